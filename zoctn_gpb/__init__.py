@@ -1,0 +1,71 @@
+"""Forecast loss given default, or any share in [0, 1] with mass at 0 and 1.
+
+Names are imported on first use, so that ``import zoctn_gpb`` is quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from zoctn_gpb.distributions import ZOCTN
+    from zoctn_gpb.evaluation.backtesting import backtest
+    from zoctn_gpb.evaluation.explanation import explain
+    from zoctn_gpb.evaluation.portfolio import simulate_portfolio
+    from zoctn_gpb.evaluation.result import load_backtest
+    from zoctn_gpb.evaluation.scenarios import downturn_lgd, scenario_losses
+    from zoctn_gpb.evaluation.search import RandomSearch
+    from zoctn_gpb.evaluation.shock import estimate_shock
+    from zoctn_gpb.evaluation.study import simulation_study
+    from zoctn_gpb.models.boost import FractionalBoost, ZOCTNGPBoost
+    from zoctn_gpb.models.catalogue import load, make_model
+    from zoctn_gpb.models.comparison import compare_models, tobit_tests
+    from zoctn_gpb.models.linear import FractionalLinear
+
+_HOMES = {
+    "distributions": ["ZOCTN"],
+    "evaluation.backtesting": ["backtest"],
+    "evaluation.explanation": ["explain"],
+    "evaluation.portfolio": ["simulate_portfolio"],
+    "evaluation.result": ["load_backtest"],
+    "evaluation.scenarios": ["downturn_lgd", "scenario_losses"],
+    "evaluation.search": ["RandomSearch"],
+    "evaluation.shock": ["estimate_shock"],
+    "evaluation.study": ["simulation_study"],
+    "models.boost": ["FractionalBoost", "ZOCTNGPBoost"],
+    "models.catalogue": ["load", "make_model"],
+    "models.comparison": ["compare_models", "tobit_tests"],
+    "models.linear": ["FractionalLinear"],
+}
+
+__all__ = [
+    "ZOCTN",
+    "FractionalBoost",
+    "FractionalLinear",
+    "RandomSearch",
+    "ZOCTNGPBoost",
+    "backtest",
+    "compare_models",
+    "downturn_lgd",
+    "estimate_shock",
+    "explain",
+    "load",
+    "load_backtest",
+    "make_model",
+    "scenario_losses",
+    "simulate_portfolio",
+    "simulation_study",
+    "tobit_tests",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,67 @@
+"""A distribution whose latent mean is itself normal, where that has no closed form."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import logit, logsumexp, ndtri, roots_hermitenorm
+
+from zoctn_gpb._typing import Array
+from zoctn_gpb.distributions import quadrature
+from zoctn_gpb.distributions.base import Derivatives, Distribution, Response
+
+
+class LatentMixture(Distribution):
+    """`given_mu`, averaged over a normal latent mean of this variance by Gauss-Hermite quadrature."""
+
+    parameter_names = ("variance",)
+    variance: Array
+
+    def __init__(self, given_mu: Distribution, variance: Array) -> None:
+        super().__init__(given_mu.mu, variance)
+        self._centred = given_mu.shifted(-self.mu)
+        # Nodes must lie closer together than the likelihood is wide.
+        sharpness = np.max(self.variance * np.abs(given_mu.derivatives(0.5).d2_mu), initial=0.0)
+        self._nodes, weights = roots_hermitenorm(int(min(16 + 16 * sharpness, 200)))
+        self._weights = weights / weights.sum()
+
+    @staticmethod
+    def terms(response: Response, mu: Array, *parameters: Any) -> Derivatives:
+        raise TypeError("A mixture over the latent mean is a forecast, and has no derivatives to fit by.")
+
+    def _map(self, change: Callable[[Array], Array]) -> Self:
+        changed = super()._map(change)
+        changed._centred = self._centred._map(change)
+        return changed
+
+    def _given(self, z: Any) -> Distribution:
+        return self._centred.shifted(self.mu + np.sqrt(self.variance) * z)
+
+    def _average(self, quantity: Callable[[Distribution], Array]) -> Array:
+        return np.asarray(sum(w * quantity(self._given(z)) for z, w in zip(self._nodes, self._weights)))
+
+    def _logpdf(self, y: Array) -> Array:
+        return logsumexp([self._given(z)._logpdf(y) for z in self._nodes], b=self._weights[:, None], axis=0)
+
+    def prob_zero(self) -> Array:
+        return self._average(lambda given: given.prob_zero())
+
+    def prob_one(self) -> Array:
+        return self._average(lambda given: given.prob_one())
+
+    def _cdf(self, y: Array) -> Array:
+        return self._average(lambda given: given._cdf(y))
+
+    def _ppf(self, q: Array) -> Array:
+        low, width = np.zeros_like(q), 1.0
+        for _ in range(45):
+            width /= 2
+            low = np.where(self._cdf(low + width) < q, low + width, low)
+        return np.select([q <= self.prob_zero(), q >= 1 - self.prob_one()], [0.0, 1.0], low + width)
+
+    def _breakpoints(self) -> Array:
+        """Quantiles as if the latent mean and the noise moved together: a little wide, and far cheaper."""
+        return logit(self._given(ndtri(quadrature.LEVELS))._ppf(quadrature.LEVELS))
+
+    def _draw(self, rng: np.random.Generator, mu: Array) -> Array:
+        return self._centred._draw(rng, mu + np.sqrt(self.variance) * rng.standard_normal(mu.shape))

@@ -1,0 +1,100 @@
+"""The two-limit Tobit model: a normal variable censored at 0 and 1."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import erfcx, log_ndtr, ndtr, ndtri
+
+from zoctn_gpb._typing import Array
+from zoctn_gpb.distributions.base import Derivatives, Distribution, Response, at
+from zoctn_gpb.distributions.likelihood import LOG_SPREAD_BOUNDS, Likelihood, moments
+
+
+def censored_normal(response: Response, z: Array, mu: Array, sigma: Any, n_params: int) -> Derivatives:
+    """Terms of a normal variable seen as `z` in the interior. Only sigma's row of `d_params` is filled."""
+    u = (z - mu) / sigma
+    square = u * u
+    logpdf = -0.5 * square - (np.log(sigma) + 0.5 * np.log(2 * np.pi))
+    d_mu = u / sigma
+    d2_mu = np.full(len(u), -1 / sigma**2)
+    d_params = np.empty((n_params, len(u)))
+    d_params[0] = (square - 1) / sigma
+    for rows, limit, side in ((response.zeros, 0.0, -1.0), (response.ones, 1.0, 1.0)):
+        scale = at(sigma, rows)
+        t = side * (mu[rows] - limit) / scale
+        mills = np.sqrt(2 / np.pi) / erfcx(-t / np.sqrt(2))  # phi(t) / Phi(t), finite however far out t is
+        logpdf[rows] = log_ndtr(t)
+        d_mu[rows] = side * mills / scale
+        d2_mu[rows] = -np.clip(mills * (t + mills), 0, 1) / scale**2
+        d_params[0, rows] = -t * mills / scale
+    return Derivatives(logpdf, d_mu, d2_mu, d_params)
+
+
+class CensoredNormal(Distribution):
+    """What Tobit and ZOC-TN share: a latent normal variable, which alone sets the masses."""
+
+    sigma: Array
+
+    def prob_zero(self) -> Array:
+        return ndtr(-self.mu / self.sigma)
+
+    def prob_one(self) -> Array:
+        return ndtr((self.mu - 1) / self.sigma)
+
+    def _response(self, z: Array) -> Array:
+        """y from the censored latent variable."""
+        return z
+
+    def _ppf(self, q: Array) -> Array:
+        return self._response(np.clip(self.mu + self.sigma * ndtri(q), 0, 1))
+
+    def _draw(self, rng: np.random.Generator, mu: Array) -> Array:
+        z = rng.standard_normal(mu.shape)
+        z *= self.sigma
+        z += mu
+        return self._response(np.clip(z, 0, 1, out=z))
+
+
+class Tobit(CensoredNormal):
+    """``Y = clip(Z, 0, 1)`` with ``Z ~ N(mu, sigma^2)``."""
+
+    parameter_names = ("sigma",)
+    positive = ("sigma",)
+
+    def __init__(self, mu: ArrayLike, sigma: ArrayLike) -> None:
+        super().__init__(mu, sigma)
+
+    @staticmethod
+    def terms(response: Response, mu: Array, *parameters: Any) -> Derivatives:
+        return censored_normal(response, response.inner, mu, parameters[0], 1)
+
+    def _cdf(self, y: Array) -> Array:
+        return ndtr((y - self.mu) / self.sigma)
+
+
+class TobitLikelihood(Likelihood):
+    family: ClassVar[type[Distribution]] = Tobit
+    title = "two-limit Tobit"
+    bounds: tuple[tuple[float, float], ...] = (LOG_SPREAD_BOUNDS,)
+    run_off: ClassVar = {0: "the features fit y exactly, or next to no y lies between 0 and 1"}
+
+    def natural(self, theta: Array) -> tuple[Any, ...]:
+        return (np.exp(theta[0]),)
+
+    def starts(self, y: Array, weight: Array) -> list[tuple[float, Array]]:
+        mean, sd = moments(y, weight)
+        return [(mean, np.log([sd]))]
+
+    def terms(self, response: Response, eta: Array, theta: Array, spread: Array | None = None) -> Derivatives:
+        sigma, *shape = self.natural(theta)[: len(self.family.parameter_names)]
+        if spread is not None:
+            sigma = sigma * np.exp(spread)
+        terms = self.family.terms(response, eta, sigma, *shape)
+        terms.d_params[0] *= sigma
+        return terms
+
+    def distribution(self, mu: Array, parameters: list[Any], variance: Array | None = None) -> Distribution:
+        """A normal latent mean adds its variance to sigma's, so no mixture is needed."""
+        sigma, *shape = parameters
+        return self.family(mu, sigma if variance is None else np.sqrt(sigma**2 + variance), *shape)

@@ -1,0 +1,77 @@
+"""The errors and warnings that the package raises, and the wording they share."""
+
+import difflib
+import math
+import numbers
+import os
+import warnings
+from collections.abc import Iterable
+from inspect import currentframe
+from typing import Any
+
+
+class InputError(ValueError):
+    """The data or the options are wrong. The message says what to change."""
+
+
+class InputTypeError(InputError, TypeError):
+    """An input error of the kind that Python reports as a `TypeError`."""
+
+
+class EngineError(RuntimeError):
+    """A fitting engine is unavailable, or failed."""
+
+
+class DataWarning(UserWarning):
+    """The data can be used, but a result may mislead."""
+
+
+class FitWarning(UserWarning):
+    """A fit did not converge, or was not made in the way that was asked for."""
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Warn, pointing at the first caller outside the package."""
+    frame, level = currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(os.path.dirname(__file__)):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[Any], most: int = 12) -> str:
+    """Quote the first few items for a message."""
+    shown = [repr(item) for item in items]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+
+
+def suggest(word: Any, choices: Iterable[Any]) -> str:
+    """A sentence that offers the nearest choice, or all of them where none is near."""
+    choices = list(choices)
+    by_text = {str(choice).lower(): choice for choice in choices}
+    near = difflib.get_close_matches(str(word).lower(), list(by_text), n=1)
+    return f"Did you mean {by_text[near[0]]!r}?" if near else f"Choose from {listing(choices, 30)}."
+
+
+def check_choice(what: str, value: Any, choices: Iterable[Any]) -> None:
+    """Refuse a value that is not one of `choices`."""
+    choices = list(choices)
+    if not any(value is choice or (isinstance(value, str | numbers.Real) and value == choice) for choice in choices):
+        raise InputError(f"Unknown {what} {value!r}. {suggest(value, choices)}")
+
+
+def check_integer(what: str, value: Any, least: int, most: float = math.inf, *, optional: bool = False) -> None:
+    """Refuse anything but a whole number from `least` to `most`."""
+    if value is None and optional:
+        return
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise InputError(f"{what} must be a whole number {span}, not {value!r}.")
+
+
+def check_number(what: str, value: Any, low: float, high: float = math.inf, *, ends: str = "()") -> None:
+    """Refuse anything but a number in the interval; `ends` gives its brackets."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        x = float(value)
+        if low < x < high or (x == low and ends[0] == "[") or (x == high and ends[1] == "]"):
+            return
+    raise InputError(f"{what} must be a number in {ends[0]}{low:g}, {high:g}{ends[1]}, not {value!r}.")

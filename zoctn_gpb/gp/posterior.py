@@ -1,0 +1,92 @@
+"""A fitted GP as plain data, with prediction and joint draws at new cells."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve_triangular
+from scipy.spatial import cKDTree
+
+from zoctn_gpb._runtime import blocks
+from zoctn_gpb._typing import Array
+from zoctn_gpb.gp.kernel import Kernel
+from zoctn_gpb.gp.neighbours import nearest, nearest_earlier
+from zoctn_gpb.gp.vecchia import condition
+
+
+@dataclass(frozen=True)
+class JointError:
+    """The GP at new cells less its posterior mean: ``system @ error[order] = sd * white noise``."""
+
+    order: Array
+    system: sparse.csr_array
+    sd: Array
+
+    def draw(self, rng: np.random.Generator, size: int) -> Array:
+        """Draws of shape (size, cells)."""
+        white = self.sd[:, None] * rng.standard_normal((len(self.sd), size))
+        out = np.empty((size, len(self.sd)))
+        out[:, self.order] = spsolve_triangular(self.system, white, lower=True, unit_diagonal=True).T
+        return out
+
+    def variance_of_sum(self, weights: Array) -> float:
+        """The variance of a weighted sum over the cells."""
+        loadings = spsolve_triangular(self.system.T.tocsr(), weights[self.order], lower=False, unit_diagonal=True)
+        return float(np.sum((self.sd * loadings) ** 2))
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """For each training cell, a pseudo-observation of the GP and its precision."""
+
+    kernel: Kernel
+    cells: Array
+    pseudo: Array
+    precision: Array
+    n_neighbors: int
+
+    @property
+    def _reach(self) -> int:
+        """A new cell has its neighbours all on one side in time, and no pseudo-observation of its own."""
+        return 3 * self.n_neighbors
+
+    def times(self, factor: float) -> "Posterior":
+        """The posterior of `factor` times this GP."""
+        kernel = replace(self.kernel, variance=self.kernel.variance * factor**2)
+        return replace(self, kernel=kernel, pseudo=self.pseudo * factor, precision=self.precision / factor**2)
+
+    def kriging(self, cells: Array, tree: cKDTree | None = None) -> tuple[Array, Array, Array]:
+        """For new cells: their nearest training cells, the weights on those, and the posterior variance."""
+        points, targets = self.kernel.scaled(self.cells), self.kernel.scaled(cells)
+        near = nearest(cKDTree(points) if tree is None else tree, targets, self._reach)
+        return near, *condition(self.kernel, points, 1 / self.precision, targets, np.zeros(len(targets)), near)
+
+    def predict(self, cells: Array) -> tuple[Array, Array]:
+        """The GP's posterior mean and variance at any cells."""
+        tree = cKDTree(self.kernel.scaled(self.cells))
+        mean, variance = np.empty(len(cells)), np.empty(len(cells))
+        for part in blocks(len(cells), 32768):
+            near, weights, variance[part] = self.kriging(cells[part], tree)
+            mean[part] = np.einsum("ij,ij->i", weights, self.pseudo[near])
+        return mean, variance
+
+    def joint_error(self, cells: Array) -> JointError:
+        """Condition each distinct new cell on its nearest training cells and on the nearest earlier new cells."""
+        n, known = len(cells), len(self.cells)
+        order = np.random.default_rng(0).permutation(n)
+        old, new = self.kernel.scaled(self.cells), self.kernel.scaled(cells[order])
+        earlier = nearest_earlier(new, self.n_neighbors)
+        near = np.hstack([nearest(cKDTree(old), new, self._reach), np.where(earlier < 0, -1, earlier + known)])
+        jitter = np.full(n, 1e-9 * self.kernel.variance)
+        noise = np.r_[1 / self.precision, jitter]
+        weights, variance = condition(self.kernel, np.vstack([old, new]), noise, new, jitter, near)
+        rows, slots = np.nonzero(earlier >= 0)
+        on_earlier = weights[:, -earlier.shape[1] :][rows, slots]
+        links = sparse.csr_array((on_earlier, (rows.astype(np.int32), earlier[rows, slots])), shape=(n, n))
+        return JointError(order, sparse.eye_array(n, format="csr") - links, np.sqrt(variance))
+
+    def is_far(self, cells: Array) -> Array:
+        """Whether each place is further from every training place than those lie from one another."""
+        tree = cKDTree(np.unique(self.cells[:, -2:], axis=0))
+        spacing = tree.query(tree.data, 2)[0][:, 1]
+        return tree.query(cells[:, -2:])[0] > max(2 * spacing.max(), 1e-12)
