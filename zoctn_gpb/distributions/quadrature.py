@@ -18,7 +18,7 @@ _FIXED = np.array([-_EDGE, -9, -4, 0, 4, 9, _EDGE])
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(7)
 
 
-def _rule(distribution: Any, cut: Array | None = None) -> tuple[Array, Array, Array]:
+def rule(distribution: Any, cut: Array | None = None) -> tuple[Array, Array, Array]:
     """Nodes y, weights dy and the CDF at the nodes, each of shape (rows, nodes). No panel straddles `cut`."""
     column, n = distribution[:, None], len(distribution)
     points = [np.broadcast_to(_FIXED, (n, len(_FIXED))), column._breakpoints()]
@@ -33,18 +33,18 @@ def _rule(distribution: Any, cut: Array | None = None) -> tuple[Array, Array, Ar
 
 
 def mean(distribution: Any) -> Array:
-    _, dy, cdf = _rule(distribution)
+    _, dy, cdf = rule(distribution)
     return np.einsum("ij,ij->i", dy, 1 - cdf) / dy.sum(axis=1)
 
 
 def variance(distribution: Any) -> Array:
     """Taken about the mean, since E[Y^2] - E[Y]^2 cancels where the distribution is sharp."""
     centre = np.clip(mean(distribution), expit(-_EDGE), expit(_EDGE))
-    y, dy, cdf = _rule(distribution, centre)
+    y, dy, cdf = rule(distribution, centre)
     gap = y - centre[:, None]
     return 2 * np.einsum("ij,ij->i", dy, gap * ((gap > 0) - cdf))
 
 
 def crps(distribution: Any, observed: Array) -> Array:
-    y, dy, cdf = _rule(distribution, observed)
+    y, dy, cdf = rule(distribution, observed)
     return np.einsum("ij,ij->i", dy, (cdf - (y >= observed[:, None])) ** 2)

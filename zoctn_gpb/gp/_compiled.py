@@ -159,25 +159,27 @@ def condition(
 
 @_compiled
 def score(
-    points: Array, noise: Array, values: Array, near: Array, start: int, variance: float, smoothness: float
+    points: Array, noise: Array, values: Array, tilt: Array, near: Array, start: int, variance: float, smoothness: float
 ) -> tuple[Array, Array]:
     """Gradient and Fisher information of the conditional log densities of the cells from `start` on.
 
     The parameters are the logs of (the noise's scale, variance, space range, time range). With
     x = L^-1 values and w = L^-1 dC v / sqrt(d), a cell's gradient is ``w_m (x_m^2 - 1) / 2 + x_m sum_i w_i x_i``.
+    To that is added its derivative as `values` move along `tilt`.
     """
     n, m = near.shape
     at, chol, v = np.zeros((4, m + 1, LANES)), np.empty((m + 1, m + 1, LANES)), np.empty((m + 1, LANES))
-    slope, x, w = np.empty_like(chol), np.empty_like(v), np.empty((4, m + 1, LANES))
+    slope, x, t, w = np.empty_like(chol), np.empty_like(v), np.empty_like(v), np.empty((4, m + 1, LANES))
     gradient, fisher = np.zeros(4), np.zeros((4, 4))
     for first in range(0, n, LANES):
         _load(points, noise, points[start:], noise[start:], near, first, at)
         _factorise(at, variance, smoothness, chol, slope, v)
         for s in range(LANES):
             row = min(first + s, n - 1)
-            x[m, s] = values[start + row]
+            x[m, s], t[m, s] = values[start + row], tilt[start + row]
             for i in range(m):
-                x[i, s] = values[near[row, i]] if near[row, i] >= 0 else 0.0
+                j = near[row, i]
+                x[i, s], t[i, s] = (values[j], tilt[j]) if j >= 0 else (0.0, 0.0)
         for i in range(m + 1):
             for s in range(LANES):
                 v[i, s] *= chol[m, m, s] * (first + s < n)
@@ -185,6 +187,7 @@ def score(
                 w[2, i, s] = w[3, i, s] = 0.0
         _range_products(at, slope, v, w[2], w[3])
         _whiten(chol, x)
+        _whiten(chol, t)
         for p in (0, 2, 3):
             _whiten(chol, w[p])
         for i in range(m + 1):  # the variance and the noise scale the whole matrix together
@@ -195,7 +198,7 @@ def score(
                 share = 0.5 if i == m else 1.0
                 total = 0.0
                 for s in range(LANES):
-                    total += w[p, i, s] * (x[i, s] * x[m, s] - 1.0 * (i == m))
+                    total += w[p, i, s] * (x[i, s] * (x[m, s] + t[m, s]) + t[i, s] * x[m, s] - 1.0 * (i == m))
                 gradient[p] += share * total
                 for q in range(4):
                     total = 0.0

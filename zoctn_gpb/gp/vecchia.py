@@ -43,20 +43,26 @@ class Factor:
         """The posterior covariance, ``(K^-1 + W)^-1``, times a vector."""
         return self.mode(values * self._noise)
 
+    def shrinkage(self) -> Array:
+        """For each cell, ``Q_jj / W_j``: 0 where its own rows decide its value, 1 where they have no say."""
+        return _compiled.precision_diagonal(self._near, self._weights, self._variances) * self._noise
+
     def posterior_variance(self) -> Array:
-        diagonal = _compiled.precision_diagonal(self._near, self._weights, self._variances)
-        return np.clip(self._noise * (1 - diagonal * self._noise), 0, self.kernel.variance)
+        return np.clip(self._noise * (1 - self.shrinkage()), 0, self.kernel.variance)
 
     def log_density(self, pseudo: Array) -> float:
         """The log density of the pseudo-observations, leaving out the powers of 2 pi."""
         return -0.5 * float(np.log(self._variances).sum() + self._solve(pseudo)[1])
 
-    def score(self, pseudo: Array) -> tuple[Array, Array]:
-        """Gradient and Fisher information of `log_density` in log (noise scale, variance, space and time range)."""
+    def score(self, pseudo: Array, tilt: Array) -> tuple[Array, Array]:
+        """In log (noise scale, variance, space range, time range): a gradient and the Fisher information.
+
+        The gradient is that of ``log_density(pseudo) - tilt' Q pseudo``.
+        """
         shape = float(self.kernel.variance), float(self.kernel.smoothness)
         gradients, fishers = zip(
             *thread_map(
-                lambda p: _compiled.score(self._points, self._noise, pseudo, self._near[p], p.start, *shape),
+                lambda p: _compiled.score(self._points, self._noise, pseudo, tilt, self._near[p], p.start, *shape),
                 blocks(len(pseudo), _BLOCK),
             )
         )

@@ -1,0 +1,71 @@
+"""Held-out rows: which they are, and how a model in the making scores on them."""
+
+import numpy as np
+
+from zoctn_gpb._typing import Array
+from zoctn_gpb.distributions import Likelihood
+from zoctn_gpb.engines.rows import Rows, Terms
+from zoctn_gpb.engines.task import Data
+
+
+def choose(data: Data, seed: int) -> Array:
+    """A mask of the last period, with as many before it as make a tenth of the rows or 2,000.
+
+    Without time, or where that would be over half the rows, a random fifth.
+    """
+    n = len(data.y)
+    if data.time is not None:
+        latest = data.time >= np.sort(data.time)[-min(max(n // 10, 1), 2000)]
+        if latest.sum() <= max(n / 2, n - 1000):
+            return latest
+    return np.random.default_rng(seed).permutation(n) < max(n // 5, 1)
+
+
+class LogScore:
+    """The mean log score at the spread, and if asked the level, that suit the held-out rows best.
+
+    The in-sample spread shrinks as trees overfit, and a period can lie high or low as a whole.
+    Neither says anything about the next tree, so neither should decide when to stop.
+    """
+
+    def __init__(self, likelihood: Likelihood, data: Data, free_level: bool) -> None:
+        self._rows = Rows(likelihood, data.y, data.weight / data.weight.sum())
+        self._inside = max(float(self._rows.weight @ ((data.y > 0) & (data.y < 1))), 0.1)
+        self._free_level, self._shift = free_level, 0.0
+        self.log_spread: Array | None = None  # as `theta[:1]`; each call starts from the last one's
+
+    def __call__(self, eta: Array, theta: Array) -> float:
+        spread = theta[:1] if self.log_spread is None else self.log_spread
+
+        def block(part: slice, terms: Terms) -> Array:
+            found = terms(eta[part] + self._shift, np.r_[spread, theta[1:]])
+            return np.vstack([*found[:3], found.d_params[:1]]) @ self._rows.weight[part]
+
+        for _ in range(20):
+            value, in_level, bend, *in_spread = np.sum(self._rows.map(block), axis=0)
+            level_step = np.clip(in_level / max(-bend, 1e-3), -0.5, 0.5) * self._free_level
+            spread_step = np.clip(np.array(in_spread) / (2 * self._inside), -0.3, 0.3)
+            gain = (level_step * in_level + spread_step @ in_spread) / 2
+            self._shift, spread = self._shift + level_step, np.clip(spread + spread_step, -9, 4)
+            if not gain > 1e-4:
+                break
+        self.log_spread = spread
+        return -float(value + gain)
+
+
+class SquaredError:
+    """The mean squared error of E[Y], which is interpolated, since it is needed after every tree."""
+
+    def __init__(self, likelihood: Likelihood, data: Data) -> None:
+        self._likelihood, self._data = likelihood, data
+        self._key, self._grid, self._means = b"", np.zeros(1), np.zeros(1)
+
+    def __call__(self, eta: Array, theta: Array, variance: float) -> float:
+        if theta.tobytes() != self._key or eta.min() < self._grid[0] or eta.max() > self._grid[-1]:
+            self._key, self._grid = theta.tobytes(), np.linspace(eta.min() - 0.5, eta.max() + 0.5, 400)
+            offset, slope = self._likelihood.link(theta)
+            latent_variance = np.full(400, variance * slope**2) if variance else None
+            natural = list(self._likelihood.natural(theta))
+            self._means = self._likelihood.distribution(offset + slope * self._grid, natural, latent_variance).mean()
+        errors = self._data.y - np.interp(eta, self._grid, self._means)
+        return float(np.average(errors**2, weights=self._data.weight))

@@ -1,0 +1,110 @@
+"""The GP while it is fitted: its cells, the limits of its kernel, and its mode."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from zoctn_gpb._typing import Array
+from zoctn_gpb.engines.task import GPOptions
+from zoctn_gpb.gp.kernel import Kernel, find_cells
+from zoctn_gpb.gp.neighbours import nearest_earlier
+from zoctn_gpb.gp.posterior import Posterior
+from zoctn_gpb.gp.vecchia import Factor
+
+_NAMES = ("variance", "space_range", "time_range")
+_RANGE_RIDGE = 0.1  # enough to hold the ranges still where there is no signal to estimate them from
+
+
+@dataclass(frozen=True)
+class Mode:
+    """The GP's values at the cells, and what the next search for them can reuse."""
+
+    kernel: Kernel
+    values: Array
+    near: Array
+    near_ratio: float  # of the ranges, when the neighbours were chosen
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """The Laplace approximation at a mode."""
+
+    mode: Mode
+    factor: Factor
+    pseudo: Array
+    log_likelihood: float  # with the GP integrated out; -inf if no mode was found
+
+
+def _ratio(kernel: Kernel) -> float:
+    return kernel.space_range / (kernel.time_range or kernel.space_range)
+
+
+class Field:
+    """The cells of the training rows, in the random order that the Vecchia approximation does well with."""
+
+    def __init__(self, points: Array, options: GPOptions, spread: float, seed: int) -> None:
+        cells, cell = find_cells(points)
+        order = np.random.default_rng(seed).permutation(len(cells))
+        self.cells, self.cell, self.options = cells[order], np.argsort(order)[cell], options
+        sites = find_cells(cells[:, -2:])[0]
+        extent = float(np.hypot(*np.ptp(sites, axis=0))) or 1.0
+        spacing = min(float(np.median(cKDTree(sites).query(sites[:: 1 + len(sites) // 2000], 2)[0][:, 1])), extent)
+        limits = {
+            "variance": (1e-5 * spread**2, 0.1 * spread**2, 1e3 * spread**2),
+            "space_range": (spacing / 2, max(extent / 10, spacing), extent),
+        }
+        if points.shape[1] == 3:  # a field that persists has a range well beyond the periods seen
+            gaps = np.diff(np.unique(cells[:, 0])) if np.ptp(cells[:, 0]) else np.ones(1)
+            limits["time_range"] = (np.median(gaps) / 4, max(gaps.sum() / 3, np.median(gaps)), 4 * gaps.sum())
+        self.free = [name for name in limits if name not in options.fixed]
+        self.lower, self.start, self.upper = np.log([limits[name] for name in self.free]).reshape(-1, 3).T
+        self.ridge = np.array([0.0 if name == "variance" else _RANGE_RIDGE for name in self.free])
+        self.slots = [1 + _NAMES.index(name) for name in self.free]  # in the results of `Factor.score`
+
+    def kernel(self, logs: Array, smoothness: float, slope: float = 1.0) -> Kernel:
+        """The kernel on the scale of eta, where the latent mean is `slope` times eta."""
+        values = {**self.options.fixed, **dict(zip(self.free, np.exp(logs)))}
+        if "variance" in self.options.fixed:
+            values["variance"] /= slope**2
+        return Kernel(smoothness=smoothness, **values)
+
+    def pool(self, values: Array) -> Array:
+        """Sum over the rows of each cell."""
+        return np.bincount(self.cell, values, len(self.cells))
+
+    def neighbours_hold(self, mode: Mode) -> bool:
+        return bool(abs(np.log(_ratio(mode.kernel) / mode.near_ratio)) < np.log(1.5))
+
+    def renewed(self, kernel: Kernel, values: Array | None = None) -> Mode:
+        """A starting point with neighbours chosen for this kernel."""
+        near = nearest_earlier(kernel.scaled(self.cells), self.options.n_neighbors)
+        return Mode(kernel, np.zeros(len(self.cells)) if values is None else values, near, _ratio(kernel))
+
+    def approximate(
+        self, start: Mode, local: Callable[[Array], tuple[float, Array, Array]], tolerance: float
+    ) -> Approximation:
+        """Find the mode by damped Newton steps.
+
+        `local` takes each row's GP value, and gives the log-likelihood, and each row's gradient and curvature.
+        """
+        values, damping, last = start.values, 1.0, np.inf
+        for _ in range(100):
+            log_likelihood, gradients, curvatures = local(values[self.cell])
+            gradient, precision = self.pool(gradients), self.pool(curvatures)
+            pseudo = values + gradient / precision
+            factor = Factor(start.kernel, self.cells, precision, start.near)
+            step = factor.mode(pseudo) - values
+            left = float(precision @ step**2)
+            if not left >= tolerance:
+                break
+            damping, last = (min(1.0, 1.5 * damping) if left < last else damping / 2), left
+            values = values + damping * step
+        total = log_likelihood + (gradient @ (gradient / precision) - np.log(precision).sum()) / 2
+        total += factor.log_density(pseudo)
+        found = left < max(tolerance, 1e-4) and np.isfinite(total)
+        return Approximation(replace(start, values=values + step), factor, pseudo, total if found else -np.inf)
+
+    def posterior(self, found: Approximation) -> Posterior:
+        return Posterior(found.mode.kernel, self.cells, found.pseudo, found.factor.precision, self.options.n_neighbors)

@@ -1,0 +1,114 @@
+"""Linear fits, and the covariances of their estimates."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.interpolate import CubicSpline
+
+from zoctn_gpb._runtime import blocks, thread_map
+from zoctn_gpb._typing import Array
+from zoctn_gpb.distributions import quadrature
+from zoctn_gpb.engines import estimate, native
+from zoctn_gpb.engines.objective import Objective, Point
+from zoctn_gpb.engines.task import Fit, Task
+
+
+@dataclass(frozen=True)
+class Inference:
+    """Covariances of (intercept, coefficients, natural parameters, scale coefficients, free kernel parameters)."""
+
+    covariances: dict[str, Array]
+    lost: Array  # a mask of the estimates that have no valid standard error
+    n_parameters: int
+
+
+def _expected_information(objective: Objective, x: Array) -> Array:
+    """The Fisher information: both masses, and the interior by quadrature, on a grid of eta."""
+    likelihood, theta, eta = objective.rows.likelihood, x[objective.theta], objective.eta(x)
+    grid = np.linspace(eta.min() - 1e-3, eta.max() + 1e-3, 129)
+    offset, slope = likelihood.link(theta)
+    y, dy, _ = quadrature.rule(likelihood.distribution(offset + slope * grid, list(likelihood.natural(theta))))
+    y, dy = (np.pad(part, ((0, 0), (1, 1)), constant_values=ends) for part, ends in ((y, (0, 1)), (dy, (1, 1))))
+    terms = likelihood.terms(likelihood.prepare(y.ravel()), np.repeat(grid, y.shape[1]), theta)
+    scores = np.vstack([terms.d_mu, terms.d_params]).reshape(-1, *y.shape)
+    table = np.einsum("agn,bgn,gn->gab", scores, scores, dy * np.exp(terms.logpdf).reshape(y.shape))
+    at_eta = CubicSpline(grid, table.reshape(len(grid), -1))
+
+    def block(part: slice) -> Array:
+        own = (at_eta(eta[part]) * objective.rows.weight[part, None]).reshape(-1, *table.shape[1:])
+        design = objective.design[part]
+        crossed = design.T @ own[:, 0, 1:]
+        return np.block([[(design.T * own[:, 0, 0]) @ design, crossed], [crossed.T, own[:, 1:, 1:].sum(axis=0)]])
+
+    return np.sum(thread_map(block, blocks(len(eta), 16384)), axis=0) + np.diag(objective.ridge)
+
+
+def _score_products(objective: Objective, x: Array, groups: Array | None) -> dict[str, Array]:
+    """The middles of the sandwich and, with `groups`, of the clustered covariance. Weights count rows."""
+    weight = objective.rows.weight
+    found = {"sandwich": np.sum(objective.row_scores(x, lambda p, scores: (scores.T * weight[p]) @ scores), axis=0)}
+    if groups is not None:
+        count = groups.max() + 1
+        member = sparse.csc_array((weight, (groups, np.arange(len(groups)))))
+        totals = sum(objective.row_scores(x, lambda p, scores: sparse.csr_array(member[:, p] @ scores))).toarray()
+        found["cluster"] = totals.T @ totals * count / (count - 1)
+    return found
+
+
+def _inverse(information: Array, kept: Array) -> Array:
+    """The inverse on the kept entries. A direction with no information gets a huge variance, not a negative one."""
+    part, out = information[np.ix_(kept, kept)], np.zeros_like(information)
+    scale = np.sqrt(np.maximum(np.abs(np.diag(part)), 1e-300))
+    values, vectors = np.linalg.eigh(part / np.outer(scale, scale))
+    out[np.ix_(kept, kept)] = (vectors / np.maximum(values, 1e-14)) @ vectors.T / np.outer(scale, scale)
+    return out
+
+
+def _to_natural(objective: Objective, x: Array) -> Array:
+    """The Jacobian from x to the parameters as they are reported."""
+    likelihood, beta, theta, out = objective.rows.likelihood, objective.beta, objective.theta, np.eye(len(x))
+    jacobian, slope = likelihood.jacobian(x[theta]), likelihood.link(x[theta])[1]
+    out[beta, beta] *= slope
+    out[theta, theta], out[beta, theta] = jacobian[:, :-2].T, np.outer(x[beta], jacobian[:, -1])
+    out[0, theta] += jacobian[:, -2]
+    out[objective.kappa, objective.kappa] = np.diag(np.exp(x[objective.kappa]))
+    if objective.field is not None and "variance" in objective.field.free:
+        row = objective.kappa.start
+        out[row, theta] = 2 * slope * out[row, row] * jacobian[:, -1]
+        out[row, row] *= slope**2
+    return out
+
+
+def _infer(objective: Objective, point: Point, groups: Array | None) -> tuple[Inference, dict[int, str]]:
+    x, likelihood, theta = point.x, objective.rows.likelihood, objective.theta
+    information = objective.information(point)
+    lost = np.minimum(x - objective.lower, objective.upper - x) < 1e-3
+    # An estimate that has gone far out along a flat ridge has run off just as surely as one at its bound.
+    errors = np.sqrt(np.diag(_inverse(information, ~lost)) * objective.rows.weight.mean())
+    lost[theta] |= errors[theta] > 10
+    lost[objective.beta] |= errors[objective.beta] > 30 * np.exp(x[theta][:1].sum())
+    observed = _inverse(information, ~lost)
+    covariances = {"observed": observed}
+    if objective.field is None:
+        middles = _score_products(objective, x, groups)
+        covariances |= {name: observed @ middle @ observed for name, middle in middles.items()}
+        if not objective.scale_design.size:
+            expected = _expected_information(objective, x) if likelihood.is_density else information
+            covariances["fisher"] = _inverse(expected, ~lost)
+    jacobian = _to_natural(objective, x)
+    reported = {name: jacobian @ covariance @ jacobian.T for name, covariance in covariances.items()}
+    unsure = lost.copy()
+    unsure[theta] = (jacobian[theta, theta] != 0) @ lost[theta]
+    reasons = {j: reason for j, reason in likelihood.run_off.items() if lost[theta][j]}
+    return Inference(reported, unsure, len(x)), reasons
+
+
+def fit_linear(task: Task, engine: str, groups: Array | None) -> tuple[Fit, Inference]:
+    """`task.data.X` is standardised, of full rank, and has the constant in its first column."""
+    design = task.data.X
+    objective, point = estimate.begin(task, design, design[:, task.scale_columns] if task.scale_columns else None)
+    point, converged = native.settle(task, objective, point) if engine == "native" else estimate.settle(objective, point)
+    inference, reasons = _infer(objective, point, groups)
+    fit = estimate.describe(objective, point, engine, converged, reasons)
+    return replace(fit, converged=fit.converged and not inference.lost[objective.beta].any()), inference

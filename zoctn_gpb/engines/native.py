@@ -1,0 +1,193 @@
+"""The native engine: GPBoost's own `zoctn` likelihood and Vecchia-Laplace GP. No other module imports GPBoost.
+
+GPBoost is given starting values and the Cholesky solver, and its parameters are frozen between refits.
+Its models never predict, and are never saved or copied: only trees and parameters are taken from them.
+"""
+
+import json
+import logging
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from zoctn_gpb._runtime import import_compiled
+from zoctn_gpb._typing import Array
+from zoctn_gpb.engines import estimate, trees
+from zoctn_gpb.engines.boosting import Boosting, Groundwork, Round
+from zoctn_gpb.engines.laplace import Mode
+from zoctn_gpb.engines.objective import Objective, Point
+from zoctn_gpb.engines.task import Fit, Task, TreeOptions
+from zoctn_gpb.errors import EngineError
+
+OLDEST = (1, 6, 5)  # the first release with `zoctn`
+_ORDER = ("variance", "time_range", "space_range")
+_LOG = logging.getLogger(__name__)
+_LOG.addHandler(logging.NullHandler())
+_LOG.propagate = False
+
+
+def load() -> Any:
+    """GPBoost, or an error that says why it cannot be used."""
+    gpboost = import_compiled("gpboost")
+    if tuple(int(part) for part in gpboost.__version__.split(".")[:3] if part.isdigit()) < OLDEST:
+        raise EngineError(f"GPBoost {gpboost.__version__} has no zoctn likelihood. Upgrade: pip install -U gpboost")
+    return gpboost
+
+
+@contextmanager
+def _guarded() -> Iterator[Any]:
+    """Silence GPBoost, name it in its errors, and hold Ctrl-C, which its logging callback would swallow."""
+    gpboost, interrupts = load(), []
+    logger, handler = gpboost.basic._LOGGER, signal.getsignal(signal.SIGINT)
+    hold = threading.current_thread() is threading.main_thread() and callable(handler)
+    if hold:
+        signal.signal(signal.SIGINT, lambda *arguments: interrupts.append(arguments))
+    gpboost.register_logger(_LOG)
+    try:
+        yield gpboost
+    except EngineError:
+        raise
+    except Exception as error:
+        raise EngineError(f"GPBoost failed: {str(error).strip()}") from error
+    finally:
+        gpboost.basic._LOGGER = logger
+        if hold and callable(handler):
+            signal.signal(signal.SIGINT, handler)
+            for arguments in interrupts[:1]:
+                handler(*arguments)
+
+
+def _model(gpboost: Any, task: Task) -> Any:
+    """One thread: its sums, and so its results, depend on how many it has."""
+    data = task.data
+    options: dict[str, Any] = {"num_data": len(data.y)}
+    if data.points is not None:
+        options = {
+            "gp_coords": data.points,
+            "cov_function": "matern" if data.points.shape[1] == 2 else "matern_space_time",
+            "cov_fct_shape": task.gp.smoothnesses[0],
+            "gp_approx": "vecchia",
+            "num_neighbors": task.gp.n_neighbors,
+            "matrix_inversion_method": "cholesky",
+            "seed": task.seed,
+        }
+    weights = None if (data.weight == 1).all() else data.weight
+    return gpboost.GPModel(likelihood="zoctn", weights=weights, num_parallel_threads=1, **options)
+
+
+def _set(model: Any, objective: Objective, x: Array, mode: Mode | None, **more: Any) -> list[str]:
+    """Put our parameters into GPBoost's model, and return the names of its kernel's."""
+    params = {"init_aux_pars": np.array(objective.rows.likelihood.natural(x[objective.theta])), **more}
+    names = []
+    if objective.field is not None and mode is not None:
+        kernel = objective.field.kernel(x[objective.kappa], mode.kernel.smoothness).params()
+        names = [name for name in _ORDER if name in kernel]
+        params["init_cov_pars"] = np.array([kernel[name] for name in names])
+        params["estimate_cov_par_index"] = [int(name in objective.field.free) for name in names]
+    model.set_optim_params(params)
+    return names
+
+
+def _read(model: Any, objective: Objective, x: Array, names: list[str]) -> Array:
+    """`x` with GPBoost's parameters, read by position since their names differ by release, and held in bounds."""
+    x = x.copy()
+    sigma, a, b = np.ravel(model.get_aux_pars(format_pandas=False))[:3]
+    x[objective.theta] = np.log(sigma), a, np.log(b)
+    if objective.field is not None:
+        kernel = dict(zip(names, np.ravel(model.get_cov_pars(format_pandas=False))))
+        x[objective.kappa] = np.log([kernel[name] for name in objective.field.free])
+    if not np.isfinite(x).all():
+        raise EngineError("GPBoost failed: its parameters are not finite.")
+    return np.clip(x, objective.lower, objective.upper)
+
+
+def _point(objective: Objective, x: Array, mode: Mode | None) -> Point:
+    point = estimate.restart(objective, x, mode)
+    if objective.field is None or point.mode is None or objective.field.neighbours_hold(point.mode):
+        return point
+    return estimate.restart(objective, x, objective.field.renewed(point.mode.kernel, point.mode.values))
+
+
+def settle(task: Task, objective: Objective, start: Point) -> tuple[Point, bool]:
+    """GPBoost's estimate of the coefficients and parameters, from the custom engine's as its start."""
+    start, converged = estimate.settle(objective, start)
+    offset = np.broadcast_to(objective.offset, len(task.data.y)).copy()
+    with _guarded() as gpboost:
+        model = _model(gpboost, task)
+        names = _set(model, objective, start.x, start.mode, init_coef=start.x[objective.beta], maxit=30)
+        model.fit(task.data.y, X=objective.design, offset=offset)
+        x = _read(model, objective, start.x, names)
+        x[objective.beta] = np.ravel(model.get_coef(format_pandas=False))[: objective.beta.stop]
+    point = _point(objective, x, start.mode)
+    # Where GPBoost follows a ridge out of our bounds, the point that it is held at can be a poor one.
+    return (point if point.value > start.value - 2 else start), converged
+
+
+class NativeBoosting(Boosting):
+    name = "native"
+
+    def __init__(self, groundwork: Groundwork, options: TreeOptions) -> None:
+        super().__init__(groundwork, options)
+        task = groundwork.task
+        params = {
+            **options.params,
+            "verbose": -1,
+            "num_threads": 1,
+            "feature_pre_filter": False,
+            "force_col_wise": True,
+            "train_gp_model_cov_pars": False,
+            "line_search_step_length": options.line_search,
+        }
+        with _guarded() as gpboost:
+            self._model = _model(gpboost, task)
+            _set(self._model, groundwork.objective, self.now.x, self.now.mode)
+            dataset = gpboost.Dataset(
+                task.data.X, task.data.y, categorical_feature=list(task.categorical), free_raw_data=False, params=params
+            )
+            self._booster = gpboost.Booster(params=params, train_set=dataset, gp_model=self._model)
+        self._rate = 0.0
+
+    def _grow(self) -> None:
+        """GPBoost's step is the gradient itself, so the rate is divided by the curvature to match a Newton step."""
+        rate = self.options.learning_rate / (1.0 if self.options.line_search else self.quadratic.curvature.mean())
+        held_out, now = self.groundwork.held_out, self.now
+        with _guarded():
+            if rate != self._rate:
+                self._rate = rate
+                self._booster.reset_parameter({"learning_rate": rate})
+            self._booster.update()
+            if self._booster.current_iteration() == now.n_trees:
+                return
+            which = {"start_iteration": now.n_trees, "num_iteration": 1, "ignore_gp_model": True, "pred_latent": True}
+            tree = self._booster.predict(self.groundwork.task.data.X, **which)
+            held = np.zeros(0) if held_out is None else self._booster.predict(held_out.X, **which)
+        if not np.isfinite(tree).all():
+            raise EngineError("GPBoost failed: a tree's values are not finite.")
+        level = self.groundwork.point.x[0] if now.n_trees == 0 else 0.0  # its first tree holds the level too
+        self.now = replace(now, n_trees=now.n_trees + 1, sums=now.sums + tree - level)
+        self.held_sums = self.held_sums + held - level
+
+    def _refit(self, objective: Objective, at: Round, *, final: bool) -> tuple[Point, bool]:
+        task = self.groundwork.task
+        if final:
+            return settle(task, objective, estimate.restart(objective, at.x, at.mode))
+        with _guarded():
+            names = _set(self._model, objective, at.x, at.mode, maxit=5)
+            self._model.fit(task.data.y, offset=at.sums + at.x[0])
+            x = _read(self._model, objective, at.x, names)
+            _set(self._model, objective, x, at.mode)
+        return _point(objective, x, at.mode), True
+
+    def _trees(self, n_trees: int, factor: float) -> str:
+        with _guarded():
+            text = json.loads(self._booster.model_to_string())["booster_str"]
+        return trees.scaled(text, [factor] * n_trees)
+
+    def describe(self, at: Round, objective: Objective, point: Point, converged: bool) -> Fit:
+        fit = super().describe(at, objective, point, converged)
+        return replace(fit, level=fit.level - self.groundwork.point.x[0]) if fit.trees else fit

@@ -1,0 +1,70 @@
+"""What an engine is given, and what it returns."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from zoctn_gpb._typing import Array
+from zoctn_gpb.distributions import Likelihood
+from zoctn_gpb.gp.posterior import Posterior
+
+
+@dataclass(frozen=True)
+class Data:
+    """Checked rows. Weights are above zero; `points` is None without a GP."""
+
+    X: Array
+    y: Array
+    weight: Array
+    points: Array | None = None
+    time: Array | None = None
+
+    def take(self, rows: Array) -> "Data":
+        return Data(*(None if part is None else part[rows] for part in vars(self).values()))  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class GPOptions:
+    n_neighbors: int = 30
+    smoothnesses: tuple[float, ...] = (1.5,)  # more than one: choose by likelihood
+    fixed: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Task:
+    data: Data
+    likelihood: Likelihood
+    gp: GPOptions = GPOptions()
+    seed: int = 0
+    categorical: tuple[int, ...] = ()  # columns of X that hold category codes
+    scale_columns: tuple[int, ...] = ()  # columns of X on which log sigma depends
+
+    def take(self, rows: Array) -> "Task":
+        return replace(self, data=self.data.take(rows))
+
+
+@dataclass(frozen=True)
+class TreeOptions:
+    learning_rate: float
+    line_search: bool
+    params: dict[str, Any]  # by LightGBM's names; GPBoost knows them too
+    extra: dict[str, Any]  # the user's other LightGBM parameters
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The latent mean is ``level + X coef + trees(X) + GP``; log sigma gains ``scale_coef`` or ``scale_trees``."""
+
+    engine: str
+    parameters: dict[str, float]
+    level: float
+    log_likelihood: float
+    converged: bool
+    run_off: dict[str, str]  # parameters that have no finite estimate, and why
+    posterior: Posterior | None = None
+    coef: Array = field(default_factory=lambda: np.empty(0))
+    trees: str = ""
+    scale_level: float = 0.0
+    scale_coef: Array = field(default_factory=lambda: np.empty(0))
+    scale_trees: str = ""

@@ -1,0 +1,107 @@
+"""Trees in LightGBM's text format, which is how both engines return them."""
+
+import re
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from zoctn_gpb._runtime import import_compiled, threads
+from zoctn_gpb._typing import Array
+
+_VALUES = re.compile(r"^(leaf_value|internal_value)=(.*)$", re.MULTILINE)
+
+
+def scaled(text: str, factors: Sequence[float]) -> str:
+    """The first ``len(factors)`` trees, each multiplied by its factor. No trees is the empty text.
+
+    The header's byte counts are dropped: they no longer hold, and with them LightGBM parses on
+    threads, where an error kills the interpreter.
+    """
+    head, *trees = re.split(r"^(?=Tree=)", text.split("end of trees")[0], flags=re.MULTILINE)
+
+    def multiply(tree: str, factor: float) -> str:
+        return _VALUES.sub(lambda m: f"{m[1]}=" + " ".join(repr(float(v) * float(factor)) for v in m[2].split()), tree)
+
+    kept = [multiply(tree, factor) for tree, factor in zip(trees, factors)]
+    head = re.sub(r"^(tree_sizes|objective)=.*\n", "", head, flags=re.MULTILINE)
+    return head + "".join(kept) + "end of trees\n" if kept else ""
+
+
+def count(text: str) -> int:
+    return text.count("\nTree=")
+
+
+@lru_cache(maxsize=4)
+def _booster(text: str) -> Any:
+    return import_compiled("lightgbm").Booster(model_str=text)
+
+
+def predict(text: str, X: Array) -> Array:
+    if not text or not len(X):
+        return np.zeros(len(X))
+    return _booster(text).predict(X, raw_score=True, num_threads=threads())
+
+
+def contributions(text: str, X: Array) -> Array:
+    """Exact tree SHAP values, with the base value in the last column."""
+    if not text:
+        return np.zeros((len(X), X.shape[1] + 1))
+    return _booster(text).predict(X, pred_contrib=True, num_threads=threads())
+
+
+class Grower:
+    """A LightGBM booster that grows one tree at a time from given gradients."""
+
+    def __init__(self, dataset: Any, params: dict[str, Any], held_out: Any = None) -> None:
+        self._booster = None
+        if any(dataset.feature_num_bin(j) > 1 for j in range(dataset.num_feature())):
+            self._booster = import_compiled("lightgbm").Booster({**params, **base_params()}, dataset)
+            if held_out is not None:
+                self._booster.add_valid(held_out, "held out")
+        self.sums = [np.zeros(part.num_data()) for part in (dataset, held_out) if part is not None]
+
+    def grow(self, gradient: Array, hessian: Array) -> bool:
+        """Add a tree, and replace `sums` by all trees' sums on the training and held-out rows. False if none splits."""
+        if self._booster is None or self._booster.update(fobj=lambda *_: (gradient, hessian)):
+            return False
+        sums: list[Array] = []
+
+        def keep(scores: Array, _: Any) -> list[Any]:
+            sums.append(scores.copy())
+            return []
+
+        self._booster.eval_train(keep)
+        self._booster.eval_valid(keep)
+        self.sums = sums
+        return True
+
+    def __len__(self) -> int:
+        return 0 if self._booster is None else int(self._booster.current_iteration())
+
+    def text(self) -> str:
+        return "" if self._booster is None else str(self._booster.model_to_string())
+
+
+def base_params() -> dict[str, Any]:
+    """Silent, and the same trees on any number of threads."""
+    return {
+        "objective": "none",
+        "metric": "none",
+        "verbosity": -1,
+        "deterministic": True,
+        "force_col_wise": True,
+        "feature_pre_filter": False,
+        "num_threads": threads(),
+    }
+
+
+def binned(X: Array, categorical: Sequence[int], extra: dict[str, Any], reference: Any = None) -> Any:
+    """X as a LightGBM dataset."""
+    params = {"data_random_seed": 1, **extra, **base_params()}
+    return (
+        import_compiled("lightgbm")
+        .Dataset(X, np.zeros(len(X), np.float32), reference, categorical_feature=list(categorical), params=params)
+        .construct()
+    )
