@@ -65,6 +65,5 @@ class Fit:
     posterior: Posterior | None = None
     coef: Array = field(default_factory=lambda: np.empty(0))
     trees: str = ""
-    scale_level: float = 0.0
     scale_coef: Array = field(default_factory=lambda: np.empty(0))
     scale_trees: str = ""

@@ -1,0 +1,259 @@
+"""What the estimators share: checking inputs and options, predicting, and saving."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted
+
+from zoctn_gpb import _archive, _columns
+from zoctn_gpb._runtime import limit_threads
+from zoctn_gpb._typing import Array, PathArg
+from zoctn_gpb.distributions import LIKELIHOODS, Distribution
+from zoctn_gpb.distributions.spline import place_knots
+from zoctn_gpb.distributions.zoctn import SplineLikelihood
+from zoctn_gpb.engines import choice
+from zoctn_gpb.engines.task import Data, Fit, GPOptions, Task
+from zoctn_gpb.errors import FitWarning, InputError, InputTypeError, check_choice, check_integer, suggest, warn
+from zoctn_gpb.gp.kernel import find_cells
+from zoctn_gpb.models import checks, storage
+from zoctn_gpb.models.design import Design
+from zoctn_gpb.models.features import Schema, table
+from zoctn_gpb.models.geometry import Geometry, coordinate_table
+from zoctn_gpb.models.predictor import Forecast, Predictor
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """Checked inputs. `kept` is a mask of the rows whose weight is above zero, which are the task's."""
+
+    schema: Schema
+    geometry: Geometry
+    task: Task
+    kept: Array
+
+    def within_reach(self) -> bool:
+        """Whether GPBoost would fit this in reasonable time."""
+        data = self.task.data
+        return choice.within_reach(len(data.y), 0 if data.points is None else len(find_cells(data.points)[0]))
+
+
+class Estimator(RegressorMixin, BaseEstimator):
+    likelihood: str
+    gp: str | None
+    engine: str
+    smoothness: float | str
+    n_neighbors: int
+    kernel_params: Mapping[str, float] | None
+    projection: str | None
+    coord_columns: Any
+    scale: str
+    scale_features: Any
+    interior: str
+    n_jobs: int | None
+    random_state: Any
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Self:
+        if not any(p.kind is p.VAR_KEYWORD for p in inspect.signature(cls.__init__).parameters.values()):
+            cls._check_names(options)
+        return super().__new__(cls)
+
+    @classmethod
+    def _check_names(cls, options: Mapping[str, Any]) -> None:
+        known = cls._get_param_names()
+        for name in options:
+            if name not in known:
+                more = " LightGBM's other parameters go in tree_params." * ("tree_params" in known)
+                raise InputTypeError(f"{cls.__name__} has no option {name!r}. {suggest(name, known)}{more}")
+
+    def set_params(self, **params: Any) -> Self:
+        self._check_names(params)
+        return super().set_params(**params)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.categorical = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_predictor")
+
+    # Fitting.
+
+    def _check_options(self) -> None:
+        """All that can be checked without data."""
+        check_choice("likelihood", self.likelihood, LIKELIHOODS)
+        check_choice("gp", self.gp, ("auto", None, "spatial", "spatiotemporal"))
+        check_choice("engine", self.engine, ("auto", "native", "custom"))
+        check_choice("smoothness", self.smoothness, (0.5, 1.5, 2.5, "auto"))
+        check_choice("projection", self.projection, (None, "km"))
+        check_choice("scale", self.scale, ("constant", "covariates"))
+        check_choice("interior", self.interior, ("affine", "spline"))
+        check_integer("n_neighbors", self.n_neighbors, 1, 1000)
+        check_integer("n_jobs", self.n_jobs, -1024, 1024, optional=True)
+        if not isinstance(self.random_state, np.random.RandomState | np.random.Generator):
+            check_integer("random_state", self.random_state, 0, optional=True)
+        checks.kernel_params(self.kernel_params)
+        if self.interior == "spline" and self.likelihood != "zoctn":
+            raise InputError(f"interior='spline' needs likelihood='zoctn', not {self.likelihood!r}.")
+        if self.scale == "covariates" and self.likelihood not in ("zoctn", "tobit"):
+            raise InputError(f"scale='covariates' needs a sigma: likelihood 'zoctn' or 'tobit', not {self.likelihood!r}.")
+        if self.scale_features is not None and (self.scale != "covariates" or not len(self.scale_features)):
+            raise InputError("scale_features needs scale='covariates', and at least one feature.")
+        if self.gp not in ("auto", None):
+            checks.gp_is_sound(LIKELIHOODS[self.likelihood])
+
+    def _coordinates(self, X: Any, coords: Any) -> pd.DataFrame | None:
+        if self.coord_columns is None:
+            return coordinate_table(coords, X)
+        if coords is not None:
+            raise InputError("coord_columns is set, so the coordinates come from X. Do not pass coords as well.")
+        return coordinate_table(checks.names(self.coord_columns), X)
+
+    def _prepare(self, X: Any, y: Any, coords: Any, sample_weight: Any, time: Any = None) -> Prepared:
+        self._check_options()
+        if y is None:
+            raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
+        n = len(table(X))
+        _columns.check_aligned(X=X, y=y, sample_weight=sample_weight, time=time)
+        weight = np.ones(n) if sample_weight is None else _columns.amounts(sample_weight, "sample_weight")
+        kept, frame = weight > 0, self._coordinates(X, coords)
+        shares, likelihood = _columns.shares(y)[kept], LIKELIHOODS[self.likelihood]
+        checks.enough(shares)
+        schema, matrix = Schema.learn(X, None if kept.all() else kept)
+        geometry, points, when = Geometry.learn(None if frame is None else frame[kept], self.gp, self.projection)
+        if time is not None:
+            column = _columns.series(time, "time")
+            when = _columns.complete(column, _columns.times(column, "time"), "time")[kept]
+        if points is not None:
+            checks.gp_is_sound(likelihood)
+        if self.interior == "spline":
+            likelihood = SplineLikelihood(place_knots(shares))
+        fixed = checks.fixed_kernel(self.kernel_params, geometry.kind)
+        smoothnesses = (0.5, 1.5, 2.5) if self.smoothness == "auto" else (float(self.smoothness),)
+        scaled = schema.names if self.scale_features is None else checks.names(self.scale_features)
+        task = Task(
+            Data(matrix, shares, weight[kept], points, when),
+            likelihood,
+            GPOptions(self.n_neighbors, smoothnesses, fixed),
+            checks.seed(self.random_state),
+            schema.categorical,
+            tuple(sorted({schema.position(name, "scale_features") for name in scaled if self.scale == "covariates"})),
+        )
+        checks.response(shares, likelihood)
+        return Prepared(schema, geometry, task, kept)
+
+    def _finish(self, prepared: Prepared, fit: Fit, record: dict[str, Any], design: Design | None = None) -> Self:
+        knots = getattr(prepared.task.likelihood, "knots", None)
+        record = {"n_rows": len(prepared.task.data.y), **record}
+        self._adopt(Predictor(prepared.schema, prepared.geometry, self.likelihood, knots, fit, design), record)
+        for reason in dict.fromkeys(fit.run_off.values()):
+            names = " and ".join(name for name, own in fit.run_off.items() if own == reason)
+            warn(f"The estimate of {names} ran off, and has no standard error: {reason}.", FitWarning)
+        if not fit.converged:
+            warn(
+                "The fit has not converged, so its parameters are not to be trusted. Look for features that "
+                "separate the zeros or ones from the rest, or try a simpler model.",
+                FitWarning,
+            )
+        return self
+
+    def _adopt(self, predictor: Predictor, record: dict[str, Any]) -> None:
+        """Become a fitted model, after a fit or on loading."""
+        fit, schema = predictor.fit, predictor.schema
+        self._predictor, self._record = predictor, record
+        self.engine_, self.gp_ = fit.engine, predictor.geometry.kind
+        self.likelihood_params_ = dict(fit.parameters)
+        self.gp_params_ = {} if fit.posterior is None else fit.posterior.kernel.params()
+        self.log_likelihood_, self.converged_ = fit.log_likelihood, fit.converged and not fit.run_off
+        self.n_features_in_ = len(schema.names)
+        vars(self).pop("feature_names_in_", None)
+        if schema.named:
+            self.feature_names_in_ = np.array(schema.names, dtype=object)
+
+    # Prediction.
+
+    def _encode(self, X: Any, coords: Any) -> tuple[Array, Array | None]:
+        check_is_fitted(self)
+        predictor = self._predictor
+        matrix = predictor.schema.encode(X, type(self).__name__)
+        return matrix, predictor.geometry.points(self._coordinates(X, coords) if self.gp_ else None)
+
+    def _forecast(self, X: Any, coords: Any) -> Forecast:
+        matrix, points = self._encode(X, coords)
+        with limit_threads(self.n_jobs):
+            return self._predictor.forecast(matrix, points)
+
+    def predict(self, X: Any, coords: Any = None) -> Array:
+        """E[Y] for each row. Columns match by name, and a category that training did not see counts as missing."""
+        with limit_threads(self.n_jobs):
+            return self.predict_distribution(X, coords).mean()
+
+    def predict_distribution(self, X: Any, coords: Any = None) -> Distribution:
+        """Each row's predictive distribution, which includes the GP's variance."""
+        return self._forecast(X, coords).distribution()
+
+    def predict_conditional(self, X: Any, coords: Any = None) -> tuple[Distribution, Array]:
+        """The distributions with the GP held at its posterior mean, and the GP's posterior variance."""
+        forecast = self._forecast(X, coords)
+        variance = np.zeros(len(forecast.fixed)) if forecast.gp_variance is None else forecast.gp_variance
+        return forecast.conditional(), variance
+
+    def predict_gp(self, coords: Any) -> pd.DataFrame:
+        """The GP's posterior `mean` and `sd` on the latent scale, at any coordinates."""
+        check_is_fitted(self)
+        posterior = self._predictor.fit.posterior
+        rows = np.empty((len(coords[0] if isinstance(coords, tuple) else coords), 0))
+        frame = coordinate_table(coords, coords if isinstance(coords, pd.DataFrame) else rows)
+        points = self._predictor.geometry.points(frame)
+        if posterior is None or frame is None or points is None:
+            raise InputError("The model has no GP. Fit it with coords.")
+        cells, cell = find_cells(points)
+        with limit_threads(self.n_jobs):
+            mean, variance = posterior.predict(cells)
+        return pd.DataFrame({"mean": mean[cell], "sd": np.sqrt(variance[cell])}, index=frame.index)
+
+    def score(self, X: Any, y: Any, coords: Any = None, sample_weight: Any = None) -> float:
+        """R squared of the predicted mean."""
+        return float(r2_score(y, self.predict(X, coords), sample_weight=sample_weight))
+
+    # Keeping and showing.
+
+    def _to_bytes(self) -> bytes:
+        check_is_fitted(self)
+        options = self.get_params()
+        if not isinstance(self.random_state, int | np.integer):
+            options["random_state"] = None
+        ours = next(kind for kind in type(self).__mro__ if kind.__module__.startswith(__package__))
+        options = {name: value for name, value in options.items() if name in ours._get_param_names()}  # type: ignore[attr-defined]
+        return storage.encode(ours.__name__, options, self._predictor, self._record)
+
+    def save(self, path: PathArg) -> None:
+        """Write the model to one file, atomically. `zoctn_gpb.load` reads it."""
+        _archive.write(path, self._to_bytes())
+
+    def _facts(self) -> dict[str, str]:
+        """A few lines that describe the fitted model."""
+
+        def numbers(values: dict[str, float]) -> str:
+            return ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
+
+        return {
+            "Likelihood": f"{self._predictor.likelihood.title}: {numbers(self.likelihood_params_)}".rstrip(": "),
+            "Gaussian process": f"{self.gp_}: {numbers(self.gp_params_)}" if self.gp_ else "none",
+            "Data": f"{self._record['n_rows']:,} rows, {self.n_features_in_} features",
+            "Engine": self.engine_,
+            "Converged": "yes" if self.converged_ else "NO",
+        }
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        if not self.__sklearn_is_fitted__():
+            return dict(super()._repr_mimebundle_(**options))
+        facts = pd.DataFrame({type(self).__name__: self._facts()})
+        with pd.option_context("display.max_colwidth", None):
+            return {"text/plain": repr(self), "text/html": facts.to_html()}

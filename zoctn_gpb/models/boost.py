@@ -1,0 +1,249 @@
+"""Boosted trees under a fractional likelihood, with or without a GP."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from zoctn_gpb import _columns
+from zoctn_gpb._runtime import limit_threads
+from zoctn_gpb.engines import choice, ensemble, trees
+from zoctn_gpb.engines.ensemble import Size
+from zoctn_gpb.engines.task import Data, Fit
+from zoctn_gpb.errors import FitWarning, InputError, listing, warn
+from zoctn_gpb.models import tree_options
+from zoctn_gpb.models.base import Estimator, Prepared
+from zoctn_gpb.models.predictor import Predictor
+
+
+class FractionalBoost(Estimator):
+    """Boosted trees, and optionally a Gaussian process, for the latent mean of a share in [0, 1].
+
+    Parameters
+    ----------
+    likelihood : {"zoctn", "tobit", "beinf", "censored_gamma", "censored_beta", "quasi_bernoulli"}
+    n_estimators : int, optional
+        The number of trees. By default held-out rows choose it and correct the in-sample sigma, and then all
+        rows are fitted. With `eval_set`, it is the most that are tried.
+    learning_rate : float
+        The share of a Newton step that each tree takes, in both engines.
+    num_leaves, min_data_in_leaf : int, optional
+        By default they grow with the data, up to 32 and 100.
+    max_depth, lambda_l2, feature_fraction
+        As in LightGBM.
+    line_search : bool
+        Scale each tree by its best step length, before the learning rate.
+    monotone_constraints : dict, optional
+        By feature name, 1 where the forecast must rise with it and -1 where it must fall.
+    tree_params : dict, optional
+        LightGBM's other tree parameters, such as ``{"max_bin": 63}``. They need the custom engine.
+    early_stopping_rounds : int
+        How many rounds without a better held-out score end the search for the number of trees.
+    gp : {"auto", None, "spatial", "spatiotemporal"}
+        "auto" follows the width of `coords`.
+    smoothness : {0.5, 1.5, 2.5, "auto"}
+        Of the Matern kernel. "auto" chooses by likelihood.
+    n_neighbors : int
+        Of the Vecchia approximation.
+    kernel_params : dict, optional
+        Any of `variance`, `space_range` and `time_range`, to be held fixed.
+    projection : {None, "km"}
+        "km" projects (longitude, latitude) to kilometres. None uses coordinates as they are, as the paper does.
+    coord_columns : list, optional
+        Columns of X to use as `coords`, so that they travel through cross-validation. They stay features too.
+    scale : {"constant", "covariates"}
+        "covariates" lets log sigma depend on `scale_features`, by default all, through a second set of trees.
+    interior : {"affine", "spline"}
+        "spline" replaces ``a + b x`` by a monotone spline.
+    engine : {"auto", "native", "custom"}
+        "auto" is GPBoost where it can do the job quickly, and otherwise the custom engine.
+    n_jobs : int, optional
+        The most threads to use. By default, every core.
+    random_state : int
+    verbose : bool
+        Show a progress bar.
+
+    Attributes
+    ----------
+    engine_, gp_ : str
+        The engine and the GP that were used.
+    likelihood_params_, gp_params_ : dict
+    n_estimators_ : int
+        The number of trees.
+    sigma_correction_ : float
+        The factor by which held-out rows widened the in-sample spread.
+    validation_scores_ : list of float
+        The held-out log score after 0, 1, ... rounds, where rows were held out.
+    converged_ : bool
+        Whether the likelihood's and the kernel's parameters reached a finite optimum.
+    """
+
+    def __init__(
+        self,
+        likelihood: str = "zoctn",
+        *,
+        n_estimators: int | None = None,
+        learning_rate: float = 0.1,
+        num_leaves: int | None = None,
+        min_data_in_leaf: int | None = None,
+        max_depth: int | None = None,
+        lambda_l2: float = 1.0,
+        feature_fraction: float = 1.0,
+        line_search: bool = False,
+        monotone_constraints: Mapping[Any, int] | None = None,
+        tree_params: Mapping[str, Any] | None = None,
+        early_stopping_rounds: int = 20,
+        gp: str | None = "auto",
+        smoothness: float | str = 1.5,
+        n_neighbors: int = 30,
+        kernel_params: Mapping[str, float] | None = None,
+        projection: str | None = None,
+        coord_columns: Sequence[Any] | None = None,
+        scale: str = "constant",
+        scale_features: Sequence[Any] | None = None,
+        interior: str = "affine",
+        engine: str = "auto",
+        n_jobs: int | None = None,
+        random_state: int | None = 0,
+        verbose: bool = False,
+    ) -> None:
+        self.likelihood = likelihood
+        self.n_estimators = n_estimators
+        self.learning_rate = learning_rate
+        self.num_leaves = num_leaves
+        self.min_data_in_leaf = min_data_in_leaf
+        self.max_depth = max_depth
+        self.lambda_l2 = lambda_l2
+        self.feature_fraction = feature_fraction
+        self.line_search = line_search
+        self.monotone_constraints = monotone_constraints
+        self.tree_params = tree_params
+        self.early_stopping_rounds = early_stopping_rounds
+        self.gp = gp
+        self.smoothness = smoothness
+        self.n_neighbors = n_neighbors
+        self.kernel_params = kernel_params
+        self.projection = projection
+        self.coord_columns = coord_columns
+        self.scale = scale
+        self.scale_features = scale_features
+        self.interior = interior
+        self.engine = engine
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(
+        self, X: Any, y: Any, coords: Any = None, sample_weight: Any = None, *, eval_set: Any = None, time: Any = None
+    ) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            Numbers, dates, text or categories, with or without missing values.
+        y : array_like
+            Shares in [0, 1]. Those within 1e-7 of 0 or 1 count as 0 or 1.
+        coords : DataFrame, array or tuple of columns, optional
+            (x, y), or (time, x, y). Time is a number or a date.
+        sample_weight : array_like, optional
+            Relative weights: only their ratios matter.
+        eval_set : tuple, optional
+            (X, y), (X, y, coords) or (X, y, coords, sample_weight). The model is that of its best round.
+        time : array_like, optional
+            Each row's time, where `coords` has none, so that the latest rows are the ones held out.
+        """
+        prepared = self._prepare(X, y, coords, sample_weight, time)
+        return self._fit(prepared, prepared.within_reach(), held_out=self._held_out(prepared, eval_set))
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        tree_options.check(self)
+
+    def _prepare(self, X: Any, y: Any, coords: Any, sample_weight: Any, time: Any = None) -> Prepared:
+        prepared = super()._prepare(X, y, coords, sample_weight, time)
+        task, signs = prepared.task, tree_options.signs(self, prepared.schema)
+        # A sigma that moved with a constrained feature could turn E[Y] the other way.
+        free = tuple(j for j in task.scale_columns if not signs[j])
+        if free != task.scale_columns and (self.scale_features is not None or not free):
+            both = listing(prepared.schema.names[j] for j in task.scale_columns if signs[j])
+            raise InputError(f"Sigma cannot depend on {both}: E[Y] would not stay monotone. Change scale_features.")
+        data = replace(task.data, weight=task.data.weight / task.data.weight.mean())
+        return replace(prepared, task=replace(task, data=data, scale_columns=free))
+
+    def _held_out(self, prepared: Prepared, eval_set: Any) -> Data | None:
+        if eval_set is None:
+            return None
+        parts = eval_set[0] if isinstance(eval_set, list) and len(eval_set) == 1 else eval_set
+        if not isinstance(parts, tuple | list) or len(parts) not in (2, 3, 4) or isinstance(parts[0], tuple):
+            raise InputError("eval_set must be one tuple: (X, y), (X, y, coords) or (X, y, coords, sample_weight).")
+        X, y, coords, weight = (*parts, None, None)[:4]
+        _columns.check_aligned(**{"eval_set's X": X, "eval_set's y": y, "eval_set's weights": weight})
+        shares = _columns.shares(y, "eval_set's y")
+        if not len(shares):
+            raise InputError("eval_set has no rows. Give it some, or leave it out.")
+        weight = np.ones(len(shares)) if weight is None else _columns.amounts(weight, "eval_set's weights")
+        points = prepared.geometry.points(self._coordinates(X, coords))
+        return Data(prepared.schema.encode(X), shares, weight, points).take(weight > 0)
+
+    def _fit(
+        self, prepared: Prepared, prefer_native: bool, *, held_out: Data | None = None, widening: float = 1.0
+    ) -> Self:
+        task, patience = prepared.task, self.early_stopping_rounds
+        options = tree_options.build(self, prepared.schema, task)
+
+        def job(engine: str) -> tuple[Fit, Size, list[float]]:
+            if held_out is not None:
+                most = ensemble.MOST_ROUNDS if self.n_estimators is None else self.n_estimators
+                fit, scores = ensemble.fit_with_eval_set(task, options, engine, held_out, most, patience, self.verbose)
+                return fit, Size(int(np.argmin(scores))), scores
+            if self.n_estimators is None:
+                size, scores = ensemble.choose_size(task, options, engine, patience, self.verbose)
+            else:
+                size, scores = Size(self.n_estimators, widening), []
+            return ensemble.fit_of_size(task, options, engine, size, self.verbose), size, scores
+
+        with limit_threads(self.n_jobs):
+            fit, size, scores = choice.run(self.engine, task, options, prefer_native, job)
+        if self.n_estimators is None and size.rounds > ensemble.MOST_ROUNDS - patience:
+            warn(f"The held-out score was still improving after {size.rounds} trees. Raise learning_rate.", FitWarning)
+        if (grown := trees.count(fit.trees)) < size.rounds:
+            warn(
+                f"Only {grown} of {size.rounds} trees found a split. Lower min_data_in_leaf "
+                f"(it is {options.params['min_data_in_leaf']}, for {len(task.data.y):,} rows), or check the features.",
+                FitWarning,
+            )
+        return self._finish(prepared, fit, {"widening": size.widening, "validation_scores": scores})
+
+    def _adopt(self, predictor: Predictor, record: dict[str, Any]) -> None:
+        super()._adopt(predictor, record)
+        self.n_estimators_ = trees.count(predictor.fit.trees)
+        self.sigma_correction_, self.validation_scores_ = record["widening"], record["validation_scores"]
+
+    def _facts(self) -> dict[str, str]:
+        for_sigma = f", and {trees.count(self._predictor.fit.scale_trees)} for sigma" * (self.scale == "covariates")
+        return {"Trees": f"{self.n_estimators_}{for_sigma}", **super()._facts()}
+
+
+class ZOCTNGPBoost(FractionalBoost):
+    """The paper's model: the ZOC-TN likelihood under boosted trees and a Gaussian process.
+
+    Its options and attributes are those of `FractionalBoost`.
+
+    Examples
+    --------
+    >>> from zoctn_gpb.data import FEATURES, simulate_book
+    >>> book = simulate_book(3000)
+    >>> coords = book[["default_year", "lon", "lat"]]
+    >>> model = ZOCTNGPBoost(n_estimators=20).fit(book[FEATURES], book["lgd"], coords)
+    >>> model.gp_, sorted(model.likelihood_params_)
+    ('spatiotemporal', ['a', 'b', 'sigma'])
+    >>> model.predict_distribution(book[FEATURES], coords).ppf(0.99).shape
+    (3000,)
+    """
+
+    def _check_options(self) -> None:
+        if self.likelihood != "zoctn":
+            raise InputError(f"ZOCTNGPBoost is the ZOC-TN model. Use FractionalBoost(likelihood={self.likelihood!r}).")
+        super()._check_options()

@@ -1,0 +1,74 @@
+"""Checks of the response and of options, made before any fitting."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zoctn_gpb._typing import Array
+from zoctn_gpb.distributions import Likelihood, ZOCTNLikelihood
+from zoctn_gpb.errors import InputError, check_choice, check_number, warn
+
+
+def names(value: Any) -> list[Any]:
+    """One name, or several, as a list."""
+    return [value] if isinstance(value, str) or not hasattr(value, "__iter__") else list(value)
+
+
+def seed(random_state: Any) -> int:
+    """A seed that LightGBM and GPBoost accept."""
+    if isinstance(random_state, int | np.integer):
+        return int(random_state) % (2**31 - 1)
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31 - 1))
+    return int(np.random.default_rng(random_state).integers(2**31 - 1))
+
+
+def enough(y: Array) -> None:
+    if len(y) < 5:
+        raise InputError(f"Found {len(y)} sample(s) to fit on, and at least 5 are needed.")
+    if y.min() == y.max():
+        raise InputError(f"y is {y[0]:g} in every row, so there is nothing to model. Check the target column.")
+
+
+def response(y: Array, likelihood: Likelihood) -> None:
+    """Warn of a y that can be fitted, but whose results may mislead."""
+    absent = " and ".join(f"no {word}" for word, value in (("zeros", 0), ("ones", 1)) if not (y == value).any())
+    if absent and isinstance(likelihood, ZOCTNLikelihood):
+        warn(f"y has {absent}, so the parameter a and the level are weakly identified. Forecasts are little affected.")
+    inside = y[(y > 0) & (y < 1)]
+    if len(inside) and likelihood.is_density:
+        counts = pd.Series(inside[:: 1 + len(inside) // 50_000]).value_counts()
+        if counts.iloc[0] >= max(20, 0.05 * counts.sum()):
+            warn(
+                f"{counts.iloc[0] / counts.sum():.0%} of the interior values of y are exactly {counts.index[0]:g}. "
+                "A density cannot describe such a heap, so the log score misleads: compare models by CRPS."
+            )
+
+
+def gp_is_sound(likelihood: Likelihood) -> None:
+    if likelihood.why_no_gp:
+        raise InputError(
+            f"The {likelihood.title} model cannot have a GP: {likelihood.why_no_gp}. "
+            "Use gp=None, or the likelihood 'zoctn', 'tobit' or 'censored_gamma'."
+        )
+
+
+def mapping(what: str, value: Any, example: str) -> dict[Any, Any]:
+    if value is not None and not isinstance(value, Mapping):
+        raise InputError(f"{what} must be a dict, such as {example}, not {value!r}.")
+    return dict(value or {})
+
+
+def kernel_params(params: Any) -> None:
+    for name, value in mapping("kernel_params", params, "{'space_range': 5.0}").items():
+        check_choice("kernel parameter", name, ("variance", "space_range", "time_range"))
+        check_number(f"The kernel's {name}", value, 0)
+
+
+def fixed_kernel(params: Mapping[str, float] | None, kind: str | None) -> dict[str, float]:
+    if params and (kind is None or (kind == "spatial" and "time_range" in params)):
+        have = "no GP" if kind is None else "a spatial GP, which has no time_range"
+        raise InputError(f"kernel_params is set, but the model has {have}. Check gp and coords, or leave it out.")
+    return {name: float(value) for name, value in (params or {}).items()}

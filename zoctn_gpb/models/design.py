@@ -1,0 +1,102 @@
+"""The columns of a linear model: imputation, indicators, reference levels and a full rank."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from zoctn_gpb._runtime import blocks, thread_map
+from zoctn_gpb._typing import Array
+from zoctn_gpb.errors import InputError, listing, warn
+from zoctn_gpb.models.features import MOST_COLUMNS, Schema
+
+VALUE, MISSING = -1, -2  # what a term is, unless it is the code of a level
+
+
+@dataclass(frozen=True)
+class Design:
+    """For each term: its feature, what it is, and its training mean, which also stands in for a missing value."""
+
+    names: list[str]
+    features: Array
+    kinds: Array
+    means: Array
+
+    def _term(self, matrix: Array, k: int) -> Array:
+        """A term's values, NaN where its feature is missing."""
+        column, kind = matrix[:, self.features[k]], self.kinds[k]
+        if kind == VALUE:
+            return column
+        return np.isnan(column).astype(float) if kind == MISSING else np.where(np.isnan(column), np.nan, column == kind)
+
+    def centred(self, matrix: Array, k: int) -> Array:
+        values = self._term(matrix, k) - self.means[k]
+        values[np.isnan(values)] = 0.0
+        return values
+
+    def effects(self, matrix: Array, coef: Array) -> Array:
+        """Each feature's part of the predictor, from the training mean. Shape (rows, features)."""
+        out = np.zeros(matrix.shape, order="F")
+        for k in np.flatnonzero(coef):
+            out[:, self.features[k]] += coef[k] * self.centred(matrix, k)
+        return out
+
+
+def _terms(schema: Schema, matrix: Array) -> Design:
+    terms = []
+    for j, (name, levels) in enumerate(zip(schema.names, schema.levels)):
+        terms += [(name, j, VALUE)] if levels is None else [(f"{name}[{v}]", j, c) for c, v in enumerate(levels)][1:]
+        if np.isnan(matrix[:, j]).any():
+            terms.append((f"{name}[missing]", j, MISSING))
+    if len(terms) >= min(len(matrix), MOST_COLUMNS):
+        widest = max(zip(schema.names, schema.levels), key=lambda pair: len(pair[1] or ()))
+        raise InputError(
+            f"A linear model needs more rows than columns (and at most {MOST_COLUMNS:,} columns), but there are "
+            f"{len(terms) + 1:,} columns for {len(matrix):,} sample(s). Drop features"
+            + (f", or group the levels of {widest[0]!r}." if widest[1] else ".")
+        )
+    features, kinds = (np.array([term[part] for term in terms], dtype=int) for part in (1, 2))
+    return Design([term[0] for term in terms], features, kinds, np.zeros(len(terms)))
+
+
+def _independent(correlation: Array, names: list[str]) -> tuple[list[int], list[str]]:
+    """The terms that earlier ones do not determine, and a phrase for each of the others."""
+    kept: list[int] = []
+    root, dropped = np.zeros_like(correlation), []
+    for k, name in enumerate(names):
+        size = len(kept)
+        along = solve_triangular(root[:size, :size], correlation[kept, k], lower=True, check_finite=False)
+        if (left := correlation[k, k] - along @ along) > 1e-10:
+            root[size, :size], root[size, size] = along, np.sqrt(left)
+            kept.append(k)
+        elif correlation[k, k] == 0:
+            dropped.append(f"{name!r} is constant")
+        else:
+            weights = solve_triangular(root[:size, :size].T, along)
+            dropped.append(f"{name!r} follows from {listing(names[j] for j, w in zip(kept, weights) if abs(w) > 1e-6)}")
+    return kept, dropped
+
+
+def standardise(schema: Schema, matrix: Array, weight: Array) -> tuple[Design, Array, Array, Array]:
+    """The design; its standardised matrix, the constant first; the terms in that; and their standard deviations."""
+    design, share = _terms(schema, matrix), weight / weight.sum()
+    out, sds = np.empty((len(matrix), 1 + len(design.names)), order="F"), np.zeros(len(design.names))
+    out[:, 0] = 1.0
+
+    def fill(k: int) -> None:
+        values, column = design._term(matrix, k), out[:, 1 + k]
+        if np.isnan(mean := share @ values):
+            known = ~np.isnan(values)
+            mean = np.average(values[known], weights=share[known]) if known.any() else 0.0
+            values = np.where(known, values, mean)
+        np.subtract(values, mean, out=column)
+        design.means[k], sds[k] = mean, np.sqrt(np.einsum("i,i,i", share, column, column))
+        column *= 1 / sds[k] if sds[k] > 1e-11 * abs(mean) else 0.0
+
+    thread_map(fill, range(len(sds)))
+    gram = np.sum(thread_map(lambda p: (out[p].T * share[p]) @ out[p], blocks(len(out), 8192)), axis=0)
+    kept, dropped = _independent(gram[1:, 1:], design.names)
+    if dropped:
+        warn(f"Dropped from the linear model, with a coefficient of 0: {'; '.join(dropped)}.")
+        out = np.asfortranarray(out[:, [0, *(1 + k for k in kept)]])
+    return design, out, np.array(kept, dtype=int), sds[kept]

@@ -1,0 +1,150 @@
+"""Users' coordinates as the points of a GP."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zoctn_gpb import _columns
+from zoctn_gpb._typing import Array
+from zoctn_gpb.errors import FitWarning, InputError, listing, warn
+from zoctn_gpb.models.features import table
+
+_EARTH_KM = 6371.0088
+_TIME_WORDS = re.compile(r"(^|[^a-z])(time|year|yr|date|period|month|quarter|t)($|[^a-z])", re.IGNORECASE)
+
+
+def coordinate_table(coords: Any, X: Any) -> pd.DataFrame | None:
+    """`coords` as a table: from a table, an array, a tuple of columns, or names of columns of X.
+
+    Columns without names are numbered. Rows without an index take that of X.
+    """
+    if coords is None:
+        return None
+    if isinstance(coords, list | tuple) and len(coords) in (2, 3):
+        if all(isinstance(name, str | int | np.integer) for name in coords):
+            frame = table(X).rename(columns=str)
+            return pd.concat([_columns.require(frame, str(name), "coordinate") for name in coords], axis=1)
+        if isinstance(coords, tuple) or len(coords[0]) > 3:
+            _columns.check_aligned(X=X, **{f"coords[{j}]": column for j, column in enumerate(coords)})
+            columns = [_columns.series(column, "A coordinate").reset_index(drop=True) for column in coords]
+            return pd.concat(columns, axis=1).set_axis(table(X).index)
+    if np.ndim(coords) != 2 or np.shape(coords)[1] not in (2, 3):
+        raise InputError(f"coords must have the columns (x, y) or (time, x, y), but has shape {np.shape(coords)}.")
+    _columns.check_aligned(X=X, coords=coords)
+    return table(coords).set_axis(table(X).index)
+
+
+def _values(frame: pd.DataFrame) -> Array:
+    columns = [(frame.iloc[:, j], f"The coordinate {name!r}") for j, name in enumerate(frame.columns)]
+    return np.column_stack([_columns.complete(c, _columns.times(c, what), what) for c, what in columns])
+
+
+def _like_years(values: Array) -> bool:
+    return bool(((values >= 1800) & (values <= 2300)).all())
+
+
+def _check_time_is_first(frame: pd.DataFrame, values: Array) -> None:
+    whole = (values == np.round(values)).all(axis=0)
+
+    def evidence(j: int) -> int:
+        """How surely a column is time: a date, a name, years, or the one column of whole numbers."""
+        signs = (
+            _columns.is_date(frame.iloc[:, j]),
+            bool(_TIME_WORDS.search(str(frame.columns[j]))),
+            len(whole) == 3 and _like_years(values[:, j]) and (whole[j] or j == 0),
+            len(whole) == 3 and whole[j] and whole.sum() == 1 and np.ptp(values[:, j]) > 0,
+        )
+        return next((4 - rank for rank, sign in enumerate(signs) if sign), 0)
+
+    for j in range(len(whole) - 2, len(whole)):
+        if evidence(j) > (evidence(0) if len(whole) == 3 else 0):
+            raise InputError(
+                f"The coordinate {frame.columns[j]!r} looks like time, which must come first: coords is (x, y) or "
+                "(time, x, y). If it is not time, pass a DataFrame whose time column is named 'time'."
+            )
+
+
+def _project(lon_lat: Array, centre: tuple[float, float]) -> Array:
+    """Azimuthal equidistant: true distances from the centre, and within 2% across the mainland US."""
+    if (np.abs(lon_lat) > [360, 90]).any():
+        raise InputError("projection='km' needs (longitude, latitude) in degrees, in that order. Check coords.")
+    lon, lat, middle = np.radians(lon_lat[:, 0] - centre[0]), np.radians(lon_lat[:, 1]), np.radians(centre[1])
+    east = np.cos(lat) * np.sin(lon)
+    north = np.cos(middle) * np.sin(lat) - np.sin(middle) * np.cos(lat) * np.cos(lon)
+    angle = np.arctan2(np.hypot(east, north), np.sin(middle) * np.sin(lat) + np.cos(middle) * np.cos(lat) * np.cos(lon))
+    return _EARTH_KM * np.column_stack([east, north]) / np.sinc(angle / np.pi)[:, None]
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """Which GP a model has, and how coordinates become its points."""
+
+    kind: str | None = None
+    names: tuple[str, ...] = ()  # of the training coordinates, where they had names
+    centre: tuple[float, float] | None = None  # of the projection
+    in_years: bool = False  # whether training time was dates, or could have been
+
+    @classmethod
+    def learn(
+        cls, frame: pd.DataFrame | None, gp: str | None, projection: str | None
+    ) -> tuple["Geometry", Array | None, Array | None]:
+        """The geometry, the points, and the time if `frame` has it."""
+        if frame is None:
+            if gp not in ("auto", None):
+                raise InputError(f"gp={gp!r} needs coords: (x, y) for a spatial GP, (time, x, y) for a spatio-temporal.")
+            return cls(), None, None
+        values = _values(frame)
+        _check_time_is_first(frame, values)
+        time = values[:, 0] if values.shape[1] == 3 else None
+        kind = gp if gp != "auto" else "spatial" if time is None else "spatiotemporal"
+        if kind == "spatiotemporal" and time is None:
+            raise InputError("gp='spatiotemporal' needs coords with three columns: (time, x, y).")
+        if kind is not None and not np.ptp(values[:, -2:], axis=0).any():
+            warn("All rows are at one site, so the model has no GP.", FitWarning)
+            kind = None
+        if kind == "spatiotemporal" and not np.ptp(values[:, 0]):
+            warn("All rows are from one period, so the GP is spatial, not spatio-temporal.", FitWarning)
+            kind = "spatial"
+        centre = None
+        if projection is not None:
+            east = np.exp(1j * np.radians(values[:, -2])).mean()  # a mean that holds across the date line
+            centre = float(np.degrees(np.angle(east))), float(values[:, -1].mean())
+        names = tuple(frame.columns) if all(isinstance(name, str) for name in frame.columns) else ()
+        geometry = cls(kind, names, centre, time is not None and _like_years(time))
+        return geometry, None if kind is None else geometry._points(values), time
+
+    @property
+    def width(self) -> int:
+        return {None: 0, "spatial": 2, "spatiotemporal": 3}[self.kind]
+
+    def _points(self, values: Array) -> Array:
+        points = values[:, -self.width :].copy()
+        if self.centre is not None:
+            points[:, -2:] = _project(points[:, -2:], self.centre)
+        return points
+
+    def points(self, frame: pd.DataFrame | None) -> Array | None:
+        """The points of new rows. Columns match by name where they can."""
+        if self.kind is None:
+            return None
+        wanted = list(self.names[-self.width :])
+        shape = listing(wanted) or ("(x, y)" if self.width == 2 else "(time, x, y)")
+        if frame is None or frame.shape[1] < self.width:
+            raise InputError(f"The model has a {self.kind} GP, so it needs coords with the columns {shape}.")
+        if wanted and set(wanted) <= set(frame.columns):
+            values = _values(frame[wanted])
+        else:
+            values = _values(frame)
+            if len(values) > 20:  # fewer rows are too little evidence
+                _check_time_is_first(frame, values)
+        if self.width == 3 and self.in_years != _like_years(values[:, 0]) and len(values):
+            dated = _columns.is_date(frame.iloc[:, 0])
+            if dated != self.in_years and (dated or not ((values[:, 0] > 1000) & (values[:, 0] < 3000)).any()):
+                raise InputError(
+                    f"Time is {values[0, 0]:g} in the first row, but the model was fitted on "
+                    f"{'years or dates' if self.in_years else 'other units'}. Give time as in training."
+                )
+        return self._points(values)

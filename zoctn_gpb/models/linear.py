@@ -1,0 +1,212 @@
+"""Linear models of a share, with standard errors."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+from sklearn.utils.validation import check_is_fitted
+
+from zoctn_gpb import _columns
+from zoctn_gpb._runtime import limit_threads
+from zoctn_gpb._typing import Array
+from zoctn_gpb.engines import choice
+from zoctn_gpb.engines.linear import fit_linear
+from zoctn_gpb.errors import InputError, check_choice, check_number, warn
+from zoctn_gpb.models.base import Estimator, Prepared
+from zoctn_gpb.models.design import standardise
+from zoctn_gpb.models.predictor import Predictor
+
+_COVARIANCES = {
+    "observed": "observed information",
+    "fisher": "Fisher information",
+    "sandwich": "sandwich",
+    "cluster": "clustered sandwich",
+}
+
+
+def _cluster_codes(groups: Any) -> Array:
+    column = _columns.series(groups, "groups")
+    codes = pd.factorize(column)[0]
+    if (codes < 0).any():
+        raise InputError(f"groups is missing in {_columns.rows(column, codes < 0)}. Give every row a cluster.")
+    return codes
+
+
+class FractionalLinear(Estimator):
+    """A linear predictor, and optionally a Gaussian process, for the latent mean of a share in [0, 1].
+
+    A categorical column gets a term for each level but its first. A missing value is replaced by the
+    training mean, and gets an indicator. A constant or collinear term is dropped, with a warning.
+
+    Parameters
+    ----------
+    likelihood : {"zoctn", "tobit", "beinf", "censored_gamma", "censored_beta", "quasi_bernoulli"}
+    scale : {"constant", "covariates"}
+        "covariates" makes log sigma linear in `scale_features`; `sigma` is then that of the average row.
+    engine : {"auto", "native", "custom"}
+        Without a GP, "auto" is the custom engine.
+
+    The other options are those of `FractionalBoost`.
+
+    Attributes
+    ----------
+    intercept_ : float
+    coef_ : ndarray
+        On the scale of the user's features, for the terms in `coef_names_`.
+    log_likelihood_, aic_, bic_ : float
+    likelihood_params_, gp_params_ : dict
+    converged_ : bool
+        False too where a parameter has run off.
+
+    Examples
+    --------
+    >>> from zoctn_gpb.data import simulate_book
+    >>> book = simulate_book(3000)
+    >>> model = FractionalLinear().fit(book[["ltv_at_default", "occupancy"]], book["lgd"])
+    >>> list(model.summary().index)
+    ['intercept', 'ltv_at_default', 'occupancy[P]', 'occupancy[S]', 'sigma', 'a', 'b']
+    """
+
+    def __init__(
+        self,
+        likelihood: str = "zoctn",
+        *,
+        gp: str | None = "auto",
+        smoothness: float | str = 1.5,
+        n_neighbors: int = 30,
+        kernel_params: Mapping[str, float] | None = None,
+        projection: str | None = None,
+        coord_columns: Sequence[Any] | None = None,
+        scale: str = "constant",
+        scale_features: Sequence[Any] | None = None,
+        interior: str = "affine",
+        engine: str = "auto",
+        n_jobs: int | None = None,
+        random_state: int | None = 0,
+    ) -> None:
+        self.likelihood = likelihood
+        self.gp = gp
+        self.smoothness = smoothness
+        self.n_neighbors = n_neighbors
+        self.kernel_params = kernel_params
+        self.projection = projection
+        self.coord_columns = coord_columns
+        self.scale = scale
+        self.scale_features = scale_features
+        self.interior = interior
+        self.engine = engine
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, coords: Any = None, sample_weight: Any = None, *, groups: Any = None) -> Self:
+        """Fit by maximum likelihood.
+
+        `sample_weight` counts rows: a weight of 2 is the row given twice. `groups` gives each row's cluster,
+        for ``summary(cov_type="cluster")``. The rest is as in `FractionalBoost.fit`.
+        """
+        prepared, clusters = self._prepare(X, y, coords, sample_weight), None
+        if groups is not None:
+            _columns.check_aligned(X=X, groups=groups)
+            clusters = pd.factorize(_cluster_codes(groups)[prepared.kept])[0]
+            if prepared.geometry.kind or not clusters.any():
+                raise InputError("groups needs at least two clusters, and no GP, which models dependence itself.")
+            if clusters.max() < 19:
+                warn(f"With only {clusters.max() + 1} clusters, clustered standard errors tend to be too small.")
+        return self._fit(prepared, prepared.geometry.kind is not None and prepared.within_reach(), clusters)
+
+    def _fit(self, prepared: Prepared, prefer_native: bool, clusters: Array | None = None) -> Self:
+        task, data = prepared.task, prepared.task.data
+        if data.weight.mean() > 1000:
+            warn(
+                f"The weights average {data.weight.mean():,.0f} and count as that many rows, so standard errors, "
+                "AIC and any GP will be overconfident. If they are amounts, divide them by their mean."
+            )
+        with limit_threads(self.n_jobs):
+            design, matrix, kept, sds = standardise(prepared.schema, data.X, data.weight)
+            scaled = np.flatnonzero(np.isin(design.features[kept], task.scale_columns))
+            task = replace(task, data=replace(data, X=matrix), scale_columns=tuple(1 + scaled))
+            prefer_native = prefer_native and data.points is not None
+            fit, found = choice.run(self.engine, task, None, prefer_native, lambda e: fit_linear(task, e, clusters))
+        coef, scale_coef = np.zeros(len(design.names)), np.zeros(len(design.names) if len(scaled) else 0)
+        coef[kept], scale_coef[kept[scaled]] = fit.coef / sds, fit.scale_coef / sds[scaled]
+        kernel = {} if fit.posterior is None else fit.posterior.kernel.params()
+        estimates = [
+            ("intercept", fit.level - coef @ design.means),
+            *((design.names[k], coef[k]) for k in kept),
+            *fit.parameters.items(),
+            *((f"log_sigma:{design.names[k]}", scale_coef[k]) for k in kept[scaled]),
+            *((f"gp_{name}", value) for name, value in kernel.items() if name not in (*task.gp.fixed, "smoothness")),
+        ]
+        units = np.r_[1, 1 / sds, np.ones(len(fit.parameters)), 1 / sds[scaled]]
+        to_user = np.diag(np.r_[units, np.ones(len(estimates) - len(units))])
+        to_user[0, 1 : 1 + len(kept)] = -design.means[kept] / sds
+        record = {
+            "estimates": estimates,
+            "n_terms": 1 + len(kept),
+            "covariances": {name: to_user @ own @ to_user.T for name, own in found.covariances.items()},
+            "lost": found.lost,
+            "n_parameters": found.n_parameters + (len(task.gp.smoothnesses) > 1 and bool(kernel)),
+            "total_weight": float(data.weight.sum()),
+            "response": hashlib.sha256(data.y.tobytes() + data.weight.tobytes()).hexdigest(),
+        }
+        return self._finish(prepared, replace(fit, coef=coef, scale_coef=scale_coef), record, design)
+
+    def _adopt(self, predictor: Predictor, record: dict[str, Any]) -> None:
+        super()._adopt(predictor, record)
+        assert predictor.design is not None
+        self.coef_, self.coef_names_ = predictor.fit.coef.copy(), list(predictor.design.names)
+        self.intercept_, self.n_parameters_ = float(record["estimates"][0][1]), int(record["n_parameters"])
+        self.aic_ = 2 * self.n_parameters_ - 2 * self.log_likelihood_
+        self.bic_ = float(np.log(record["total_weight"])) * self.n_parameters_ - 2 * self.log_likelihood_
+
+    def _cov_type(self, cov_type: str | None) -> str:
+        check_is_fitted(self)
+        cov_type = cov_type or ("observed" if self._predictor.likelihood.is_density else "sandwich")
+        check_choice("cov_type", cov_type, _COVARIANCES)
+        if cov_type not in self._record["covariances"]:
+            if self.gp_:
+                raise InputError("With a GP the rows are not independent, so only cov_type='observed' is valid.")
+            if cov_type == "cluster":
+                raise InputError("cov_type='cluster' needs the clusters at fitting: fit(X, y, groups=...).")
+            raise InputError("cov_type='fisher' is for a constant sigma. Use 'observed' or 'sandwich'.")
+        return cov_type
+
+    def covariance(self, cov_type: str | None = None) -> pd.DataFrame:
+        """The covariance of the estimates, in the order of `summary`. NaN for one that has run off."""
+        cov_type = self._cov_type(cov_type)
+        values, lost = np.array(self._record["covariances"][cov_type]), np.array(self._record["lost"])
+        values[lost], values[:, lost] = np.nan, np.nan
+        names = pd.Index([name for name, _ in self._record["estimates"]], name="parameter")
+        return pd.DataFrame(values, names, names)
+
+    def summary(self, cov_type: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """By parameter: `estimate`, `std_error`, `z`, `p_value`, `ci_lower` and `ci_upper`.
+
+        `cov_type` is "observed", "fisher", "sandwich" or "cluster". The default is "observed", or "sandwich" for
+        the quasi-likelihood, under which no other is valid. `z` tests against 0.
+        """
+        check_number("level", level, 0, 1)
+        covariance = self.covariance(cov_type)
+        estimate = np.array([value for _, value in self._record["estimates"]])
+        error, reach = np.sqrt(np.diag(covariance)), ndtri(0.5 + level / 2)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            z = estimate / error
+        columns = {"estimate": estimate, "std_error": error, "z": z, "p_value": 2 * ndtr(-np.abs(z))}
+        columns |= {"ci_lower": estimate - reach * error, "ci_upper": estimate + reach * error}
+        return pd.DataFrame(columns, index=covariance.index)
+
+    def summary_text(self, cov_type: str | None = None, level: float = 0.95) -> str:
+        """The summary as a page of text."""
+        errors = _COVARIANCES[self._cov_type(cov_type)]
+        facts = {**self._facts(), "Standard errors": f"{errors}; {level:.0%} intervals"}
+        lines = [f"{name + ':':<18}{value}" for name, value in facts.items()]
+        body = self.summary(cov_type, level).rename_axis(None).to_string(float_format="{:.4g}".format, na_rep="-")
+        return "\n".join([*lines, "", body])
+
+    def _facts(self) -> dict[str, str]:
+        fit = f"{self.log_likelihood_:,.3f} (AIC {self.aic_:,.1f}, BIC {self.bic_:,.1f})"
+        return {**super()._facts(), "Log-likelihood": fit}

@@ -1,0 +1,62 @@
+"""The model file. `docs/formats.md` describes it."""
+
+from typing import Any
+
+import numpy as np
+
+from zoctn_gpb import __version__, _archive
+from zoctn_gpb._typing import Array
+from zoctn_gpb.engines.task import Fit
+from zoctn_gpb.errors import InputError
+from zoctn_gpb.gp.kernel import Kernel
+from zoctn_gpb.gp.posterior import Posterior
+from zoctn_gpb.models.design import Design
+from zoctn_gpb.models.features import Schema
+from zoctn_gpb.models.geometry import Geometry
+from zoctn_gpb.models.predictor import Predictor
+
+VERSION = 1
+_CELLS = ("cells", "pseudo", "precision")
+
+
+def encode(estimator: str, options: dict[str, Any], predictor: Predictor, record: dict[str, Any]) -> bytes:
+    """`record` holds what a fit found that prediction does not need."""
+    fit, posterior = predictor.fit, predictor.fit.posterior
+    content = {
+        "written_by": __version__,
+        "estimator": estimator,
+        "options": options,
+        "record": record,
+        "schema": vars(predictor.schema),
+        "geometry": vars(predictor.geometry),
+        "likelihood": predictor.likelihood_name,
+        "knots": predictor.knots,
+        "design": predictor.design and vars(predictor.design),
+        "fit": {name: value for name, value in vars(fit).items() if name != "posterior"},
+        "gp": posterior and {"kernel": posterior.kernel.params(), "n_neighbors": posterior.n_neighbors},
+    }
+    arrays = {} if posterior is None else {name: getattr(posterior, name) for name in _CELLS}
+    return _archive.pack("model", VERSION, content, arrays)
+
+
+def _predictor(content: dict[str, Any], arrays: dict[str, Array]) -> Predictor:
+    fit, gp, design, place, knots = (content[key] for key in ("fit", "gp", "design", "geometry", "knots"))
+    geometry = Geometry(place["kind"], tuple(place["names"]), place["centre"], place["in_years"])
+    if gp:
+        cells, pseudo, precision = (arrays[name].astype(float) for name in _CELLS)
+        if not cells.shape == (*pseudo.shape, geometry.width) == (*precision.shape, geometry.width):
+            raise ValueError("the GP's arrays differ in shape")  # compiled loops would not notice
+        gp = Posterior(Kernel(**gp["kernel"]), cells, pseudo, precision, gp["n_neighbors"])
+    if design:
+        design = Design(design["names"], *(np.array(design[key]) for key in ("features", "kinds", "means")))
+    fit = Fit(**fit | {"posterior": gp, "coef": np.array(fit["coef"]), "scale_coef": np.array(fit["scale_coef"])})
+    return Predictor(Schema(**content["schema"]), geometry, content["likelihood"], knots and np.array(knots), fit, design)
+
+
+def decode(data: bytes, what: str) -> tuple[str, dict[str, Any], Predictor, dict[str, Any]]:
+    """The arguments of `encode`."""
+    content, arrays = _archive.unpack(data, "model", VERSION, what)
+    try:
+        return content["estimator"], content["options"], _predictor(content, arrays), content["record"]
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{what} is not a valid model file ({error}). Save the model again.") from error
