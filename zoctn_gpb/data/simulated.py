@@ -20,12 +20,15 @@ TRUE_EFFECTS: dict[str, Callable[[Array], Array]] = {
     "ltv_at_default": lambda v: np.interp(v, [20, 40, 80], [-0.26, -0.18, 0.03]),
     "insurance_percent": lambda v: np.interp(v, [0, 30], [0.02, -0.08]),
     "ir_spread": lambda v: 0.04 * np.tanh(1.2 * (v - 1.5)),
-    "n_months": lambda v: 0.06 * np.tanh((v - 50) / 30),
-    "hpi_growth": lambda v: -0.004 * (v + 2.8),
-    "occupancy": lambda v: 0.14 * (v == "I") + 0.04 * (v == "S"),
-    "loan_purpose": lambda v: 0.06 * (v == "C") - 0.06 * (v == "P"),
+    "n_months": lambda v: 0.11 * np.tanh((v - 50) / 30),
+    "hpi_growth": lambda v: -0.007 * v,
+    "credit_score": lambda v: -0.0006 * (v - 690),
+    "occupancy": lambda v: 0.2 * (v == "I") + 0.06 * (v == "S"),
+    "loan_purpose": lambda v: 0.09 * (v == "C") - 0.09 * (v == "P"),
+    "msa": lambda v: -0.11 * v,
+    "multiple_borrowers": lambda v: -0.06 * v,
 }
-_LEVEL = 0.525
+_MEAN_MU = 0.563  # with a latent spread of 0.33 in all, it gives the paper's 4.2% zeros and 9.0% ones
 
 # Minimum, quartiles and maximum. The quartiles are the paper's; its few wild extremes are pulled in.
 _LOAN_QUANTILES = {
@@ -139,8 +142,8 @@ def simulate_book(
     used, cell = np.unique(year * len(areas) + area, return_inverse=True)
     cells = np.column_stack([years[used // len(areas)], areas[["lon", "lat"]].to_numpy()[used % len(areas)]])
     out["true_field"], out["true_cycle"] = field * _field(world, cells)[cell], cycle * swings[year]
-    effects = sum(effect(out[name]) for name, effect in TRUE_EFFECTS.items())
-    out["true_mu"] = _LEVEL + effects + out["true_field"] + out["true_cycle"]
+    mu = sum(effect(out[name]) for name, effect in TRUE_EFFECTS.items()) + out["true_field"] + out["true_cycle"]
+    out["true_mu"] = mu + (_MEAN_MU - mu.mean())
     luck = rng.standard_normal(n_loans)
     out["lgd"] = ZOCTN(out["true_mu"], *TRUE_PARAMETERS.values()).ppf(ndtr(luck))
     month = ((years[year] - 1970) * 12 + rng.integers(0, 12, n_loans)).astype("datetime64[M]")
