@@ -1,0 +1,95 @@
+"""The pooled-cell Vecchia GP against a dense one."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.spatial.distance import cdist
+
+from tests.helpers import DenseLaplace, field_data
+from zoctn_gpb import FractionalLinear, ZOCTNGPBoost
+from zoctn_gpb.distributions import LIKELIHOODS
+from zoctn_gpb.distributions.zoctn import SplineLikelihood
+from zoctn_gpb.engines import estimate
+from zoctn_gpb.engines.laplace import Field
+from zoctn_gpb.engines.objective import Objective
+from zoctn_gpb.engines.rows import Rows
+from zoctn_gpb.engines.task import Data, GPOptions, Task
+from zoctn_gpb.gp.neighbours import nearest_earlier
+
+
+def dense_twin(model, X, y, coords, weight=1.0):
+    fixed = model._predictor.fixed(X.to_numpy())
+    return DenseLaplace(y, fixed, coords, model.likelihood_params_, model.gp_params_, weight)
+
+
+@pytest.mark.parametrize("smoothness", [0.5, 1.5, 2.5])
+@pytest.mark.parametrize("first", [0, 1], ids=["spatiotemporal", "spatial"])
+def test_with_all_neighbours_it_is_the_dense_laplace_gp(smoothness, first):
+    X, y, coords, _ = field_data(400, sites=20, periods=3, sigma=0.3)
+    coords, weight = coords[:, first:], np.random.default_rng(1).uniform(0.5, 2, 400)
+    model = ZOCTNGPBoost(n_estimators=10, n_neighbors=60, smoothness=smoothness, engine="custom")
+    model.fit(X, y, coords, weight)
+    dense = dense_twin(model, X, y, coords, weight / weight.mean())
+    assert model.log_likelihood_ == pytest.approx(dense.log_likelihood, abs=1e-5)
+    np.testing.assert_allclose(model.predict_gp(dense.cells)["mean"], dense.mode, atol=1e-7)
+    new = dense.cells[:15] + np.array([1, 0.3, -0.2])[first:]
+    (mean, covariance), ours = dense.predict(new), model.predict_gp(new)
+    np.testing.assert_allclose(ours["mean"], mean, atol=1e-7)
+    np.testing.assert_allclose(ours["sd"] ** 2, np.diag(covariance), rtol=1e-5)
+    sigma = model.predict_distribution(X[:15], new).sigma
+    np.testing.assert_allclose(sigma**2, model.likelihood_params_["sigma"] ** 2 + np.diag(covariance), rtol=1e-6)
+
+
+def test_the_default_neighbours_come_close_and_joint_draws_have_the_dense_covariance():
+    X, y, coords, _ = field_data(3000, sites=120, periods=5)
+    model = FractionalLinear(engine="custom").fit(X, y, coords)
+    dense = dense_twin(model, X, y, coords)
+    new = np.unique(np.column_stack([np.full(len(coords), 2005), coords[:, 1:]]), axis=0)
+    mean, covariance = dense.predict(new)
+    assert model.log_likelihood_ == pytest.approx(dense.log_likelihood, abs=2)
+    assert np.abs(model.predict_gp(new)["mean"] - mean).max() < 0.1 * np.sqrt(np.diag(covariance)).min()
+    error = model._predictor.fit.posterior.joint_error(new)
+    draws = error.draw(np.random.default_rng(0), 40_000)
+    assert np.abs(np.cov(draws.T) - covariance).max() < 0.05 * covariance.max()
+    assert error.variance_of_sum(np.ones(len(new))) == pytest.approx(covariance.sum(), rel=0.1)
+    assert draws.sum(axis=1).var() == pytest.approx(error.variance_of_sum(np.ones(len(new))), rel=0.03)
+
+
+def test_gpboosts_published_likelihood(real_data):
+    data = pd.read_csv(real_data / "gpboost_zoctn_test.csv")
+    points = np.column_stack([data["group"] * 1000.0, np.zeros(100)])
+    field = Field(points, GPOptions(fixed={"variance": 0.9, "space_range": 1.0}), 0.5, 0)
+    objective = Objective(Rows(LIKELIHOODS["zoctn"], data["y"].to_numpy(), np.ones(100)), np.ones((100, 1)), None, field)
+    start = field.renewed(field.kernel(np.empty(0), 1.5))
+    found = objective.approximate(np.array([0.0, np.log(0.5), -0.5, np.log(1.2)]), start, 1e-14)
+    assert -found.log_likelihood == pytest.approx(116.2406869, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "scaled", "fixed"),
+    [
+        (LIKELIHOODS["zoctn"], False, {}),
+        (SplineLikelihood(np.array([-2.0, 0.0, 2.0])), True, {"time_range": 3.0}),
+        (LIKELIHOODS["censored_gamma"], False, {}),
+        (LIKELIHOODS["censored_gamma"], False, {"variance": 0.02}),
+    ],
+)
+def test_the_marginal_likelihoods_gradient_equals_differences(likelihood, scaled, fixed):
+    X, y, coords, _ = field_data(300, sites=12, periods=3, sigma=0.35)
+    design = np.column_stack([np.ones(300), X])
+    task = Task(Data(design, y, np.linspace(0.5, 2, 300), coords), likelihood, GPOptions(40, fixed=fixed))
+    objective, point = estimate.begin(task, design, design[:, 1:3] if scaled else None)
+    objective.mode_tolerance, x = 1e-18, point.x + 0.03
+
+    def value(step):
+        return objective.evaluate(x + step, point.mode).value
+
+    differences = [(value(step) - value(-step)) / 2e-5 for step in 1e-5 * np.eye(len(x))]
+    np.testing.assert_allclose(objective.evaluate(x, point.mode).gradient, differences, rtol=1e-4, atol=2e-3)
+
+
+def test_nearest_earlier_neighbours_equal_brute_force():
+    points = np.random.default_rng(0).random((700, 3))
+    distances = cdist(points, points)
+    for i, found in enumerate(nearest_earlier(points, 8)):
+        assert set(found[found >= 0]) == set(np.argsort(distances[i, :i])[:8])

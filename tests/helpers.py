@@ -1,0 +1,69 @@
+"""Data and independent references that several tests share."""
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special, stats
+from scipy.spatial.distance import cdist
+
+from zoctn_gpb import ZOCTN
+
+SBA = "approved_amount,senior_loan_ratio,term_months,age_months,delivery,business_type,sector,lon,lat".split(",")
+SOME = ["original_upb", "ltv_at_default", "n_months", "occupancy", "loan_purpose", "original_debt_to_income"]
+WHERE = ["default_year", "lon", "lat"]
+SETUP = {"target": "lgd", "time": "default_year", "coords": ["lon", "lat"], "features": SOME, "first_test": 2011}
+
+
+def matern(left, right, variance, space_range, time_range=None, smoothness=1.5):
+    """By the Bessel function, where the package uses closed forms."""
+    ranges = [space_range] * 2 if time_range is None else [time_range, space_range, space_range]
+    u = np.maximum(np.sqrt(2 * smoothness) * cdist(left / ranges, right / ranges), 1e-14)
+    return variance * 2 ** (1 - smoothness) / special.gamma(smoothness) * u**smoothness * special.kv(smoothness, u)
+
+
+def zoctn_log_density(y, mu, sigma, a, b):
+    inner = np.clip(y, 1e-12, 1 - 1e-12)
+    z = special.expit((special.logit(inner) - a) / b)
+    with np.errstate(divide="ignore"):
+        interior = stats.norm.logpdf(z, mu, sigma) + np.log(z * (1 - z) / (b * inner * (1 - inner)))
+    return np.select([y == 0, y == 1], [stats.norm.logcdf(0, mu, sigma), stats.norm.logsf(1, mu, sigma)], interior)
+
+
+class DenseLaplace:
+    """A Laplace GP with full matrices, a generic optimiser and numerical derivatives."""
+
+    def __init__(self, y, fixed, points, likelihood, kernel, weight=1.0):
+        self.cells, cell = np.unique(points, axis=0, return_inverse=True)
+        self.kernel, n = kernel, len(self.cells)
+        self.K = matern(self.cells, self.cells, **kernel)
+        root = np.linalg.cholesky(self.K + 1e-13 * np.eye(n))
+
+        def by_cell(g, h=0.0):
+            return np.bincount(cell, weight * zoctn_log_density(y, fixed + g[cell] + h, **likelihood))
+
+        def slope(g):
+            return (by_cell(g, 1e-5) - by_cell(g, -1e-5)) / 2e-5
+
+        white = optimize.root(lambda w: root.T @ slope(root @ w) - w, np.zeros(n), tol=1e-11).x
+        self.mode = root @ white
+        self.W = (2 * by_cell(self.mode) - by_cell(self.mode, 2e-4) - by_cell(self.mode, -2e-4)) / 4e-8
+        self.slope = slope(self.mode)
+        determinant = np.linalg.slogdet(np.eye(n) + self.K * self.W)[1]
+        self.log_likelihood = by_cell(self.mode).sum() - white @ white / 2 - determinant / 2
+
+    def predict(self, new):
+        cross = matern(new, self.cells, **self.kernel)
+        known = cross @ np.linalg.solve(self.K + np.diag(1 / self.W), cross.T)
+        return cross @ self.slope, matern(new, new, **self.kernel) - known
+
+
+def field_data(n=1500, sites=40, periods=5, sigma=0.2, seed=0, level=0.5, **kernel):
+    """X, y, (time, x, y) and the true latent mean, with an exactly drawn field."""
+    rng = np.random.default_rng(seed)
+    site = rng.integers(sites, size=n) if sites < n else np.arange(n)
+    coords = np.column_stack([2000 + rng.integers(periods, size=n), rng.uniform(0, 10, (sites, 2))[site]])
+    cells, cell = np.unique(coords, axis=0, return_inverse=True)
+    K = matern(cells, cells, **{"variance": 0.03, "space_range": 2.0, "time_range": 4.0, **kernel})
+    field = np.linalg.cholesky(K + 1e-9 * np.eye(len(K))) @ rng.standard_normal(len(K))
+    X = pd.DataFrame(rng.standard_normal((n, 3)), columns=["u", "v", "w"])
+    mu = level + 0.15 * X["u"].to_numpy() + 0.1 * np.tanh(2 * X["v"].to_numpy()) + field[cell]
+    return X, ZOCTN(mu, sigma, -0.4, 1.3).sample(1, rng)[0], coords, mu
