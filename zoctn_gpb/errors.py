@@ -5,7 +5,9 @@ import math
 import numbers
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from inspect import currentframe
 from typing import Any
 
@@ -30,8 +32,31 @@ class FitWarning(UserWarning):
     """A fit did not converge, or was not made in the way that was asked for."""
 
 
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[str]]:
+    """Keep our warnings in a list instead of issuing them. Unlike `warnings.catch_warnings`, it is safe on threads."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
+def reason(error: BaseException) -> str:
+    """An exception as one line for a table."""
+    text = " ".join(str(error).split())
+    return text if isinstance(error, InputError | EngineError) else f"{type(error).__name__}: {text}"
+
+
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn, pointing at the first caller outside the package."""
+    if (messages := _collected.get()) is not None:
+        messages.append(message)
+        return
     frame, level = currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(os.path.dirname(__file__)):
         frame, level = frame.f_back, level + 1

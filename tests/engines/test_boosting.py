@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.helpers import SBA, WHERE, field_data
-from zoctn_gpb import ZOCTN, FractionalBoost, ZOCTNGPBoost
+from zoctn_gpb import ZOCTN, FractionalBoost, FractionalLinear, ZOCTNGPBoost
 from zoctn_gpb.data import FEATURES, simulate_book
 from zoctn_gpb.data.simulated import TRUE_PARAMETERS, TRUE_RANGES
 from zoctn_gpb.distributions import LIKELIHOODS
@@ -30,7 +30,8 @@ def test_a_book_gives_back_its_parameters_and_honest_intervals():
 def test_parameters_are_recovered(engine):
     X, y, coords, mu = field_data(6000, sites=40, periods=3)
     model = ZOCTNGPBoost(engine=engine).fit(X, y, coords)
-    assert model.likelihood_params_ == pytest.approx({"sigma": 0.2, "a": -0.4, "b": 1.3}, rel=0.12)
+    errors = FractionalLinear().fit(mu[:, None], y).summary()["std_error"][2:]  # of one who knows the latent mean
+    assert (np.abs(np.subtract(list(model.likelihood_params_.values()), [0.2, -0.4, 1.3])) < 3 * errors).all()
     assert np.corrcoef(model.predict_distribution(X, coords).mu, mu)[0, 1] > 0.97
     assert model.n_estimators_ == np.argmin(model.validation_scores_) > 10
     assert model._record["n_rows"] == 6000

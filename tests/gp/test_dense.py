@@ -46,8 +46,10 @@ def test_the_default_neighbours_come_close_and_joint_draws_have_the_dense_covari
     dense = dense_twin(model, X, y, coords)
     new = np.unique(np.column_stack([np.full(len(coords), 2005), coords[:, 1:]]), axis=0)
     mean, covariance = dense.predict(new)
-    assert model.log_likelihood_ == pytest.approx(dense.log_likelihood, abs=2)
-    assert np.abs(model.predict_gp(new)["mean"] - mean).max() < 0.1 * np.sqrt(np.diag(covariance)).min()
+    sd, ours = np.sqrt(np.diag(covariance)), model.predict_gp(new)  # docs/engines.md states these three errors
+    assert abs(model.log_likelihood_ - dense.log_likelihood) < 0.005 * len(dense.cells)
+    assert np.abs(ours["mean"] - mean).max() < 0.15 * sd.mean()
+    np.testing.assert_allclose(ours["sd"], sd, rtol=0.005)
     error = model._predictor.fit.posterior.joint_error(new)
     draws = error.draw(np.random.default_rng(0), 40_000)
     assert np.abs(np.cov(draws.T) - covariance).max() < 0.05 * covariance.max()

@@ -25,7 +25,7 @@ class Squashed:
     """scikit-learn's checks use any real y. Mapped into [0, 1] and back, it lets nearly all of them run."""
 
     def fit(self, X, y, sample_weight=None):
-        if y is not None and np.size(y) and not np.iscomplexobj(y) and np.isfinite(y := np.asarray(y, float)).all():
+        if y is not None and (y := np.asarray(y)).size and y.dtype.kind != "c" and np.isfinite(y.astype(float)).all():
             self.low_, self.width_ = y.min(), np.ptp(y) or 1.0
             y = (y - self.low_) / self.width_
         return super().fit(X, y, sample_weight=sample_weight)

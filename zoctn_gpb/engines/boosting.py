@@ -102,18 +102,36 @@ class Boosting(ABC):
         """Add a tree to `now` and to `held_sums`."""
 
     @abstractmethod
-    def _refit(self, objective: Objective, at: Round, *, final: bool) -> tuple[Point, bool]:
-        """Estimate the parameters given the trees, and say whether that converged."""
+    def _settle(self, objective: Objective, start: Point) -> tuple[Point, bool]:
+        """The final estimate of the parameters given the trees, and whether it converged."""
+
+    def _improve(self, objective: Objective, start: Point) -> Point:
+        """A rough estimate, between rounds."""
+        return estimate.improve(objective, start, 1.0 + len(self.now.sums) / 1e4, 4)[0]
 
     @abstractmethod
     def _trees(self, n_trees: int, factor: float) -> str:
         """The first trees as text, multiplied by `factor`."""
 
+    def _refit(self) -> None:
+        """Estimate the parameters as if the trees could be stretched, though they are not.
+
+        Young trees explain only part of their signal. Taken as they are, `b` would squeeze the latent scale to
+        fit them, and where few rows lie at a boundary it would never come back.
+        """
+        now, plain = self.now, self.groundwork.objective
+        centred = now.sums - now.sums.mean()
+        objective = Objective(plain.rows, np.column_stack([plain.design, centred]), None, plain.field).given(now.sums)
+        point = self._improve(objective, estimate.restart(objective, np.insert(now.x, 1, 0.0), now.mode))
+        x, unexplained = np.delete(point.x, 1), np.mean((point.x[1] * centred) ** 2)
+        theta = x[plain.theta]
+        theta[:1] += np.log1p(unexplained * plain.rows.typical_curvature(x[0] + now.sums, theta)) / 2
+        self.now = replace(now, x=np.clip(x, plain.lower, plain.upper), mode=point.mode)
+
     def _renew(self) -> None:
         progress = self.now.number * self.options.learning_rate + 1e-9
         if progress >= self._next_refit:
-            point = self._refit(self.groundwork.objective.given(self.now.sums), self.now, final=False)[0]
-            self.now = replace(self.now, x=point.x, mode=point.mode)
+            self._refit()
             self._next_refit, self._next_quadratic = 3 * progress + 0.6, 0.0
         if progress >= self._next_quadratic:
             self.quadratic = Quadratic(self.groundwork, self.now)
@@ -161,7 +179,7 @@ class Boosting(ABC):
     def conclude(self, at: Round, spread: Array | None = None) -> tuple[Objective, Point, bool]:
         """The final estimate of the parameters, given the trees of a round and any offsets to log sigma."""
         objective = self.groundwork.objective.given(at.sums, spread)
-        return objective, *self._refit(objective, at, final=True)
+        return objective, *self._settle(objective, estimate.restart(objective, at.x, at.mode))
 
     def describe(self, at: Round, objective: Objective, point: Point, converged: bool) -> Fit:
         fit = estimate.describe(objective, point, self.name, converged, estimate.run_off(objective, point.x))

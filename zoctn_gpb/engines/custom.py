@@ -6,7 +6,7 @@ import numpy as np
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines import estimate, trees
-from zoctn_gpb.engines.boosting import Boosting, Groundwork, Round
+from zoctn_gpb.engines.boosting import Boosting, Groundwork
 from zoctn_gpb.engines.objective import Objective, Point
 from zoctn_gpb.engines.task import TreeOptions
 
@@ -47,11 +47,8 @@ class CustomBoosting(Boosting):
             bend = max(full - pooled @ quadratic.factor.covariance_times(pooled), full / 10)
         return max(float(weighted @ self.residual / bend), 0.0) if bend > 0 else 0.0
 
-    def _refit(self, objective: Objective, at: Round, *, final: bool) -> tuple[Point, bool]:
-        point = estimate.restart(objective, at.x, at.mode)
-        if final:
-            return estimate.settle(objective, point)
-        return estimate.improve(objective, point, 1.0 + len(at.sums) / 1e4, 4)
+    def _settle(self, objective: Objective, start: Point) -> tuple[Point, bool]:
+        return estimate.settle(objective, start)
 
     def _trees(self, n_trees: int, factor: float) -> str:
         return trees.scaled(self._grower.text(), [factor * own for own in self._factors[:n_trees]])

@@ -104,10 +104,25 @@ def _infer(objective: Objective, point: Point, groups: Array | None) -> tuple[In
     return Inference(reported, unsure, len(x)), reasons
 
 
+def _floor_sigma(objective: Objective, point: Point) -> Point:
+    """Keep the average row's sigma near the constant one.
+
+    Rows' offsets are limited around it, so a group of tied values could otherwise collapse by dragging it down.
+    """
+    gamma, sigma = objective.gamma, objective.theta.start
+    objective.lower[gamma], objective.upper[gamma] = -1e-9, 1e-9
+    point = estimate.improve(objective, point, 1.0, 20)[0]
+    objective.lower[gamma], objective.upper[gamma] = -np.inf, np.inf
+    objective.lower[sigma] = max(objective.lower[sigma], point.x[sigma] - 0.5)
+    return point
+
+
 def fit_linear(task: Task, engine: str, groups: Array | None) -> tuple[Fit, Inference]:
     """`task.data.X` is standardised, of full rank, and has the constant in its first column."""
     design = task.data.X
     objective, point = estimate.begin(task, design, design[:, task.scale_columns] if task.scale_columns else None)
+    if task.scale_columns:
+        point = _floor_sigma(objective, point)
     point, converged = native.settle(task, objective, point) if engine == "native" else estimate.settle(objective, point)
     inference, reasons = _infer(objective, point, groups)
     fit = estimate.describe(objective, point, engine, converged, reasons)

@@ -172,16 +172,20 @@ class NativeBoosting(Boosting):
         self.now = replace(now, n_trees=now.n_trees + 1, sums=now.sums + tree - level)
         self.held_sums = self.held_sums + held - level
 
-    def _refit(self, objective: Objective, at: Round, *, final: bool) -> tuple[Point, bool]:
-        task = self.groundwork.task
-        if final:
-            return settle(task, objective, estimate.restart(objective, at.x, at.mode))
+    def _settle(self, objective: Objective, start: Point) -> tuple[Point, bool]:
+        return settle(self.groundwork.task, objective, start)
+
+    def _improve(self, objective: Objective, start: Point) -> Point:
+        start = super()._improve(objective, start)
         with _guarded():
-            names = _set(self._model, objective, at.x, at.mode, maxit=5)
-            self._model.fit(task.data.y, offset=at.sums + at.x[0])
-            x = _read(self._model, objective, at.x, names)
-            _set(self._model, objective, x, at.mode)
-        return _point(objective, x, at.mode), True
+            names = _set(self._model, objective, start.x, start.mode, maxit=5)
+            self._model.fit(self.groundwork.task.data.y, offset=objective.eta(start.x))
+            return _point(objective, _read(self._model, objective, start.x, names), start.mode)
+
+    def _refit(self) -> None:
+        super()._refit()
+        with _guarded():
+            _set(self._model, self.groundwork.objective, self.now.x, self.now.mode)
 
     def _trees(self, n_trees: int, factor: float) -> str:
         with _guarded():

@@ -1,7 +1,8 @@
 """Trees in LightGBM's text format, which is how both engines return them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from zoctn_gpb._runtime import import_compiled, threads
 from zoctn_gpb._typing import Array
+from zoctn_gpb.errors import InputError
 
 _VALUES = re.compile(r"^(leaf_value|internal_value)=(.*)$", re.MULTILINE)
 
@@ -51,13 +53,24 @@ def contributions(text: str, X: Array) -> Array:
     return _booster(text).predict(X, pred_contrib=True, num_threads=threads())
 
 
+@contextmanager
+def _lightgbm() -> Iterator[Any]:
+    """LightGBM, where it reads the user's parameters."""
+    lightgbm = import_compiled("lightgbm")
+    try:
+        yield lightgbm
+    except lightgbm.basic.LightGBMError as error:
+        raise InputError(f"LightGBM refuses a value: {str(error).split(' at /')[0].strip()}. Check tree_params.") from error
+
+
 class Grower:
     """A LightGBM booster that grows one tree at a time from given gradients."""
 
     def __init__(self, dataset: Any, params: dict[str, Any], held_out: Any = None) -> None:
         self._booster = None
         if any(dataset.feature_num_bin(j) > 1 for j in range(dataset.num_feature())):
-            self._booster = import_compiled("lightgbm").Booster({**params, **base_params()}, dataset)
+            with _lightgbm() as lightgbm:
+                self._booster = lightgbm.Booster({**params, **base_params()}, dataset)
             if held_out is not None:
                 self._booster.add_valid(held_out, "held out")
         self.sums = [np.zeros(part.num_data()) for part in (dataset, held_out) if part is not None]
@@ -100,8 +113,6 @@ def base_params() -> dict[str, Any]:
 def binned(X: Array, categorical: Sequence[int], extra: dict[str, Any], reference: Any = None) -> Any:
     """X as a LightGBM dataset."""
     params = {"data_random_seed": 1, **extra, **base_params()}
-    return (
-        import_compiled("lightgbm")
-        .Dataset(X, np.zeros(len(X), np.float32), reference, categorical_feature=list(categorical), params=params)
-        .construct()
-    )
+    with _lightgbm() as lightgbm:
+        labels = np.zeros(len(X), np.float32)
+        return lightgbm.Dataset(X, labels, reference, categorical_feature=list(categorical), params=params).construct()
