@@ -10,54 +10,23 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from zoctn_gpb.distributions import ZOCTN
-    from zoctn_gpb.evaluation.backtesting import backtest
-    from zoctn_gpb.evaluation.explanation import explain
+    from zoctn_gpb.evaluation.explanation import explain, strongest_partners
+    from zoctn_gpb.evaluation.hindcast import estimate_shock
     from zoctn_gpb.evaluation.portfolio import simulate_portfolio
     from zoctn_gpb.evaluation.result import load_backtest
     from zoctn_gpb.evaluation.scenarios import downturn_lgd, scenario_losses
     from zoctn_gpb.evaluation.search import RandomSearch
-    from zoctn_gpb.evaluation.shock import estimate_shock
     from zoctn_gpb.evaluation.study import simulation_study
+    from zoctn_gpb.experiment import backtest
     from zoctn_gpb.models.boost import FractionalBoost, ZOCTNGPBoost
     from zoctn_gpb.models.catalogue import load, make_model
     from zoctn_gpb.models.comparison import compare_models, tobit_tests
     from zoctn_gpb.models.linear import FractionalLinear
+    from zoctn_gpb.report import write_report
 
-_HOMES = {
-    "distributions": ["ZOCTN"],
-    "evaluation.backtesting": ["backtest"],
-    "evaluation.explanation": ["explain"],
-    "evaluation.portfolio": ["simulate_portfolio"],
-    "evaluation.result": ["load_backtest"],
-    "evaluation.scenarios": ["downturn_lgd", "scenario_losses"],
-    "evaluation.search": ["RandomSearch"],
-    "evaluation.shock": ["estimate_shock"],
-    "evaluation.study": ["simulation_study"],
-    "models.boost": ["FractionalBoost", "ZOCTNGPBoost"],
-    "models.catalogue": ["load", "make_model"],
-    "models.comparison": ["compare_models", "tobit_tests"],
-    "models.linear": ["FractionalLinear"],
-}
+_HOMES = {"distributions": ["ZOCTN"], "evaluation.explanation": ["explain", "strongest_partners"], "evaluation.hindcast": ["estimate_shock"], "evaluation.portfolio": ["simulate_portfolio"], "evaluation.result": ["load_backtest"], "evaluation.scenarios": ["downturn_lgd", "scenario_losses"], "evaluation.search": ["RandomSearch"], "evaluation.study": ["simulation_study"], "experiment": ["backtest"], "models.boost": ["FractionalBoost", "ZOCTNGPBoost"], "models.catalogue": ["load", "make_model"], "models.comparison": ["compare_models", "tobit_tests"], "models.linear": ["FractionalLinear"], "report": ["write_report"]}
 
-__all__ = [
-    "ZOCTN",
-    "FractionalBoost",
-    "FractionalLinear",
-    "RandomSearch",
-    "ZOCTNGPBoost",
-    "backtest",
-    "compare_models",
-    "downturn_lgd",
-    "estimate_shock",
-    "explain",
-    "load",
-    "load_backtest",
-    "make_model",
-    "scenario_losses",
-    "simulate_portfolio",
-    "simulation_study",
-    "tobit_tests",
-]
+__all__ = ["FractionalBoost", "FractionalLinear", "RandomSearch", "ZOCTN", "ZOCTNGPBoost", "backtest", "compare_models", "downturn_lgd", "estimate_shock", "explain", "load", "load_backtest", "make_model", "scenario_losses", "simulate_portfolio", "simulation_study", "strongest_partners", "tobit_tests", "write_report"]
 
 
 def __getattr__(name: str) -> Any:

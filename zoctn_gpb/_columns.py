@@ -115,6 +115,23 @@ def label(value: Any) -> str:
     return str(int(value)) if isinstance(value, float | np.floating) and float(value).is_integer() else str(value)
 
 
+def categories(column: pd.Series) -> pd.Categorical:
+    """A column as the labels that occur in it: in the dtype's order where it has one, else sorted."""
+    ordered = isinstance(column.dtype, pd.CategoricalDtype)
+    position, distinct = pd.factorize(column, sort=ordered)
+    labels = [label(value) for value in distinct]
+    levels = pd.Index(list(dict.fromkeys(labels)) if ordered else sorted(set(labels)), dtype=object)
+    return pd.Categorical.from_codes(np.r_[levels.get_indexer(labels), -1][position], levels)
+
+
+def groups(values: Any, what: str) -> pd.Categorical:
+    """Segments. A category without rows is kept, and rows without a segment form one of their own."""
+    found = pd.Categorical(series(values, what))
+    if not found.isna().any():
+        return found
+    return found.rename_categories(label).set_categories([*map(label, found.categories), "(missing)"]).fillna("(missing)")
+
+
 def check_aligned(**inputs: Any) -> None:
     """Refuse inputs of different lengths, and pandas inputs whose indexes differ."""
     given = {name: value for name, value in inputs.items() if value is not None}

@@ -78,12 +78,12 @@ def blocks(n: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, n)) for start in range(0, n, size)]
 
 
-def progress(total: int | None, label: str, unit: str, show: bool) -> Any:
+def progress(total: int | None, label: str, unit: str, show: bool, done: int = 0) -> Any:
     """A progress bar on standard error, silent unless `show`."""
     from tqdm import tqdm
 
     every = 0.1 if sys.stderr is not None and sys.stderr.isatty() else 2.0
-    return tqdm(total=total, desc=label, unit=unit, disable=not show, mininterval=every)
+    return tqdm(total=total, desc=label, unit=unit, disable=not show, mininterval=every, miniters=0, initial=done)
 
 
 def import_compiled(name: str) -> Any:

@@ -257,3 +257,12 @@ class Estimator(RegressorMixin, BaseEstimator):
         facts = pd.DataFrame({type(self).__name__: self._facts()})
         with pd.option_context("display.max_colwidth", None):
             return {"text/plain": repr(self), "text/html": facts.to_html()}
+
+
+def require_ours(model: Any, *, distribution: bool = False) -> None:
+    """Refuse anything but a fitted estimator of this package, and if asked one without a predictive distribution."""
+    if not isinstance(model, Estimator):
+        raise InputError(f"Pass a fitted ZOCTNGPBoost, FractionalBoost or FractionalLinear, not {type(model).__name__}.")
+    check_is_fitted(model)
+    if distribution and not model._predictor.likelihood.is_density:
+        raise InputError("A quasi-likelihood models the mean alone, and has no distribution. Use another likelihood.")

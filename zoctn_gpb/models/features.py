@@ -1,5 +1,6 @@
 """Users' features as a matrix of floats: numbers as they are, dates as years, categories as codes, NaN for missing."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,7 +37,7 @@ def is_named(X: Any) -> bool:
     return isinstance(X, pd.DataFrame) or hasattr(X, "to_pandas")
 
 
-def _is_text(column: pd.Series) -> bool:
+def is_text(column: pd.Series) -> bool:
     """Python numbers with a stray word among them are numbers, so that the word is reported."""
     if pd.api.types.is_numeric_dtype(column.dtype) or _columns.is_date(column):
         return False
@@ -48,13 +49,24 @@ def _is_text(column: pd.Series) -> bool:
     return kind not in _NUMBERS
 
 
+def _too_many(levels: int, column: pd.Series) -> bool:
+    return bool(levels > min(MOST_CATEGORIES, max(20, 0.7 * column.count())))
+
+
+def usable_features(frame: pd.DataFrame, taken: list[Any]) -> list[str]:
+    """The default features: every column that is not `taken`, a date, or an id."""
+
+    def is_id(name: str, column: pd.Series) -> bool:
+        named = re.search(r"(^|[^a-z])id$", name.lower()) is not None
+        return (named or is_text(column)) and _too_many(column.nunique(), column)
+
+    others = ((name, column) for name, column in frame.items() if name not in taken)
+    return [name for name, column in others if not _columns.is_date(column) and not is_id(name, column)]
+
+
 def _levels(column: pd.Series, name: str) -> list[str]:
-    """The categories that occur: in the dtype's order where it has one, else sorted."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        levels = list(dict.fromkeys(map(_columns.label, column.cat.remove_unused_categories().cat.categories)))
-    else:
-        levels = sorted(set(map(_columns.label, column.dropna().unique())))
-    if len(levels) > min(MOST_CATEGORIES, max(20, 0.7 * column.count())):
+    levels = list(_columns.categories(column).categories)
+    if _too_many(len(levels), column):
         raise InputError(
             f"The text column {name!r} has {len(levels):,} different values in {column.count():,} rows, such as "
             f"{listing(levels[:3])}. Drop it if it is an id, convert it if it holds numbers or dates, or group its "
@@ -85,7 +97,7 @@ class Schema:
             raise InputError(f"More than one column is named {listing(names[names.duplicated()])}. Rename the copies.")
         frame = frame if rows is None else frame.iloc[rows]
         columns = [frame.iloc[:, j] for j in range(len(names))]
-        levels = [_levels(column, name) if _is_text(column) else None for name, column in zip(names, columns)]
+        levels = [_levels(column, name) if is_text(column) else None for name, column in zip(names, columns)]
         matrix = cls(list(names), named, levels, []).encode(frame if named else frame.to_numpy())
         ranges = [
             (float(np.fmin.reduce(column)), float(np.fmax.reduce(column))) if own is None else (np.nan, np.nan)
@@ -107,7 +119,7 @@ class Schema:
     def select(self, X: Any, owner: str = "the model") -> pd.DataFrame:
         """The training columns of X, by name where both have names, else by position."""
         frame = table(X)
-        if self.named and is_named(X):
+        if is_named(X) and (self.named or list(frame.columns) == self.names):
             frame = frame.set_axis([str(name) for name in frame.columns], axis=1)
             if list(frame.columns) == self.names:
                 return frame

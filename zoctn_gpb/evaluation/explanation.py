@@ -1,0 +1,116 @@
+"""SHAP values of any model, with the GP as a contribution of its own."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zoctn_gpb._runtime import limit_threads
+from zoctn_gpb._typing import Array
+from zoctn_gpb.engines.rows import limited
+from zoctn_gpb.errors import InputError, check_choice, check_integer, warn
+from zoctn_gpb.models.base import Estimator, require_ours
+from zoctn_gpb.models.features import table
+
+GP = "Gaussian process"
+
+
+def _rescaled(values: Array, change: Any) -> Array:
+    """Multiply each row so that it sums to `change` of its sum: the slope of the chord, which keeps every sign."""
+    total = values.sum(axis=1)
+    total = np.where(np.abs(total) < 1e-7, 1e-7, total)
+    return values * (change(total) / total)[:, None]
+
+
+def explain(
+    model: Estimator,
+    X: Any,
+    coords: Any = None,
+    *,
+    units: str = "latent",
+    max_rows: int | None = 10_000,
+    random_state: int = 0,
+) -> Any:
+    """Exact SHAP values, as a `shap.Explanation`. A GP is its last column, "Gaussian process".
+
+    Parameters
+    ----------
+    units : {"latent", "lgd", "log_sigma"}
+        What a row's values and base value add up to: its latent mean, its predicted LGD, or with
+        ``scale="covariates"`` its log sigma. For "lgd", the base value is the row's LGD at the latent base value,
+        and the gap to its forecast is shared in proportion to the latent values.
+    max_rows : int or None
+        Longer inputs are sampled to this size, with a warning. The result's `rows` has their positions in X.
+    """
+    import shap
+
+    require_ours(model)
+    check_choice("units", units, ("latent", "lgd", "log_sigma"))
+    check_integer("max_rows", max_rows, 1, optional=True)
+    if units == "log_sigma" and model.scale != "covariates":
+        raise InputError("units='log_sigma' needs a model with scale='covariates'.")
+    predictor, (matrix, points) = model._predictor, model._encode(X, coords)
+    if not len(matrix):
+        raise InputError("X has no rows to explain.")
+    rows = np.arange(len(matrix))
+    if max_rows is not None and len(rows) > max_rows:
+        warn(f"Explaining a random {max_rows:,} of the {len(rows):,} rows. Set max_rows=None for all of them.")
+        rows = np.sort(np.random.default_rng(random_state).choice(len(rows), max_rows, replace=False))
+    matrix, names = matrix[rows], list(predictor.schema.names)
+    shown = matrix.astype(object)
+    for j, levels in enumerate(predictor.schema.levels):
+        if levels is not None:
+            shown[:, j] = np.array([*levels, "(missing)"], object)[np.nan_to_num(matrix[:, j], nan=-1).astype(int)]
+    with limit_threads(model.n_jobs):
+        values, base = predictor.contributions(matrix, scale=units == "log_sigma")
+        forecast = predictor.forecast(matrix, None if points is None else points[rows])
+        if units == "log_sigma":
+            level = np.log(model.likelihood_params_["sigma"])
+            start = limited(base - level)[0]
+            values = _rescaled(values, lambda total: limited(base - level + total)[0] - start)
+            base = level + start
+        elif forecast.gp_mean is not None:
+            names.append(GP if GP not in names else f"{GP} (of the model)")
+            values, matrix, shown = (np.column_stack([part, forecast.gp_mean]) for part in (values, matrix, shown))
+        if units == "lgd":
+            at_base = forecast.distribution().shifted(base - forecast.mu)
+            base = at_base.mean()
+            values = _rescaled(values, lambda total: at_base.shifted(total).mean() - base)
+    explanation = shap.Explanation(values, base, matrix, shown, feature_names=names)
+    explanation.rows, explanation.labels = rows, table(X).index[rows]
+    return explanation
+
+
+def _bins(values: Array, count: int) -> Array:
+    """Codes of about equally filled bins; missing values have their own."""
+    known = values[~np.isnan(values)]
+    edges = np.unique(known)
+    if len(edges) > count:
+        edges = np.unique(np.quantile(known, np.arange(count) / count))
+    return np.where(np.isnan(values), 0, np.searchsorted(edges, values, side="right"))
+
+
+def _within(values: Array, codes: Array) -> tuple[Array, int]:
+    """What is left after the mean of each group is taken off, and the number of groups."""
+    counts = np.bincount(codes)
+    return values - (np.bincount(codes, values) / np.maximum(counts, 1))[codes], int(np.count_nonzero(counts))
+
+
+def strongest_partners(explanation: Any) -> pd.DataFrame:
+    """For each feature, the other that best explains the scatter of its SHAP values at equal feature values.
+
+    `strength` is the standard deviation that the partner explains, in the explanation's units. Near zero, the
+    feature acts alone and the partner means little. (shap's own ranking gives no such measure.)
+    """
+    values, data, names = explanation.values, explanation.data, list(explanation.feature_names)
+    coarse, rows = [_bins(column, 4) for column in data.T], {}
+    for j, name in enumerate(names):
+        own = _bins(data[:, j], 20)
+        left, gains = _within(values[:, j], own)[0], np.full(len(names), -np.inf)
+        for k in set(range(len(names))) - {j}:
+            rest, groups = _within(left, own * 6 + coarse[k])
+            gains[k] = left.var() - rest @ rest / max(len(rest) - groups, 1)
+        best = int(np.argmax(gains))
+        rows[name] = (names[best], np.sqrt(gains[best])) if gains[best] > 0 else (None, 0.0)
+    partners = pd.DataFrame.from_dict(rows, orient="index", columns=["partner", "strength"]).rename_axis("feature")
+    return partners.sort_values("strength", ascending=False)

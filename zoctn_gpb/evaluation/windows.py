@@ -1,0 +1,97 @@
+"""A time column as periods of a calendar."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zoctn_gpb import _columns
+from zoctn_gpb._typing import Array
+from zoctn_gpb.errors import InputError, check_choice
+
+_PER_YEAR = {"year": 1, "quarter": 4, "month": 12}
+
+
+def as_dates(column: pd.Series) -> pd.Series:
+    """Whole numbers such as 201007 or 20100715, and text such as 2010-07-15 or 2010Q3, as the dates that they are."""
+    known = column.dropna()
+    if _columns.is_date(column) or not len(known):
+        return column
+    if pd.api.types.is_numeric_dtype(column.dtype) and not 190_001 <= known.min() <= known.max() <= 23_001_231:
+        return column
+    position, distinct = pd.factorize(column)
+    text = pd.Series([_columns.label(value) for value in distinct], dtype=object)
+    spelt = text.str.replace(r"^(\d{4})(\d\d)$", r"\1-\2", regex=True)
+    spelt = spelt.str.replace(r"Q([1-4])$", lambda found: f"-{3 * int(found[1]) - 2:02}", regex=True)
+    dates = pd.to_datetime(spelt, format="ISO8601", errors="coerce")
+    if dates.isna().any() or text.str.len().max() <= 4:
+        return column
+    return pd.Series(dates.reindex(position).to_numpy(), column.index, name=column.name)
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Periods are whole numbers: the time itself, or for dates the count of periods since the year 0."""
+
+    freq: str | None  # None where time is a number
+
+    @classmethod
+    def read(cls, column: pd.Series, freq: str | None, first_test: Any) -> tuple["Calendar", Array]:
+        """The calendar, and each row's period. Without `freq`, dates take that of `first_test`: usually years."""
+        check_choice("freq", freq, (None, *_PER_YEAR))
+        column, what = as_dates(column), f"The time column {column.name!r}"
+        values = _columns.complete(column, _columns.times(column, what), what)
+        if not _columns.is_date(column):
+            if freq not in (None, "year"):
+                raise InputError(f"freq={freq!r} needs dates, but the time column {column.name!r} holds numbers.")
+            if (bad := values != np.round(values)).any():
+                raise InputError(f"{what} is not a whole period in {_columns.rows(column, bad)}. Round it, or give dates.")
+            return cls(None), values.astype(np.int64)
+        if freq is None:
+            text = str(first_test).upper()
+            freq = "quarter" if "Q" in text else "month" if re.fullmatch(r"\d{4}-?\d\d", text) else "year"
+        stamps, per_year = _columns.timestamps(column), _PER_YEAR[freq]
+        return cls(freq), np.asarray(stamps.year * per_year + (stamps.month - 1) * per_year // 12, dtype=np.int64)
+
+    @property
+    def per_year(self) -> int:
+        return _PER_YEAR[self.freq or "year"]
+
+    def period(self, value: Any, what: str, *, end: bool = False) -> int:
+        """The period that a user names. A year, among quarters or months, is its first one, or with `end` its last."""
+        text = _columns.label(value)
+        try:
+            if self.freq is None:
+                return int(text)
+            named = value if isinstance(value, pd.Period) else pd.Period(re.sub(r"^(\d{4})(\d\d)$", r"\1-\2", text))
+            month = named.asfreq("M", "end" if end else "start")
+            return int(month.year * self.per_year + (month.month - 1) * self.per_year // 12)
+        except (ValueError, AttributeError):
+            example = self.label(2010 * self.per_year)
+            raise InputError(f"{what} is {value!r}, which is not a period of the time column, such as {example}.") from None
+
+    def label(self, period: int) -> int | str:
+        year, part = divmod(int(period), self.per_year)
+        return year if self.per_year == 1 else f"{year}Q{part + 1}" if self.per_year == 4 else f"{year}-{part + 1:02}"
+
+    def time(self, periods: Array) -> Array:
+        """The GP's time. A period's loans share one, so that they pool into cells."""
+        return periods / self.per_year
+
+    def resolved(self, column: pd.Series, periods: Array) -> Array:
+        """The period in which each workout ended; infinite while it is open."""
+        column, what = as_dates(column), f"The resolved column {column.name!r}"
+        known, out = column.notna().to_numpy(), np.full(len(column), np.inf)
+        if _columns.is_date(column):
+            if self.freq is None and not 1800 <= periods.min() <= periods.max() <= 2300:
+                raise InputError(f"{what} holds dates, but the time column holds neither dates nor years. Use one kind.")
+            out[known] = Calendar.read(column[known], self.freq, None)[1]
+        elif self.per_year > 1:
+            raise InputError(f"{what} must hold dates, since the periods are {self.freq}s.")
+        else:
+            out[known] = np.floor(_columns.numbers(column, what)[known])
+        if (bad := out < periods).any():
+            raise InputError(f"{what} is before the default in {_columns.rows(column, bad)}. Give the workout's end.")
+        return out
