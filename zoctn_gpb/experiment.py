@@ -29,8 +29,7 @@ def _kept(book: Book, frame: pd.DataFrame, segments: Any) -> pd.DataFrame:
 
 
 def _write(result: BacktestResult, folder: Folder, report: bool) -> None:
-    with collect_warnings():
-        made = {"summary": result.summary(), "by_period": result.summary("period"), "comparison": result.compare()}
+    made = {"summary": result._quietly(), "by_period": result._quietly("period"), "comparison": result.compare()}
     for name in OUTPUTS:
         table = made[name].reset_index() if name in made else getattr(result, name)
         if len(table) and (name != "cohorts" or result.config["setup"]["resolved"]):

@@ -10,7 +10,6 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.engines.rows import limited
 from zoctn_gpb.errors import InputError, check_choice, check_integer, warn
 from zoctn_gpb.models.base import Estimator, require_ours
-from zoctn_gpb.models.features import table
 
 GP = "Gaussian process"
 
@@ -77,7 +76,7 @@ def explain(
             base = at_base.mean()
             values = _rescaled(values, lambda total: at_base.shifted(total).mean() - base)
     explanation = shap.Explanation(values, base, matrix, shown, feature_names=names)
-    explanation.rows, explanation.labels = rows, table(X).index[rows]
+    explanation.rows, explanation.units = rows, units
     return explanation
 
 

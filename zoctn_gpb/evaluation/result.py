@@ -60,6 +60,7 @@ class BacktestResult:
         self._labels = {period: book.calendar.label(period) for period in config["periods"]}
         self.periods = list(self._labels.values())
         self._folds = {job: fold for job, fold in folds.items() if job[1] in self._labels}
+        self._summaries: dict[str | None, pd.DataFrame] = {}
 
     # Tables.
 
@@ -245,6 +246,13 @@ class BacktestResult:
             return rows, None
         return rows, _Pooled([fold.forecast().distribution()[known[p]] for p, fold in own.items()])
 
+    def forecasts(self, name: str, period: Any = None) -> tuple[Array, Any]:
+        """The scored loans' `y` and predictive distribution, for the validators' tests and the plots."""
+        rows, pooled = self._distribution(name, period)
+        if pooled is None:
+            raise InputError(f"{name!r} has no predictive distribution that is kept. See `predictions` for its means.")
+        return self._book.y[rows], pooled if period is None else pooled.parts[0]
+
     def validation(self, name: str, period: Any = None, n_sims: int = 1000) -> dict[str, pd.DataFrame]:
         """The validators' tables, by function name, on the defaults of one test period or of all.
 
@@ -266,16 +274,19 @@ class BacktestResult:
         exposure = None if book.exposure is None else book.exposure[rows]
         return validation.all_tables(book.y[rows], mean, exposure, distribution, distribution and simulate)
 
-    def _shown(self) -> pd.DataFrame:
-        with collect_warnings():
-            return self.summary()
+    def _quietly(self, by: str | None = None) -> pd.DataFrame:
+        """The summary, for a table or a page that shows failures itself."""
+        if by not in self._summaries:
+            with collect_warnings():
+                self._summaries[by] = self.summary(by)
+        return self._summaries[by]
 
     def __repr__(self) -> str:
-        table = self._shown()[[*scoreboard.SCORES, "n_periods", "note"]].to_string(float_format="{:.4f}".format)
+        table = self._quietly()[[*scoreboard.SCORES, "n_periods", "note"]].to_string(float_format="{:.4f}".format)
         return f"Backtest of {self.periods[0]} to {self.periods[-1]}\n{table}"
 
     def _repr_html_(self) -> str:
-        return str(self._shown().to_html(float_format="{:.4g}".format, na_rep=""))
+        return str(self._quietly().to_html(float_format="{:.4g}".format, na_rep=""))
 
 
 def load_backtest(path: PathArg) -> BacktestResult:

@@ -126,6 +126,17 @@ class Geometry:
             points[:, -2:] = _project(points[:, -2:], self.centre)
         return points
 
+    def unprojected(self, places: Array) -> Array:
+        """The GP's (x, y) on the user's scale."""
+        if self.centre is None:
+            return places
+        (east, north), middle = places.T / _EARTH_KM, np.radians(self.centre[1])
+        angle = np.hypot(east, north)
+        east, north = np.sinc(angle / np.pi) * [east, north]
+        lon = np.arctan2(east, np.cos(middle) * np.cos(angle) - np.sin(middle) * north)
+        lat = np.arcsin(np.sin(middle) * np.cos(angle) + np.cos(middle) * north)
+        return np.column_stack([self.centre[0] + np.degrees(lon), np.degrees(lat)])
+
     def points(self, frame: pd.DataFrame | None) -> Array | None:
         """The points of new rows. Columns match by name where they can."""
         if self.kind is None:

@@ -1,0 +1,120 @@
+"""The sections about one fitted model: its drivers and its maps."""
+
+from typing import Any
+
+import numpy as np
+
+from zoctn_gpb.errors import collect_warnings
+from zoctn_gpb.evaluation.explanation import explain, strongest_partners
+from zoctn_gpb.models.base import Estimator
+from zoctn_gpb.models.linear import FractionalLinear
+from zoctn_gpb.report import plots
+from zoctn_gpb.report.blocks import Block, Text, facts, picture, table
+from zoctn_gpb.report.plots.drivers import importance
+from zoctn_gpb.report.plots.maps import gp_values
+
+
+def about(model: Estimator) -> list[Block]:
+    blocks: list[Block] = [facts(model._facts())]
+    if not model.converged_:
+        blocks.append(Text("The fit has not converged, or a parameter has run off. Do not rely on it.", alert=True))
+    if isinstance(model, FractionalLinear):
+        columns = {"parameter": ("Parameter", ""), "estimate": ("Estimate", ".4g"), "std_error": ("Standard error", ".3g")}
+        caption = f"Estimates, with {model._cov_type(None)} standard errors."
+        blocks.append(table(model.summary(), caption, columns | {"z": ("z", ".2f"), "p_value": ("p", "p")}))
+    return blocks
+
+
+def drivers(model: Estimator, X: Any, coords: Any, max_rows: int, whose: str) -> tuple[str, list[Block]]:
+    """A sentence that names the main drivers, and the section."""
+    with collect_warnings():
+        explanation = explain(model, X, coords, max_rows=max_rows)
+    sizes, forecast = importance(explanation), model.predict_distribution(X, coords)[explanation.rows]
+    main = [name for name in sizes.index if name in model._predictor.schema.names][:6]
+    loan = int(np.argsort(forecast.mu)[int(0.9 * len(forecast))])
+
+    def dependence(grid: Any) -> None:
+        for ax, name in zip(grid.flat, main):
+            plots.shap_dependence(explanation, name, ax)
+        for ax in grid.flat[len(main) :]:
+            ax.remove()
+        for ax in grid[:, 1:].flat:
+            ax.set_ylabel("")
+
+    shown, rows = sizes[:12], -(-len(main) // 3)
+    ranked = strongest_partners(explanation).join(shown.rename("size"), how="right").rename_axis("feature")
+    ranked.loc[ranked["strength"] < 0.1 * ranked["size"], ["partner", "strength"]] = None
+    blocks: list[Block] = [
+        Text(
+            f"These are exact SHAP values of {whose}, for {len(explanation.rows):,} of {len(X):,} loans. They are on "
+            "the latent scale, on which higher means more loss, and they describe the model, not causes."
+        ),
+        picture(
+            "What moves the forecast",
+            "Each dot is a loan. Dots to the right raise its forecast; the features that matter most are at the top.",
+            lambda ax: plots.shap_summary(explanation, ax=ax),
+            1.4 + 0.27 * len(shown),
+        ),
+        picture(
+            "How the main features act",
+            "Follow each cloud from left to right. Its thickness is interaction with other features.",
+            dependence,
+            0.4 + 2.4 * rows,
+            nrows=rows,
+            ncols=3,
+            squeeze=False,
+            sharey=True,
+        ),
+        table(
+            ranked,
+            "Mean absolute SHAP value, and the feature that each interacts with most, where any does.",
+            {"feature": ("Feature", ""), "size": ("Mean |SHAP|", ".4f"), "partner": ("Partner", ""), "strength": ("Its effect (sd)", ".4f")},
+        ),
+        picture(
+            "One loan with a high forecast",
+            "Read from the top: each bar moves the forecast on from the base value.",
+            lambda ax: plots.shap_waterfall(explanation, loan, ax=ax),
+        ),
+    ]
+    if model._predictor.likelihood.is_density:
+        caption = "The curve is the density between 0 and 1. The chances of exactly 0 and 1 are listed beside it."
+        blocks.append(picture("That loan's forecast", caption, lambda ax: plots.loan_forecast(forecast[loan], ax=ax), 2.6))
+    if model.scale == "covariates":
+        with collect_warnings():
+            spread = explain(model, X, coords, units="log_sigma", max_rows=max_rows)
+        caption = "Dots to the right are loans whose forecast this feature makes wider."
+        blocks.append(picture("What moves the spread", caption, lambda ax: plots.shap_summary(spread, 6, ax), 2.8))
+    return f"The forecast depends most on {', '.join(sizes.index[:3])}.", blocks
+
+
+def maps(model: Estimator, ahead: float | None = None) -> list[Block]:
+    """The GP at up to six times, the last of them `ahead` if that is given."""
+    posterior = model._predictor.fit.posterior
+    if posterior is None:
+        return []
+    times: list[Any] = [None]
+    if model.gp_ == "spatiotemporal":
+        known = np.unique(np.r_[posterior.cells[:, 0], [] if ahead is None else ahead])
+        times = list(known[np.unique(np.linspace(0, len(known) - 1, 6).round().astype(int))])
+    columns = min(len(times), 3 if len(times) > 4 else 2)
+    rows = -(-len(times) // columns)
+
+    def panels(what: str, title: str, caption: str) -> Block:
+        values = np.concatenate([gp_values(model, time, what)[1] for time in times])
+        limits = (-np.abs(values).max(), np.abs(values).max()) if what == "mean" else (values.min(), values.max())
+
+        def draw(grid: Any) -> None:
+            for ax, time in zip(grid.flat, times):
+                plots.gp_map(model, time, what, limits, False, ax).label_outer()
+                ax.set_title("" if time is None else f"{time:.6g}{' (forecast)' * bool(time == ahead)}", fontsize=9)
+            label = f"{title} (latent scale)"
+            grid.flat[0].figure.colorbar(grid.flat[0].collections[0], ax=grid, label=label, shrink=0.85)
+            for ax in grid.flat[len(times) :]:
+                ax.set_axis_off()
+
+        return picture(title, caption, draw, 0.7 + 3.9 * rows / columns + 0.15 * rows, nrows=rows, ncols=columns, squeeze=False)
+
+    return [
+        panels("mean", "GP mean", "Red places lose more than their loans' features explain, and blue places less."),
+        panels("sd", "GP standard deviation", "Lighter places are those whose effect is less certain."),
+    ]

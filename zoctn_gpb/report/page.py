@@ -1,0 +1,40 @@
+"""The report: one HTML file that needs no network and runs no script."""
+
+from typing import Any
+
+from zoctn_gpb import __version__, _files
+from zoctn_gpb._typing import PathArg
+from zoctn_gpb.errors import InputError
+
+
+def write_report(
+    subject: Any, path: PathArg, X: Any = None, coords: Any = None, *, description: str = "", max_rows: int = 2000
+) -> None:
+    """Write the report of a backtest's result, or the SHAP report of a fitted model on the loans `X`.
+
+    `description` is a line about the data for the top of the page. SHAP values are of at most `max_rows` loans.
+    """
+    import jinja2
+
+    from zoctn_gpb.evaluation.result import BacktestResult
+    from zoctn_gpb.models.base import require_ours
+    from zoctn_gpb.report import backtest_sections, model_sections
+    from zoctn_gpb.report.blocks import Text, facts
+
+    if isinstance(subject, BacktestResult):
+        title, sections = "LGD backtest", backtest_sections.sections(subject, max_rows)
+        description = description or subject.config["description"]
+    else:
+        require_ours(subject)
+        if X is None:
+            raise InputError("A model's report explains its forecasts for some loans. Pass them as X.")
+        headline, drivers = model_sections.drivers(subject, X, coords, max_rows, "the model")
+        title, sections = "LGD model", {"Finding": [Text(headline)], "Model": model_sections.about(subject)}
+        sections |= {"Drivers": drivers, "Maps": model_sections.maps(subject)}
+        sections["To reproduce"] = [facts({"Model": repr(subject), "Features": ", ".join(subject._predictor.schema.names)})]
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("zoctn_gpb.report"), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    shown = {heading: blocks for heading, blocks in sections.items() if blocks}
+    values = {"title": title, "description": description, "sections": shown, "version": __version__}
+    _files.write_text(path, templates.get_template("page.html").render(values))

@@ -1,0 +1,40 @@
+"""Every plot takes an optional `ax`, returns it, and never calls `show`."""
+
+from zoctn_gpb.report.plots.backtests import (
+    aic_by_window,
+    parameter_by_fold,
+    pit_qq,
+    pit_residuals,
+    portfolio_bands,
+    scores_by_period,
+)
+from zoctn_gpb.report.plots.drivers import shap_dependence, shap_summary, shap_waterfall
+from zoctn_gpb.report.plots.maps import gp_map, lgd_map
+from zoctn_gpb.report.plots.shares import (
+    calibration,
+    density_shapes,
+    lgd_by_period,
+    loan_forecast,
+    response_histogram,
+    rootogram,
+)
+
+__all__ = [
+    "aic_by_window",
+    "calibration",
+    "density_shapes",
+    "gp_map",
+    "lgd_by_period",
+    "lgd_map",
+    "loan_forecast",
+    "parameter_by_fold",
+    "pit_qq",
+    "pit_residuals",
+    "portfolio_bands",
+    "response_histogram",
+    "rootogram",
+    "scores_by_period",
+    "shap_dependence",
+    "shap_summary",
+    "shap_waterfall",
+]
