@@ -24,9 +24,44 @@ if TYPE_CHECKING:
     from zoctn_gpb.models.linear import FractionalLinear
     from zoctn_gpb.report import write_report
 
-_HOMES = {"distributions": ["ZOCTN"], "evaluation.explanation": ["explain", "strongest_partners"], "evaluation.hindcast": ["estimate_shock"], "evaluation.portfolio": ["simulate_portfolio"], "evaluation.result": ["load_backtest"], "evaluation.scenarios": ["downturn_lgd", "scenario_losses"], "evaluation.search": ["RandomSearch"], "evaluation.study": ["simulation_study"], "experiment": ["backtest"], "models.boost": ["FractionalBoost", "ZOCTNGPBoost"], "models.catalogue": ["load", "make_model"], "models.comparison": ["compare_models", "tobit_tests"], "models.linear": ["FractionalLinear"], "report": ["write_report"]}
+_HOMES = {
+    "distributions": ["ZOCTN"],
+    "evaluation.explanation": ["explain", "strongest_partners"],
+    "evaluation.hindcast": ["estimate_shock"],
+    "evaluation.portfolio": ["simulate_portfolio"],
+    "evaluation.result": ["load_backtest"],
+    "evaluation.scenarios": ["downturn_lgd", "scenario_losses"],
+    "evaluation.search": ["RandomSearch"],
+    "evaluation.study": ["simulation_study"],
+    "experiment": ["backtest"],
+    "models.boost": ["FractionalBoost", "ZOCTNGPBoost"],
+    "models.catalogue": ["load", "make_model"],
+    "models.comparison": ["compare_models", "tobit_tests"],
+    "models.linear": ["FractionalLinear"],
+    "report": ["write_report"],
+}
 
-__all__ = ["FractionalBoost", "FractionalLinear", "RandomSearch", "ZOCTN", "ZOCTNGPBoost", "backtest", "compare_models", "downturn_lgd", "estimate_shock", "explain", "load", "load_backtest", "make_model", "scenario_losses", "simulate_portfolio", "simulation_study", "strongest_partners", "tobit_tests", "write_report"]
+__all__ = [
+    "FractionalBoost",
+    "FractionalLinear",
+    "RandomSearch",
+    "ZOCTN",
+    "ZOCTNGPBoost",
+    "backtest",
+    "compare_models",
+    "downturn_lgd",
+    "estimate_shock",
+    "explain",
+    "load",
+    "load_backtest",
+    "make_model",
+    "scenario_losses",
+    "simulate_portfolio",
+    "simulation_study",
+    "strongest_partners",
+    "tobit_tests",
+    "write_report",
+]
 
 
 def __getattr__(name: str) -> Any:

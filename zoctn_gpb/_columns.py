@@ -129,7 +129,9 @@ def groups(values: Any, what: str) -> pd.Categorical:
     found = pd.Categorical(series(values, what))
     if not found.isna().any():
         return found
-    return found.rename_categories(label).set_categories([*map(label, found.categories), "(missing)"]).fillna("(missing)")
+    return (
+        found.rename_categories(label).set_categories([*map(label, found.categories), "(missing)"]).fillna("(missing)")
+    )
 
 
 def check_aligned(**inputs: Any) -> None:

@@ -13,24 +13,25 @@ from zoctn_gpb._typing import PathArg
 from zoctn_gpb.errors import FitWarning, InputError, check_choice, check_integer, collect_warnings, warn
 from zoctn_gpb.evaluation.backtesting import Plan, Run, named_models
 from zoctn_gpb.evaluation.book import Book, make_setup, storable
-from zoctn_gpb.evaluation.folder import OUTPUTS, Folder
+from zoctn_gpb.evaluation.folder import TABLES, Folder
 from zoctn_gpb.evaluation.leaks import warn_of_leaks
 from zoctn_gpb.evaluation.result import BacktestResult
 from zoctn_gpb.evaluation.search import RandomSearch
 from zoctn_gpb.models import checks
 
 
-def _kept(book: Book, frame: pd.DataFrame, segments: Any) -> pd.DataFrame:
+def _kept(book: Book, frame: pd.DataFrame, segments: list[str]) -> pd.DataFrame:
     """The columns that a folder stores."""
-    names = [] if segments is None else [str(name) for name in checks.names(segments)]
-    kept = book.frame.assign(**{name: storable(_columns.require(frame, name, "segment")) for name in names})
+    kept = book.frame.assign(**{name: storable(_columns.require(frame, name, "segment")) for name in segments})
     index = frame.index.to_flat_index()
     return kept.set_axis((index.map(str) if index.dtype == object else index).rename(None))
 
 
-def _write(result: BacktestResult, folder: Folder, report: bool) -> None:
+def _write(result: BacktestResult, folder: Folder, segments: list[str], report: bool) -> None:
     made = {"summary": result._quietly(), "by_period": result._quietly("period"), "comparison": result.compare()}
-    for name in OUTPUTS:
+    by_segment = {name: result._quietly(name).rename_axis(["model", "segment"]) for name in segments}
+    made["segments"] = pd.concat(by_segment, names=["column"]) if segments else pd.DataFrame()
+    for name in TABLES:
         table = made[name].reset_index() if name in made else getattr(result, name)
         if len(table) and (name != "cohorts" or result.config["setup"]["resolved"]):
             _files.write_csv(folder.path / f"{name}.csv", table)
@@ -99,7 +100,7 @@ def backtest(
     sample_weight : str, optional
         Weights for fitting.
     segments : list of str, optional
-        Further columns for the folder to keep, so that a loaded result can be summarised by them.
+        Columns to score by in the folder's `segments.csv`. The folder keeps them, for a loaded result's summary.
     search : RandomSearch, optional
         Tunes each boosted model inside each fold.
     portfolio : {"shock", "joint", "independent"}
@@ -122,9 +123,12 @@ def backtest(
     check_integer("random_state", random_state, 0, 2**31 - 1)
     count_jobs(1 if n_jobs is None else n_jobs)
     estimators, frame = named_models(models), frame.rename(columns=str)
+    segments = [] if segments is None else [str(name) for name in checks.names(segments)]
     with collect_warnings() as notes:
         roles = {"exposure": exposure, "resolved": resolved, "sample_weight": sample_weight}
-        setup = make_setup(frame, features, coords, target=target, time=time, freq=freq, window=window, gap=gap, **roles)
+        setup = make_setup(
+            frame, features, coords, target=target, time=time, freq=freq, window=window, gap=gap, **roles
+        )
         book = Book(frame, setup, first_test)
         periods, kept = book.test_periods(first_test, last_test), _kept(book, frame, segments)
         plan = Plan.make(estimators, book, periods, search, random_state, n_sims, portfolio)
@@ -134,11 +138,11 @@ def backtest(
     for note in notes:
         warn(note)
     folder = None if out is None else Folder(out)
-    with folder.locked() if folder else nullcontext():
+    with _files.locked(folder.path) if folder else nullcontext():
         run = Run(plan, folder, n_jobs, scheduler, verbose)
         run.manifest["description"] = str(description)
         result = BacktestResult(book, frame, run.manifest | {"warnings": notes}, *run.carry_out(kept, notes))
         if folder:
-            _write(result, folder, report)
+            _write(result, folder, segments, report)
     _pass_on_warnings(result)
     return result

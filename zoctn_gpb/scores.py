@@ -30,7 +30,9 @@ def _observed(y: Any, distribution: Distribution, method: str, n_samples: int) -
         return _columns.shares(np.ravel(y)).reshape(np.shape(y))
     observed = _columns.shares(y)
     if len(observed) != len(distribution) and 1 not in (len(observed), len(distribution)):
-        raise InputError(f"y has {len(observed):,} rows but the forecast has {len(distribution):,}. They must be equal.")
+        raise InputError(
+            f"y has {len(observed):,} rows but the forecast has {len(distribution):,}. They must be equal."
+        )
     return observed
 
 

@@ -61,7 +61,9 @@ def test_gpboosts_published_likelihood(real_data):
     data = pd.read_csv(real_data / "gpboost_zoctn_test.csv")
     points = np.column_stack([data["group"] * 1000.0, np.zeros(100)])
     field = Field(points, GPOptions(fixed={"variance": 0.9, "space_range": 1.0}), 0.5, 0)
-    objective = Objective(Rows(LIKELIHOODS["zoctn"], data["y"].to_numpy(), np.ones(100)), np.ones((100, 1)), None, field)
+    objective = Objective(
+        Rows(LIKELIHOODS["zoctn"], data["y"].to_numpy(), np.ones(100)), np.ones((100, 1)), None, field
+    )
     start = field.renewed(field.kernel(np.empty(0), 1.5))
     found = objective.approximate(np.array([0.0, np.log(0.5), -0.5, np.log(1.2)]), start, 1e-14)
     assert -found.log_likelihood == pytest.approx(116.2406869, abs=1e-6)

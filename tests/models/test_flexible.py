@@ -69,7 +69,10 @@ def test_a_small_sample_gets_the_papers_interior_back():
     y = ZOCTN(mu[:150], 0.3, -0.4, 1.3).sample(1, 0)[0]
     flexible, plain = (FractionalLinear(interior=v).fit(X[:150], y) for v in ("spline", "affine"))
     grid = np.linspace(0.02, 0.98, 30)[:, None]
-    assert np.abs(flexible.predict_distribution(X[:50]).cdf(grid) - plain.predict_distribution(X[:50]).cdf(grid)).max() < 0.03
+    assert (
+        np.abs(flexible.predict_distribution(X[:50]).cdf(grid) - plain.predict_distribution(X[:50]).cdf(grid)).max()
+        < 0.03
+    )
 
 
 @kinds

@@ -122,7 +122,9 @@ def test_levels_and_missing_values_become_the_terms_that_one_would_make():
     assert model.coef_names_ == ["kind[b]", "kind[c]", "u", "u[missing]"]
     np.testing.assert_allclose(model.coef_, FractionalLinear().fit(by_hand, y).coef_, atol=1e-7)
     mu = model.predict_distribution(pd.DataFrame({"kind": ["b", "new"], "u": [np.nan, 2.0]})).mu
-    np.testing.assert_allclose(mu, model.intercept_ + np.array([[1, 0, gaps.mean(), 1], [1 / 3, 1 / 3, 2, 0]]) @ model.coef_)
+    np.testing.assert_allclose(
+        mu, model.intercept_ + np.array([[1, 0, gaps.mean(), 1], [1 / 3, 1 / 3, 2, 0]]) @ model.coef_
+    )
 
 
 def test_redundant_columns_are_named_and_dropped():

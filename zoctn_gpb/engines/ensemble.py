@@ -92,7 +92,9 @@ def assess(run: Boosting, at: Round) -> tuple[Size, Array, Array | None, Array]:
     return Size(at.number, widening), mu, variance, theta
 
 
-def choose_size(task: Task, options: TreeOptions, engine: str, patience: int, verbose: bool) -> tuple[Size, list[float]]:
+def choose_size(
+    task: Task, options: TreeOptions, engine: str, patience: int, verbose: bool
+) -> tuple[Size, list[float]]:
     """Hold out the latest rows, or a random share, and stop early on them."""
     held = holdout.choose(task.data, task.seed)
     held_out = task.data.take(held)

@@ -123,7 +123,9 @@ def fit_linear(task: Task, engine: str, groups: Array | None) -> tuple[Fit, Infe
     objective, point = estimate.begin(task, design, design[:, task.scale_columns] if task.scale_columns else None)
     if task.scale_columns:
         point = _floor_sigma(objective, point)
-    point, converged = native.settle(task, objective, point) if engine == "native" else estimate.settle(objective, point)
+    point, converged = (
+        native.settle(task, objective, point) if engine == "native" else estimate.settle(objective, point)
+    )
     inference, reasons = _infer(objective, point, groups)
     fit = estimate.describe(objective, point, engine, converged, reasons)
     return replace(fit, converged=fit.converged and not inference.lost[objective.beta].any()), inference

@@ -69,5 +69,7 @@ def maximise(objective: "Objective", point: "Point", tolerance: float, most_step
             information = _positive(objective.information(point))
         elif moved @ change > 0.1 * (expected := moved @ information @ moved):
             pushed = information @ moved
-            information = information + np.outer(change, change) / (moved @ change) - np.outer(pushed, pushed) / expected
+            information = (
+                information + np.outer(change, change) / (moved @ change) - np.outer(pushed, pushed) / expected
+            )
     return point, False

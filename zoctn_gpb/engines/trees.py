@@ -60,7 +60,9 @@ def _lightgbm() -> Iterator[Any]:
     try:
         yield lightgbm
     except lightgbm.basic.LightGBMError as error:
-        raise InputError(f"LightGBM refuses a value: {str(error).split(' at /')[0].strip()}. Check tree_params.") from error
+        raise InputError(
+            f"LightGBM refuses a value: {str(error).split(' at /')[0].strip()}. Check tree_params."
+        ) from error
 
 
 class Grower:

@@ -50,7 +50,9 @@ def named_models(models: Any) -> dict[str, Any]:
         if name == CLIMATOLOGY:
             raise InputError(f"The name {name!r} belongs to the baseline that every backtest has. Choose another.")
         if isinstance(model, type) or not all(hasattr(model, method) for method in ("fit", "predict", "get_params")):
-            raise InputError(f"The model {name!r} is not a scikit-learn regressor: it needs fit, predict and get_params.")
+            raise InputError(
+                f"The model {name!r} is not a scikit-learn regressor: it needs fit, predict and get_params."
+            )
     return found
 
 
@@ -69,7 +71,9 @@ def _describe(model: Any) -> Any:
     from joblib.externals.loky.backend.reduction import dumps
 
     if isinstance(model, RandomSearch):
-        grid = {name: [v.dist.name, v.args, v.kwds] if hasattr(v, "dist") else v for name, v in (model.grid or {}).items()}
+        grid = {
+            name: [v.dist.name, v.args, v.kwds] if hasattr(v, "dist") else v for name, v in (model.grid or {}).items()
+        }
         return vars(model) | {"grid": grid}
     if isinstance(model, Estimator) and type(model).__module__.startswith("zoctn_gpb."):
         options = {name: value for name, value in model.get_params().items() if name not in ("n_jobs", "verbose")}
@@ -154,19 +158,19 @@ class Run:
         trials = {job: len(work.search._candidates()) for job, work in left.items() if getattr(work, "search", None)}
         provenance = {name: self.manifest[name] for name in ("setup", "versions")} | self.common
         with progress(len(jobs), label, "fold", self.verbose, len(jobs) - len(left)) as bar:
-            finished = running = 0
+            finished = ticked = 0
 
             def tick(more: int = 1) -> None:
-                nonlocal running
-                running += more
-                bar.set_postfix_str(f"trials {finished + running}/{sum(trials.values())}" if trials else "", False)
+                nonlocal ticked
+                ticked += more
+                bar.set_postfix_str(f"trials {max(finished, ticked)}/{sum(trials.values())}" if trials else "", False)
                 bar.update(0)
 
-            for job, outcome in workers.run(left, self.plan.book, self.n_jobs, self.scheduler, (tick,)):
+            for job, outcome in workers.run(left, self.plan.book, self.n_jobs, self.scheduler, tick):
                 found[job] = Fold({"error": outcome.reason}) if isinstance(outcome, workers.Failure) else outcome
                 if self.folder:
                     self.folder.put(keys[job], found[job], provenance | recipes[job])
-                finished, running = finished + trials.get(job, 0), 0
+                finished += trials.get(job, 0)
                 tick(0)
                 bar.update()
         return {job: found[job] for job in jobs}
@@ -174,12 +178,20 @@ class Run:
     def _simulations(self, folds: dict[tuple[str, int], Fold]) -> tuple[dict[Any, Simulating], dict[Any, Any]]:
         plan, jobs, recipes = self.plan, {}, {}
         for (name, period), fold in folds.items():
-            if period in plan.periods and fold.has_distribution and np.isfinite(plan.book.y[plan.book.testing(period)]).any():
+            if (
+                period in plan.periods
+                and fold.has_distribution
+                and np.isfinite(plan.book.y[plan.book.testing(period)]).any()
+            ):
                 own = {when: other for (model, when), other in folds.items() if model == name}
                 errors = earlier_errors(plan.book, own, period) if plan.portfolio == "shock" else []
                 joint = plan.portfolio != "independent"
                 jobs[name, period] = Simulating(fold, period, plan.seed, plan.n_sims, errors, joint)
-                recipes[name, period] = self.recipes[name, period] | {"n_sims": plan.n_sims, "errors": errors, "joint": joint}
+                recipes[name, period] = self.recipes[name, period] | {
+                    "n_sims": plan.n_sims,
+                    "errors": errors,
+                    "joint": joint,
+                }
         return jobs, recipes
 
     def carry_out(self, kept: pd.DataFrame, notes: list[str]) -> tuple[dict[Any, Fold], dict[Any, Fold]]:

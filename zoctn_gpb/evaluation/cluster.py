@@ -22,7 +22,7 @@ class _Shared(distributed.WorkerPlugin):
 
 def _work(attempt: Callable[..., Any], job: Any, name: str) -> Any:
     plugin: Any = distributed.get_worker().plugins[name]
-    return attempt(job, 1, plugin.data)  # Dask counts a task as one thread
+    return attempt(job, 1, plugin.data, lambda: None)  # Dask counts a task as one thread
 
 
 @contextmanager

@@ -102,11 +102,12 @@ def strongest_partners(explanation: Any) -> pd.DataFrame:
     feature acts alone and the partner means little. (shap's own ranking gives no such measure.)
     """
     values, data, names = explanation.values, explanation.data, list(explanation.feature_names)
+    names = [name for name in names if not name.startswith(GP)]  # it is last, and interacts with nothing
     coarse, rows = [_bins(column, 4) for column in data.T], {}
     for j, name in enumerate(names):
         own = _bins(data[:, j], 20)
         left, gains = _within(values[:, j], own)[0], np.full(len(names), -np.inf)
-        for k in set(range(len(names))) - {j}:
+        for k in (k for k in range(len(names)) if k != j):
             rest, groups = _within(left, own * 6 + coarse[k])
             gains[k] = left.var() - rest @ rest / max(len(rest) - groups, 1)
         best = int(np.argmax(gains))

@@ -7,8 +7,6 @@ beside it and are never taken for it. The manifest says which files make up the 
 import hashlib
 import io
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +20,8 @@ from zoctn_gpb.evaluation.folds import Fold
 
 VERSION = 1
 MANIFEST = "backtest.zoctn"
-OUTPUTS = ("summary", "by_period", "comparison", "predictions", "folds", "portfolio", "trials", "cohorts")
+TABLES = ("summary", "by_period", "segments", "comparison", "predictions", "folds", "portfolio", "trials", "cohorts")
+WRITTEN = (MANIFEST, "report.html", *(f"{table}.csv" for table in TABLES))
 
 
 def key_of(recipe: dict[str, Any]) -> str:
@@ -32,23 +31,6 @@ def key_of(recipe: dict[str, Any]) -> str:
 class Folder:
     def __init__(self, path: PathArg) -> None:
         self.path = Path(path)
-
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        """The system drops this lock when its process dies, so a killed run leaves none."""
-        from filelock import FileLock, Timeout
-
-        try:
-            (self.path / "folds").mkdir(parents=True, exist_ok=True)
-            lock = FileLock(self.path / ".lock").acquire(timeout=0)
-        except Timeout:
-            raise InputError(f"Another backtest is writing to {self.path}. Wait for it, or use another folder.") from None
-        except OSError as error:
-            raise InputError(f"Cannot write to the folder {self.path}: {error.strerror}. Choose another.") from error
-        with lock:
-            for partial in (*self.path.glob(".*.partial"), *self.path.glob("folds/.*.partial")):
-                partial.unlink()
-            yield
 
     def _read(self, name: str, kind: str) -> tuple[dict[str, Any], dict[str, Any]]:
         return _archive.unpack(_archive.read(self.path / name), kind, VERSION, str(self.path / name))
@@ -64,7 +46,7 @@ class Folder:
             else:
                 if before["fingerprint"] != manifest["fingerprint"]:
                     warn(f"The folds in {self.path} are of other data or settings. They are kept, but not used.")
-            for name in (*(f"{table}.csv" for table in OUTPUTS), "report.html"):
+            for name in WRITTEN[1:]:
                 (self.path / name).unlink(missing_ok=True)
         self.record(manifest, frame)
 

@@ -120,7 +120,9 @@ def _sensitivity(model: Estimator, forecast: Forecast, weight: Array) -> dict[st
     sample, posterior, variance = forecast.distribution()[some], model._predictor.fit.posterior, 0.0
     slope = (sample.shifted(0.005).mean() - sample.shifted(-0.005).mean()).mean() / 0.01
     if posterior is not None and forecast.cells is not None and forecast.cell is not None:
-        variance = posterior.joint_error(forecast.cells).variance_of_sum(np.bincount(forecast.cell, weight) / weight.sum())
+        variance = posterior.joint_error(forecast.cells).variance_of_sum(
+            np.bincount(forecast.cell, weight) / weight.sum()
+        )
     return {"slope": max(float(slope), 1e-6), "gp_variance": variance}
 
 
@@ -155,14 +157,18 @@ def _challenger(model: Any, book: Book, train: Array, test: Array, seed: int) ->
         own.fit(past, book.y[train], **weights)
         seconds, mean = time.perf_counter() - start, np.asarray(own.predict(now), dtype=float).reshape(len(now))
         if not np.isfinite(mean).all():
-            raise InputError(f"{type(model).__name__} predicted {np.sum(~np.isfinite(mean)):,} missing or infinite values.")
+            raise InputError(
+                f"{type(model).__name__} predicted {np.sum(~np.isfinite(mean)):,} missing or infinite values."
+            )
         return Fold({"fit_seconds": seconds}, {"mean": mean})
 
     past, now = book.X(train), book.X(test)
     try:
         return attempt(past, now)
     except (ValueError, TypeError):
-        if all(part.dtypes.map(pd.api.types.is_numeric_dtype).all() and part.notna().all(axis=None) for part in (past, now)):
+        if all(
+            part.dtypes.map(pd.api.types.is_numeric_dtype).all() and part.notna().all(axis=None) for part in (past, now)
+        ):
             raise
         return attempt(*_encoded(past, now))
 

@@ -11,7 +11,7 @@ _REMEDY = "If that is not known on the day of default, drop it: the scores would
 
 def _explained(column: pd.Series, y: pd.Series) -> float:
     """The adjusted share of y's variance that lies between the feature's categories, or between twenty bins."""
-    numeric = not isinstance(column.dtype, pd.CategoricalDtype) and column.nunique() > 20
+    numeric = column.dtype.kind != "O" and column.nunique() > 20
     groups = y.groupby((column.rank(pct=True) * 20) // 1 if numeric else column, dropna=False, observed=True)
     if groups.ngroups > len(y) / 3:
         return 0.0

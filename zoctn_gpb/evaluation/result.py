@@ -52,7 +52,12 @@ class BacktestResult:
     """
 
     def __init__(
-        self, book: Book, frame: pd.DataFrame, config: dict[str, Any], folds: dict[Any, Fold], portfolios: dict[Any, Fold]
+        self,
+        book: Book,
+        frame: pd.DataFrame,
+        config: dict[str, Any],
+        folds: dict[Any, Fold],
+        portfolios: dict[Any, Fold],
     ) -> None:
         self._book, self._frame, self._all_folds, self._portfolios = book, frame, folds, portfolios
         self.config = {name: value for name, value in config.items() if name not in ("folds", "portfolios")}
@@ -72,8 +77,12 @@ class BacktestResult:
             if not fold.error:
                 rows = book.testing(period)
                 values = {column: fold.arrays.get(column, np.nan) for column in _BY_LOAN}
-                parts.append(pd.DataFrame({"model": name, "period": self._labels[period], "y": book.y[rows], **values}, rows))
-        table = pd.concat(parts) if parts else pd.DataFrame(columns=["model", "period", "y", *_BY_LOAN], index=np.arange(0))
+                parts.append(
+                    pd.DataFrame({"model": name, "period": self._labels[period], "y": book.y[rows], **values}, rows)
+                )
+        table = (
+            pd.concat(parts) if parts else pd.DataFrame(columns=["model", "period", "y", *_BY_LOAN], index=np.arange(0))
+        )
         table.loc[table["y"].isna(), ["log_score", "crps", "pit"]] = np.nan
         return table if book.exposure is None else table.assign(exposure=book.exposure[table.index])
 
@@ -109,7 +118,9 @@ class BacktestResult:
     def warnings(self) -> pd.DataFrame:
         """Every warning, with its model and period unless it is about the whole run."""
         rows = [(None, None, message) for message in self.config["warnings"]]
-        rows += [(m, self._labels[p], text) for (m, p), f in self._folds.items() for text in f.facts.get("warnings", ())]
+        rows += [
+            (m, self._labels[p], text) for (m, p), f in self._folds.items() for text in f.facts.get("warnings", ())
+        ]
         return pd.DataFrame(rows, columns=["model", "period", "message"], dtype=object)
 
     @cached_property

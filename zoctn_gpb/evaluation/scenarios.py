@@ -125,7 +125,9 @@ def downturn_lgd(
     _columns.check_aligned(X=X, exposure=exposure)
     amounts, shock, forecast = _columns.amounts(exposure, "exposure"), Shock.given(shock), model._forecast(X, coords)
     if shock is None and forecast.gp_variance is None:
-        raise InputError("A model without a GP has no systematic part. Pass shock=estimate_shock(model, X, y, time=...).")
+        raise InputError(
+            "A model without a GP has no systematic part. Pass shock=estimate_shock(model, X, y, time=...)."
+        )
     sd = np.zeros(len(amounts)) if forecast.gp_variance is None else np.sqrt(forecast.gp_variance)
     if shock is None:
         warn(THIN_TAILS)

@@ -55,4 +55,6 @@ def portfolio_scores(portfolio: pd.DataFrame) -> pd.DataFrame:
     groups = rows.groupby("model")
     table = groups.agg(portfolio_mae=("error", "mean"), quantile_loss=("loss", "sum"), breaches=("breach", "sum"))
     chance = bdtrc(table["breaches"] - 1, groups.size(), 0.01)
-    return table.assign(breach_p_value=np.where(table["breaches"] > 0, chance, 1.0), outside_band=groups["outside"].sum())
+    return table.assign(
+        breach_p_value=np.where(table["breaches"] > 0, chance, 1.0), outside_band=groups["outside"].sum()
+    )

@@ -109,7 +109,9 @@ class RandomSearch:
             raise InputError("grid must be a dict of option: values, such as {'num_leaves': [8, 32]}.")
         for name, values in (self.grid or {}).items():
             check_choice("option in the grid:", name, (*PAPER_GRID, "max_depth", "tree_params"))
-            if not hasattr(values, "rvs") and not (isinstance(values, list | tuple | range | np.ndarray) and len(values)):
+            if not hasattr(values, "rvs") and not (
+                isinstance(values, list | tuple | range | np.ndarray) and len(values)
+            ):
                 raise InputError(f"The grid's {name} must be a list of values, not {values!r}.")
 
     def run(
@@ -152,7 +154,9 @@ class RandomSearch:
             return not pruned
 
         run = choice.run(model.engine, base.task, options, False, lambda name: ensemble.ENGINES[name](base, options))
-        measure = holdout.SquaredError(likelihood, held) if self.metric == "mse" else holdout.LogScore(likelihood, held, True)
+        measure = (
+            holdout.SquaredError(likelihood, held) if self.metric == "mse" else holdout.LogScore(likelihood, held, True)
+        )
         best, history = run.stop_early(measure, most, self.patience, go_on)
         trial = _Trial(settings, "pruned", rate, np.fmin.accumulate(history).tolist())
         if pruned:

@@ -52,7 +52,9 @@ PROCESSES: dict[str, Callable[[Array, np.random.Generator], Draw]] = {
 }
 
 
-def _repetition(process: str, number: int, settings: tuple[int, int]) -> tuple[list[dict[str, Any]], dict[str, Array]]:
+def _repetition(
+    process: str, number: int, settings: tuple[int, int], tick: Any
+) -> tuple[list[dict[str, Any]], dict[str, Array]]:
     seed, n = settings
     rng = np.random.default_rng([seed, list(PROCESSES).index(process), number])
     X = np.column_stack([np.ones(2 * n), rng.standard_normal((2 * n, 3))])
@@ -66,8 +68,14 @@ def _repetition(process: str, number: int, settings: tuple[int, int]) -> tuple[l
         row |= {"converged": model.converged_, "mse": np.mean((y[n:] - forecast.mean()) ** 2)}
         if likelihood.is_density:
             pits[name] = scores.pit(y[n:], forecast, random_state=rng)
-            row |= {"bic": model.bic_, **{s.__name__: s(y[n:], forecast).mean() for s in (scores.log_score, scores.crps)}}
-            row |= {"ae_zero": np.abs(forecast.prob_zero() - zero[n:]).sum(), "ae_one": np.abs(forecast.prob_one() - one[n:]).sum()}
+            row |= {
+                "bic": model.bic_,
+                **{s.__name__: s(y[n:], forecast).mean() for s in (scores.log_score, scores.crps)},
+            }
+            row |= {
+                "ae_zero": np.abs(forecast.prob_zero() - zero[n:]).sum(),
+                "ae_one": np.abs(forecast.prob_one() - one[n:]).sum(),
+            }
         rows.append(row)
     return rows, pits
 

@@ -69,7 +69,9 @@ def ecb_backtest(y: Any, predicted: Any, simulate: Callable[[Any], Array] | None
     table["p_value"] = stdtr(np.maximum(n - 1, 1), -t)
     if simulate is not None:
         draws = simulate(member)
-        table["p_simulated"] = np.where(n > 0, (1 + (draws >= member @ observed).sum(axis=0)) / (1 + len(draws)), np.nan)
+        table["p_simulated"] = np.where(
+            n > 0, (1 + (draws >= member @ observed).sum(axis=0)) / (1 + len(draws)), np.nan
+        )
     return pd.DataFrame(table, index=pd.Index(["portfolio", *_SEGMENTS], name="segment"))
 
 

@@ -47,7 +47,9 @@ class Calendar:
             if freq not in (None, "year"):
                 raise InputError(f"freq={freq!r} needs dates, but the time column {column.name!r} holds numbers.")
             if (bad := values != np.round(values)).any():
-                raise InputError(f"{what} is not a whole period in {_columns.rows(column, bad)}. Round it, or give dates.")
+                raise InputError(
+                    f"{what} is not a whole period in {_columns.rows(column, bad)}. Round it, or give dates."
+                )
             return cls(None), values.astype(np.int64)
         if freq is None:
             text = str(first_test).upper()
@@ -70,7 +72,9 @@ class Calendar:
             return int(month.year * self.per_year + (month.month - 1) * self.per_year // 12)
         except (ValueError, AttributeError):
             example = self.label(2010 * self.per_year)
-            raise InputError(f"{what} is {value!r}, which is not a period of the time column, such as {example}.") from None
+            raise InputError(
+                f"{what} is {value!r}, which is not a period of the time column, such as {example}."
+            ) from None
 
     def label(self, period: int) -> int | str:
         year, part = divmod(int(period), self.per_year)
@@ -86,7 +90,9 @@ class Calendar:
         known, out = column.notna().to_numpy(), np.full(len(column), np.inf)
         if _columns.is_date(column):
             if self.freq is None and not 1800 <= periods.min() <= periods.max() <= 2300:
-                raise InputError(f"{what} holds dates, but the time column holds neither dates nor years. Use one kind.")
+                raise InputError(
+                    f"{what} holds dates, but the time column holds neither dates nor years. Use one kind."
+                )
             out[known] = Calendar.read(column[known], self.freq, None)[1]
         elif self.per_year > 1:
             raise InputError(f"{what} must hold dates, since the periods are {self.freq}s.")

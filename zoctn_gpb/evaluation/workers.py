@@ -1,6 +1,6 @@
 """Running jobs here, in other processes or on Dask, so that one job's failure, or death, stops no other.
 
-A job is a callable of the shared data. Each way yields (key, outcome) as jobs end; an outcome is the job's
+A job is a callable of the shared data and a tick. Each way yields (key, outcome) as jobs end; an outcome is the job's
 result, or a `Failure`.
 """
 
@@ -33,7 +33,7 @@ def attempt(job: Callable[..., Any], n_threads: int, *arguments: Any) -> Any:
         return Failure(reason(error))
 
 
-def _receive(shared: Any, parent: int) -> None:
+def _receive(shared: Any, ticks: Any, parent: int) -> None:
     """Keep the data, and leave when the parent does: a killed run must not go on working."""
 
     def watch() -> None:
@@ -41,30 +41,37 @@ def _receive(shared: Any, parent: int) -> None:
             time.sleep(0.5)
         os._exit(1)
 
-    _held["shared"] = shared
+    _held.update(shared=shared, ticks=ticks)
     if os.name == "posix":
         threading.Thread(target=watch, daemon=True).start()
 
 
 def _work(job: Callable[..., Any], n_threads: int) -> Any:
-    return attempt(job, n_threads, _held["shared"])
+    return attempt(job, n_threads, _held["shared"], lambda: _held["ticks"].send_bytes(b""))
 
 
-def _in_processes(jobs: Mapping[Any, Any], shared: Any, count: int) -> Iterator[tuple[Any, Any]]:
+def _in_processes(
+    jobs: Mapping[Any, Any], shared: Any, count: int, tick: Callable[[], Any]
+) -> Iterator[tuple[Any, Any]]:
     """One of joblib's executors for each worker. In a common pool, one death would fail every running job."""
     from joblib.externals import loky
 
     each, waiting = max(1, threads() // count), list(jobs)[::-1]
     limits = {f"{library}_NUM_THREADS": str(each) for library in ("OMP", "OPENBLAS", "MKL")}
+    ticks, sender = loky.backend.get_context().Pipe(duplex=False)
     idle: list[Any] = []
     running: dict[Any, tuple[Any, Any]] = {}
     try:
         while waiting or running:
             while waiting and len(running) < count:
-                start = {"initializer": _receive, "initargs": (shared, os.getpid()), "env": limits}
+                start = {"initializer": _receive, "initargs": (shared, sender, os.getpid()), "env": limits}
                 worker, key = idle.pop() if idle else loky.ProcessPoolExecutor(1, **start), waiting.pop()
                 running[worker.submit(_work, jobs[key], each)] = key, worker
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
+            done = wait(running, 0.5, FIRST_COMPLETED).done
+            while ticks.poll():
+                ticks.recv_bytes()
+                tick()
+            for future in done:
                 (key, worker), error = running.pop(future), future.exception()
                 if error is None:
                     idle.append(worker)
@@ -80,11 +87,15 @@ def _in_processes(jobs: Mapping[Any, Any], shared: Any, count: int) -> Iterator[
 
 
 def run(
-    jobs: Mapping[Any, Any], shared: Any, n_jobs: int | None, scheduler: Any = None, here: tuple[Any, ...] = ()
+    jobs: Mapping[Any, Any],
+    shared: Any,
+    n_jobs: int | None,
+    scheduler: Any = None,
+    tick: Callable[[], Any] = lambda: None,
 ) -> Iterator[tuple[Any, Any]]:
     """On Dask given a scheduler; else in `n_jobs` processes; else on an active Dask client; else in this process.
 
-    `here` holds further arguments for jobs that run in this process.
+    Jobs call `tick` for each step of their work, except on Dask.
     """
     if not jobs:
         return
@@ -96,7 +107,7 @@ def run(
                 yield from cluster.run(client, jobs, shared, attempt, Failure(DIED))
                 return
     if n_jobs is not None:
-        yield from _in_processes(jobs, shared, min(count_jobs(n_jobs), len(jobs)))
+        yield from _in_processes(jobs, shared, min(count_jobs(n_jobs), len(jobs)), tick)
     else:
         for key, job in jobs.items():
-            yield key, attempt(job, threads(), shared, *here)
+            yield key, attempt(job, threads(), shared, tick)

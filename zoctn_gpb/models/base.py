@@ -102,7 +102,9 @@ class Estimator(RegressorMixin, BaseEstimator):
         if self.interior == "spline" and self.likelihood != "zoctn":
             raise InputError(f"interior='spline' needs likelihood='zoctn', not {self.likelihood!r}.")
         if self.scale == "covariates" and self.likelihood not in ("zoctn", "tobit"):
-            raise InputError(f"scale='covariates' needs a sigma: likelihood 'zoctn' or 'tobit', not {self.likelihood!r}.")
+            raise InputError(
+                f"scale='covariates' needs a sigma: likelihood 'zoctn' or 'tobit', not {self.likelihood!r}."
+            )
         if self.scale_features is not None and (self.scale != "covariates" or not len(self.scale_features)):
             raise InputError("scale_features needs scale='covariates', and at least one feature.")
         if self.gp not in ("auto", None):
@@ -262,7 +264,9 @@ class Estimator(RegressorMixin, BaseEstimator):
 def require_ours(model: Any, *, distribution: bool = False) -> None:
     """Refuse anything but a fitted estimator of this package, and if asked one without a predictive distribution."""
     if not isinstance(model, Estimator):
-        raise InputError(f"Pass a fitted ZOCTNGPBoost, FractionalBoost or FractionalLinear, not {type(model).__name__}.")
+        raise InputError(
+            f"Pass a fitted ZOCTNGPBoost, FractionalBoost or FractionalLinear, not {type(model).__name__}."
+        )
     check_is_fitted(model)
     if distribution and not model._predictor.likelihood.is_density:
         raise InputError("A quasi-likelihood models the mean alone, and has no distribution. Use another likelihood.")

@@ -34,7 +34,9 @@ def make_model(name: str, **options: Any) -> Any:
     for option in ("likelihood", "gp"):
         if option in options:
             raise InputError(f"The model's name sets {option}, as in 'linear_tobit_spatial'. Leave the option out.")
-    kind = FractionalLinear if family == "linear" else ZOCTNGPBoost if likelihood in (None, "zoctn") else FractionalBoost
+    kind = (
+        FractionalLinear if family == "linear" else ZOCTNGPBoost if likelihood in (None, "zoctn") else FractionalBoost
+    )
     model = kind(likelihood or "zoctn", gp=gp, **options)
     model._check_options()
     return model

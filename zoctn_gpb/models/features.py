@@ -142,7 +142,9 @@ class Schema:
         else:
             for j, (name, levels) in enumerate(zip(self.names, self.levels)):
                 column = frame.iloc[:, j]
-                matrix[:, j] = _columns.times(column, f"The feature {name!r}") if levels is None else _codes(column, levels)
+                matrix[:, j] = (
+                    _columns.times(column, f"The feature {name!r}") if levels is None else _codes(column, levels)
+                )
         for j, name in enumerate(self.names):
             if (bad := np.isinf(matrix[:, j])).any():
                 where = _columns.rows(frame.iloc[:, j], bad)

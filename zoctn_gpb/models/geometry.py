@@ -94,7 +94,9 @@ class Geometry:
         """The geometry, the points, and the time if `frame` has it."""
         if frame is None:
             if gp not in ("auto", None):
-                raise InputError(f"gp={gp!r} needs coords: (x, y) for a spatial GP, (time, x, y) for a spatio-temporal.")
+                raise InputError(
+                    f"gp={gp!r} needs coords: (x, y) for a spatial GP, (time, x, y) for a spatio-temporal."
+                )
             return cls(), None, None
         values = _values(frame)
         _check_time_is_first(frame, values)

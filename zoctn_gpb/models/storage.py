@@ -50,7 +50,9 @@ def _predictor(content: dict[str, Any], arrays: dict[str, Array]) -> Predictor:
     if design:
         design = Design(design["names"], *(np.array(design[key]) for key in ("features", "kinds", "means")))
     fit = Fit(**fit | {"posterior": gp, "coef": np.array(fit["coef"]), "scale_coef": np.array(fit["scale_coef"])})
-    return Predictor(Schema(**content["schema"]), geometry, content["likelihood"], knots and np.array(knots), fit, design)
+    return Predictor(
+        Schema(**content["schema"]), geometry, content["likelihood"], knots and np.array(knots), fit, design
+    )
 
 
 def decode(data: bytes, what: str) -> tuple[str, dict[str, Any], Predictor, dict[str, Any]]:

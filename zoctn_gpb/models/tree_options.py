@@ -52,7 +52,9 @@ def check(model: Any) -> None:
     check_integer("early_stopping_rounds", model.early_stopping_rounds, 1)
     for name, sign in checks.mapping("monotone_constraints", model.monotone_constraints, "{'ltv': 1}").items():
         if sign not in (-1, 0, 1):
-            raise InputError(f"The monotone constraint on {name!r} must be 1 (rising), -1 (falling) or 0, not {sign!r}.")
+            raise InputError(
+                f"The monotone constraint on {name!r} must be 1 (rising), -1 (falling) or 0, not {sign!r}."
+            )
     passed_through(model)
 
 

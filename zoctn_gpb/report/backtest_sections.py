@@ -34,12 +34,24 @@ def _data(result: BacktestResult) -> list[Block]:
             f"Each test period is forecast from {window}{f', after a gap of {setup.gap}' * bool(setup.gap)}. {protocol}"
         ),
         Text(f"Features: {', '.join(setup.features)}."),
-        picture("Realised LGD", "The two outer bars are the loans that lost nothing, and everything.", lambda ax: plots.response_histogram(book.y[known], ax=ax), 2.8),
-        picture("LGD over time", "The line is each period's mean LGD, and the bars count its defaults.", lambda ax: plots.lgd_by_period(book.y, labels, ax), 2.8),
+        picture(
+            "Realised LGD",
+            "The two outer bars are the loans that lost nothing, and everything.",
+            lambda ax: plots.response_histogram(book.y[known], ax=ax),
+            2.8,
+        ),
+        picture(
+            "LGD over time",
+            "The line is each period's mean LGD, and the bars count its defaults.",
+            lambda ax: plots.lgd_by_period(book.y, labels, ax),
+            2.8,
+        ),
     ]
     if setup.coords:
         caption = "Lighter places lost more. Larger dots hold more loans."
-        blocks.append(picture("Mean LGD by place", caption, lambda ax: plots.lgd_map(book.y, book.frame[setup.coords], ax), 3.9))
+        blocks.append(
+            picture("Mean LGD by place", caption, lambda ax: plots.lgd_map(book.y, book.frame[setup.coords], ax), 3.9)
+        )
     if setup.resolved:
         cohorts = result.cohorts
         latest = cohorts.groupby("period").tail(1).set_index("period")
@@ -53,7 +65,12 @@ def _data(result: BacktestResult) -> list[Block]:
 def _scores(result: BacktestResult, score: str, ranked: list[str]) -> list[Block]:
     summary = result._quietly().loc[[*ranked, *(name for name in result.models if name not in ranked)]]
     columns = _MODEL | {"crps": ("CRPS", ".4f"), "crps_sd": ("its sd", ".4f"), "log_score": ("Log score", ".4f")}
-    columns |= {"mse": ("MSE", ".4f"), "n_periods": ("Periods", ".0f"), "fit_seconds": ("Fit (s)", ",.1f"), "note": ("Note", "")}
+    columns |= {
+        "mse": ("MSE", ".4f"),
+        "n_periods": ("Periods", ".0f"),
+        "fit_seconds": ("Fit (s)", ",.1f"),
+        "note": ("Note", ""),
+    }
     caption = (
         "Mean scores over all test loans; lower is better. CRPS and the log score judge the whole forecast "
         "distribution, and MSE its mean. The sd is across periods."
@@ -61,7 +78,11 @@ def _scores(result: BacktestResult, score: str, ranked: list[str]) -> list[Block
     blocks: list[Block] = [table(summary, caption, columns)]
     if ranked and len(result.periods) > 1:
         gaps = result.compare(ranked[0], score).dropna(subset="difference").sort_values("difference")
-        columns = _MODEL | {"difference": ("Difference", "+.5f"), "ci_lower": ("95% from", "+.5f"), "ci_upper": ("to", "+.5f")}
+        columns = _MODEL | {
+            "difference": ("Difference", "+.5f"),
+            "ci_lower": ("95% from", "+.5f"),
+            "ci_upper": ("to", "+.5f"),
+        }
         caption = f"{SCORE_NAMES[score]} less that of {ranked[0]}. Periods, not loans, count as independent, since a period's loans move together."
         blocks.append(table(gaps, caption, columns | {"p_value": ("p", "p")}))
         for name in dict.fromkeys((score, "mse")):
@@ -80,7 +101,11 @@ def _by_period(result: BacktestResult, score: str, ax: Any) -> None:
 def _calibration(result: BacktestResult, best: str, tables: Tables) -> list[Block]:
     rows = result._rows[(result._rows["model"] == best) & result._rows["y"].notna()]
     caption = "Dots above the dotted line are groups of loans that lost more than was forecast."
-    blocks: list[Block] = [picture(f"Calibration of {best} by decile", caption, lambda ax: plots.calibration(rows["y"], rows["mean"], ax), 3.0)]
+    blocks: list[Block] = [
+        picture(
+            f"Calibration of {best} by decile", caption, lambda ax: plots.calibration(rows["y"], rows["mean"], ax), 3.0
+        )
+    ]
     if "interval_coverage" not in tables:
         return blocks
     shares = {name: (name.capitalize(), ".1%") for name in ("coverage", "below", "above", "predicted", "observed")}
@@ -97,8 +122,16 @@ def _calibration(result: BacktestResult, best: str, tables: Tables) -> list[Bloc
             lambda ax: plots.rootogram(*result.forecasts(best), ax=ax),
             2.8,
         ),
-        table(tables["interval_coverage"], f"Central intervals of {best}. A 0 or a 1 at an interval's end counts in part.", {"level": ("Interval", ".0%")} | shares),
-        table(tables["boundary_shares"], "Loans that lost nothing (zeros), and everything (ones).", {"boundary": ("Loans", "")} | shares),
+        table(
+            tables["interval_coverage"],
+            f"Central intervals of {best}. A 0 or a 1 at an interval's end counts in part.",
+            {"level": ("Interval", ".0%")} | shares,
+        ),
+        table(
+            tables["boundary_shares"],
+            "Loans that lost nothing (zeros), and everything (ones).",
+            {"boundary": ("Loans", "")} | shares,
+        ),
     ]
 
 
@@ -114,17 +147,38 @@ def _portfolio(result: BacktestResult, best: str) -> list[Block]:
     amount = ",.0f" if own["realised"].max() >= 1000 else ".4g"
     losses = {"realised": "Realised", "mean": "Forecast", "q01": "1%", "q99": "99% (VaR)", "es99": "Shortfall (99%)"}
     scores = {"portfolio_mae": ("Mean absolute error", amount), "quantile_loss": ("0.99-quantile loss", amount)}
-    scores |= {"outside_band": ("Outside the band", ".0f"), "breaches": ("Above 99%", ".0f"), "breach_p_value": ("p", "p")}
+    scores |= {
+        "outside_band": ("Outside the band", ".0f"),
+        "breaches": ("Above 99%", ".0f"),
+        "breach_p_value": ("p", "p"),
+    }
     return [
         Text(f"The loss is {result.config['setup']['exposure']} times LGD, summed over a period's defaults. {method}"),
-        picture(f"Portfolio loss of {best}", "The dot should fall in the lighter bar 98 times in 100.", lambda ax: plots.portfolio_bands(result, best, ax=ax), 3.0),
-        table(own, f"Losses under {best}.", _PERIOD | {k: (v, amount) for k, v in losses.items()} | {"shock_errors": ("Earlier errors", ".0f")}),
-        table(result._quietly().dropna(subset="breaches"), "All models. A small p means more breaches of the 99% quantile than chance allows.", _MODEL | scores),
+        picture(
+            f"Portfolio loss of {best}",
+            "The dot should fall in the lighter bar 98 times in 100.",
+            lambda ax: plots.portfolio_bands(result, best, ax=ax),
+            3.0,
+        ),
+        table(
+            own,
+            f"Losses under {best}.",
+            _PERIOD | {k: (v, amount) for k, v in losses.items()} | {"shock_errors": ("Earlier errors", ".0f")},
+        ),
+        table(
+            result._quietly().dropna(subset="breaches"),
+            "All models. A small p means more breaches of the 99% quantile than chance allows.",
+            _MODEL | scores,
+        ),
     ]
 
 
 def _validators(best: str, tables: Tables) -> list[Block]:
-    columns = {"segment": ("Predicted LGD", "")} | _LOANS | {"predicted": ("Predicted", ".1%"), "realised": ("Realised", ".1%")}
+    columns = (
+        {"segment": ("Predicted LGD", "")}
+        | _LOANS
+        | {"predicted": ("Predicted", ".1%"), "realised": ("Realised", ".1%")}
+    )
     columns |= {"t": ("t", ".2f"), "p_value": ("p", "p"), "p_simulated": ("Simulated p", "p")}
     measures, auc = tables["loss_measures"].iloc[0], tables["generalised_auc"].iloc[0]
     values = {
@@ -134,11 +188,13 @@ def _validators(best: str, tables: Tables) -> list[Block]:
         "RMSE, R squared, correlation": f"{measures['rmse']:.3f}, {measures['r_squared']:.3f}, {measures['correlation']:.3f}",
     }
     return [
-        Text(f"These test {best} on the defaults of all test periods together. The ECB's own sample is the workouts closed in a year."),
+        Text(
+            f"These test {best} on the defaults of all test periods together. The ECB's own sample is the workouts closed in a year."
+        ),
         table(
             tables["ecb_backtest"],
             "The ECB's back-test. A small p means that LGD was underestimated. The t-test takes loans to be independent; "
-            "the simulated p allows for their moving together, and is the one to trust. A dash is an empty segment.",
+            "the simulated p allows for their moving together. A dash is an empty segment.",
             columns,
         ),
         facts(values, "Ranking power and accuracy. Capture and shortfall are weighted by exposure where there is one."),
@@ -147,7 +203,16 @@ def _validators(best: str, tables: Tables) -> list[Block]:
 
 def _stability(result: BacktestResult, best: str) -> list[Block]:
     own = result.folds[result.folds["model"] == best]
-    wanted = ["sigma", "gp_variance", "gp_space_range", "gp_time_range", "n_estimators", "learning_rate", "num_leaves", "min_data_in_leaf"]
+    wanted = [
+        "sigma",
+        "gp_variance",
+        "gp_space_range",
+        "gp_time_range",
+        "n_estimators",
+        "learning_rate",
+        "num_leaves",
+        "min_data_in_leaf",
+    ]
     names = [name for name in wanted if name in own and own[name].nunique() > 1]
     if not names:
         return []
@@ -160,14 +225,21 @@ def _stability(result: BacktestResult, best: str) -> list[Block]:
         for ax in grid.flat[len(names) :]:
             ax.remove()
 
-    rows, caption = -(-len(names) // 2), "Each point is one fold's fit. Large jumps mean that the data pin that value down poorly."
-    return [picture(f"Parameters and settings of {best}", caption, draw, 1.8 * rows, nrows=rows, ncols=2, squeeze=False)]
+    rows, caption = (
+        -(-len(names) // 2),
+        "Each point is one fold's fit. Large jumps mean that the data pin that value down poorly.",
+    )
+    return [
+        picture(f"Parameters and settings of {best}", caption, draw, 1.8 * rows, nrows=rows, ncols=2, squeeze=False)
+    ]
 
 
 def _trouble(result: BacktestResult) -> list[Block]:
     blocks: list[Block] = []
     if len(result.failures):
-        blocks.append(table(result.failures, "Failed folds.", _MODEL | _PERIOD | {"step": ("Step", ""), "error": ("Reason", "")}))
+        blocks.append(
+            table(result.failures, "Failed folds.", _MODEL | _PERIOD | {"step": ("Step", ""), "error": ("Reason", "")})
+        )
     if len(by_fold := result.warnings.dropna()):
         merged = by_fold.groupby(["model", "message"], sort=False)["period"].agg(lambda own: ", ".join(map(str, own)))
         blocks.append(table(merged.to_frame(), "Warnings.", _MODEL | _PERIOD | {"message": ("Warning", "")}))
@@ -190,7 +262,9 @@ def _reproduce(result: BacktestResult) -> list[Block]:
         "Setup": ", ".join(f"{name}={value!r}" for name, value in setup.items()),
         "Test periods": ", ".join(map(str, result.periods)),
         **{f"Model {name}": _options(own) for name, own in config["models"].items() if name != CLIMATOLOGY},
-        "Engines": ", ".join(f"{m}: {e}" for m, e in result.folds[["model", "engine"]].dropna().drop_duplicates().to_numpy()),
+        "Engines": ", ".join(
+            f"{m}: {e}" for m, e in result.folds[["model", "engine"]].dropna().drop_duplicates().to_numpy()
+        ),
         "Search": json.dumps(config["search"]) if config["search"] else "",
         "Portfolio": f"{config['n_sims']:,} simulations, {config['portfolio_method']}" if setup.get("exposure") else "",
         "Seed": str(config["seed"]),

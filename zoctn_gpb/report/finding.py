@@ -33,13 +33,22 @@ def _calibration(tables: dict[str, pd.DataFrame]) -> str:
     level = f"It forecast a mean LGD of {overall['predicted']:.1%}, and {overall['realised']:.1%} was realised."
     if "interval_coverage" not in tables:
         return f"{level} It has no predictive distribution, so its intervals cannot be checked."
-    coverage, worst = tables["interval_coverage"].loc[0.9, "coverage"], tables["pit_reliability"]["residual"].abs().max()
+    coverage, worst = (
+        tables["interval_coverage"].loc[0.9, "coverage"],
+        tables["pit_reliability"]["residual"].abs().max(),
+    )
     noise = 1 / np.sqrt(overall["loans"])
     excess = max(abs(coverage - 0.9) / max(0.02, 0.6 * noise), worst / max(0.03, 1.36 * noise))
-    verdict = "It is well calibrated" if excess <= 1 else "It is only roughly calibrated" if excess <= 2 else "It is not calibrated"
+    verdict = (
+        "It is well calibrated"
+        if excess <= 1
+        else "It is only roughly calibrated"
+        if excess <= 2
+        else "It is not calibrated"
+    )
     return (
-        f"{verdict}: its 90% intervals held {coverage:.1%} of the loans, and no forecast probability was off by more "
-        f"than {100 * worst:.1f} points. {level}"
+        f"{verdict}: its 90% intervals held {coverage:.1%} of the loans, and its probabilities were off by up "
+        f"to {100 * worst:.1f} points. {level}"
     )
 
 
@@ -49,21 +58,44 @@ def finding(result: BacktestResult, tables: dict[str, pd.DataFrame]) -> list[Blo
     blocks: list[Block] = []
     if ranked:
         best, summary = ranked[0], result._quietly()
-        row, span = summary.loc[best], f"{result.periods[0]} to {result.periods[-1]}" if result.periods[1:] else result.periods[0]
-        opening = f"The best model is {best}" if row[score] < summary.loc[CLIMATOLOGY, score] else f"No model beats the baseline. The nearest is {best}"
-        blocks.append(Text(f"{opening}, with a mean {SCORE_NAMES[score]} of {row[score]:.4f} on {row['n_loans']:,} loans in {span}."))
-        blocks.append(Text(_against(result, best, CLIMATOLOGY, "climatology, which forecasts the past distribution for every loan", score)))
+        row, span = (
+            summary.loc[best],
+            f"{result.periods[0]} to {result.periods[-1]}" if result.periods[1:] else result.periods[0],
+        )
+        opening = (
+            f"The best model is {best}"
+            if row[score] < summary.loc[CLIMATOLOGY, score]
+            else f"No model beats the baseline. The nearest is {best}"
+        )
+        blocks.append(
+            Text(
+                f"{opening}, with a mean {SCORE_NAMES[score]} of {row[score]:.4f} on {row['n_loans']:,} loans in {span}."
+            )
+        )
+        blocks.append(
+            Text(
+                _against(
+                    result,
+                    best,
+                    CLIMATOLOGY,
+                    "climatology, which forecasts the past distribution for every loan",
+                    score,
+                )
+            )
+        )
         blocks += [Text(_against(result, best, other, f"the runner-up, {other}", score)) for other in ranked[1:2]]
         blocks.append(Text(_calibration(tables)))
         if periods := int((result.portfolio["model"] == best).sum()):
             blocks.append(
                 Text(
                     f"The realised portfolio loss left its 1% to 99% band in {row['outside_band']:.0f} of {periods} "
-                    f"periods, and exceeded the 99% quantile in {row['breaches']:.0f}."
+                    f"periods: {row['breaches']:.0f} above it and {row['outside_band'] - row['breaches']:.0f} below."
                 )
             )
     else:
         blocks.append(Text("No model has scored forecasts for every test period, so none is ranked.", alert=True))
     if len(result.failures):
-        blocks.append(Text(f"{len(result.failures)} fold(s) failed. Models that lack a period are not ranked.", alert=True))
+        blocks.append(
+            Text(f"{len(result.failures)} fold(s) failed. Models that lack a period are not ranked.", alert=True)
+        )
     return blocks + [Text(note, alert=True) for note in result.config["warnings"]]

@@ -19,7 +19,11 @@ def about(model: Estimator) -> list[Block]:
     if not model.converged_:
         blocks.append(Text("The fit has not converged, or a parameter has run off. Do not rely on it.", alert=True))
     if isinstance(model, FractionalLinear):
-        columns = {"parameter": ("Parameter", ""), "estimate": ("Estimate", ".4g"), "std_error": ("Standard error", ".3g")}
+        columns = {
+            "parameter": ("Parameter", ""),
+            "estimate": ("Estimate", ".4g"),
+            "std_error": ("Standard error", ".3g"),
+        }
         caption = f"Estimates, with {model._cov_type(None)} standard errors."
         blocks.append(table(model.summary(), caption, columns | {"z": ("z", ".2f"), "p_value": ("p", "p")}))
     return blocks
@@ -46,7 +50,7 @@ def drivers(model: Estimator, X: Any, coords: Any, max_rows: int, whose: str) ->
     ranked.loc[ranked["strength"] < 0.1 * ranked["size"], ["partner", "strength"]] = None
     blocks: list[Block] = [
         Text(
-            f"These are exact SHAP values of {whose}, for {len(explanation.rows):,} of {len(X):,} loans. They are on "
+            f"These are exact SHAP values of {whose}, for {f'a random {max_rows:,} of ' * (len(X) > max_rows)}{len(X):,} loans. They are on "
             "the latent scale, on which higher means more loss, and they describe the model, not causes."
         ),
         picture(
@@ -68,7 +72,12 @@ def drivers(model: Estimator, X: Any, coords: Any, max_rows: int, whose: str) ->
         table(
             ranked,
             "Mean absolute SHAP value, and the feature that each interacts with most, where any does.",
-            {"feature": ("Feature", ""), "size": ("Mean |SHAP|", ".4f"), "partner": ("Partner", ""), "strength": ("Its effect (sd)", ".4f")},
+            {
+                "feature": ("Feature", ""),
+                "size": ("Mean |SHAP|", ".4f"),
+                "partner": ("Partner", ""),
+                "strength": ("Its effect (sd)", ".4f"),
+            },
         ),
         picture(
             "One loan with a high forecast",
@@ -78,7 +87,9 @@ def drivers(model: Estimator, X: Any, coords: Any, max_rows: int, whose: str) ->
     ]
     if model._predictor.likelihood.is_density:
         caption = "The curve is the density between 0 and 1. The chances of exactly 0 and 1 are listed beside it."
-        blocks.append(picture("That loan's forecast", caption, lambda ax: plots.loan_forecast(forecast[loan], ax=ax), 2.6))
+        blocks.append(
+            picture("That loan's forecast", caption, lambda ax: plots.loan_forecast(forecast[loan], ax=ax), 2.6)
+        )
     if model.scale == "covariates":
         with collect_warnings():
             spread = explain(model, X, coords, units="log_sigma", max_rows=max_rows)
@@ -96,7 +107,7 @@ def maps(model: Estimator, ahead: float | None = None) -> list[Block]:
     if model.gp_ == "spatiotemporal":
         known = np.unique(np.r_[posterior.cells[:, 0], [] if ahead is None else ahead])
         times = list(known[np.unique(np.linspace(0, len(known) - 1, 6).round().astype(int))])
-    columns = min(len(times), 3 if len(times) > 4 else 2)
+    columns = min(len(times), 2)
     rows = -(-len(times) // columns)
 
     def panels(what: str, title: str, caption: str) -> Block:
@@ -112,7 +123,9 @@ def maps(model: Estimator, ahead: float | None = None) -> list[Block]:
             for ax in grid.flat[len(times) :]:
                 ax.set_axis_off()
 
-        return picture(title, caption, draw, 0.7 + 3.9 * rows / columns + 0.15 * rows, nrows=rows, ncols=columns, squeeze=False)
+        return picture(
+            title, caption, draw, 0.5 + 3.4 * rows / columns + 0.2 * rows, nrows=rows, ncols=columns, squeeze=False
+        )
 
     return [
         panels("mean", "GP mean", "Red places lose more than their loans' features explain, and blue places less."),

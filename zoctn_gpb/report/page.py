@@ -31,7 +31,9 @@ def write_report(
         headline, drivers = model_sections.drivers(subject, X, coords, max_rows, "the model")
         title, sections = "LGD model", {"Finding": [Text(headline)], "Model": model_sections.about(subject)}
         sections |= {"Drivers": drivers, "Maps": model_sections.maps(subject)}
-        sections["To reproduce"] = [facts({"Model": repr(subject), "Features": ", ".join(subject._predictor.schema.names)})]
+        sections["To reproduce"] = [
+            facts({"Model": repr(subject), "Features": ", ".join(subject._predictor.schema.names)})
+        ]
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("zoctn_gpb.report"), autoescape=True, undefined=jinja2.StrictUndefined
     )

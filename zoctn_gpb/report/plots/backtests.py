@@ -12,7 +12,11 @@ from zoctn_gpb.errors import InputError, check_choice
 from zoctn_gpb.evaluation.result import BacktestResult
 from zoctn_gpb.report.plots.style import GREY, axes, label_periods, legend, looks, text
 
-_SCORES = {"crps": "CRPS (share of exposure)", "mse": "MSE (share of exposure, squared)", "log_score": "Log score (nats)"}
+_SCORES = {
+    "crps": "CRPS (share of exposure)",
+    "mse": "MSE (share of exposure, squared)",
+    "log_score": "Log score (nats)",
+}
 _UNITS = {
     "sigma": "latent scale",
     "gp_variance": "latent scale, squared",

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.ticker import EngFormatter
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import check_choice, check_integer
@@ -61,15 +62,18 @@ def shap_dependence(explanation: Any, feature: Any, ax: Any = None) -> Any:
         labels = labels.where(labels.isin(labels.value_counts().index[:10]), "(others)")
         order = list(pd.Series(values).groupby(labels).mean().sort_values().index)
         at = labels.map(order.index).to_numpy() + np.random.default_rng(0).uniform(-0.25, 0.25, len(at))
-        slant = {"rotation": 40, "ha": "right"} if sum(map(len, order)) > 24 else {}
+        slant = {"rotation": 90} if sum(map(len, order)) > 24 else {}
         ax.set_xticks(range(len(order)), [text(label, 14) for label in order], **slant)
     else:
         ax.locator_params(axis="x", nbins=5)
-        ax.xaxis.set_major_formatter(lambda x, _: f"{x:,.0f}" if abs(x) >= 1e4 else f"{x:.6g}")
+        if np.abs(np.nan_to_num(at)).max() >= 1e4:
+            ax.xaxis.set_major_formatter(EngFormatter(sep=""))
     missing = np.isnan(at)
     ax.axhline(0, color="black", linewidth=0.6)
     ax.scatter(at, values, 6, BLUE, alpha=0.5, linewidths=0, rasterized=True)
-    ax.plot(np.zeros(missing.sum()), values[missing], "_", color=GREY, transform=ax.get_yaxis_transform(), rasterized=True)
+    ax.plot(
+        np.zeros(missing.sum()), values[missing], "_", color=GREY, transform=ax.get_yaxis_transform(), rasterized=True
+    )
     return ax
 
 
@@ -78,7 +82,9 @@ def shap_waterfall(explanation: Any, row: int = 0, most: int = 10, ax: Any = Non
     check_integer("row", row, 0, len(explanation.values) - 1)
     values, base = explanation.values[row], explanation.base_values[row]
     order = np.argsort(-np.abs(values), kind="stable")
-    shown = [v if isinstance(v, str) else f"{v:,.0f}" if abs(v) >= 1e4 else f"{v:.4g}" for v in explanation.display_data[row]]
+    shown = [
+        v if isinstance(v, str) else f"{v:,.0f}" if abs(v) >= 1e4 else f"{v:.4g}" for v in explanation.display_data[row]
+    ]
     labels = [f"{text(explanation.feature_names[j], 26)} = {text(shown[j], 16)}" for j in order[:most]]
     steps = list(values[order[:most]])
     if len(order) > most:

@@ -28,18 +28,22 @@ def _outlines() -> list[Array]:
     return [piece[~np.isnan(piece[:, 0])] for piece in pieces]
 
 
-def _draw(places: Array, values: Array, names: Any, ax: Any, label: str | None, sizes: Any = 1.0, **colours: Any) -> Any:
+def _draw(
+    places: Array, values: Array, names: Any, ax: Any, label: str | None, sizes: Any = 1.0, **colours: Any
+) -> Any:
     sample = places[:: 1 + len(places) // 300]
     in_us = np.any([Path(outline).contains_points(sample) for outline in _outlines()], axis=0).mean() > 0.5
     labels = ("Longitude (°)", "Latitude (°)") if in_us else [text(name) for name in names]
     ax = axes(ax, *labels, size=(7.2, 4.0))
-    area = np.prod(ax.get_position().size * ax.figure.get_size_inches()) * float(np.clip(1200 / len(places), 0.3, 4))
+    area = np.prod(ax.get_position().size * ax.figure.get_size_inches()) * float(np.clip(1800 / len(places), 0.4, 5))
     dots = ax.scatter(*places.T, area * sizes, values, linewidths=0, rasterized=True, **colours)
     if in_us:
         ax.add_collection(LineCollection(_outlines(), colors="#777777", linewidths=0.3, rasterized=True), autolim=False)
     ax.set_aspect(1 / np.cos(np.radians(places[:, 1].mean())) if in_us else 1)
     if label is not None:
-        ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.8, format=PercentFormatter(1.0) if "LGD" in label else None)
+        ax.figure.colorbar(
+            dots, ax=ax, label=label, shrink=0.8, format=PercentFormatter(1.0) if "LGD" in label else None
+        )
     return ax
 
 
@@ -92,4 +96,6 @@ def gp_map(
     low, high = limits or ((-reach, reach) if what == "mean" else (values.min(), reach))
     label = f"GP {'mean' if what == 'mean' else 'standard deviation'} (latent scale)" if colorbar else None
     names = model._predictor.geometry.names[-2:] or ("x", "y")
-    return _draw(places, values, names, ax, label, cmap="coolwarm" if what == "mean" else "viridis", vmin=low, vmax=high)
+    return _draw(
+        places, values, names, ax, label, cmap="coolwarm" if what == "mean" else "viridis", vmin=low, vmax=high
+    )

@@ -21,7 +21,7 @@ def response_histogram(y: Any, bins: int = 25, ax: Any = None) -> Any:
     counts, edges = np.histogram(y[(y > 0) & (y < 1)], bins, (0, 1))
     ax.bar(edges[:-1], counts / len(y), 1 / bins, align="edge", color=BLUE, edgecolor="white", label="Between 0 and 1")
     masses = [np.mean(y == 0), np.mean(y == 1)]
-    bars = ax.bar([-0.7 / bins, 1 + 0.7 / bins], masses, 0.9 / bins, color=ORANGE, label="Exactly 0 or 1")
+    bars = ax.bar([-1.2 / bins, 1 + 1.2 / bins], masses, 0.9 / bins, color=ORANGE, label="Exactly 0 or 1")
     ax.bar_label(bars, [f"{mass:.1%}" for mass in masses], fontsize=8)
     return legend(ax)
 

@@ -1,0 +1,192 @@
+"""The commands and their flags. Nothing heavy is imported, so that help is quick."""
+
+import argparse
+import re
+import tomllib
+from typing import Any, NoReturn
+
+from zoctn_gpb import __version__
+from zoctn_gpb.errors import suggest
+
+_MODELS = (
+    "linear or boost; then a likelihood unless it is ZOC-TN (_tobit, _beinf, _censored_gamma, _censored_beta, "
+    "_quasi_bernoulli); then any GP (_spatial, _spatiotemporal)"
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options, formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False)
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        found, unknown = super().parse_known_args(args, namespace)
+        if flag := next((word.split("=")[0] for word in unknown if word.startswith("--")), None):
+            self.error(f"unknown flag {flag}. {suggest(flag, self._option_string_actions)}")
+        return found, unknown
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}\nSee `{self.prog} --help`.\n")
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _levels(text: str) -> list[float]:
+    if not all(re.fullmatch(r"0?\.\d*[1-9]\d*", level) for level in _names(text)):
+        raise argparse.ArgumentTypeError(f"{text!r} must be levels between 0 and 1, such as 0.05,0.99")
+    return [float(level) for level in _names(text)]
+
+
+def _option(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} must be NAME=VALUE, such as n_estimators=300")
+    try:
+        return name.strip(), tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return name.strip(), value
+
+
+def _reading(command: Any) -> None:
+    add = command.add_argument_group("reading the table (needed only where a file is ambiguous)").add_argument
+    add("--encoding", help="such as cp1250")
+    add("--delimiter", help="one character, or 'tab'")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--date-order", choices=("dmy", "mdy"))
+    add("--sheet", help="of an Excel file")
+    add("--text", type=_names, metavar="A,B", help="columns that are categories, though they look like numbers")
+    add("--numeric", type=_names, metavar="A,B", help="columns that are numbers, though they look like codes")
+
+
+def _where_and_when(command: Any) -> None:
+    command.add_argument("--time", metavar="COLUMN", help="the period or date of default")
+    place = command.add_mutually_exclusive_group()
+    place.add_argument("--coords", type=_names, metavar="X,Y", help="the two columns of coordinates")
+    place.add_argument("--zip", metavar="COLUMN", help="find lon and lat from US ZIP or ZIP3 codes")
+
+
+def _training(command: Any) -> None:
+    add = command.add_argument
+    add("--target", metavar="COLUMN", help="the share in [0, 1]")
+    add("--features", type=_names, metavar="A,B", help="default: all other columns but dates and ids")
+    _where_and_when(command)
+    add("--freq", choices=("year", "quarter", "month"), help="the periods, for dates (default: years)")
+    add("--sample-weight", metavar="COLUMN")
+    add("--clip", action="store_true", default=None, help="clip the target to [0, 1], and say how many")
+    add(
+        "--set",
+        type=_option,
+        action="append",
+        default=[],
+        dest="model_options",
+        metavar="NAME=VALUE",
+        help="a model's option; repeatable",
+    )
+    add("--seed", type=int, dest="random_state", metavar="N")
+    _reading(command)
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(
+        prog="zoctn-gpb",
+        description="Forecast loss given default with the ZOC-TN likelihood, boosted trees and Gaussian processes.",
+        epilog="examples:\n  zoctn-gpb demo\n  zoctn-gpb backtest --help\n\n"
+        "exit codes: 0 done, 1 a failure (of any fold too), 2 a mistake in the command or its data",
+    )
+    top.add_argument("--version", action="version", version=f"zoctn_gpb {__version__}")
+    commands = top.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, home: str, purpose: str, *examples: str) -> Any:
+        shown = "".join(f"\n  zoctn-gpb {name} {example}".rstrip() for example in examples)
+        own = commands.add_parser(
+            name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.", epilog=f"examples:{shown}"
+        )
+        own.set_defaults(command=home)
+        own.add_argument("--quiet", action="store_false", dest="verbose", help="show no progress")
+        return own
+
+    own = command("demo", "experiments:demo", "backtest a small simulated book", "")
+    own.add_argument("--out", default="zoctn_demo", metavar="DIR", help="default: zoctn_demo")
+
+    own = command(
+        "backtest",
+        "experiments:backtest",
+        "forecast each period from those before it, score, and report",
+        "configs/template.toml",
+        "loans.csv --target lgd --time year --coords lon,lat \\\n      --features ltv,age --first-test 2010 --models boost,boost_spatial --out out",
+    )
+    add = own.add_argument
+    add("source", metavar="DATA|CONFIG.toml", help="flags override a config file")
+    add("--data", metavar="FILE", help="the table, in place of a config file's")
+    add("--out", metavar="DIR", help="default: backtest. A run resumes from what is there")
+    add("--models", type=_names, metavar="A,B", help=_MODELS)
+    add("--first-test", metavar="PERIOD", help="such as 2010, 2010Q3 or 2010-07")
+    add("--last-test", metavar="PERIOD")
+    _training(own)
+    add("--window", type=int, metavar="N", help="train on the last N periods, not on all")
+    add("--gap", type=int, metavar="N", help="periods left out before each test period")
+    add("--resolved", metavar="COLUMN", help="the workout's end; train only on what had ended")
+    add("--exposure", metavar="COLUMN", help="also forecast each period's total loss")
+    add("--n-sims", type=int, metavar="N", help="draws of that loss (default: 10000)")
+    add("--portfolio", choices=("shock", "joint", "independent"), help="default: shock")
+    add("--segments", type=_names, metavar="A,B", help="columns to score by, in segments.csv")
+    add("--trials", type=int, metavar="N", help="tune boosted models with N trials in each fold")
+    add("--n-jobs", type=int, metavar="N", help="folds at a time (default: 1, on every core)")
+    add("--scheduler", metavar="ADDRESS", help="of a Dask cluster")
+    add("--no-report", action="store_false", default=None, dest="report")
+
+    own = command(
+        "fit",
+        "models:fit",
+        "fit one model and save it",
+        "loans.csv --target lgd --time year --zip zip3 --out lgd.zoctn",
+    )
+    own.add_argument("data", metavar="DATA")
+    own.add_argument("--out", required=True, metavar="MODEL")
+    own.add_argument("--model", help=f"{_MODELS}. Default: boost, with the GP that the columns allow")
+    _training(own)
+
+    predict = command(
+        "predict",
+        "models:predict",
+        "forecast new loans",
+        "lgd.zoctn new.csv --id loan_id --quantiles 0.5,0.99 --out lgd.csv",
+    )
+    predict.add_argument("--out", required=True, metavar="FILE", help="ending in .csv, .tsv or .parquet")
+    predict.add_argument("--quantiles", type=_levels, metavar="Q,Q", help="default: 0.05,0.5,0.95")
+    explain = command(
+        "explain", "models:explain", "write a model's SHAP values and their report", "lgd.zoctn new.csv --out shap"
+    )
+    explain.add_argument("--out", required=True, metavar="DIR")
+    explain.add_argument("--units", choices=("latent", "lgd"), default="latent", help="of the values in the CSV file")
+    explain.add_argument(
+        "--max-rows", type=int, default=10_000, metavar="N", help="sample to this size (default: 10000)"
+    )
+    for own in (predict, explain):
+        own.add_argument("path", metavar="MODEL")
+        own.add_argument("data", metavar="DATA")
+        own.add_argument(
+            "--id", type=_names, dest="ids", metavar="A,B", help="columns to copy (default: all but the features)"
+        )
+        _where_and_when(own)
+        _reading(own)
+
+    own = command(
+        "freddie",
+        "experiments:freddie",
+        "turn Freddie Mac's loan-level files into the paper's table",
+        "raw --rates MORTGAGE30US.csv --macro states.csv --out freddie.parquet",
+    )
+    own.add_argument("raw", metavar="RAW", help="a folder of text files or zips")
+    own.add_argument("--out", required=True, metavar="TABLE.parquet")
+    own.add_argument("--rates", metavar="FILE", help="FRED's MORTGAGE30US")
+    own.add_argument("--macro", metavar="FILE", help="state figures, by state_short and year")
+    own.add_argument("--unresolved", action="store_true", help="keep open workouts too, for backtest --resolved")
+
+    own = command("simulation-study", "experiments:study", "run the paper's simulation study", "--repetitions 10")
+    own.add_argument("--out", default="simulation_study", metavar="DIR", help="default: simulation_study")
+    own.add_argument("--repetitions", type=int, default=100, metavar="N", help="default: 100")
+    own.add_argument("--n-jobs", type=int, default=-1, metavar="N", help="default: every core")
+    own.add_argument("--seed", type=int, default=0, metavar="N")
+    return top

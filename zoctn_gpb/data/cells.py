@@ -1,0 +1,212 @@
+"""Text cells as numbers, dates or categories. What is ambiguous is an error that names the flag that settles it."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from zoctn_gpb import _columns
+from zoctn_gpb._typing import Array
+from zoctn_gpb.errors import InputError, warn
+
+_MISSING = frozenset({"", "na", "n/a", "#n/a", "#na", "#nv", "n.a.", ".", "nan", "nat", "null", "<na>", "\\n"})
+_NO_NUMBER = _MISSING | {"none", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "?"}
+_CURRENCY = re.compile(r"(?:US|[CAR])?\$|[€£¥₹]|(?<![A-Za-z])(?:USD|EUR|GBP|CHF|JPY|CAD|AUD)(?![A-Za-z])")
+_SPACED = re.compile(r"(?<=\d)[\s'\N{RIGHT SINGLE QUOTATION MARK}](?=\d{3}(?!\d))")
+_PLAIN = re.compile(r"(\d+\.?\d*|\.\d+)[eE][-+]?\d+|inf(inity)?", re.IGNORECASE)
+_NUMBER = {
+    mark: re.compile(
+        rf"(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group}]\d{{2,3}})*[{group}]\d{{3}})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
+    )
+    for mark, group in (".,", ",.")
+}
+_MONTHS = "january february march april may june july august september october november december".split()
+_CLOCK = re.compile(r"[T :,]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([AP]M)?\s*(Z|UTC|[-+]\d\d:?\d\d)?$", re.IGNORECASE)
+_CODE_NAME = re.compile(r"(^|[^a-z])(id|zip\d?|zip_?code|post(al)?_?code)$")
+
+
+def _bare(cell: str) -> tuple[str, bool, bool]:
+    """A cell's digits and separators, and whether it is negative, and a percentage."""
+    text = _SPACED.sub("", _CURRENCY.sub("", cell)).replace("\N{MINUS SIGN}", "-").strip()
+    negative = text[:1] == "(" and text[-1:] == ")"
+    text = text[1:-1].strip() if negative else text
+    percent = text.endswith("%")
+    text = text.removesuffix("%").strip()
+    if text[:1] in ("+", "-"):
+        return text[1:].strip(), negative or text[0] == "-", percent
+    return text.removesuffix("-"), negative or text.endswith("-"), percent
+
+
+def _number(cell: str, decimal: str) -> float | None:
+    if cell.lower() in ("true", "false"):
+        return float(cell.lower() == "true")
+    text, negative, percent = _bare(cell)
+    if _NUMBER[decimal].fullmatch(text):
+        text = text.replace("," if decimal == "." else ".", "").replace(",", ".")
+    elif not _PLAIN.fullmatch(text):
+        return None
+    value = (
+        float(f"{text}e-2") if percent and text.replace(".", "").isdigit() else float(text) / (100 if percent else 1)
+    )
+    return -value if negative else value
+
+
+def decimal_marks(cells: Iterable[str]) -> list[str]:
+    """For each cell that is a number under only one decimal mark, that mark."""
+    readings = ([mark for mark, form in _NUMBER.items() if form.fullmatch(_bare(cell)[0])] for cell in cells)
+    return [marks[0] for marks in readings if len(marks) == 1]
+
+
+def _date_parts(cell: str, order: str) -> tuple[int, int, int] | None:
+    """(year, month, day). `order` is for dates such as 03/04/2010."""
+    text = _CLOCK.sub("", cell).lower()
+    if found := re.fullmatch(r"(?P<y>\d{4})[- ]?q(?P<q>[1-4])", text) or re.fullmatch(
+        r"q(?P<q>[1-4])[-/ ]?(?P<y>\d{4})", text
+    ):
+        return int(found["y"]), 3 * int(found["q"]) - 2, 1
+    if found := re.fullmatch(r"(\d{4})[-/.m](\d\d?)(?:[-/.](\d\d?))?", text):
+        return int(found[1]), int(found[2]), int(found[3] or 1)
+    if found := re.fullmatch(r"(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d)", text):
+        (day, month), year = (found[1], found[2]) if order == "dmy" else (found[2], found[1]), found[3]
+    elif found := re.fullmatch(r"(\d\d?)[-/](\d{4})", text):
+        day, month, year = "1", found[1], found[2]
+    else:
+        tokens = re.findall(
+            r"[a-z]+|\d+", re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b", "", text)
+        )
+        words, digits = [t for t in tokens if t.isalpha()], [t for t in tokens if t.isdigit()]
+        months = [
+            k
+            for k, name in enumerate(_MONTHS, 1)
+            if len(words) == 1 and len(words[0]) > 2 and name.startswith(words[0])
+        ]
+        digits = digits[::-1] if digits and len(digits[0]) == 4 else digits
+        if not months or len(digits) not in (1, 2) or len(digits[-1]) not in (2, 4):
+            return None
+        day, month, year = digits[0] if len(digits) == 2 else "1", str(months[0]), digits[-1]
+    return int(year) + (0 if len(year) == 4 else 1900 if int(year) > 68 else 2000), int(month), int(day)
+
+
+def _date(cell: str, order: str) -> np.datetime64 | None:
+    try:
+        parts = _date_parts(cell, order)
+        return np.datetime64("{:04}-{:02}-{:02}".format(*parts), "s") if parts and 1678 < parts[0] < 2262 else None
+    except ValueError:
+        return None
+
+
+@dataclass
+class Parser:
+    """Reads one column, piece by piece. What the first piece settles holds for the rest.
+
+    `kind` is "number", "text", "date", "raw"; or, until it is known, None or "measure" (a number or a date).
+    `fallback` is the decimal mark that the rest of the file shows, if any.
+    """
+
+    name: str
+    kind: str | None
+    decimal: str | None
+    fallback: str | None
+    date_order: str | None
+
+    def __call__(self, column: pd.Series) -> pd.Series:
+        if self.kind == "raw":
+            return column
+        if not (isinstance(column.dtype, pd.StringDtype) or pd.api.types.infer_dtype(column) == "string"):
+            return self._typed(column)
+        text = pc.utf8_trim_whitespace(pa.array(column.astype("string[pyarrow]").fillna("")))
+        text = text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
+        if self.kind in (None, "measure"):
+            self._choose_kind(text)
+        if self.kind == "number" and self.decimal != ",":
+            plain = self._plain(text)
+            if plain is not None:
+                return pd.Series(plain, column.index)
+        encoded = text.dictionary_encode()
+        cells, position = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+        if self.kind == "text":
+            labels = np.array([None if cell.lower() in _MISSING else cell for cell in cells], object)
+            return pd.Series(labels[position], column.index)
+        if self.kind in (None, "measure"):  # nothing but missing values so far
+            return pd.Series(np.nan, column.index)
+        present = [cell for cell in cells if cell.lower() not in _NO_NUMBER]
+        values = dict(zip(present, self._dates(present) if self.kind == "date" else self._numbers(present)))
+        if (bad := np.array([values.get(cell, 0) is None for cell in cells])[position]).any():
+            raise InputError(
+                f"The column {self.name!r} holds {self.kind}s, but not in {_columns.rows(column, bad)}. "
+                "Correct it or leave it empty; or, if the column holds categories, name it in --text."
+            )
+        dtype = "datetime64[s]" if self.kind == "date" else float
+        return pd.Series(np.array([values.get(cell) for cell in cells], dtype)[position], column.index)
+
+    def _typed(self, column: pd.Series) -> pd.Series:
+        """A column that its format has typed already. Codes become text, and ZIP codes get their zeros back."""
+        if not (self.kind == "text" or (self.kind is None and _CODE_NAME.search(self.name.lower()))):
+            return column
+        labels = column.astype(object).map(_columns.label, na_action="ignore")
+        if "zip" in self.name.lower() and pd.api.types.is_numeric_dtype(column.dtype) and column.notna().any():
+            return labels.str.zfill(3 if column.max() < 1000 else 5)
+        return labels
+
+    def _plain(self, text: pa.Array) -> Array | None:
+        """The quick way, for cells that a program wrote."""
+        try:
+            values = pc.cast(pc.if_else(pc.equal(text, ""), None, text), pa.float64()).to_numpy(zero_copy_only=False)
+        except pa.ArrowInvalid:
+            return None
+        return (
+            values
+            if "." in (self.decimal, self.fallback) or not pc.any(pc.match_substring(text, ".")).as_py()
+            else None
+        )
+
+    def _choose_kind(self, text: pa.Array) -> None:
+        filled = text.filter(pc.invert(pc.is_in(pc.utf8_lower(text), pa.array(sorted(_NO_NUMBER), text.type))))
+        cells = filled.take(np.linspace(0, len(filled) - 1, min(len(filled), 1000)).astype(int)).to_pylist()
+        if not cells:
+            return
+        numbers = np.mean([_number(cell, ".") is not None or _number(cell, ",") is not None for cell in cells])
+        dates = np.mean([(_date(cell, "dmy") or _date(cell, "mdy")) is not None for cell in cells])
+        if self.kind == "measure" or (numbers < 0.5 <= dates):
+            self.kind = "date" if dates > numbers else "number"
+            return
+        self.kind = "number" if numbers >= 0.5 and not _CODE_NAME.search(self.name.lower()) else "text"
+        if self.kind == "number" and pc.any(pc.match_substring_regex(filled, r"^(0\d+|\d{16,})$")).as_py():
+            self.kind = "text"
+            warn(
+                f"The column {self.name!r} has leading zeros or very long codes, so it is text. If not, name it in --numeric."
+            )
+
+    def _numbers(self, cells: list[str]) -> list[float | None]:
+        if self.decimal is None:
+            marks = decimal_marks(cells[:20_000])
+            self.decimal = max(".,", key=marks.count) if marks else self.fallback
+        if self.decimal is None and (unclear := next((c for c in cells if _number(c, ".") != _number(c, ",")), None)):
+            raise InputError(
+                f"In the column {self.name!r}, {unclear!r} has either a decimal mark or a thousands separator. "
+                "Say which with --decimal . or --decimal ,"
+            )
+        values = [_number(cell, self.decimal or ".") for cell in cells]
+        if any("%" in cell for cell in cells):  # 45 among percentages could be 45% or 4,500%
+            return [
+                None if value and abs(value) > 1 and "%" not in cell else value for cell, value in zip(cells, values)
+            ]
+        return values
+
+    def _dates(self, cells: list[str]) -> list[np.datetime64 | None]:
+        if self.date_order is not None:
+            return [_date(cell, self.date_order) for cell in cells]
+        days, months = ([_date(cell, order) for cell in cells] for order in ("dmy", "mdy"))
+        lead = months.count(None) - days.count(None)
+        if lead:
+            self.date_order = "dmy" if lead > 0 else "mdy"
+        elif unclear := next((cell for cell, one, other in zip(cells, days, months) if one != other), None):
+            raise InputError(
+                f"In the column {self.name!r}, {unclear!r} could have the day or the month first. "
+                "Say which with --date-order dmy or --date-order mdy."
+            )
+        return days if lead > 0 else months
