@@ -3,8 +3,10 @@
 import os
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from itertools import chain
 from pathlib import Path
+from typing import BinaryIO
 
 import pandas as pd
 
@@ -61,47 +63,54 @@ def write_text(path: PathArg, text: str) -> None:
         partial.write_text(text, encoding="utf-8")
 
 
-def write_parquet(path: PathArg, frame: pd.DataFrame) -> None:
-    with atomic(path) as partial, open(partial, "wb") as file:
-        frame.to_parquet(file, index=False)
-
-
 def _defused(column: pd.Series) -> pd.Series:
     """As text. A spreadsheet would run some cells as formulas; an apostrophe keeps them text."""
     position, distinct = pd.factorize(column)
-    text = pd.Series([str(value) for value in distinct], dtype=object)
+    text = pd.Series(list(distinct.astype(str) if column.dtype.kind == "M" else map(str, distinct)), dtype=object)
     safe = text.mask(text.str.match(_FORMULA).astype(bool), "'" + text)
     return pd.Series(pd.array(safe, "string[pyarrow]").take(position, allow_fill=True), column.index)
 
 
-def write_pieces(path: PathArg, pieces: Iterable[pd.DataFrame]) -> None:
-    """Write the columns of each piece to one file, atomically: Parquet or TSV by its suffix, else CSV."""
+def _write_delimited(file: BinaryIO, pieces: Iterable[pd.DataFrame], delimiter: str) -> None:
+    """By Arrow, which is ten times as fast as pandas. It quotes all text or none, so it is asked for none first."""
     import pyarrow as pa
     import pyarrow.csv
+
+    for number, piece in enumerate(pieces):
+        if number == 0:
+            header = pd.DataFrame(columns=list(_defused(piece.columns.to_series())))
+            file.write(header.to_csv(sep=delimiter, index=False, lineterminator="\n").encode())
+        columns = [pa.array(_defused(column) if column.dtype.kind in "OUM" else column) for _, column in piece.items()]
+        for quoting in ("none", "needed"):
+            buffer, options = pa.BufferOutputStream(), {"delimiter": delimiter, "quoting_style": quoting}
+            with suppress(*[pa.ArrowInvalid] * (quoting == "none")):
+                table = pa.table(columns, list(map(str, range(len(columns)))))
+                pyarrow.csv.write_csv(table, buffer, pyarrow.csv.WriteOptions(include_header=False, **options))
+                break
+        file.write(buffer.getvalue())
+
+
+def _write_parquet(file: BinaryIO, pieces: Iterable[pd.DataFrame]) -> None:
+    import pyarrow as pa
     import pyarrow.parquet
 
-    suffix, writer, schema = Path(path).suffix.lower(), None, None
+    tables = (pa.Table.from_pandas(piece, preserve_index=False) for piece in pieces)
+    first = next(tables)
+    schema = pa.schema([own.with_type(pa.string()) if own.type == pa.null() else own for own in first.schema])
+    with pyarrow.parquet.ParquetWriter(file, schema) as writer:
+        for table in chain([first], tables):
+            writer.write_table(table.cast(schema))
+
+
+def write_pieces(path: PathArg, pieces: Iterable[pd.DataFrame]) -> None:
+    """Write the columns of each piece to one file, atomically: Parquet or TSV by its suffix, else CSV."""
+    suffix = Path(path).suffix.lower()
     with atomic(path) as partial, open(partial, "wb") as file:
-        try:
-            for piece in pieces:
-                if suffix != ".parquet":
-                    columns = [_defused(column) if column.dtype.kind in "OU" else column for _, column in piece.items()]
-                    piece = pd.concat(columns, axis=1).set_axis(list(_defused(piece.columns.to_series())), axis=1)
-                table = pa.Table.from_pandas(piece, schema, preserve_index=False)
-                if writer is None:
-                    schema = pa.schema([f.with_type(pa.string()) if f.type == pa.null() else f for f in table.schema])
-                    options = pyarrow.csv.WriteOptions(delimiter="\t" if suffix == ".tsv" else ",")
-                    as_parquet = suffix == ".parquet"
-                    writer = (
-                        pyarrow.parquet.ParquetWriter(file, schema)
-                        if as_parquet
-                        else pyarrow.csv.CSVWriter(file, schema, write_options=options)
-                    )
-                writer.write_table(table.cast(schema))
-        finally:
-            if writer is not None:
-                writer.close()
+        if suffix == ".parquet":
+            _write_parquet(file, pieces)
+        else:
+            _write_delimited(file, pieces, "\t" if suffix == ".tsv" else ",")
 
 
-def write_csv(path: PathArg, frame: pd.DataFrame) -> None:
+def write_table(path: PathArg, frame: pd.DataFrame) -> None:
     write_pieces(path, [frame])

@@ -34,7 +34,7 @@ def _write(result: BacktestResult, folder: Folder, segments: list[str], report: 
     for name in TABLES:
         table = made[name].reset_index() if name in made else getattr(result, name)
         if len(table) and (name != "cohorts" or result.config["setup"]["resolved"]):
-            _files.write_csv(folder.path / f"{name}.csv", table)
+            _files.write_table(folder.path / f"{name}.csv", table)
     if report:
         from zoctn_gpb.report import write_report
 

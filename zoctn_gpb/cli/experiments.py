@@ -105,13 +105,13 @@ def study(out: str, repetitions: int, n_jobs: int, seed: int, verbose: bool) -> 
     folder, levels = Path(out), np.linspace(0, 1, 101)
     with _files.locked(folder):
         found = simulation_study(repetitions, random_state=seed, n_jobs=n_jobs, verbose=verbose)
-        _files.write_csv(folder / "summary.csv", found.summary().reset_index())
-        _files.write_csv(folder / "runs.csv", found.runs)
+        _files.write_table(folder / "summary.csv", found.summary().reset_index())
+        _files.write_table(folder / "runs.csv", found.runs)
         curves = [
             pd.DataFrame({"process": p, "model": m, "level": levels, "pit_quantile": np.quantile(v, levels)})
             for (p, m), v in found.pit.items()
         ]
-        _files.write_csv(folder / "pit.csv", pd.concat(curves))
+        _files.write_table(folder / "pit.csv", pd.concat(curves))
     print(found)
     print(f"The data are simulated. The quasi-likelihood's other scores are not comparable. Results are in {folder}.")
     return 0

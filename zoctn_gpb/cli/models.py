@@ -166,7 +166,7 @@ def explain(
     with progress(2, "Explaining", "step", verbose) as bar:
         found = explanation.explain(model, X, coords, units=units, max_rows=max_rows)
         values = {f"shap_{name}": column for name, column in zip(found.feature_names, np.transpose(found.values))}
-        _files.write_csv(
+        _files.write_table(
             table,
             _beside(kept.iloc[found.rows], {"line": X.index[found.rows], "base_value": found.base_values, **values}),
         )

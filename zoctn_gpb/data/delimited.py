@@ -46,7 +46,8 @@ def _encoding(path: Path, given: str | None) -> str:
         raise InputError(f"The encoding {given!r} is unknown. Try utf-8, cp1252 or utf-16.") from None
     if line is None:
         return known or "utf-8"
-    if known or _first_bad_line(path, "cp1252"):
+    partly_utf8 = not start.decode(errors="ignore").isascii()
+    if known or partly_utf8 or _first_bad_line(path, "cp1252"):
         raise InputError(f"Line {line} is not valid {known or 'UTF-8'}. Name the file's code page with --encoding.")
     warn(f"Line {line} is not UTF-8, so the file is read as Windows-1252. If letters look wrong, set --encoding.")
     return "cp1252"
@@ -98,9 +99,11 @@ class Delimited:
             return "skip" if len(odd) < 100_000 else "error"
 
         names, last, text = [str(j) for j in range(len(self.header))], self._line, pd.StringDtype("pyarrow")
-        reading = pyarrow.csv.ReadOptions(False, _PIECE, skip_rows=last, column_names=names, encoding=self._encoding)
+        reading = pyarrow.csv.ReadOptions(
+            use_threads=False, block_size=_PIECE, skip_rows=last, column_names=names, encoding=self._encoding
+        )
         parsing = pyarrow.csv.ParseOptions(
-            self.delimiter, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=set_aside
+            delimiter=self.delimiter, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=set_aside
         )
         converting = pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()))
         try:

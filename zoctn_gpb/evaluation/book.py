@@ -141,6 +141,8 @@ class Book:
         first = self.calendar.period(first_test, "first_test")
         last = present[-1] if last_test is None else self.calendar.period(last_test, "last_test", end=True)
         span = f"The data run from {label(present[0])} to {label(present[-1])}."
+        if self.calendar.freq is None and first < 2300 and 20_000 < present[0] < 70_000:
+            raise InputError(f"{span} Those look like a spreadsheet's day numbers. Format the time column as dates.")
         periods = [int(period) for period in present if first <= period <= last]
         if not periods:
             raise InputError(f"No rows lie from first_test ({label(first)}) to last_test ({label(last)}). {span}")

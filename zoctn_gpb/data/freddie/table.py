@@ -46,7 +46,7 @@ def _reduced(name: str, pair: tuple[Source, Source], work: Path) -> tuple[pd.Dat
     scratch, kinds = work / "scratch", ("origination", "performance")
     texts = [quarter.Text(kind, source.on_disk(scratch / kind), source.shown) for kind, source in zip(kinds, pair)]
     defaults, counts = quarter.reduce(texts[0], texts[1], scratch)
-    _files.write_parquet(loans, defaults)
+    _files.write_table(loans, defaults)
     _files.write_text(facts, json.dumps({**counts, "stamp": stamp}))
     return defaults, counts
 
@@ -155,7 +155,7 @@ def freddie_table(
         excluded = {f"excluded: {rule}": count for rule, count in (early | later).items()}
         counts = {"read": sum(early.values()) + len(defaults), **excluded, "kept": len(table)}
         result = pd.DataFrame({"loans": counts}).rename_axis("outcome")
-        _files.write_parquet(out, table[[name for name in (*_FRONT, *FEATURES) if name in table]])
-        _files.write_csv(accounting, result.reset_index())
+        _files.write_table(out, table[[name for name in (*_FRONT, *FEATURES) if name in table]])
+        _files.write_table(accounting, result.reset_index())
     shutil.rmtree(work, ignore_errors=True)
     return result

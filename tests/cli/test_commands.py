@@ -1,0 +1,174 @@
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests import freddie_files
+from tests.helpers import SOME, WHERE
+from zoctn_gpb import ZOCTNGPBoost, config, load, load_backtest
+from zoctn_gpb.cli import main
+from zoctn_gpb.data import FEATURES, delimited, simulate_book
+
+BACKTEST = "backtest loans.csv --target lgd --time default_year --first-test 2012 --quiet --no-report"
+FIT = f"fit loans.csv --target lgd --time default_date --zip zip3 --features {','.join(SOME)},lon --quiet"
+
+
+@pytest.fixture
+def run(book, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    book.to_csv("loans.csv", index=False)
+
+    def run(command, code=0):
+        try:
+            returned = main(command.split())
+        except SystemExit as exit:
+            returned = exit.code
+        said = "".join(capsys.readouterr())
+        assert returned == code and "Traceback" not in said, said
+        return said
+
+    return run
+
+
+def test_the_demo(run):
+    said = run("demo")
+    assert "simulated" in said and "boost_spatiotemporal" in said
+    assert pd.read_csv("zoctn_demo/summary.csv", index_col="model")["crps"].idxmin() == "boost_spatiotemporal"
+    with open("zoctn_demo/report.html") as page:
+        assert "The data are simulated" in page.read()
+
+
+def test_default_features_are_listed_and_clipping_is_counted(run, book):
+    data = book[["loan_id", "default_year", "default_date", "occupancy", "n_months"]].assign(LGD=book["lgd"] * 1.1)
+    data.to_csv("loans.csv", index=False)
+    assert "--clip" in run(f"{BACKTEST} --models linear", 2)
+    said = run(f"{BACKTEST} --models linear --clip --segments occupancy")
+    assert "Features: occupancy, n_months. Left out as dates or ids: 'loan_id', 'default_date'" in said
+    assert f"0 values below 0 and {(data['LGD'] > 1).sum()} above 1" in said
+    assert set(pd.read_csv("backtest/segments.csv")["segment"]) == set("IPS")
+
+
+def test_a_failed_fold_exits_with_one(run, book):
+    book.assign(lgd=book["lgd"].where(book["default_year"] > 2006, 0.5)).to_csv("loans.csv", index=False)
+    assert "linear failed in 2007" in run(f"{BACKTEST} --first-test 2007 --models linear --features n_months", 1)
+    assert "no forecast for 2007" in pd.read_csv("backtest/summary.csv")["note"][0]
+
+
+def test_fit_predict_and_explain(run, book, monkeypatch):
+    run(f"{FIT} --set n_estimators=10 --set scale=covariates --set interior=spline --out model")
+    model, new = load("model"), book[::-5].drop(columns=["lon", "lat", "lgd"]).reset_index(drop=True)
+    assert (model.gp_, model.n_estimators_, model.interior) == ("spatiotemporal", 10, "spline")
+    new["loan_id"], new.loc[:2, "occupancy"], new.loc[5, "zip3"] = [f"{n:05}" for n in new.index], "=new", "967"
+    new.to_csv("new.csv", index=False, sep=";", decimal=",")
+    monkeypatch.setattr(delimited, "_PIECE", 50_000)
+    said = run("predict model new.csv --out out.csv --quantiles 0.5,0.999 --quiet")
+    assert "3 rows have a category of 'occupancy'" in said and "1 rows lie far" in said
+    out, usual = pd.read_csv("out.csv", dtype={"loan_id": str}), book[::-5][6:]
+    forecast = model.predict_distribution(usual, usual[WHERE])
+    expected = np.c_[forecast.mean(), forecast.ppf(0.999), forecast.prob_zero(), forecast.prob_one()]
+    np.testing.assert_allclose(out[["mean", "q99.9", "prob_zero", "prob_one"]][6:], expected, atol=1e-12)
+    assert list(out["loan_id"]) == list(new["loan_id"])
+    run("predict model new.csv --out out.parquet --id loan_id --quiet")
+    assert list(pd.read_parquet("out.parquet")) == ["loan_id", "mean", "q05", "q50", "q95", "prob_zero", "prob_one"]
+    run("explain model new.csv --out shap --units lgd --quiet")
+    values = pd.read_csv("shap/shap_values.csv")
+    np.testing.assert_allclose(values.filter(regex="^shap_|base_value").sum(axis=1), out["mean"], atol=1e-6)
+    for command in (
+        "predict model new.csv --out new.csv",
+        "predict model new.csv --out ./model",
+        f"{FIT} --out loans.csv",
+    ):
+        assert "would be overwritten" in run(command, 2)
+
+
+def test_a_model_from_python_predicts_on_the_command_line(run, book):
+    model = ZOCTNGPBoost(n_estimators=5).fit(book[SOME], book["lgd"], book[WHERE])
+    model.save("model")
+    run("predict model loans.csv --out out.tsv")
+    np.testing.assert_allclose(pd.read_csv("out.tsv", sep="\t")["mean"], model.predict(book, book[WHERE]))
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("backtest loans.csv", "Missing --target, --time, --first-test"),
+        (f"{BACKTEST} --model boost", "Did you mean '--models'"),
+        (f"{BACKTEST} --models bost", "Did you mean 'boost'"),
+        (f"{BACKTEST} --features n_month", "Did you mean 'n_months'"),
+        (f"{BACKTEST} --set n_estimator=3", "Did you mean 'n_estimators'"),
+        (f"{BACKTEST} --features msa --out loans.csv", "Cannot write to the folder"),
+        (f"{BACKTEST} --features msa --n-jobs 0", "n_jobs cannot be 0"),
+        (f"{BACKTEST} --target original_ltv --clip", "divide by 100"),
+        (BACKTEST.replace("loans.csv", "absent.csv"), "There is no file"),
+        (f"{FIT} --out loans.csv/model", "cannot use"),
+        ("predict loans.csv loans.csv --out out.csv", "not a zoctn_gpb model file"),
+        ("predict model loans.csv --out out.csv --quantiles 95", "between 0 and 1"),
+        ("freddie . --out table.parquet", "no Freddie Mac files"),
+    ],
+)
+def test_mistakes_exit_with_two(run, command, message):
+    assert message in run(command, 2)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("first_tset = 2010", "at the top: unknown key 'first_tset'. Did you mean 'first_test'"),
+        ("[models.boost]\nnum_leafs = 3", "in [models.boost]: unknown key 'num_leafs'. Did you mean 'num_leaves'"),
+        ("[models.boost]\nlearning_rate = 'fast'", "in [models.boost]: learning_rate"),
+        ("[models.mine]", "add a key such as model ="),
+        ("[search]\ntrials = 3", "in [search]: unknown key 'trials'. Did you mean 'n_trials'"),
+        ("[search]\nexposure = 'x'", "belongs at the top"),
+        ("features = 'a,b'", "features must be a list"),
+        ("gap = ", "line 5"),
+    ],
+)
+def test_a_config_is_checked_before_any_work(run, tmp_path, text, message):
+    (tmp_path / "c.toml").write_text(f"data = 'absent'\ntarget = 'y'\ntime = 't'\nfirst_test = 1\n{text}\n")
+    assert message in run("backtest c.toml", 2)
+
+
+def test_the_template_runs_with_paths_relative_to_it(run, tmp_path, pytestconfig):
+    (tmp_path / "sub").mkdir()
+    shutil.move("loans.csv", "sub")
+    (tmp_path / "sub/c.toml").write_text((pytestconfig.rootpath / "configs/template.toml").read_text(), "utf-8-sig")
+    run("backtest sub/c.toml --first-test 2012 --no-report --set n_estimators=5 --seed 7")
+    model = load_backtest("sub/backtest").model("monotone")
+    assert (model.monotone_constraints, model.n_estimators_, model.random_state) == ({"ltv_at_default": 1}, 5, 7)
+
+
+@pytest.mark.parametrize("name", ["paper", "simulated", "smoothness"])
+def test_the_papers_configs_are_valid_and_have_its_features(name, pytestconfig):
+    settings = config.read_config(pytestconfig.rootpath / f"configs/{name}.toml")
+    assert len(config.build_models(settings["models"], {}, name)) == (10 if name == "smoothness" else 14)
+    assert settings["features"] + settings.get("optional_features", []) == FEATURES
+    assert config.build_search(settings["search"], name).n_trials == 100
+
+
+def test_from_raw_files_to_the_papers_backtest_in_two_commands(run, tmp_path, pytestconfig):
+    loans = freddie_files.from_book(simulate_book(3200, first_year=2005, last_year=2008))
+    freddie_files.write(tmp_path / "raw", "2017", loans[::2], 1999, 1)
+    freddie_files.write(tmp_path / "raw", "release47", loans[1::2], 1999, 2)
+    shutil.copytree(pytestconfig.rootpath / "configs", "configs")
+    assert "3,200" in run("freddie raw --out freddie.parquet")
+    assert "The table lacks ir_spread" in run(
+        "backtest configs/paper.toml --trials 2 --n-sims 1000 --set engine=custom"
+    )
+    summary = pd.read_csv("results/paper/summary.csv", index_col="model")
+    assert len(summary) == 15 and (summary["mse"][:-1] < summary["mse"]["climatology"]).all()
+
+
+def test_the_simulation_study(run):
+    assert "w_shaped" in run("simulation-study --repetitions 2 --n-jobs 1")
+    assert (
+        len(pd.read_csv("simulation_study/summary.csv")) == 30 and len(pd.read_csv("simulation_study/pit.csv")) == 2525
+    )
+
+
+def test_help_has_examples(run):
+    for command in ("demo", "backtest", "fit", "predict", "explain", "freddie", "simulation-study"):
+        assert f"examples:\n  zoctn-gpb {command}" in run(f"{command} --help")
+    assert subprocess.run([sys.executable, "-m", "zoctn_gpb"], capture_output=True).returncode == 2

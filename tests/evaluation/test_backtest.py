@@ -1,0 +1,195 @@
+"""Windows, scores, comparisons, and the absence of look-ahead."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from sklearn.ensemble import RandomForestRegressor
+from sklearn.linear_model import Ridge
+
+from tests.helpers import SBA, SETUP, SOME, WHERE
+from zoctn_gpb import FractionalLinear, RandomSearch, ZOCTNGPBoost, backtest, make_model
+from zoctn_gpb.errors import DataWarning, FitWarning, InputError
+from zoctn_gpb.evaluation import scoreboard
+from zoctn_gpb.scores import crps, log_score
+
+QUICK = ZOCTNGPBoost(n_estimators=15, engine="custom")
+
+
+@pytest.fixture(scope="module")
+def result(book):
+    models = {"gp": QUICK, "linear": "linear", "quasi": "linear_quasi_bernoulli", "ridge": Ridge()}
+    return backtest(models, book, **SETUP, exposure="upb_at_default", n_sims=1000)
+
+
+def test_the_sba_targets(sba):
+    setup = {"target": "lgd", "time": "year", "coords": ["lon", "lat"], "features": SBA, "first_test": 2010}
+    summary = backtest(["boost", "boost_spatiotemporal"], sba, **setup).summary()
+    assert (summary["n_periods"] == 4).all()
+    assert summary.loc["boost_spatiotemporal", "crps"] <= 0.086
+    assert summary.loc["boost_spatiotemporal", "log_score"] < -0.70
+    assert list(summary.loc["climatology", ["mse", "crps"]]) == pytest.approx([0.0423, 0.0987], abs=5e-5)
+    with pytest.warns(DataWarning, match="'charge_off_amount', divided by 'approved_amount', all but determines"):
+        backtest(["linear"], sba, target="lgd", time="year", first_test=2013)
+
+
+def test_a_fold_is_the_model_fitted_by_hand(result, book):
+    train, test = book[book["default_year"] < 2012], book[book["default_year"] == 2012]
+    forecast = QUICK.fit(train[SOME], train["lgd"], train[WHERE]).predict_distribution(test[SOME], test[WHERE])
+    rows = result.predictions.query("model == 'gp' and period == 2012")
+    np.testing.assert_array_equal(rows["row"], test.index)
+    expected = np.c_[forecast.mean(), log_score(test["lgd"], forecast), crps(test["lgd"], forecast)]
+    np.testing.assert_allclose(rows[["mean", "log_score", "crps"]], expected, atol=1e-12)
+    np.testing.assert_allclose(result.model("gp").predict(test[SOME], test[WHERE]), rows["mean"])
+    assert result.folds.query("model == 'gp'")["sigma"].iloc[-1] == QUICK.likelihood_params_["sigma"]
+    past, y = train["lgd"].to_numpy(), test["lgd"].to_numpy()
+    by_pairs = np.abs(past - y[:, None]).mean(axis=1) - np.abs(past - past[:, None]).mean() / 2
+    np.testing.assert_allclose(result.predictions.query("model == 'climatology' and period == 2012")["crps"], by_pairs)
+
+
+def test_the_summary_weights_as_it_says_and_marks_what_is_not_comparable(result, book):
+    summary, rows = result.summary(), result.predictions.query("model == 'gp'")
+    assert summary.index.name == "model" and list(summary.index) == ["gp", "linear", "quasi", "ridge", "climatology"]
+    assert summary.loc["gp", "crps"] == pytest.approx(rows["crps"].mean())
+    assert summary.loc["gp", "crps_sd"] == pytest.approx(rows.groupby("period")["crps"].mean().std())
+    weighted = np.average((rows["y"] - rows["mean"]) ** 2, weights=book["upb_at_default"][rows["row"]])
+    assert result.summary(weight="exposure").loc["gp", "mse"] == pytest.approx(weighted)
+    others = summary.loc[["quasi", "ridge"]]
+    assert others[["log_score", "crps"]].isna().all(axis=None) and others["note"].str.contains("not comparable").all()
+    assert (others["mse"] < summary.loc["climatology", "mse"]).all()
+    investors = rows[(book["occupancy"][rows["row"]] == "I").to_numpy()]
+    assert result.summary("occupancy").loc[("gp", "I"), "crps"] == pytest.approx(investors["crps"].mean())
+    with_empty = result.summary(pd.Categorical(book["occupancy"], ["I", "P", "S", "none"])).loc[("gp", "none")]
+    assert with_empty["n_loans"] == 0 and np.isnan(with_empty["crps"])
+    assert result.summary("period").loc[("gp", 2012), "n_loans"] == (book["default_year"] == 2012).sum()
+    assert result.compare("linear").loc["gp", "difference"] == pytest.approx(summary["crps"].diff()["linear"] * -1)
+
+
+def test_portfolio_scores_follow_their_definitions(result, book):
+    own, row = result.portfolio.query("model == 'gp'"), result.summary().loc["gp"]
+    losses = (book["lgd"] * book["upb_at_default"]).groupby(book["default_year"]).sum()
+    np.testing.assert_allclose(own["realised"], losses[[2011, 2012]])
+    assert row["portfolio_mae"] == pytest.approx((own["realised"] - own["mean"]).abs().mean())
+    assert list(own["shock_errors"]) == [4, 5] and set(result.portfolio["model"]) == {"gp", "linear"}
+    made = pd.DataFrame({"model": "m", "realised": [12.0, 5, 0], "mean": 5.0, "q01": 1.0, "q99": 10.0})
+    row = scoreboard.portfolio_scores(made).loc["m"]
+    assert (row["quantile_loss"], row["breaches"], row["outside_band"]) == (pytest.approx(1.98 + 0.05 + 0.1), 1, 2)
+    assert row["breach_p_value"] == pytest.approx(stats.binomtest(1, 3, 0.01, "greater").pvalue)
+
+
+def test_intervals_of_differences_cover_though_periods_move_as_a_whole():
+    rng, sizes, covered = np.random.default_rng(0), np.array([300, 5000, 9000, 4000, 800, 500, 400, 300]), []
+    index = pd.MultiIndex.from_product([["a", "b"], range(8)])
+    for _ in range(600):
+        table = pd.DataFrame({"crps": np.r_[rng.normal(0, 1, 8), np.zeros(8)], "weight": np.tile(sizes, 2)}, index)
+        found = scoreboard.difference(table, "a", "b", "crps", 0.95)
+        covered.append(found["ci_lower"] < 0 < found["ci_upper"])
+    assert 0.93 < np.mean(covered) < 0.995
+
+
+def test_nothing_unknown_at_the_cutoff_moves_a_forecast(book):
+    rng, scrambled = np.random.default_rng(0), book.copy()
+    unknown, testing = book["resolved_date"] >= "2011-01-01", book["default_year"] == 2011
+    scrambled.loc[unknown, "lgd"] = np.where(rng.random(unknown.sum()) < 0.2, np.nan, rng.random(unknown.sum()))
+    scrambled.loc[unknown, "resolved_date"] += pd.Timedelta(days=900)
+    unseen = unknown & ~testing
+    scrambled.loc[unseen, ["original_debt_to_income", "occupancy", "lon", "upb_at_default"]] = [1e3, "new", -70.0, 1.0]
+    models = {"gp": ZOCTNGPBoost(engine="custom", interior="spline"), "linear": "linear", "ridge": Ridge()}
+    options = {"resolved": "resolved_date", "last_test": 2011, "exposure": "upb_at_default", "n_sims": 1000}
+    runs = [backtest(models, data, **SETUP, **options, search=RandomSearch(3)) for data in (book, scrambled)]
+    forecasts = ["model", "row", "mean", "prob_zero", "prob_one"]
+    pd.testing.assert_frame_equal(*(run.predictions[forecasts] for run in runs), check_exact=True)
+    assert runs[1].predictions["crps"].isna().sum() > runs[0].predictions["crps"].isna().sum()
+    assert runs[1].folds["n_test_open"][0] == (scrambled["lgd"].isna() & testing).sum() > 0
+    scrambled.loc[testing, "lgd"] = 0.5  # the band covers the loans whose loss is known
+    bands = runs[0].portfolio, backtest(models, scrambled, **SETUP, **options, search=RandomSearch(3)).portfolio
+    pd.testing.assert_frame_equal(*(band[["mean", "q01", "q99"]] for band in bands), check_exact=True)
+    still_open = book[unknown & (book["default_year"] < 2011)].groupby("default_year").size()
+    assert runs[0].cohorts.set_index("cohort")["open"].to_dict() == still_open.to_dict()
+    assert runs[0].folds["n_train"][0] == (~unknown).sum()
+
+
+@pytest.mark.parametrize(
+    ("options", "periods", "first", "last"),
+    [
+        ({"first_test": 2012}, [2012], "2006-01", "2011-12"),
+        ({"first_test": 2011, "last_test": 2011, "window": 2, "gap": 1}, [2011], "2008-01", "2009-12"),
+        ({"first_test": "2012Q3", "window": 4}, ["2012Q3", "2012Q4"], "2011-07", "2012-06"),
+        ({"first_test": "2012-11", "gap": 2}, ["2012-11", "2012-12"], "2006-01", "2012-08"),
+        (
+            {"first_test": 2011, "last_test": 2011, "freq": "quarter"},
+            [f"2011Q{q}" for q in "1234"],
+            "2006-01",
+            "2010-12",
+        ),
+    ],
+)
+@pytest.mark.parametrize("spelling", [None, "%Y%m", "%Y-%m-%d"])
+def test_windows(book, options, periods, first, last, spelling):
+    when = book["default_date"] if spelling is None else book["default_date"].dt.strftime(spelling)
+    data = book.assign(when=when.astype(int) if spelling == "%Y%m" else when)
+    found = backtest(["linear_tobit"], data, target="lgd", time="when", features=SOME[:1], **options)
+    assert found.periods == periods
+    assert found.folds["n_train"][0] == book["default_date"].between(first, last).sum()
+
+
+def test_gaps_in_the_calendar_count_as_time(book):
+    holed = book[book["default_year"] != 2010]
+    found = backtest(["linear"], holed, **SETUP | {"first_test": 2009}, window=2)
+    assert found.periods == [2009, 2011, 2012]
+    assert found.folds["n_train"][1] == (book["default_year"] == 2009).sum()
+    with pytest.raises(InputError, match="2011 has nothing before it.*longer window"):
+        backtest(["linear"], holed, **SETUP, window=1)
+
+
+def test_the_engine_is_decided_once(book):
+    folds = backtest({"m": ZOCTNGPBoost(n_estimators=2)}, book, **SETUP | {"first_test": 2008}).folds
+    assert set(folds["engine"].dropna()) == {"custom"}  # though the first folds alone are within GPBoost's reach
+
+
+def test_a_challenger_is_seeded_and_a_failure_is_said(book):
+    class Picky(Ridge):
+        def fit(self, X, y):
+            if len(X) > 2800:
+                raise RuntimeError("too many")
+            return super().fit(X, y)
+
+    models = {"forest": RandomForestRegressor(5), "picky": Picky()}
+    with pytest.warns(FitWarning, match="picky failed in 2012.*too many"):
+        first, second = (backtest(models, book, **SETUP) for _ in range(2))
+    pd.testing.assert_frame_equal(first.predictions, second.predictions)
+    with pytest.warns(DataWarning, match="picky cover fewer periods"):
+        assert "no forecast for 2012" in first.summary().loc["picky", "note"]
+    assert first.compare("forest", "mse").loc["picky", "n_periods"] == 1
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"first_test": 2006}, "2006 has nothing before it"),
+        ({"first_test": 2030}, "run from 2006 to 2012"),
+        ({"first_test": "soon"}, "not a period"),
+        ({"target": "lgb"}, "Did you mean 'lgd'"),
+        ({"features": ["lgd"]}, "cannot be a feature"),
+        ({"features": ["loan_id"]}, "'loan_id' has .* different values"),
+        ({"coords": None, "models": ["boost_spatial"]}, "'boost_spatial'.*needs coords"),
+        ({"coords": ["lon", "lat", "default_year"]}, "two columns"),
+        ({"resolved": "n_months"}, "before the default"),
+        ({"freq": "month"}, "needs dates"),
+        ({"exposure": "true_field"}, "negative"),
+        ({"target": "original_debt_to_income"}, "missing.*resolved"),
+        ({"search": RandomSearch()}, "there is none"),
+        ({"models": {"m": FractionalLinear}}, "not a scikit-learn regressor"),
+        ({"models": {"m": make_model("boost", monotone_constraints={"x": 1})}}, "names 'x'"),
+    ],
+)
+def test_bad_input(book, changes, message):
+    with pytest.raises(InputError, match=message):
+        backtest(**{"models": ["linear"], "frame": book, **SETUP, **changes})
+
+
+def test_a_feature_that_is_the_target_in_disguise(book, recwarn):
+    backtest(["linear"], book, **SETUP)
+    assert not [warning for warning in recwarn if "determines" in str(warning.message)]
+    with pytest.warns(DataWarning, match="'recovery' all but determines the target"):
+        backtest(["linear"], book.assign(recovery=np.exp(-book["lgd"])), **SETUP | {"features": [*SOME, "recovery"]})

@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from tests.helpers import field_data
+from zoctn_gpb import FractionalBoost, FractionalLinear, RandomSearch, ZOCTNGPBoost, scores
+from zoctn_gpb.errors import EngineError, InputError
+
+X, y, coords, _ = field_data(2500, sites=30, periods=4)
+MODEL, past = ZOCTNGPBoost(engine="custom"), coords[:, 0] < 2003
+
+
+@pytest.mark.parametrize("metric", ["mse", "log_score", "crps"])
+def test_a_trials_score_is_that_of_its_model_on_the_last_period(metric):
+    found = RandomSearch(4, metric, {"num_leaves": [2, 4, 30]}, prune=False).run(MODEL, X, y, coords)
+    best = found.trials.loc[found.trials["score"].idxmin()]
+    assert found.model.n_estimators_ == found.params["n_estimators"] == best["n_estimators"]
+    assert found.model._record["n_rows"] == 2500 and not hasattr(MODEL, "engine_")
+    settings = {"num_leaves": 8, "min_data_in_leaf": 50, **found.params}
+    twin = ZOCTNGPBoost(engine="custom", **settings).fit(X[past], y[past], coords[past])
+    forecast = twin.predict_distribution(X[~past], coords[~past])
+    if metric == "mse":
+        assert np.mean((y[~past] - forecast.mean()) ** 2) == pytest.approx(best["score"], rel=0.005)
+    else:  # the trial's sigma is corrected, and the twin's is not
+        assert getattr(scores, metric)(y[~past], forecast).mean() == pytest.approx(best["score"], abs=0.02)
+
+
+def test_pruning_saves_rounds_and_loses_little_and_failures_are_kept():
+    full, pruned = (
+        RandomSearch(25, prune=prune, max_rounds=200).run(MODEL, X, y, coords).trials for prune in (False, True)
+    )
+    assert len(pruned) == 25 and set(pruned["status"]) == {"complete", "pruned", "failed"}
+    assert pruned["rounds_run"].sum() < 0.5 * full["rounds_run"].sum() and full["rounds_run"].max() == 200
+    assert pruned["score"].min() < 1.01 * full["score"].min()
+    assert pruned.query("status == 'failed'")["error"].str.contains("diverges").all()
+
+
+def test_copying_the_spatial_settings():
+    spatial = RandomSearch(5).run(ZOCTNGPBoost(gp="spatial", engine="custom"), X, y, coords)
+    copied = RandomSearch(5, copy_spatial=True).run(MODEL, X, y, coords)
+    np.testing.assert_array_equal(copied.trials["score"], spatial.trials["score"])
+    assert copied.model.gp_ == "spatiotemporal"
+    assert {**copied.params, "n_estimators": 0} == {**spatial.params, "n_estimators": 0}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"likelihood": "quasi_bernoulli"},
+        {"likelihood": "censored_beta"},
+        {"engine": "native"},
+        {"scale": "covariates", "interior": "spline"},
+    ],
+)
+def test_other_models_and_distributions_in_the_grid(options):
+    found = RandomSearch(3, grid={"learning_rate": stats.loguniform(0.1, 0.5)}).run(FractionalBoost(**options), X, y)
+    assert "failed" not in set(found.trials["status"]) and found.model.score(X, y) > 0.2
+
+
+def test_bad_input():
+    with pytest.raises(InputError, match="Did you mean 'num_leaves'"):
+        RandomSearch(grid={"num_leafs": [4]})
+    with pytest.raises(InputError, match="Only boosted"):
+        RandomSearch().run(FractionalLinear(), X, y)
+    with pytest.raises(EngineError, match="Every trial.*max_bin"):
+        RandomSearch(2).run(ZOCTNGPBoost(tree_params={"max_bin": -1}), X, y)

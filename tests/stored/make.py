@@ -1,0 +1,38 @@
+"""Store small files of a new format version, from simulated loans: python tests/stored/make.py v2
+
+A folder that exists is never rewritten: it stands for what users have on their disks.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+from zoctn_gpb import RandomSearch, backtest, make_model
+from zoctn_gpb.data import simulate_book
+
+if __name__ == "__main__":
+    folder = Path(__file__).parent / sys.argv[1]
+    folder.mkdir()
+    features, where = ["original_upb", "occupancy", "original_debt_to_income"], ["default_year", "lon", "lat"]
+    book = simulate_book(400, first_year=2008, last_year=2010)
+    loans = book[features + where][-12:]
+    loans.to_csv(folder / "loans.csv", index=False)
+    models = {
+        "native.zoctn": make_model("boost_spatial", n_estimators=5, engine="native", projection="km"),
+        "flexible.zoctn": make_model("boost_spatiotemporal", n_estimators=5, scale="covariates", interior="spline"),
+        "linear.zoctn": make_model("linear", scale="covariates"),
+        "gamma.zoctn": make_model("linear_censored_gamma_spatial"),
+    }
+    expected = {"models": {}}
+    for name, model in models.items():
+        forecast = model.fit(book[features], book["lgd"], book[where]).predict_distribution(loans, loans[where])
+        expected["models"][name] = [forecast.mean().tolist(), forecast.ppf(0.9).tolist()]
+        model.save(folder / name)
+    setup = {"target": "lgd", "time": "default_year", "coords": where[1:], "features": features, "first_test": 2010}
+    options = {"exposure": "upb_at_default", "resolved": "resolved_date", "n_sims": 100, "search": RandomSearch(2)}
+    model = make_model("boost_spatiotemporal", n_estimators=5, engine="custom")
+    result = backtest({"gp": model}, book, **setup, **options, out=folder / "backtest", report=False)
+    columns = {"mean": result.predictions["mean"], "q99": result.portfolio["q99"], "crps": result.summary()["crps"]}
+    (folder / "expected.json").write_text(json.dumps(expected | {name: list(v) for name, v in columns.items()}))
+    for path in (*folder.glob("backtest/*.csv"), *folder.glob("backtest/.lock")):
+        path.unlink()
