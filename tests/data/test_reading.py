@@ -90,7 +90,7 @@ def test_the_sba_file_in_every_form_gives_the_same_backtest(sba, tmp_path, form)
     np.testing.assert_array_equal(found[["y", "mean"]], expected[["y", "mean"]])
 
 
-def read(tmp_path, text, **options):
+def read(tmp_path, text, /, **options):
     (tmp_path / "t.csv").write_bytes(text if isinstance(text, bytes) else text.encode())
     return read_table(tmp_path / "t.csv", **options)
 
@@ -134,7 +134,7 @@ def test_cells(tmp_path, text, options, expected):
         ("a,b\n", "no rows"),
         ("", "empty"),
         ("a,b\né,1\n".encode() + b"\xe9,2\n", "Line 3 is not valid UTF-8.*--encoding"),
-        (gzip.compress(b"a,b\n1,2\n" * 99)[:-9], "damaged or cut short"),
+        (gzip.compress(b"a,b\n1,2\n" * 99, mtime=0)[:-9], "damaged or cut short"),
         (b"PAR1 and no more", "damaged or cut short"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR and more", "not a table"),
         (",".join(f"c{j}" for j in range(5001)) + "\n" + "1," * 5000 + "1\n", "limit is 5,000"),

@@ -101,7 +101,8 @@ def test_nothing_unknown_at_the_cutoff_moves_a_forecast(book):
     pd.testing.assert_frame_equal(*(run.predictions[forecasts] for run in runs), check_exact=True)
     assert runs[1].predictions["crps"].isna().sum() > runs[0].predictions["crps"].isna().sum()
     assert runs[1].folds["n_test_open"][0] == (scrambled["lgd"].isna() & testing).sum() > 0
-    scrambled.loc[testing, "lgd"] = 0.5  # the band covers the loans whose loss is known
+    # The band is of the test loans that have a loss, and its shock may use what was known of open loans at default.
+    scrambled = book.assign(lgd=scrambled["lgd"].mask(testing, 0.5), resolved_date=scrambled["resolved_date"])
     bands = runs[0].portfolio, backtest(models, scrambled, **SETUP, **options, search=RandomSearch(3)).portfolio
     pd.testing.assert_frame_equal(*(band[["mean", "q01", "q99"]] for band in bands), check_exact=True)
     still_open = book[unknown & (book["default_year"] < 2011)].groupby("default_year").size()
@@ -174,10 +175,10 @@ def test_a_challenger_is_seeded_and_a_failure_is_said(book):
         ({"features": ["loan_id"]}, "'loan_id' has .* different values"),
         ({"coords": None, "models": ["boost_spatial"]}, "'boost_spatial'.*needs coords"),
         ({"coords": ["lon", "lat", "default_year"]}, "two columns"),
-        ({"resolved": "n_months"}, "before the default"),
+        ({"resolved": "credit_score"}, "before the default"),
         ({"freq": "month"}, "needs dates"),
         ({"exposure": "true_field"}, "negative"),
-        ({"target": "original_debt_to_income"}, "missing.*resolved"),
+        ({"target": "original_debt_to_income", "features": ["msa"]}, "missing.*resolved"),
         ({"search": RandomSearch()}, "there is none"),
         ({"models": {"m": FractionalLinear}}, "not a scikit-learn regressor"),
         ({"models": {"m": make_model("boost", monotone_constraints={"x": 1})}}, "names 'x'"),

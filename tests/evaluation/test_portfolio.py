@@ -96,8 +96,8 @@ def test_the_band_holds_under_a_cycle_where_the_papers_does_not():
 
 
 def test_a_model_outside_a_backtest_gets_the_backtests_shock(model):
-    frame = X.assign(y=y, t=coords[:, 0], east=coords[:, 1], north=coords[:, 2], w=exposure)
-    setup = {"target": "y", "time": "t", "coords": ["east", "north"], "features": list(X), "exposure": "w"}
+    frame = X.assign(y=y, t=coords[:, 0], east=coords[:, 1], north=coords[:, 2], upb=exposure)
+    setup = {"target": "y", "time": "t", "coords": ["east", "north"], "features": list(X), "exposure": "upb"}
     expected = backtest({"m": model}, frame, **setup, first_test=2003, n_sims=1000).shock("m")
     shock = estimate_shock(model, X, y, coords, exposure=exposure)
     assert shock.n_errors == 3 and shock.quantile(0.99) == pytest.approx(expected.quantile(0.99))

@@ -136,16 +136,16 @@ def test_redundant_columns_are_named_and_dropped():
 
 
 def test_what_runs_off_is_reported_and_has_no_standard_error(sba):
-    with pytest.warns(FitWarning, match="k and xi ran off.*Tobit limit"):
+    with pytest.warns(FitWarning, match="'k', 'xi' ran off.*Tobit limit"):
         gamma = FractionalLinear("censored_gamma").fit(sba[SBA_LINEAR], sba["lgd"])
     assert not gamma.converged_ and gamma.summary()["std_error"][["k", "xi"]].isna().all()
 
 
 def test_beinf_without_zeros_and_a_separating_feature():
-    with pytest.warns(FitWarning, match="gamma ran off.*no zeros"):
+    with pytest.warns(FitWarning, match="'gamma' ran off.*no zeros"):
         model = FractionalLinear("beinf").fit(X[y > 0], y[y > 0])
     assert not model.converged_ and model.summary()["std_error"].isna().tolist() == [False] * 6 + [True]
-    with pytest.warns(FitWarning, match="not converged"):
+    with pytest.warns(FitWarning, match="'cured' ran off.*all zeros"):
         model = FractionalLinear().fit(X.assign(cured=(y == 0) & (X["w"] > 0)), y)
     assert np.isnan(model.summary()["std_error"]["cured"])
 

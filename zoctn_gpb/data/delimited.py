@@ -70,7 +70,7 @@ def _find_table(sample: str, wanted: Collection[str], given: str | None) -> tupl
         widths = [len(row) for row in rows[at + 1 :] if any(row)] or [len(rows[at])]
         width = max(widths, key=widths.count)
         found.append(
-            ((matches, abs(width - len(rows[at])) < 2, len(rows[at])), (delimiter, rows[at], lines[at], width))
+            ((matches, len(rows[at]) > 1, abs(width - len(rows[at])) < 2, len(rows[at])), (delimiter, rows[at], lines[at], width))
         )
     return max(found, key=lambda pair: pair[0])[1]
 

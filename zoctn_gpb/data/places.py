@@ -39,7 +39,7 @@ def locate(codes: pd.Series) -> pd.DataFrame:
     """`lon` and `lat` of ZIP, ZIP+4 or ZIP3 codes. A ZIP that is not listed, such as 12300, takes its ZIP3's."""
     position, distinct = pd.factorize(codes)
     text = pd.Series([_columns.label(code).strip().split("-")[0] for code in distinct], dtype=object)
-    longest = max(map(len, text), default=0)
+    longest = max((len(code) for code in text if code.isdigit()), default=0)
     # Where a spreadsheet has eaten leading zeros, the longest code tells which kind they are.
     text = text.map(lambda code: code.zfill(3 if longest <= 3 else 9 if len(code) > 5 else 5)[:5])
     exact, area = _codes().reindex(text)[["lon", "lat"]], zip3_areas().reindex(text.str[:3])[["lon", "lat"]]

@@ -16,22 +16,27 @@ _SAMPLE = 4000  # rows on which the starting values compete
 
 
 def _best_start(task: Task, design: Array) -> Array:
-    """Coefficients and theta: the best optimum that the likelihood's starts reach on a sample, without a GP."""
-    data, size = task.data, max(_SAMPLE, 20 * design.shape[1])
-    rows: Array | slice = slice(None)
+    """Coefficients and theta: the best optimum that the likelihood's starts reach on a sample, without a GP.
+
+    They compete on one index, that of least squares, so that their cost does not grow with the columns.
+    """
+    size, rows = max(_SAMPLE, 500 * design.shape[1]), np.arange(len(design))
     if len(design) > size:
         rows = np.sort(np.random.default_rng(0).choice(len(design), size, replace=False))
-    objective = Objective(Rows(task.likelihood, data.y[rows], data.weight[rows]), design[rows])
-    objective.ridge[1 : design.shape[1]] = data.weight.mean()  # a rare category may be missing from the sample
-    found = []
-    for level, theta in task.likelihood.starts(data.y[rows], data.weight[rows]):
-        x = np.clip(np.r_[level, np.zeros(design.shape[1] - 1), theta], objective.lower, objective.upper)
+    y, weight, slopes = task.data.y[rows], task.data.weight[rows] / task.data.weight.mean(), design[rows, 1:]
+    centred = y - np.average(y, weights=weight)
+    index = np.linalg.solve((slopes.T * weight) @ slopes + np.eye(slopes.shape[1]), (slopes.T * weight) @ centred)
+    narrow = np.column_stack([design[rows, 0], slopes @ index])[:, : design.shape[1]]
+    objective, found = Objective(Rows(task.likelihood, y, weight), narrow), []
+    for level, theta in task.likelihood.starts(y, weight):
+        x = np.clip(np.r_[level, np.zeros(narrow.shape[1] - 1), theta], objective.lower, objective.upper)
         point = objective.evaluate(x)
         if np.isfinite(point.value):
-            found.append(maximise(objective, point, 1e-2 * data.weight.mean(), 40)[0])
+            found.append(maximise(objective, point, 1e-2, 40)[0])
     if not found:
         raise EngineError("The likelihood is not finite at any starting value. Check y and the weights.")
-    return max(found, key=lambda point: point.value).x
+    best = max(found, key=lambda point: point.value).x
+    return np.r_[best[0], best[objective.beta][1:] * index, best[objective.theta]]
 
 
 def begin(task: Task, design: Array, scale_design: Array | None = None) -> tuple[Objective, Point]:

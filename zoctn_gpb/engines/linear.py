@@ -1,6 +1,6 @@
 """Linear fits, and the covariances of their estimates."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -127,5 +127,4 @@ def fit_linear(task: Task, engine: str, groups: Array | None) -> tuple[Fit, Infe
         native.settle(task, objective, point) if engine == "native" else estimate.settle(objective, point)
     )
     inference, reasons = _infer(objective, point, groups)
-    fit = estimate.describe(objective, point, engine, converged, reasons)
-    return replace(fit, converged=fit.converged and not inference.lost[objective.beta].any()), inference
+    return estimate.describe(objective, point, engine, converged, reasons), inference

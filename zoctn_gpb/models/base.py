@@ -19,7 +19,7 @@ from zoctn_gpb.distributions.spline import place_knots
 from zoctn_gpb.distributions.zoctn import SplineLikelihood
 from zoctn_gpb.engines import choice
 from zoctn_gpb.engines.task import Data, Fit, GPOptions, Task
-from zoctn_gpb.errors import FitWarning, InputError, InputTypeError, check_choice, check_integer, suggest, warn
+from zoctn_gpb.errors import FitWarning, InputError, InputTypeError, check_choice, check_integer, listing, suggest, warn
 from zoctn_gpb.gp.kernel import find_cells
 from zoctn_gpb.models import checks, storage
 from zoctn_gpb.models.design import Design
@@ -155,7 +155,7 @@ class Estimator(RegressorMixin, BaseEstimator):
         record = {"n_rows": len(prepared.task.data.y), **record}
         self._adopt(Predictor(prepared.schema, prepared.geometry, self.likelihood, knots, fit, design), record)
         for reason in dict.fromkeys(fit.run_off.values()):
-            names = " and ".join(name for name, own in fit.run_off.items() if own == reason)
+            names = listing((name for name, own in fit.run_off.items() if own == reason), 6)
             warn(f"The estimate of {names} ran off, and has no standard error: {reason}.", FitWarning)
         if not fit.converged:
             warn(

@@ -153,7 +153,9 @@ class FractionalLinear(Estimator):
             "total_weight": float(data.weight.sum()),
             "response": hashlib.sha256(data.y.tobytes() + data.weight.tobytes()).hexdigest(),
         }
-        return self._finish(prepared, replace(fit, coef=coef, scale_coef=scale_coef), record, design)
+        separating = [name for (name, _), lost in zip(estimates, found.lost[: 1 + len(kept)]) if lost]
+        run_off = dict.fromkeys(separating, "its rows are all zeros or all ones; group rare levels") | fit.run_off
+        return self._finish(prepared, replace(fit, coef=coef, scale_coef=scale_coef, run_off=run_off), record, design)
 
     def _adopt(self, predictor: Predictor, record: dict[str, Any]) -> None:
         super()._adopt(predictor, record)
