@@ -42,7 +42,15 @@ def write(folder, layout, loans, year=2005, quarter=1):
         name, sign = f"F{year % 100:02}Q{quarter}{number:07}", 1 if new else -1
         rows[0].append(fields | {19: fields[19] if new else f"{fields[19]}00".removeprefix("000"), 20: name})
         for month, balance, behind in history:
-            rows[1].append({1: name, 2: month, 3: f"{balance}.00", 4: f"{behind:02}" if new and isinstance(behind, int) else behind, 11: 6.5})
+            rows[1].append(
+                {
+                    1: name,
+                    2: month,
+                    3: f"{balance}.00",
+                    4: f"{behind:02}" if new and isinstance(behind, int) else behind,
+                    11: 6.5,
+                }
+            )
         if end:
             (month, code, loss), balance = end, history[-1][1]
             closing = {

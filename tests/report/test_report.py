@@ -103,7 +103,7 @@ def test_one_models_report_and_notebook_summary(name, tmp_path):
 
 
 def test_every_plot_draws_on_the_axes_that_it_is_given(folder, book, monkeypatch):
-    monkeypatch.setattr(plt, "show", None)
+    monkeypatch.setattr(plt, "show", lambda: pytest.fail("show was called"))
     result, y = load_backtest(folder), book["lgd"]
     model = ZOCTNGPBoost(n_estimators=9, projection="km").fit(book[SOME], y, book[WHERE])
     forecast, found = model.predict_distribution(book[SOME], book[WHERE]), explain(model, book[SOME], book[WHERE])

@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import Any
 
 from zoctn_gpb.cli.arguments import parser
-from zoctn_gpb.errors import EngineError, InputError, reason
+from zoctn_gpb.errors import DataWarning, EngineError, FitWarning, InputError, reason
 
 
 def say(message: Any) -> None:
@@ -21,6 +21,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):  # a Windows console may lack a user's letters
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
     with warnings.catch_warnings():
+        for ours in (DataWarning, FitWarning):  # they are part of the output, whatever Python's filters say
+            warnings.simplefilter("default", ours)
         warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
         try:
             return int(getattr(import_module(f"{__name__}.{module}"), name)(**options))

@@ -76,7 +76,7 @@ def typed_pieces(path: Path, kind: str, encoding: str | None) -> Iterator[pd.Dat
     if kind == "parquet":
         import pyarrow.parquet
 
-        with open(path, "rb") as file:
+        with pa.OSFile(str(path)) as file:
             for batch in pyarrow.parquet.ParquetFile(file, pre_buffer=False).iter_batches(_PIECE):
                 frame = batch.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get)
                 yield frame.reset_index(drop=None in frame.index.names)

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import shutil
 from collections.abc import Collection, Iterator
 from itertools import islice
 from pathlib import Path
@@ -53,6 +54,18 @@ def _encoding(path: Path, given: str | None) -> str:
     return "cp1252"
 
 
+def in_utf8(path: Path, encoding: str | None, scratch: Path) -> Path:
+    """The file, or a copy. Arrow could recode it, but by calling Python from its own threads, which can hang at exit."""
+    if (encoding := _encoding(path, encoding)) == "utf-8":
+        return path
+    with (
+        open(path, encoding=encoding, newline="") as file,
+        open(scratch / "utf8", "w", encoding="utf-8", newline="") as copy,
+    ):
+        shutil.copyfileobj(file, copy)
+    return scratch / "utf8"
+
+
 def _find_table(sample: str, wanted: Collection[str], given: str | None) -> tuple[str, list[str], int, int]:
     """The delimiter, the header, the header's line, and the number of fields in the rows below."""
     found = []
@@ -70,15 +83,20 @@ def _find_table(sample: str, wanted: Collection[str], given: str | None) -> tupl
         widths = [len(row) for row in rows[at + 1 :] if any(row)] or [len(rows[at])]
         width = max(widths, key=widths.count)
         found.append(
-            ((matches, len(rows[at]) > 1, abs(width - len(rows[at])) < 2, len(rows[at])), (delimiter, rows[at], lines[at], width))
+            (
+                (matches, len(rows[at]) > 1, abs(width - len(rows[at])) < 2, len(rows[at])),
+                (delimiter, rows[at], lines[at], width),
+            )
         )
     return max(found, key=lambda pair: pair[0])[1]
 
 
 class Delimited:
-    def __init__(self, path: Path, wanted: Collection[str], encoding: str | None, delimiter: str | None) -> None:
-        self._path, self._encoding = path, _encoding(path, encoding)
-        with open(path, encoding=self._encoding, newline="") as file:
+    """`path` is in UTF-8."""
+
+    def __init__(self, path: Path, wanted: Collection[str], delimiter: str | None) -> None:
+        self._path = path
+        with open(path, encoding="utf-8", newline="") as file:
             sample = file.read(1 << 21).removeprefix("\ufeff")
         self.delimiter, header, self._line, width = _find_table(sample, wanted, delimiter)
         # A delimiter at the end of every row, or of the header alone, adds an empty field.
@@ -99,23 +117,18 @@ class Delimited:
             return "skip" if len(odd) < 100_000 else "error"
 
         names, last, text = [str(j) for j in range(len(self.header))], self._line, pd.StringDtype("pyarrow")
-        reading = pyarrow.csv.ReadOptions(
-            use_threads=False, block_size=_PIECE, skip_rows=last, column_names=names, encoding=self._encoding
-        )
+        reading = pyarrow.csv.ReadOptions(use_threads=False, block_size=_PIECE, skip_rows=last, column_names=names)
         parsing = pyarrow.csv.ParseOptions(
             delimiter=self.delimiter, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=set_aside
         )
         converting = pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()))
         try:
-            with open(self._path, "rb") as file:
-                for batch in pyarrow.csv.open_csv(file, reading, parsing, converting):
-                    lines = np.setdiff1d(last + 1 + np.arange(len(batch) + len(odd)), [line for line, _ in odd])[
-                        : len(batch)
-                    ]
-                    frame = batch.to_pandas(types_mapper=lambda _: text).set_axis(
-                        pd.Index(lines.astype(int), name="line")
-                    )
-                    last = int(lines[-1]) if len(lines) else last
+            with pyarrow.csv.open_csv(pa.OSFile(str(self._path)), reading, parsing, converting) as batches:
+                for batch in batches:
+                    lines = np.setdiff1d(last + 1 + np.arange(len(batch) + len(odd)), [line for line, _ in odd])
+                    frame = batch.to_pandas(types_mapper=lambda _: text)
+                    frame.index = pd.Index(lines[: len(batch)], dtype=int, name="line")
+                    last = int(frame.index[-1]) if len(frame) else last
                     self._check(frame, odd)
                     yield frame
         except pa.ArrowInvalid as error:

@@ -12,7 +12,7 @@ import pandas as pd
 from zoctn_gpb._typing import PathArg
 from zoctn_gpb.data import containers, layout
 from zoctn_gpb.data.cells import Parser, decimal_marks
-from zoctn_gpb.data.delimited import Delimited
+from zoctn_gpb.data.delimited import Delimited, in_utf8
 from zoctn_gpb.errors import InputError, check_choice, listing, reason, suggest, warn
 
 MOST_COLUMNS = 5_000
@@ -38,10 +38,12 @@ class Reader:
         ):
             raise InputError(f"delimiter must be one character, or 'tab', not {self.delimiter!r}.")
 
-    def _raw(self, path: Path, kind: str, wanted: Collection[str]) -> tuple[Iterator[pd.DataFrame], bool]:
+    def _raw(self, path: Path, scratch: Path, wanted: Collection[str]) -> tuple[Iterator[pd.DataFrame], bool]:
         """Pieces under the file's own header, and whether commas part its fields."""
+        path, kind = containers.unpacked(path, scratch)
         if kind == "text":
-            file = Delimited(path, wanted, self.encoding, "\t" if self.delimiter in ("tab", r"\t") else self.delimiter)
+            delimiter = "\t" if self.delimiter in ("tab", r"\t") else self.delimiter
+            file = Delimited(in_utf8(path, self.encoding, scratch), wanted, delimiter)
             return (piece.set_axis(file.header, axis=1) for piece in file.pieces()), file.delimiter == ","
         if kind == "excel":
             return iter([containers.sheet(path, wanted, self.sheet)]), False
@@ -108,8 +110,8 @@ class Reader:
         if not Path(path).is_file():
             raise InputError(f"There is no file {path}. Check the path.")
         try:
-            with tempfile.TemporaryDirectory() as scratch:
-                raw, commas = self._raw(*containers.unpacked(Path(path), Path(scratch)), [*columns])
+            with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+                raw, commas = self._raw(Path(path), Path(scratch), [*columns])
                 yield from self._parsed(raw, commas, columns, others, optional)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None

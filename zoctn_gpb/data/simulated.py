@@ -70,7 +70,7 @@ def _loans(rng: np.random.Generator, n: int) -> dict[str, Array]:
     out = {name: np.interp(rng.standard_normal(n), scores, values) for name, values in _LOAN_QUANTILES.items()}
     out = {name: values.round(3 if name == "ir_spread" else 0) for name, values in out.items()}
     out |= {name: rng.choice(list(shares), n, p=list(shares.values())) for name, shares in _LEVELS.items()}
-    out["insurance_percent"] = np.select([out["original_ltv"] > t for t in (94, 87, 84)], [30.0, 25.0, 12.0], 0.0)
+    out["insurance_percent"] = (out["original_ltv"] > 80) * rng.choice([0.0, 12, 25, 30], n, p=[0.35, 0.13, 0.29, 0.23])
     left = np.clip(1 - out["n_months"] * rng.uniform(0.0008, 0.002, n), 0.3, 1)
     out["ltv_at_default"], out["upb_at_default"] = (out["original_ltv"] * left).round(2), out["original_upb"] * left
     out["original_debt_to_income"][rng.random(n) < 0.05] = np.nan

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from zoctn_gpb import _archive
 from zoctn_gpb._typing import PathArg
@@ -60,7 +61,7 @@ class Folder:
         if not (self.path / MANIFEST).exists():
             raise InputError(f"{self.path} is not a backtest's folder: it has no {MANIFEST}.")
         manifest, arrays = self._read(MANIFEST, "backtest")
-        return manifest, pd.read_parquet(io.BytesIO(arrays["data"].tobytes()))
+        return manifest, pd.read_parquet(pa.BufferReader(arrays["data"].tobytes()))
 
     def put(self, key: str, fold: Fold, provenance: dict[str, Any]) -> None:
         content = {"key": key, "facts": fold.facts, **provenance}

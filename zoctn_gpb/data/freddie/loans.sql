@@ -10,6 +10,7 @@ WITH history AS (
              'recoveries': c16, 'expenses': c17, 'loss': c22, 'upb': c27, 'interest': c28},
             c2
         ) FILTER (trim(c9) <> '') AS closing,
+        count(*) AS n_rows,
         max(c2) AS last_month,
         min(c2) FILTER (unreadable) AS unreadable_month
     FROM (
@@ -21,7 +22,7 @@ WITH history AS (
                 OR (try_cast(c4 AS INTEGER) IS NULL AND trim(c4) NOT IN ('R', 'RA', 'XX', ''))
                 OR (c15 IS NOT NULL AND try_cast(c15 AS DOUBLE) IS NULL AND trim(c15) NOT IN ('U', 'C', ''))
                 AS unreadable
-        FROM performance
+        FROM performance_file
     )
     GROUP BY c1
 )
@@ -39,6 +40,7 @@ SELECT
         WHEN default_month IS NULL THEN 'never in default'
     END AS rule,
     h.loan_id IS NOT NULL AS has_history,
+    n_rows,
     unreadable_month,
     default_month,
     last_month,

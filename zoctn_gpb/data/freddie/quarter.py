@@ -61,21 +61,34 @@ class Text:
         try:
             connection.execute(sql, parameters)
         except (duckdb.InvalidInputException, duckdb.ConversionException) as error:
-            text, width = str(error), self.width()
+            text = str(error)
             line = re.search(r"Line: (\d+)", text)
             if line and (field := re.search(r'converting column "c(\d+)"', text)):
                 raise InputError(f"{self.shown}, line {line[1]}: field {field[1]} is not a number. {_AGAIN}") from error
             if line and "Number of Columns" not in text:
                 raise InputError(f"{self.shown}, line {line[1]} cannot be read. {_AGAIN}") from error
-            raise self.error(
-                lambda f: len(f) != width and f != [""], f"it does not have {width} fields. {_AGAIN}"
-            ) from error
+            raise self._uneven() from error
+
+    def _uneven(self) -> InputError:
+        width = self.width()
+        return self.error(lambda own: len(own) != width and own != [""], f"it does not have {width} fields. {_AGAIN}")
+
+    def check_fields(self, rows: int) -> None:
+        """DuckDB lets a line have extra fields if they are empty, which would hide a shift of those before them."""
+        bars = 0
+        with open(self.path, "rb") as file:
+            while block := file.read(1 << 20):
+                bars += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("|")))
+        if bars != rows * (self.width() - 1):
+            raise self._uneven()
 
 
 def _check_pairing(connection: Any, origination: Text, performance: Text) -> None:
     def first(sql: str) -> Any:
         return connection.execute(sql).fetchone()
 
+    origination.check_fields(first("SELECT count(*) FROM origination")[0])
+    performance.check_fields(first("SELECT sum(n_rows) FROM (SELECT DISTINCT loan_id, n_rows FROM loans)")[0])
     if twice := first("SELECT loan_id, max(line) FROM loans GROUP BY loan_id HAVING count(*) > 1 ORDER BY 2"):
         raise InputError(f"{origination.shown}, line {twice[1]}: the loan {twice[0]} is there twice. {_AGAIN}")
     if alone := first("SELECT loan_id FROM loans WHERE line IS NULL ORDER BY 1"):
@@ -130,9 +143,7 @@ def reduce(origination: Text, performance: Text, scratch: Path) -> tuple[pd.Data
             connection, f"CREATE TABLE origination AS SELECT row_number() OVER () AS line, {used} FROM ({scan})", path
         )
         scan, path = performance.scan()
-        query = (
-            resources.files(__package__).joinpath("loans.sql").read_text().replace("FROM performance", f"FROM ({scan})")
-        )
+        query = resources.files(__package__).joinpath("loans.sql").read_text().replace("performance_file", f"({scan})")
         performance.run(connection, f"CREATE TABLE loans AS {query}", {**path, "mainland": sorted(MAINLAND)})
         _check_pairing(connection, origination, performance)
         counts = dict(

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from zoctn_gpb import __version__, _files
 from zoctn_gpb._runtime import progress
@@ -38,8 +39,7 @@ def _reduced(name: str, pair: tuple[Source, Source], work: Path) -> tuple[pd.Dat
     )
     try:
         if (saved := json.loads(facts.read_text()))["stamp"] == stamp:
-            with open(loans, "rb") as file:
-                return pd.read_parquet(file), saved
+            return pd.read_parquet(pa.BufferReader(loans.read_bytes())), saved
     except (OSError, ValueError):
         pass  # not done yet, or damaged
     facts.unlink(missing_ok=True)

@@ -1,0 +1,70 @@
+"""What the benchmarks share. All their books are simulated."""
+
+import multiprocessing
+import resource
+import sys
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import pandas as pd
+
+from zoctn_gpb import ZOCTNGPBoost
+from zoctn_gpb.data import FEATURES, simulate_book
+
+warnings.simplefilter("ignore")
+PAPER_LOANS = 366_859
+WHERE = ["default_year", "lon", "lat"]
+TREES = {"n_estimators": 300, "num_leaves": 32, "min_data_in_leaf": 100}
+
+
+def timed(function, *arguments, **options):
+    start = time.perf_counter()
+    value = function(*arguments, **options)
+    return time.perf_counter() - start, value
+
+
+def fastest(function, repeats=3):
+    return min(timed(function)[0] for _ in range(repeats))
+
+
+def peak_gb():
+    """Of this process. On Linux, getrusage would count what its parent held when it was started."""
+    if sys.platform == "linux":
+        with open("/proc/self/status") as status:
+            return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def _measured(function, arguments):
+    return function(*arguments), peak_gb()
+
+
+def apart(function, *arguments):
+    """A function's value and peak memory in GB, from a fresh process."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measured, function, arguments).result()
+
+
+def numeric(book):
+    """The paper's 27 columns, with categories as indicators, so that every peer can take them."""
+    return pd.get_dummies(book[FEATURES], drop_first=True).astype(float)
+
+
+def warm_up():
+    """Import and compile, or load what is compiled."""
+    book = simulate_book(2000)
+    ZOCTNGPBoost(n_estimators=2, engine="custom").fit(book[FEATURES], book["lgd"], book[WHERE])
+
+
+def show(measure, value, target=""):
+    print(f"{measure:<66}{value}{f'   (target: {target})' * bool(target)}", flush=True)
+
+
+def run(*parts):
+    """Run the parts that are named on the command line, or all."""
+    known = {part.__name__: part for part in parts}
+    if unknown := set(sys.argv[1:]) - set(known):
+        sys.exit(f"Unknown parts {sorted(unknown)}. Choose from {list(known)}.")
+    for name in sys.argv[1:] or known:
+        known[name]()

@@ -1,0 +1,96 @@
+"""Large files, which are generated in a temporary folder (6 GB): python benchmarks/files.py [freddie predict start]"""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import duckdb
+from common import WHERE, apart, fastest, run, show, timed
+
+from zoctn_gpb import ZOCTNGPBoost, _files
+from zoctn_gpb.cli import main
+from zoctn_gpb.data import FEATURES, simulate_book
+
+LOANS, MONTHS = 1_000_000, 50  # in one quarter, which is the hardest case for memory
+
+
+def _write_quarter(folder):
+    first = (
+        "700|200503|N|203502|14454|000|1|P|90|35|100000|80|6.5|R|N|FRM|MA|SF|02100|{:012}|C|360|02|Other sellers|"
+        + "|" * 7
+        + "\n"
+    )
+    with open(folder / "historical_data_2005Q1.txt", "w") as file:
+        file.writelines(first.format(loan) for loan in range(LOANS))
+
+    def history(defaults):
+        rows = [
+            [
+                "@",
+                f"{2005 + m // 12}{m % 12 + 1:02}",
+                f"{99_000 - 97 * m}.41",
+                str(max(0, m - 40) * defaults),
+                str(m),
+                str(360 - m),
+                "",
+                "",
+                "",
+                "",
+                "6.5",
+                "0.00",
+                *[""] * 20,
+            ]
+            for m in range(MONTHS)
+        ]
+        for field, value in (
+            {3: 0, 9: "09", 10: rows[-1][1], 15: 60_000, 22: -34_000, 27: 94_000}.items() if defaults else ()
+        ):
+            rows[-1][field - 1] = str(value)
+        return "".join("|".join(row) + "\n" for row in rows)
+
+    histories = history(False), history(True)
+    with open(folder / "historical_data_time_2005Q1.txt", "w") as file:
+        file.writelines(histories[loan % 30 == 0].replace("@", f"{loan:012}") for loan in range(LOANS))
+
+
+def _command(*words):
+    seconds, code = timed(main, [*map(str, words), "--quiet"])
+    assert code == 0
+    return seconds
+
+
+def freddie():
+    with tempfile.TemporaryDirectory() as folder:
+        _write_quarter(raw := Path(folder))
+        seconds, memory = apart(_command, "freddie", raw, "--out", raw / "table.parquet")
+        scan = "SELECT count(DISTINCT column00) FROM read_csv(?, delim='|', header=false, all_varchar=true)"
+        peer = timed(lambda: duckdb.execute(scan, [str(raw / "historical_data_time_2005Q1.txt")]).fetchall())[0]
+    show(
+        f"{LOANS * MONTHS:,} monthly rows",
+        f"{LOANS * MONTHS / seconds / 1e6:.1f} million a second, {memory:.2f} GB",
+        "1, 4 GB",
+    )
+    show("that / DuckDB counting the loans", f"{seconds:.0f} s / {peer:.0f} s = {seconds / peer:.1f}")
+
+
+def predict():
+    book = simulate_book(250_000)
+    with tempfile.TemporaryDirectory() as name:
+        model, loans = Path(name) / "model", Path(name) / "loans.csv"
+        ZOCTNGPBoost(n_estimators=100).fit(book[FEATURES], book["lgd"], book[WHERE]).save(model)
+        _files.write_pieces(loans, [book[["loan_id", "default_year", *FEATURES]]] * 20)
+        seconds, memory = apart(_command, "predict", model, loans, "--out", Path(name) / "out.csv")
+    show("predict on 5,000,000 rows of CSV", f"{seconds:.0f} s, {memory:.2f} GB", "2 GB")
+
+
+def start():
+    own, bare = (
+        fastest(lambda w=w: subprocess.run([sys.executable, *w], capture_output=True))
+        for w in (["-m", "zoctn_gpb", "--help"], ["-c", ""])
+    )
+    show("--help / Python's own start", f"{own:.2f} s / {bare:.2f} s", "0.5 s")
+
+
+if __name__ == "__main__":
+    run(freddie, predict, start)
