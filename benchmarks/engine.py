@@ -75,6 +75,10 @@ def accuracy():
             show(f"{name}: {model}", f"MSE {mse:.4f} ({mse / best:.3f} of the truth's), CRPS {score:.4f}{more}")
 
         report("the true latent mean", truth.mean(), crps(y, truth).mean())
+        if not options:  # even knowing the cycle's past and its law, its next step cannot be foreseen
+            cycle = simulate_book(PAPER_LOANS).groupby("default_year")["true_cycle"].first()
+            knowable = truth.shifted(0.7 * cycle[TEST_YEAR - 1] - cycle[TEST_YEAR])
+            report("the same, less the cycle's new step", knowable.mean(), crps(y, knowable).mean())
         for label, settings in (("300 trees", {}), ("default", {"n_estimators": None})):
             forecast = ours(*train, **settings).predict_distribution(X, coords)
             covered = np.mean(np.abs(pit(y, forecast) - 0.5) < 0.45)

@@ -27,8 +27,9 @@ def _best_start(task: Task, design: Array) -> Array:
     centred = y - np.average(y, weights=weight)
     index = np.linalg.solve((slopes.T * weight) @ slopes + np.eye(slopes.shape[1]), (slopes.T * weight) @ centred)
     narrow = np.column_stack([design[rows, 0], slopes @ index])[:, : design.shape[1]]
-    objective, found = Objective(Rows(task.likelihood, y, weight), narrow), []
-    for level, theta in task.likelihood.starts(y, weight):
+    few = slice(None, None, max(1, len(y) // _SAMPLE))
+    objective, found = Objective(Rows(task.likelihood, y[few], weight[few]), narrow[few]), []
+    for level, theta in task.likelihood.starts(y[few], weight[few]):
         x = np.clip(np.r_[level, np.zeros(narrow.shape[1] - 1), theta], objective.lower, objective.upper)
         point = objective.evaluate(x)
         if np.isfinite(point.value):
@@ -70,7 +71,7 @@ def improve(objective: Objective, point: Point, tolerance: float, most_steps: in
 def settle(objective: Objective, point: Point) -> tuple[Point, bool]:
     """Maximise to the end, at each smoothness that is open, and keep the best."""
     if objective.field is None or point.mode is None:
-        return maximise(objective, point, 1e-9 * objective.rows.weight.mean(), 200)
+        return maximise(objective, point, max(1e-9 * objective.rows.weight.mean(), 1e-11 * objective.total_weight), 200)
     found, mode = [], point.mode
     for smoothness in objective.field.options.smoothnesses:
         start = point

@@ -33,15 +33,17 @@ def _expected_information(objective: Objective, x: Array) -> Array:
     terms = likelihood.terms(likelihood.prepare(y.ravel()), np.repeat(grid, y.shape[1]), theta)
     scores = np.vstack([terms.d_mu, terms.d_params]).reshape(-1, *y.shape)
     table = np.einsum("agn,bgn,gn->gab", scores, scores, dy * np.exp(terms.logpdf).reshape(y.shape))
-    at_eta = CubicSpline(grid, table.reshape(len(grid), -1))
+    fine = CubicSpline(grid, table)(np.linspace(grid[0], grid[-1], 20_001))
+    nearest, weight = np.rint((eta - grid[0]) * (20_000 / np.ptp(grid))).astype(int), objective.rows.weight
+    with_eta = np.ascontiguousarray(fine[:, 0].T)
 
     def block(part: slice) -> Array:
-        own = (at_eta(eta[part]) * objective.rows.weight[part, None]).reshape(-1, *table.shape[1:])
-        design = objective.design[part]
-        crossed = design.T @ own[:, 0, 1:]
-        return np.block([[(design.T * own[:, 0, 0]) @ design, crossed], [crossed.T, own[:, 1:, 1:].sum(axis=0)]])
+        own, design = with_eta.take(nearest[part], axis=1) * weight[part], objective.design[part].T
+        return np.hstack([(design * own[0]) @ design.T, design @ own[1:].T])
 
-    return np.sum(thread_map(block, blocks(len(eta), 16384)), axis=0) + np.diag(objective.ridge)
+    top = np.sum(thread_map(block, blocks(len(eta), 4096)), axis=0)
+    corner = np.tensordot(np.bincount(nearest, weight, len(fine)), fine[:, 1:, 1:], 1)
+    return np.block([[top], [top[:, len(top) :].T, corner]]) + np.diag(objective.ridge)
 
 
 def _score_products(objective: Objective, x: Array, groups: Array | None) -> dict[str, Array]:

@@ -40,12 +40,12 @@ def _step(information: Array, gradient: Array, low: Array, high: Array) -> Array
 def maximise(objective: "Objective", point: "Point", tolerance: float, most_steps: int) -> tuple["Point", bool]:
     """Climb until less than `tolerance` of log-likelihood is left to gain. Also says whether that happened.
 
-    With a GP the information is only approximate, and BFGS corrects it. The gradient is then slightly
-    off too, so a search that stalls with under half a unit left to gain counts as converged.
+    With a GP, or from a sample, the information is approximate, and BFGS corrects it. With a GP the gradient is
+    slightly off too, so a search that stalls with under half a unit left to gain counts as converged.
     """
-    exact = objective.field is None
-    information, fresh = _positive(objective.information(point)), True
-    for _ in range(most_steps):
+    exact, guide = objective.field is None, objective.sampled()
+    information, fresh = _positive(guide.information(point)), guide is objective
+    for number in range(most_steps):
         low = np.maximum(objective.lower - point.x, -objective.reach)
         high = np.minimum(objective.upper - point.x, objective.reach)
         step = _step(information, point.gradient, low, high)
@@ -61,12 +61,14 @@ def maximise(objective: "Objective", point: "Point", tolerance: float, most_step
         else:
             if small or fresh:
                 return point, bool(small)
-            information, fresh = _positive(objective.information(point)), True
+            information, fresh, guide = _positive(objective.information(point)), True, objective
             continue
         moved, change, point = trial.x - point.x, point.gradient - trial.gradient, trial
-        fresh = exact or gain > 0.01 * objective.total_weight or np.abs(moved / objective.reach).max() > 0.4
-        if fresh:
-            information = _positive(objective.information(point))
+        guide = guide if number < 6 else objective
+        far = gain > 0.01 * objective.total_weight or np.abs(moved / objective.reach).max() > 0.4
+        fresh = guide is objective and (exact or far)
+        if fresh or far:
+            information = _positive(guide.information(point))
         elif moved @ change > 0.1 * (expected := moved @ information @ moved):
             pushed = information @ moved
             information = (

@@ -67,6 +67,20 @@ class Objective:
         changed.offset, changed.spread = offset, spread
         return changed
 
+    def sampled(self) -> "Objective":
+        """A stand-in whose information is much cheaper, and good enough to step by; or itself, if there is none."""
+        n, size = len(self.design), 500 * len(self.lower)
+        if self.field is not None or n < 4 * size or n < 50_000:
+            return self
+        some, rows, changed = (
+            np.sort(np.random.default_rng(0).choice(n, size, replace=False)),
+            self.rows,
+            copy.copy(self),
+        )
+        changed.rows = Rows(rows.likelihood, rows.y[some], rows.weight[some] * (n / size))
+        changed.design, changed.scale_design = self.design[some], self.scale_design[some]
+        return changed.given(np.broadcast_to(self.offset, n)[some], None if self.spread is None else self.spread[some])
+
     def eta(self, x: Array, mode: Mode | None = None) -> Array:
         fixed = self.offset + self.design.dot(x[self.beta])
         return fixed if mode is None or self.field is None else fixed + mode.values[self.field.cell]
@@ -193,7 +207,7 @@ class Objective:
 
         def block(part: slice, terms: Terms) -> Array:
             found = terms(eta[part], x[self.theta])
-            scale = self._scale_rows(part, slope) * (found.d_params[0][:, None] if slope is not None else 1.0)
-            return function(part, np.hstack([self.design[part] * found.d_mu[:, None], found.d_params.T, scale]))
+            scale = self._scale_rows(part, slope).T * (found.d_params[0] if slope is not None else 1.0)
+            return function(part, np.vstack([self.design[part].T * found.d_mu, found.d_params, scale]).T)
 
         return self.rows.map(block, spread)

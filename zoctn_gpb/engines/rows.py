@@ -25,7 +25,7 @@ def limited(raw: Array) -> tuple[Array, Array]:
 
 class Rows:
     def __init__(self, likelihood: Likelihood, y: Array, weight: Array) -> None:
-        self.likelihood, self.weight = likelihood, weight
+        self.likelihood, self.y, self.weight = likelihood, y, weight
         self._blocks = [(part, likelihood.prepare(y[part])) for part in blocks(len(y), 16384)]
 
     def map(self, function: Callable[[slice, Terms], T], spread: Array | None = None) -> list[T]:
