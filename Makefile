@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint notebooks
+.PHONY: demo test lint notebooks wheel
 
 demo: .venv/ready
 	.venv/bin/zoctn-gpb demo
@@ -16,6 +16,15 @@ lint: .venv-test/ready
 
 notebooks: .venv-test/ready
 	.venv-test/bin/python notebooks/run.py
+
+# Build a wheel, and use it from outside the checkout.
+wheel: .venv-test/ready
+	rm -rf dist
+	.venv-test/bin/python -m pip wheel -q --no-deps -w dist .
+	.venv-test/bin/python -m pip install -q --no-deps --target dist/site dist/*.whl
+	cd dist/site && test -f zoctn_gpb/py.typed -a -f zoctn_gpb/data/freddie/loans.sql
+	cd dist/site && ../../.venv-test/bin/python -m zoctn_gpb explain ../../tests/stored/v1/flexible.zoctn \
+		../../tests/stored/v1/loans.csv --out ../check --quiet
 
 .venv/ready: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -42,10 +42,10 @@ _HOMES = {
 }
 
 __all__ = [
+    "ZOCTN",
     "FractionalBoost",
     "FractionalLinear",
     "RandomSearch",
-    "ZOCTN",
     "ZOCTNGPBoost",
     "backtest",
     "compare_models",

@@ -83,7 +83,7 @@ def build_models(models: Any, shared: Mapping[str, Any], source: str) -> dict[st
         with _at(f"{source}, in [models.{name}]" if isinstance(models, dict) else source):
             if not isinstance(own, dict):
                 raise InputError("it must be a table of options, which may be empty.")
-            kind = own.get("model", name)
+            kind = str(own.get("model", name))
             if "model" not in own and name not in NAMES and isinstance(models, dict):
                 raise InputError(
                     f"{name!r} is no model's name. {suggest(name, NAMES)} Or add a key such as model = 'boost'."

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from tests.helpers import DenseLaplace, SETUP, field_data
+from tests.helpers import SETUP, DenseLaplace, field_data
 from zoctn_gpb import (
     ZOCTN,
     FractionalLinear,

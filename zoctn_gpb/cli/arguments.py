@@ -114,7 +114,8 @@ def parser() -> argparse.ArgumentParser:
         "experiments:backtest",
         "forecast each period from those before it, score, and report",
         "configs/template.toml",
-        "loans.csv --target lgd --time year --coords lon,lat \\\n      --features ltv,age --first-test 2010 --models boost,boost_spatial --out out",
+        "loans.csv --target lgd --time year --coords lon,lat \\\n"
+        "      --features ltv,age --first-test 2010 --models boost,boost_spatial --out out",
     )
     add = own.add_argument
     add("source", metavar="DATA|CONFIG.toml", help="flags override a config file")

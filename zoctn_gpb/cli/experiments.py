@@ -55,7 +55,8 @@ def _run(settings: dict[str, Any], model_options: dict[str, Any], source: str, v
     for name, note in summary["note"][summary["note"] != ""].items():
         print(f"{name}: {note}")
     print(
-        f"Lower scores are better. {f'{SIMULATED} ' * (data is None)}Results are in {out}{'; open report.html' * settings.get('report', True)}."
+        f"Lower scores are better. {f'{SIMULATED} ' * (data is None)}Results are in "
+        f"{out}{'; open report.html' * settings.get('report', True)}."
     )
     if len(result.failures):
         say(f"failed: {len(result.failures)} fold(s). The reasons are above; run the same command to try them again.")
@@ -64,7 +65,7 @@ def _run(settings: dict[str, Any], model_options: dict[str, Any], source: str, v
 
 def backtest(source: str, model_options: list[tuple[str, Any]], trials: int | None, verbose: bool, **flags: Any) -> int:
     from_file = source.lower().endswith(".toml")
-    settings = config.read_config(Path(source)) if from_file else {"data": source}
+    settings: dict[str, Any] = config.read_config(Path(source)) if from_file else {"data": source}
     given = {name: value for name, value in flags.items() if value is not None}
     if "models" in given and isinstance(settings.get("models"), dict):  # keep the file's options for those chosen
         given["models"] = {name: settings["models"].get(name, {}) for name in given["models"]}

@@ -110,11 +110,13 @@ def _loans(model: Any, data: str, ids: list[str] | None, flags: dict[str, Any]) 
         yield _Loans(kept, X, coords)
     for feature, counts in unseen.items():
         warn(
-            f"{counts.total():,} rows have a category of {feature!r} that training did not see, and that counts as missing: {listing(counts, 5)}."
+            f"{counts.total():,} rows have a category of {feature!r} that training did not see, "
+            f"and that counts as missing: {listing(counts, 5)}."
         )
     if far:
         warn(
-            f"{far:,} rows lie far from any training loan (the first is number {first_far}), so the GP adds little but variance there. Check their coordinates."
+            f"{far:,} rows lie far from any training loan (the first is number {first_far}), "
+            "so the GP adds little but variance there. Check their coordinates."
         )
 
 

@@ -68,7 +68,8 @@ def prepare(frame: pd.DataFrame, settings: dict[str, Any]) -> pd.DataFrame:
         settings["features"] = used = usable_features(frame, taken)
         left = [name for name in frame.columns if name not in (*used, *taken)]
         say(
-            f"Features: {', '.join(used)}.{f' Left out as dates or ids: {listing(left)}.' * bool(left)} Choose with --features."
+            f"Features: {', '.join(used)}.{f' Left out as dates or ids: {listing(left)}.' * bool(left)} "
+            "Choose with --features."
         )
     if absent := [name for name in optional if name not in frame.columns]:
         warn(

@@ -20,7 +20,8 @@ _SPACED = re.compile(r"(?<=\d)[\s'\N{RIGHT SINGLE QUOTATION MARK}](?=\d{3}(?!\d)
 _PLAIN = re.compile(r"(\d+\.?\d*|\.\d+)[eE][-+]?\d+|inf(inity)?", re.IGNORECASE)
 _NUMBER = {
     mark: re.compile(
-        rf"(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group}]\d{{2,3}})*[{group}]\d{{3}})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
+        rf"(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group}]\d{{2,3}})*[{group}]\d{{3}})"  # the whole part, which may be grouped
+        rf"(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
     )
     for mark, group in (".,", ",.")
 }
@@ -178,7 +179,8 @@ class Parser:
         if self.kind == "number" and pc.any(pc.match_substring_regex(filled, r"^(0\d+|\d{16,})$")).as_py():
             self.kind = "text"
             warn(
-                f"The column {self.name!r} has leading zeros or very long codes, so it is text. If not, name it in --numeric."
+                f"The column {self.name!r} has leading zeros or very long codes, so it is text. If not, "
+                "name it in --numeric."
             )
 
     def _numbers(self, cells: list[str]) -> list[float | None]:

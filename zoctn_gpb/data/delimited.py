@@ -55,7 +55,7 @@ def _encoding(path: Path, given: str | None) -> str:
 
 
 def in_utf8(path: Path, encoding: str | None, scratch: Path) -> Path:
-    """The file, or a copy. Arrow could recode it, but by calling Python from its own threads, which can hang at exit."""
+    """The file, or a copy. Arrow would recode by calling Python from its own threads, which can hang at exit."""
     if (encoding := _encoding(path, encoding)) == "utf-8":
         return path
     with (

@@ -88,7 +88,8 @@ class Reader:
                 piece, empty = piece[~blank], empty + int(blank.sum())
             if following is None and (count := layout.count_afterwords(piece)):
                 warn(
-                    f"{count} total(s) or note(s) at the end, from {piece.index.name or 'row'} {piece.index[-count]}, were left out."
+                    f"{count} total(s) or note(s) at the end, from {piece.index.name or 'row'} "
+                    f"{piece.index[-count]}, were left out."
                 )
                 piece = piece[:-count]
             if len(piece):

@@ -1,6 +1,7 @@
 """A simulated book of defaulted mortgages, shaped like the paper's and with the truth attached."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -39,7 +40,7 @@ _LOAN_QUANTILES = {
     "ir_spread": (-2.5, 0.845, 1.475, 2.125, 5.5),
     "n_months": (6, 31, 50, 75, 220),
 }
-_LEVELS = {
+_LEVELS: dict[str, dict[Any, float]] = {
     "occupancy": {"I": 0.082, "P": 0.891, "S": 0.027},
     "loan_purpose": {"C": 0.371, "N": 0.335, "P": 0.294},
     "nr_units": {1: 0.973, 2: 0.018, 3: 0.005, 4: 0.004},
@@ -67,7 +68,9 @@ def _crisis(years: Array) -> Array:
 
 def _loans(rng: np.random.Generator, n: int) -> dict[str, Array]:
     scores = np.r_[-3.5, ndtri([0.25, 0.5, 0.75]), 3.5]
-    out = {name: np.interp(rng.standard_normal(n), scores, values) for name, values in _LOAN_QUANTILES.items()}
+    out: dict[str, Array] = {
+        name: np.interp(rng.standard_normal(n), scores, values) for name, values in _LOAN_QUANTILES.items()
+    }
     out = {name: values.round(3 if name == "ir_spread" else 0) for name, values in out.items()}
     out |= {name: rng.choice(list(shares), n, p=list(shares.values())) for name, shares in _LEVELS.items()}
     out["insurance_percent"] = (out["original_ltv"] > 80) * rng.choice([0.0, 12, 25, 30], n, p=[0.35, 0.13, 0.29, 0.23])

@@ -165,7 +165,8 @@ class SplineLikelihood(ZOCTNLikelihood):
 
     def prepare(self, y: Array) -> Response:
         response = Response.of(y)
-        return _SplineResponse(*vars(response).values(), *spline.basis(self.knots, response.logit))
+        values, slopes = spline.basis(self.knots, response.logit)
+        return _SplineResponse(**vars(response), value_basis=values, slope_basis=slopes)
 
     def terms(self, response: Response, eta: Array, theta: Array, spread: Array | None = None) -> Derivatives:
         assert isinstance(response, _SplineResponse)

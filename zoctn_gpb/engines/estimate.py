@@ -43,7 +43,9 @@ def _best_start(task: Task, design: Array) -> Array:
 def begin(task: Task, design: Array, scale_design: Array | None = None) -> tuple[Objective, Point]:
     """The objective of a task, and a good point to start from."""
     data, x = task.data, _best_start(task, design)
-    field = None if data.points is None else Field(data.points, task.gp, np.exp(x[design.shape[1]]), task.seed)
+    field = None
+    if data.points is not None:
+        field = Field(data.points, task.gp, float(np.exp(x[design.shape[1]])), task.seed)
     objective = Objective(Rows(task.likelihood, data.y, data.weight), design, scale_design, field)
     x = np.r_[x, objective.centre[len(x) :]]
     mode = None if field is None else field.renewed(field.kernel(field.start, np.median(task.gp.smoothnesses)))

@@ -53,7 +53,8 @@ def _score_products(objective: Objective, x: Array, groups: Array | None) -> dic
     if groups is not None:
         count = groups.max() + 1
         member = sparse.csc_array((weight, (groups, np.arange(len(groups)))))
-        totals = sum(objective.row_scores(x, lambda p, scores: sparse.csr_array(member[:, p] @ scores))).toarray()
+        parts = objective.row_scores(x, lambda p, scores: sparse.csr_array(member[:, p] @ scores))
+        totals = sparse.csr_array(sum(parts)).toarray()
         found["cluster"] = totals.T @ totals * count / (count - 1)
     return found
 

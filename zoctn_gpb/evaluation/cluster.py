@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from zoctn_gpb.errors import InputError
@@ -36,11 +36,9 @@ def connect(scheduler: Any) -> Iterator[Any]:
         with client:
             yield client
         return
-    try:
-        client = scheduler or distributed.default_client()
-    except ValueError:
-        client = None
-    yield client
+    with suppress(ValueError):  # there is no active client
+        scheduler = scheduler or distributed.default_client()
+    yield scheduler
 
 
 def run(

@@ -117,7 +117,7 @@ class BacktestResult:
     @cached_property
     def warnings(self) -> pd.DataFrame:
         """Every warning, with its model and period unless it is about the whole run."""
-        rows = [(None, None, message) for message in self.config["warnings"]]
+        rows: list[tuple[Any, ...]] = [(None, None, message) for message in self.config["warnings"]]
         rows += [
             (m, self._labels[p], text) for (m, p), f in self._folds.items() for text in f.facts.get("warnings", ())
         ]
@@ -141,7 +141,7 @@ class BacktestResult:
 
     @cached_property
     def portfolio(self) -> pd.DataFrame:
-        """With `exposure=`: each period's realised loss, and its forecast. `shock_errors` counts what sized the shock."""
+        """With `exposure=`: each period's realised and forecast loss. `shock_errors` counts what sized the shock."""
         book, rows = self._book, []
         for (name, period), fold in self._portfolios.items():
             if not fold.error and book.exposure is not None:
@@ -283,7 +283,9 @@ class BacktestResult:
 
         mean = self._rows.loc[self._rows["model"] == name, "mean"].loc[rows].to_numpy()
         exposure = None if book.exposure is None else book.exposure[rows]
-        return validation.all_tables(book.y[rows], mean, exposure, distribution, distribution and simulate)
+        return validation.all_tables(
+            book.y[rows], mean, exposure, distribution, None if distribution is None else simulate
+        )
 
     def _quietly(self, by: str | None = None) -> pd.DataFrame:
         """The summary, for a table or a page that shows failures itself."""

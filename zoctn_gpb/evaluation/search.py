@@ -174,7 +174,8 @@ class RandomSearch:
         held = when == when.max() if when is not None else np.zeros(len(task.data.y), bool)
         if not 5 <= held.sum() <= len(held) - 20:  # no periods, or too few rows on one side
             held = holdout.choose(task.data, task.seed)
-        base, leader, rows = Groundwork(task.take(~held), task.data.take(held)), None, []
+        base, leader = Groundwork(task.take(~held), task.data.take(held)), None
+        rows: list[dict[str, Any]] = []
         for settings in candidates:
             start = clock.perf_counter()
             try:

@@ -174,7 +174,7 @@ class Estimator(RegressorMixin, BaseEstimator):
         self.gp_params_ = {} if fit.posterior is None else fit.posterior.kernel.params()
         self.log_likelihood_, self.converged_ = fit.log_likelihood, fit.converged and not fit.run_off
         self.n_features_in_ = len(schema.names)
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if schema.named:
             self.feature_names_in_ = np.array(schema.names, dtype=object)
 

@@ -37,7 +37,7 @@ class Design:
     def effects(self, matrix: Array, coef: Array) -> Array:
         """Each feature's part of the predictor, from the training mean. Shape (rows, features)."""
         out = np.zeros(matrix.shape, order="F")
-        for k in np.flatnonzero(coef):
+        for k in np.flatnonzero(coef).tolist():
             out[:, self.features[k]] += coef[k] * self.centred(matrix, k)
         return out
 

@@ -30,7 +30,8 @@ def _data(result: BacktestResult) -> list[Block]:
     blocks: list[Block] = [
         Text(
             f"There are {len(known):,} loans from {labels.min()} to {labels.max()}, with a mean {setup.target} of "
-            f"{np.nanmean(book.y):.1%}. {f'{np.sum(~known):,} have no loss yet, and are not scored. ' * (not known.all())}"
+            f"{np.nanmean(book.y):.1%}. "
+            f"{f'{np.sum(~known):,} have no loss yet, and are not scored. ' * (not known.all())}"
             f"Each test period is forecast from {window}{f', after a gap of {setup.gap}' * bool(setup.gap)}. {protocol}"
         ),
         Text(f"Features: {', '.join(setup.features)}."),
@@ -83,10 +84,16 @@ def _scores(result: BacktestResult, score: str, ranked: list[str]) -> list[Block
             "ci_lower": ("95% from", "+.5f"),
             "ci_upper": ("to", "+.5f"),
         }
-        caption = f"{SCORE_NAMES[score]} less that of {ranked[0]}. Periods, not loans, count as independent, since a period's loans move together."
+        caption = (
+            f"{SCORE_NAMES[score]} less that of {ranked[0]}. Periods, not loans, count as independent, "
+            "since a period's loans move together."
+        )
         blocks.append(table(gaps, caption, columns | {"p_value": ("p", "p")}))
         for name in dict.fromkeys((score, "mse")):
-            caption = "Lower is better. A model that is ahead in every period is more convincing than one that is ahead on average."
+            caption = (
+                "Lower is better. A model that is ahead in every period is more convincing than one that is "
+                "ahead on average."
+            )
             blocks.append(picture(f"{SCORE_NAMES[name]} by period", caption, partial(_by_period, result, name)))
     if "aic" in result.folds and result.folds.dropna(subset="aic")["model"].nunique() > 1:
         caption = "The linear model at zero fits its training window best, allowing for its parameters."
@@ -140,9 +147,11 @@ def _portfolio(result: BacktestResult, best: str) -> list[Block]:
     if not len(own):
         return []
     method = {
-        "shock": "The bands add a shock to the whole period, sized from the model's own earlier errors. They are wide where those are few.",
+        "shock": "The bands add a shock to the whole period, sized from the model's own earlier errors. "
+        "They are wide where those are few.",
         "joint": "The bands have no shock to the whole period, so their tails are too thin.",
-        "independent": "The bands use independent draws for each loan, as the paper does, so their tails are far too thin.",
+        "independent": "The bands use independent draws for each loan, as the paper does, "
+        "so their tails are far too thin.",
     }[result.config["portfolio_method"]]
     amount = ",.0f" if own["realised"].max() >= 1000 else ".4g"
     losses = {"realised": "Realised", "mean": "Forecast", "q01": "1%", "q99": "99% (VaR)", "es99": "Shortfall (99%)"}
@@ -185,15 +194,18 @@ def _validators(best: str, tables: Tables) -> list[Block]:
         "Generalised AUC (0.5 is no ranking power)": f"{auc['gauc']:.3f}, standard error {auc['std_error']:.3f}",
         "Loss capture ratio (1 is a perfect ranking)": f"{measures['loss_capture_ratio']:.3f}",
         "Loss shortfall (positive is underestimation)": f"{measures['loss_shortfall']:.1%}",
-        "RMSE, R squared, correlation": f"{measures['rmse']:.3f}, {measures['r_squared']:.3f}, {measures['correlation']:.3f}",
+        "RMSE, R squared, correlation": f"{measures['rmse']:.3f}, {measures['r_squared']:.3f}, "
+        f"{measures['correlation']:.3f}",
     }
     return [
         Text(
-            f"These test {best} on the defaults of all test periods together. The ECB's own sample is the workouts closed in a year."
+            f"These test {best} on the defaults of all test periods together. "
+            "The ECB's own sample is the workouts closed in a year."
         ),
         table(
             tables["ecb_backtest"],
-            "The ECB's back-test. A small p means that LGD was underestimated. The t-test takes loans to be independent; "
+            "The ECB's back-test. A small p means that LGD was underestimated. "
+            "The t-test takes loans to be independent; "
             "the simulated p allows for their moving together. A dash is an empty segment.",
             columns,
         ),

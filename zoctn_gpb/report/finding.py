@@ -25,7 +25,10 @@ def _against(result: BacktestResult, best: str, other: str, role: str, score: st
     if np.isnan(gap["std_error"]):
         return f"{size} One test period cannot tell that from noise."
     verdict = "more than noise" if gap["p_value"] < 0.05 else "within noise"
-    return f"{size} That is {verdict}: the 95% interval of the difference is {gap['ci_lower']:+.2g} to {gap['ci_upper']:+.2g}."
+    return (
+        f"{size} That is {verdict}: the 95% interval of the difference is {gap['ci_lower']:+.2g} to "
+        f"{gap['ci_upper']:+.2g}."
+    )
 
 
 def _calibration(tables: dict[str, pd.DataFrame]) -> str:
@@ -69,7 +72,8 @@ def finding(result: BacktestResult, tables: dict[str, pd.DataFrame]) -> list[Blo
         )
         blocks.append(
             Text(
-                f"{opening}, with a mean {SCORE_NAMES[score]} of {row[score]:.4f} on {row['n_loans']:,} loans in {span}."
+                f"{opening}, with a mean {SCORE_NAMES[score]} of {row[score]:.4f} on {row['n_loans']:,} "
+                f"loans in {span}."
             )
         )
         blocks.append(

@@ -50,7 +50,8 @@ def drivers(model: Estimator, X: Any, coords: Any, max_rows: int, whose: str) ->
     ranked.loc[ranked["strength"] < 0.1 * ranked["size"], ["partner", "strength"]] = None
     blocks: list[Block] = [
         Text(
-            f"These are exact SHAP values of {whose}, for {f'a random {max_rows:,} of ' * (len(X) > max_rows)}{len(X):,} loans. They are on "
+            f"These are exact SHAP values of {whose}, for "
+            f"{f'a random {max_rows:,} of ' * (len(X) > max_rows)}{len(X):,} loans. They are on "
             "the latent scale, on which higher means more loss, and they describe the model, not causes."
         ),
         picture(

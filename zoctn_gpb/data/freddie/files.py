@@ -96,6 +96,7 @@ def find_quarters(raw: Path, scratch: Path) -> dict[str, tuple[Source, Source]]:
     for quarter, pair in found.items():
         if lacking := {"origination", "performance"} - set(pair):
             raise InputError(
-                f"{next(iter(pair.values())).shown} has no {lacking.pop()} file for {quarter}. Add it, or remove this one."
+                f"{next(iter(pair.values())).shown} has no {lacking.pop()} file for {quarter}. Add it, "
+                "or remove this one."
             )
     return {quarter: (pair["origination"], pair["performance"]) for quarter, pair in sorted(found.items())}

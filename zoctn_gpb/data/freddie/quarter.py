@@ -45,7 +45,10 @@ class Text:
         width = self.width()
         columns = ", ".join(f"'c{j}': '{_TYPES[self.kind].get(j, 'VARCHAR')}'" for j in range(1, width + 1))
         absent = ", NULL::DOUBLE AS c27, NULL::DOUBLE AS c28" * (self.kind == "performance" and width < 28)
-        options = "delim='|', quote='', escape='', header=false, auto_detect=false, hive_partitioning=false, nullstr=['', ' ', '  ', '   ']"
+        options = (
+            "delim='|', quote='', escape='', header=false, auto_detect=false, hive_partitioning=false, nullstr=['', "
+            "' ', '  ', '   ']"
+        )
         sql = f"SELECT *{absent} FROM read_csv(${self.kind}, {options}, columns={{{columns}}})"
         return sql, {self.kind: glob.escape(str(self.path.resolve()))}
 
@@ -123,7 +126,8 @@ def _loss_sign(closed: pd.DataFrame, performance: Text) -> tuple[float, int]:
     if against.sum() > 0.25 * clear.sum():
         loan = closed["loan_id"][against].iloc[0]
         problem = (
-            f"the actual loss has the opposite sign to the sum of its parts, as in {against.sum():,} of {clear.sum():,} "
+            "the actual loss has the opposite sign to the sum of its parts, "
+            f"as in {against.sum():,} of {clear.sum():,} "
             "clear cases. The file may have been edited, or may mix releases."
         )
         raise performance.error(lambda fields: fields[0] == loan and fields[21].strip() != "", problem)
@@ -134,7 +138,7 @@ def reduce(origination: Text, performance: Text, scratch: Path) -> tuple[pd.Data
     """The loans that defaulted and pass the paper's filters, and the counts."""
     import duckdb
 
-    settings = {"threads": threads(), "memory_limit": "2GB", "temp_directory": str(scratch / "spill")}
+    settings: dict[str, Any] = {"threads": threads(), "memory_limit": "2GB", "temp_directory": str(scratch / "spill")}
     with duckdb.connect(config={**settings, "autoinstall_known_extensions": False}) as connection:
         connection.execute("SET enable_progress_bar = false")
         scan, path = origination.scan()

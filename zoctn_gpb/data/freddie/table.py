@@ -148,7 +148,8 @@ def freddie_table(
         table, later = _derive(defaults.reset_index(drop=True), unresolved)
         if unequal := sum(counts["unequal"] for _, counts in parts):
             warn(
-                f"{unequal:,} losses differ from the sum of their parts by over 1% of the balance. The reported loss is used."
+                f"{unequal:,} losses differ from the sum of their parts by over 1% of the balance. "
+                "The reported loss is used."
             )
         table = series.add_series(table, *outside)
         early = {rule: sum(counts["excluded"].get(rule, 0) for _, counts in parts) for rule in _FIRST_RULES}

@@ -32,7 +32,7 @@ def text(value: Any, most: int = 38) -> str:
 
 
 def looks(names: Sequence[Any]) -> dict[Any, dict[str, Any]]:
-    """Each model's line. The hue is its likelihood or GP, and linear models are dashed; other names take what is free."""
+    """Each model's line. The hue is its likelihood or GP, and linear models are dashed. Other names take the rest."""
     slots: dict[Any, tuple[str, str | None]] = {}
     for name in names:
         family, likelihood, gp = NAMES.get(name) or NAMES.get(f"linear_{name}") or (None, None, None)
@@ -40,7 +40,7 @@ def looks(names: Sequence[Any]) -> dict[Any, dict[str, Any]]:
         if family and not (gp and likelihood not in (None, "zoctn")) and slot not in slots.values():
             slots[name] = family, slot[1]
     free = cycle([slot for slot in product(_DASHES, _HUES) if slot not in slots.values()])
-    out = {}
+    out: dict[Any, dict[str, Any]] = {}
     for name in names:
         if name == CLIMATOLOGY:
             out[name] = {"color": GREY, "linestyle": ":", "marker": "."}
