@@ -137,7 +137,7 @@ def groups(values: Any, what: str) -> pd.Categorical:
 def check_aligned(**inputs: Any) -> None:
     """Refuse inputs of different lengths, and pandas inputs whose indexes differ."""
     given = {name: value for name, value in inputs.items() if value is not None}
-    sized = [(name, len(v if hasattr(v, "__len__") else np.atleast_1d(v))) for name, v in given.items()]
+    sized = [(name, len(v if hasattr(v, "__len__") else np.array(v, ndmin=1))) for name, v in given.items()]
     for name, size in sized[1:]:
         if size != sized[0][1]:
             raise InputError(f"{name} has {size:,} rows but {sized[0][0]} has {sized[0][1]:,}. They must be equal.")

@@ -82,12 +82,9 @@ def _find_table(sample: str, wanted: Collection[str], given: str | None) -> tupl
         at, matches = layout.find_header(rows, wanted)
         widths = [len(row) for row in rows[at + 1 :] if any(row)] or [len(rows[at])]
         width = max(widths, key=widths.count)
-        found.append(
-            (
-                (matches, len(rows[at]) > 1, abs(width - len(rows[at])) < 2, len(rows[at])),
-                (delimiter, rows[at], lines[at], width),
-            )
-        )
+        size = len(rows[at])
+        alike = widths.count(width) * (abs(width - size) < 2) * (at + 1 < len(rows))
+        found.append(((matches, size > 1, alike, -at, size), (delimiter, rows[at], lines[at], width)))
     return max(found, key=lambda pair: pair[0])[1]
 
 

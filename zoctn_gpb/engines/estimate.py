@@ -73,7 +73,8 @@ def improve(objective: Objective, point: Point, tolerance: float, most_steps: in
 def settle(objective: Objective, point: Point) -> tuple[Point, bool]:
     """Maximise to the end, at each smoothness that is open, and keep the best."""
     if objective.field is None or point.mode is None:
-        return maximise(objective, point, max(1e-9 * objective.rows.weight.mean(), 1e-11 * objective.total_weight), 200)
+        large = len(objective.design) > 50_000  # then rounding in the sum hides smaller gains
+        return maximise(objective, point, (1e-6 if large else 1e-12) * objective.rows.weight.mean(), 200)
     found, mode = [], point.mode
     for smoothness in objective.field.options.smoothnesses:
         start = point

@@ -26,7 +26,7 @@ def encode(estimator: str, options: dict[str, Any], predictor: Predictor, record
         "written_by": __version__,
         "estimator": estimator,
         "options": options,
-        "record": record,
+        "record": {name: value for name, value in record.items() if name != "covariances"},
         "schema": vars(predictor.schema),
         "geometry": vars(predictor.geometry),
         "likelihood": predictor.likelihood_name,
@@ -36,6 +36,7 @@ def encode(estimator: str, options: dict[str, Any], predictor: Predictor, record
         "gp": posterior and {"kernel": posterior.kernel.params(), "n_neighbors": posterior.n_neighbors},
     }
     arrays = {} if posterior is None else {name: getattr(posterior, name) for name in _CELLS}
+    arrays |= {f"covariance_{name}": matrix for name, matrix in record.get("covariances", {}).items()}
     return _archive.pack("model", VERSION, content, arrays)
 
 
@@ -58,7 +59,9 @@ def _predictor(content: dict[str, Any], arrays: dict[str, Array]) -> Predictor:
 def decode(data: bytes, what: str) -> tuple[str, dict[str, Any], Predictor, dict[str, Any]]:
     """The arguments of `encode`."""
     content, arrays = _archive.unpack(data, "model", VERSION, what)
+    covariances = {name.removeprefix("covariance_"): own for name, own in arrays.items() if name not in _CELLS}
     try:
-        return content["estimator"], content["options"], _predictor(content, arrays), content["record"]
+        record = content["record"] | {"covariances": covariances}
+        return content["estimator"], content["options"], _predictor(content, arrays), record
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{what} is not a valid model file ({error}). Save the model again.") from error
