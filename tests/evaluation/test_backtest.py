@@ -30,7 +30,8 @@ def test_the_sba_targets(sba):
     assert summary.loc["boost_spatiotemporal", "log_score"] < -0.70
     assert list(summary.loc["climatology", ["mse", "crps"]]) == pytest.approx([0.0423, 0.0987], abs=5e-5)
     with pytest.warns(DataWarning, match="'charge_off_amount', divided by 'approved_amount', all but determines"):
-        backtest(["linear"], sba, target="lgd", time="year", first_test=2013)
+        found = backtest(["linear"], sba.drop(columns="zip3"), target="lgd", time="year", first_test=2013)
+    assert set(found.features) == {*SBA, "state", "charge_off_amount"}
 
 
 def test_a_fold_is_the_model_fitted_by_hand(result, book):

@@ -60,8 +60,12 @@ def usable_features(frame: pd.DataFrame, taken: list[Any]) -> list[str]:
         named = re.search(r"(^|[^a-z])id$", name.lower()) is not None
         return (named or is_text(column)) and _too_many(column.nunique(), column)
 
+    def is_date(column: pd.Series) -> bool:
+        spelt = column.dropna().iloc[:100].astype(str).str.match(r"\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./]\d{4}")
+        return _columns.is_date(column) or bool(len(spelt) and spelt.all())
+
     others = ((name, column) for name, column in frame.items() if name not in taken)
-    return [name for name, column in others if not _columns.is_date(column) and not is_id(name, column)]
+    return [name for name, column in others if not is_date(column) and not is_id(name, column)]
 
 
 def _levels(column: pd.Series, name: str) -> list[str]:
