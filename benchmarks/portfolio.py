@@ -11,7 +11,8 @@ from zoctn_gpb.evaluation.folds import Simulating
 
 def _simulate():
     book = simulate_book(PAPER_LOANS)
-    train, test = book[book["default_year"] < 2010][::4], book[book["default_year"] == 2010][:60_000]
+    train, test = book[book["default_year"] < 2010][::4], book[book["default_year"] >= 2010][:60_000]
+    test = test.assign(default_year=2010)
     model = ZOCTNGPBoost(n_estimators=100).fit(train[FEATURES], train["lgd"], train[WHERE])
     seconds = timed(simulate_portfolio, model, test[FEATURES], test["upb_at_default"], test[WHERE], shock=0.05)[0]
     rng = np.random.default_rng(0)

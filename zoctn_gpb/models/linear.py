@@ -120,10 +120,10 @@ class FractionalLinear(Estimator):
 
     def _fit(self, prepared: Prepared, prefer_native: bool, clusters: Array | None = None) -> Self:
         task, data = prepared.task, prepared.task.data
-        if data.weight.mean() > 1000:
+        if not 0.1 < data.weight.mean() < 1000:
             warn(
-                f"The weights average {data.weight.mean():,.0f} and count as that many rows, so standard errors, "
-                "AIC and any GP will be overconfident. If they are amounts, divide them by their mean."
+                f"The weights average {data.weight.mean():,.6g} and count as that many rows, which standard errors, "
+                "AIC and any GP will believe. If they are amounts or shares, divide them by their mean."
             )
         with limit_threads(self.n_jobs):
             design, matrix, kept, sds = standardise(prepared.schema, data.X, data.weight)
