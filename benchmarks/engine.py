@@ -85,10 +85,8 @@ def accuracy():
             report(f"ours, {label}", forecast.mean(), crps(y, forecast).mean(), f", 90% intervals cover {covered:.1%}")
         report("LightGBM, 300 trees", plain(*train).predict(X))
         if options:
-            fill, peer = (
-                train[0].mean(),
-                NGBRegressor(n_estimators=300, learning_rate=0.1, minibatch_frac=0.05, verbose=False, random_state=0),
-            )
+            fill = train[0].mean()
+            peer = NGBRegressor(n_estimators=300, learning_rate=0.1, minibatch_frac=0.05, verbose=False, random_state=0)
             seconds = timed(peer.fit, train[0].fillna(fill), train[1])[0]
             normal = peer.pred_dist(X.fillna(fill))
             clipped = ZOCTN(normal.loc, normal.scale, 0, 1)
@@ -105,11 +103,9 @@ def _fit_at_size(copies, places, with_peer=False):
     rng, (X, _, coords, mu) = np.random.default_rng(0), split()[0]
     split.cache_clear()
     rows = np.tile(np.arange(len(X)), copies)[: None if places else 200_000]
-    X, coords, y = (
-        X.to_numpy()[rows],
-        coords.to_numpy()[rows],
-        ZOCTN(mu.to_numpy()[rows], **TRUE_PARAMETERS).sample(1, 0)[0],
-    )
+    X = X.to_numpy()[rows]
+    coords = coords.to_numpy()[rows]
+    y = ZOCTN(mu.to_numpy()[rows], **TRUE_PARAMETERS).sample(1, 0)[0]
     if places != 1:
         moves = rng.normal(0, 0.3, (places or len(rows), 2))
         coords[:, 1:] += moves[rng.integers(places, size=len(rows))] if places else moves
@@ -168,11 +164,9 @@ def direct(seconds=300, rounds=5):
         "init_cov_pars": np.array([first.gp_params_[name] for name in ("variance", "time_range", "space_range")]),
     }
     ticks = context.SimpleQueue()
-    process, times, end = (
-        context.Process(target=_gpboost_rounds, args=(start, rounds, ticks)),
-        [],
-        time.time() + seconds,
-    )
+    process = context.Process(target=_gpboost_rounds, args=(start, rounds, ticks))
+    times = []
+    end = time.time() + seconds
     process.start()
     process.join(end - time.time())
     process.kill()

@@ -144,6 +144,13 @@ def test_gaps_in_the_calendar_count_as_time(book):
         backtest(["linear"], holed, **SETUP, window=1)
 
 
+def test_a_period_too_small_to_help_the_shock_is_a_warning_not_a_failure(book):
+    early = book.assign(lgd=book["lgd"].where(book["default_year"] > 2006, 0.5))
+    with pytest.warns(FitWarning, match="2007: This period could not help to size the shock"):
+        found = backtest(["linear"], early, **SETUP, exposure="upb_at_default", n_sims=1000)
+    assert found.failures.empty and list(found.portfolio["shock_errors"]) == [3, 4]
+
+
 def test_the_engine_is_decided_once(book):
     folds = backtest({"m": ZOCTNGPBoost(n_estimators=2)}, book, **SETUP | {"first_test": 2008}).folds
     assert set(folds["engine"].dropna()) == {"custom"}  # though the first folds alone are within GPBoost's reach

@@ -56,10 +56,8 @@ def test_loss_measures_by_hand():
 def test_a_true_forecast_passes_and_a_shifted_one_fails():
     assert np.mean(y == 1) > 0.15  # so that counting ones whole would over-cover
     for distribution, true in ((forecast, True), (forecast.shifted(-0.15), False)):
-        coverage, deciles = (
-            validation.interval_coverage(y, distribution),
-            validation.calibration_by_decile(y, distribution.mean()),
-        )
+        coverage = validation.interval_coverage(y, distribution)
+        deciles = validation.calibration_by_decile(y, distribution.mean())
         shares, counts = validation.boundary_shares(y, distribution), validation.rootogram_counts(y, distribution)
         passed = [
             np.allclose(coverage["coverage"], coverage.index, atol=0.007),

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from zoctn_gpb import _files, config, experiment
@@ -10,26 +11,34 @@ from zoctn_gpb.cli import say, tables
 from zoctn_gpb.data import FEATURES, freddie_table, simulate_book
 from zoctn_gpb.errors import InputError
 from zoctn_gpb.evaluation.folder import WRITTEN
+from zoctn_gpb.evaluation.result import BacktestResult
+from zoctn_gpb.evaluation.study import simulation_study
 
 SIMULATED = "The data are simulated: no row is a real loan."
 
 
+def _print_scores(result: BacktestResult) -> None:
+    summary = result._quietly().rename_axis(None)
+    shown = summary.filter(["mse", "log_score", "crps", "crps_sd", "n_periods", "fit_seconds", "outside_band"])
+    formats = {"fit_seconds": "{:.1f}".format, "outside_band": "{:.0f}".format}
+    print(shown.to_string(float_format="{:.4f}".format, formatters=formats, na_rep="-"))
+    for name, note in summary["note"][summary["note"] != ""].items():
+        print(f"{name}: {note}")
+    print("Lower scores are better.")
+
+
 def _run(settings: dict[str, Any], model_options: dict[str, Any], source: str, verbose: bool) -> int:
     tables.require(settings, "target", "time", "first_test")
-    out, data, simulate = (
-        Path(settings.pop("out", "backtest")),
-        settings.pop("data", None),
-        settings.pop("simulate", None),
-    )
+    out = Path(settings.pop("out", "backtest"))
+    data = settings.pop("data", None)
+    simulate = settings.pop("simulate", None)
     if data is None and simulate is None:
         raise InputError(f"{source} needs a key `data`, with the table's path.")
     _files.refuse_overwrite([out / name for name in WRITTEN], [data, source])
     placed = settings.get("coords") or settings.get("zip")
     names = settings.pop("models", ["linear", "boost", *["boost_spatiotemporal"] * bool(placed)])
-    models, search = (
-        config.build_models(names, model_options, source),
-        config.build_search(settings.pop("search", None), source),
-    )
+    models = config.build_models(names, model_options, source)
+    search = config.build_search(settings.pop("search", None), source)
     if "random_state" in settings:
         for name, model in models.items():
             if "random_state" not in (model_options | (names[name] if isinstance(names, dict) else {})):
@@ -44,20 +53,10 @@ def _run(settings: dict[str, Any], model_options: dict[str, Any], source: str, v
     settings.pop("zip", None)
     # Even one fold at a time runs in a worker, so that a crash costs that fold alone.
     result = experiment.backtest(models, frame, **{"n_jobs": 1, **settings}, search=search, out=out, verbose=verbose)
-    summary = result._quietly()
-    shown = [
-        name
-        for name in ("mse", "log_score", "crps", "crps_sd", "n_periods", "fit_seconds", "outside_band")
-        if name in summary
-    ]
-    formats = {"fit_seconds": "{:.1f}".format, "outside_band": "{:.0f}".format}
-    print(summary[shown].rename_axis(None).to_string(float_format="{:.4f}".format, formatters=formats, na_rep="-"))
-    for name, note in summary["note"][summary["note"] != ""].items():
-        print(f"{name}: {note}")
-    print(
-        f"Lower scores are better. {f'{SIMULATED} ' * (data is None)}Results are in "
-        f"{out}{'; open report.html' * settings.get('report', True)}."
-    )
+    _print_scores(result)
+    if data is None:
+        print(SIMULATED)
+    print(f"Results are in {out}{'; open report.html' if settings.get('report', True) else ''}.")
     if len(result.failures):
         say(f"failed: {len(result.failures)} fold(s). The reasons are above; run the same command to try them again.")
     return int(len(result.failures) > 0)
@@ -99,10 +98,6 @@ def freddie(raw: str, out: str, **options: Any) -> int:
 
 
 def study(out: str, repetitions: int, n_jobs: int, seed: int, verbose: bool) -> int:
-    import numpy as np
-
-    from zoctn_gpb.evaluation.study import simulation_study
-
     folder, levels = Path(out), np.linspace(0, 1, 101)
     with _files.locked(folder):
         found = simulation_study(repetitions, random_state=seed, n_jobs=n_jobs, verbose=verbose)

@@ -95,10 +95,8 @@ def _loans(model: Any, data: str, ids: list[str] | None, flags: dict[str, Any]) 
     for piece in tables.take_reader(flags).pieces(
         data, dict.fromkeys(ids or (), "raw") | used, "drop" if ids else "raw"
     ):
-        kept, piece = (
-            piece[ids or [name for name in piece.columns if name not in kinds]],
-            tables.with_places(piece, code),
-        )
+        kept = piece[ids or [name for name in piece.columns if name not in kinds]]
+        piece = tables.with_places(piece, code)
         columns = [] if time is None else [_time(piece[time], stored.get("freq")).rename("time")]
         coords = pd.concat([*columns, piece[places]], axis=1) if places else None
         X = piece[schema.names]

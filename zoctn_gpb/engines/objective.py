@@ -72,11 +72,9 @@ class Objective:
         n, size = len(self.design), 500 * len(self.lower)
         if self.field is not None or n < 4 * size or n < 50_000:
             return self
-        some, rows, changed = (
-            np.sort(np.random.default_rng(0).choice(n, size, replace=False)),
-            self.rows,
-            copy.copy(self),
-        )
+        some = np.sort(np.random.default_rng(0).choice(n, size, replace=False))
+        rows = self.rows
+        changed = copy.copy(self)
         changed.rows = Rows(rows.likelihood, rows.y[some], rows.weight[some] * (n / size))
         changed.design, changed.scale_design = self.design[some], self.scale_design[some]
         return changed.given(np.broadcast_to(self.offset, n)[some], None if self.spread is None else self.spread[some])

@@ -79,14 +79,14 @@ def _describe(model: Any) -> Any:
         options = {name: value for name, value in model.get_params().items() if name not in ("n_jobs", "verbose")}
         return {"class": type(model).__name__, **options}
     try:
-        return model and {"repr": repr(model).split(" at 0x")[0], "hash": hash_of(clone(model))}
+        return None if model is None else {"repr": repr(model).split(" at 0x")[0], "hash": hash_of(clone(model))}
     except Exception:  # it holds something that only cloudpickle can write, such as a lambda
         return {"hash": hashlib.sha256(dumps(clone(model))).hexdigest()}
 
 
 @dataclass(frozen=True)
 class Plan:
-    """A backtest's jobs. `warm_up` periods are forecast only for their errors."""
+    """A backtest's jobs. Those before its `periods` are forecast only for their errors, to size the shock."""
 
     book: Book
     periods: list[int]

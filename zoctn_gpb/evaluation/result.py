@@ -108,8 +108,8 @@ class BacktestResult:
 
     @cached_property
     def failures(self) -> pd.DataFrame:
-        """The folds that failed, and why. That includes portfolios, and periods forecast only to size the shock."""
-        steps = (("fit", self._all_folds), ("portfolio", self._portfolios))
+        """The folds whose fit or portfolio failed, and why."""
+        steps = (("fit", self._folds), ("portfolio", self._portfolios))
         label = self._book.calendar.label
         rows = [(m, label(p), step, f.error) for step, folds in steps for (m, p), f in folds.items() if f.error]
         return pd.DataFrame(rows, columns=["model", "period", "step", "error"])
@@ -118,9 +118,11 @@ class BacktestResult:
     def warnings(self) -> pd.DataFrame:
         """Every warning, with its model and period unless it is about the whole run."""
         rows: list[tuple[Any, ...]] = [(None, None, message) for message in self.config["warnings"]]
-        rows += [
-            (m, self._labels[p], text) for (m, p), f in self._folds.items() for text in f.facts.get("warnings", ())
-        ]
+        for (name, period), fold in self._all_folds.items():
+            own = fold.facts.get("warnings", ())
+            if period not in self._labels:
+                own = [f"This period could not help to size the shock. {fold.error}"] if fold.error else []
+            rows += [(name, self._book.calendar.label(period), message) for message in own]
         return pd.DataFrame(rows, columns=["model", "period", "message"], dtype=object)
 
     @cached_property

@@ -237,10 +237,8 @@ def _stability(result: BacktestResult, best: str) -> list[Block]:
         for ax in grid.flat[len(names) :]:
             ax.remove()
 
-    rows, caption = (
-        -(-len(names) // 2),
-        "Each point is one fold's fit. Large jumps mean that the data pin that value down poorly.",
-    )
+    rows = -(-len(names) // 2)
+    caption = "Each point is one fold's fit. Large jumps mean that the data pin that value down poorly."
     return [
         picture(f"Parameters and settings of {best}", caption, draw, 1.8 * rows, nrows=rows, ncols=2, squeeze=False)
     ]

@@ -1,5 +1,7 @@
 """A backtest's finding, in plain words."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
@@ -36,70 +38,49 @@ def _calibration(tables: dict[str, pd.DataFrame]) -> str:
     level = f"It forecast a mean LGD of {overall['predicted']:.1%}, and {overall['realised']:.1%} was realised."
     if "interval_coverage" not in tables:
         return f"{level} It has no predictive distribution, so its intervals cannot be checked."
-    coverage, worst = (
-        tables["interval_coverage"].loc[0.9, "coverage"],
-        tables["pit_reliability"]["residual"].abs().max(),
-    )
+    coverage = tables["interval_coverage"].loc[0.9, "coverage"]
+    worst = tables["pit_reliability"]["residual"].abs().max()
     noise = 1 / np.sqrt(overall["loans"])
     excess = max(abs(coverage - 0.9) / max(0.02, 0.6 * noise), worst / max(0.03, 1.36 * noise))
-    verdict = (
-        "It is well calibrated"
-        if excess <= 1
-        else "It is only roughly calibrated"
-        if excess <= 2
-        else "It is not calibrated"
-    )
+    verdict = "well" if excess <= 1 else "only roughly" if excess <= 2 else "not"
     return (
-        f"{verdict}: its 90% intervals held {coverage:.1%} of the loans, and its probabilities were off by up "
-        f"to {100 * worst:.1f} points. {level}"
+        f"It is {verdict} calibrated: its 90% intervals held {coverage:.1%} of the loans, and its probabilities "
+        f"were off by up to {100 * worst:.1f} points. {level}"
     )
+
+
+def _sentences(result: BacktestResult, score: str, ranked: list[str], tables: dict[str, pd.DataFrame]) -> Iterator[str]:
+    best, summary, periods = ranked[0], result._quietly(), result.periods
+    row, span = summary.loc[best], f"{periods[0]} to {periods[-1]}" if periods[1:] else periods[0]
+    beats = row[score] < summary.loc[CLIMATOLOGY, score]
+    opening = "The best model is" if beats else "No model beats the baseline. The nearest is"
+    yield (
+        f"{opening} {best}, with a mean {SCORE_NAMES[score]} of {row[score]:.4f} on {row['n_loans']:,} loans in {span}."
+    )
+    baseline = "climatology, which forecasts the past distribution for every loan"
+    yield _against(result, best, CLIMATOLOGY, baseline, score)
+    for other in ranked[1:2]:
+        yield _against(result, best, other, f"the runner-up, {other}", score)
+    means_only = summary[summary[score].isna() & (summary["n_periods"] == row["n_periods"])]["mse"]
+    if means_only.min() < row["mse"]:
+        yield (
+            f"{means_only.idxmin()} forecasts only means, but with a lower MSE: "
+            f"{means_only.min():.4f} against {row['mse']:.4f}."
+        )
+    yield _calibration(tables)
+    if count := int((result.portfolio["model"] == best).sum()):
+        outside, above = int(row["outside_band"]), int(row["breaches"])
+        detail = f" It was above the band in {above}, and below it in {outside - above}." if outside else ""
+        yield (
+            f"The realised portfolio loss stayed in its 1% to 99% band in {count - outside} of {count} periods.{detail}"
+        )
 
 
 def finding(result: BacktestResult, tables: dict[str, pd.DataFrame]) -> list[Block]:
     """`tables` are the validators' tables of the best model."""
     score, ranked = ranking(result)
-    blocks: list[Block] = []
-    if ranked:
-        best, summary = ranked[0], result._quietly()
-        row, span = (
-            summary.loc[best],
-            f"{result.periods[0]} to {result.periods[-1]}" if result.periods[1:] else result.periods[0],
-        )
-        opening = (
-            f"The best model is {best}"
-            if row[score] < summary.loc[CLIMATOLOGY, score]
-            else f"No model beats the baseline. The nearest is {best}"
-        )
-        blocks.append(
-            Text(
-                f"{opening}, with a mean {SCORE_NAMES[score]} of {row[score]:.4f} on {row['n_loans']:,} "
-                f"loans in {span}."
-            )
-        )
-        blocks.append(
-            Text(
-                _against(
-                    result,
-                    best,
-                    CLIMATOLOGY,
-                    "climatology, which forecasts the past distribution for every loan",
-                    score,
-                )
-            )
-        )
-        blocks += [Text(_against(result, best, other, f"the runner-up, {other}", score)) for other in ranked[1:2]]
-        blocks.append(Text(_calibration(tables)))
-        if periods := int((result.portfolio["model"] == best).sum()):
-            blocks.append(
-                Text(
-                    f"The realised portfolio loss left its 1% to 99% band in {row['outside_band']:.0f} of {periods} "
-                    f"periods: {row['breaches']:.0f} above it and {row['outside_band'] - row['breaches']:.0f} below."
-                )
-            )
-    else:
-        blocks.append(Text("No model has scored forecasts for every test period, so none is ranked.", alert=True))
+    alerts = [] if ranked else ["No model has scored forecasts for every test period, so none is ranked."]
     if len(result.failures):
-        blocks.append(
-            Text(f"{len(result.failures)} fold(s) failed. Models that lack a period are not ranked.", alert=True)
-        )
-    return blocks + [Text(note, alert=True) for note in result.config["warnings"]]
+        alerts.append(f"{len(result.failures)} fold(s) failed. Models that lack a period are not ranked.")
+    blocks: list[Block] = [Text(sentence) for sentence in _sentences(result, score, ranked, tables)] if ranked else []
+    return blocks + [Text(alert, alert=True) for alert in (*alerts, *result.config["warnings"])]

@@ -116,10 +116,8 @@ def _loss_sign(closed: pd.DataFrame, performance: Text) -> tuple[float, int]:
         1.0 if performance.width() == 35 else -1.0,
     )
     closed = closed.dropna(subset=["loss", "proceeds"])
-    parts, upb = (
-        closed[["interest", "expenses", "proceeds", "insurance", "recoveries"]].abs().fillna(0),
-        closed["removal_upb"].fillna(closed["last_upb"]),
-    )
+    parts = closed[["interest", "expenses", "proceeds", "insurance", "recoveries"]].abs().fillna(0)
+    upb = closed["removal_upb"].fillna(closed["last_upb"])
     economic, loss = upb + parts @ np.array([1, 1, -1, -1, -1]), sign * closed["loss"]
     clear = (economic.abs() > 0.1 * upb) & (loss != 0)
     against = clear & ((economic * loss < 0) | (sign * closed["proceeds"] > 0))

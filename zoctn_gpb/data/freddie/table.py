@@ -32,11 +32,9 @@ _FRONT = "loan_id default_year default_date resolved_date zip3 state upb_at_defa
 
 def _reduced(name: str, pair: tuple[Source, Source], work: Path) -> tuple[pd.DataFrame, dict[str, Any]]:
     """A quarter's defaults and counts, from an earlier run if its files have not changed since."""
-    stamp, loans, facts = (
-        [__version__, *(source.stamp for source in pair)],
-        work / f"{name}.parquet",
-        work / f"{name}.json",
-    )
+    stamp = [__version__, *(source.stamp for source in pair)]
+    loans = work / f"{name}.parquet"
+    facts = work / f"{name}.json"
     try:
         if (saved := json.loads(facts.read_text()))["stamp"] == stamp:
             return pd.read_parquet(pa.BufferReader(loans.read_bytes())), saved
