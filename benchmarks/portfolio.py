@@ -25,7 +25,7 @@ def speed():
     show("that / NumPy drawing as many normal numbers", f"{seconds / peer:.1f}")
 
 
-def coverage(books=8, loans=20_000):
+def coverage(books=8, loans=10_000):
     """Fifteen test years of each book, with default settings. The other two methods reuse the same fits."""
     setup = {"target": "lgd", "time": "default_year", "coords": WHERE[1:], "features": FEATURES, "first_test": 2008}
     for name, options in (("a national cycle", {}), ("no cycle", {"cycle": 0})):

@@ -109,7 +109,7 @@ def _check_pairing(connection: Any, origination: Text, performance: Text) -> Non
 
 
 def _loss_sign(closed: pd.DataFrame, performance: Text) -> tuple[float, int]:
-    """What turns the file's actual loss into a positive loss, and how many losses differ from the sum of their parts."""
+    """The sign that makes the file's actual loss positive, and how many losses differ from the sum of their parts."""
     votes = (-closed["proceeds"], closed["expenses"], -closed["recoveries"], -closed["insurance"])
     sign = next(
         (float(own) for vote in votes if (own := np.sign(np.sign(vote).sum()))),
