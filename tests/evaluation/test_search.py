@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.optimize import minimize_scalar
 
 from tests.helpers import field_data
 from zoctn_gpb import FractionalBoost, FractionalLinear, RandomSearch, ZOCTNGPBoost, scores
@@ -11,7 +12,7 @@ MODEL, past = ZOCTNGPBoost(engine="custom"), coords[:, 0] < 2003
 
 
 @pytest.mark.parametrize("metric", ["mse", "log_score", "crps"])
-def test_a_trials_score_is_that_of_its_model_on_the_last_period(metric):
+def test_a_trials_score_is_that_of_its_model_on_the_last_period_at_its_level(metric):
     found = RandomSearch(4, metric, {"num_leaves": [2, 4, 30]}, prune=False).run(MODEL, X, y, coords)
     best = found.trials.loc[found.trials["score"].idxmin()]
     assert found.model.n_estimators_ == found.params["n_estimators"] == best["n_estimators"]
@@ -19,6 +20,7 @@ def test_a_trials_score_is_that_of_its_model_on_the_last_period(metric):
     settings = {"num_leaves": 8, "min_data_in_leaf": 50, **found.params}
     twin = ZOCTNGPBoost(engine="custom", **settings).fit(X[past], y[past], coords[past])
     forecast = twin.predict_distribution(X[~past], coords[~past])
+    forecast = forecast.shifted(minimize_scalar(lambda by: -forecast.shifted(by).logpdf(y[~past]).sum()).x)
     if metric == "mse":
         assert np.mean((y[~past] - forecast.mean()) ** 2) == pytest.approx(best["score"], rel=0.005)
     else:  # the trial's sigma is corrected, and the twin's is not

@@ -69,7 +69,7 @@ def fit_with_eval_set(
 
 
 def assess(run: Boosting, at: Round) -> tuple[Size, Array, Array | None, Array]:
-    """A round's size, and its forecast of the held-out rows: mu, the GP's variance, and theta with that widening."""
+    """A round's size, and its forecast of the held-out rows: mu at their level, the GP's variance, and theta."""
     held_out, likelihood = run.groundwork.held_out, run.groundwork.task.likelihood
     assert held_out is not None
     objective, point, converged = run.conclude(at)
@@ -89,7 +89,7 @@ def assess(run: Boosting, at: Round) -> tuple[Size, Array, Array | None, Array]:
         trust = excess**2 / (excess**2 + 0.5 / len(mu))
         widening = 1 + float(np.clip(excess * trust, 0, 4))
         theta[0] += np.log(widening)
-    return Size(at.number, widening), mu, variance, theta
+    return Size(at.number, widening), mu + slope * measure.shift, variance, theta
 
 
 def choose_size(

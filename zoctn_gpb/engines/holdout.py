@@ -31,14 +31,14 @@ class LogScore:
     def __init__(self, likelihood: Likelihood, data: Data, free_level: bool) -> None:
         self._rows = Rows(likelihood, data.y, data.weight / data.weight.sum())
         self._inside = max(float(self._rows.weight @ ((data.y > 0) & (data.y < 1))), 0.1)
-        self._free_level, self._shift = free_level, 0.0
+        self._free_level, self.shift = free_level, 0.0
         self.log_spread: Array | None = None  # as `theta[:1]`; each call starts from the last one's
 
     def __call__(self, eta: Array, theta: Array) -> float:
         spread = theta[:1] if self.log_spread is None else self.log_spread
 
         def block(part: slice, terms: Terms) -> Array:
-            found = terms(eta[part] + self._shift, np.r_[spread, theta[1:]])
+            found = terms(eta[part] + self.shift, np.r_[spread, theta[1:]])
             return np.vstack([*found[:3], found.d_params[:1]]) @ self._rows.weight[part]
 
         for _ in range(20):
@@ -46,7 +46,7 @@ class LogScore:
             level_step = np.clip(in_level / max(-bend, 1e-3), -0.5, 0.5) * self._free_level
             spread_step = np.clip(np.array(in_spread) / (2 * self._inside), -0.3, 0.3)
             gain = (level_step * in_level + spread_step @ in_spread) / 2
-            self._shift, spread = self._shift + level_step, np.clip(spread + spread_step, -9, 4)
+            self.shift, spread = self.shift + level_step, np.clip(spread + spread_step, -9, 4)
             if not gain > 1e-4:
                 break
         self.log_spread = spread
@@ -54,7 +54,7 @@ class LogScore:
 
 
 class SquaredError:
-    """The mean squared error of E[Y], which is interpolated, since it is needed after every tree."""
+    """The mean squared error less the part that all rows share. E[Y] is interpolated: it is needed after every tree."""
 
     def __init__(self, likelihood: Likelihood, data: Data) -> None:
         self._likelihood, self._data = likelihood, data
@@ -68,4 +68,5 @@ class SquaredError:
             natural = list(self._likelihood.natural(theta))
             self._means = self._likelihood.distribution(offset + slope * self._grid, natural, latent_variance).mean()
         errors = self._data.y - np.interp(eta, self._grid, self._means)
+        errors -= np.average(errors, weights=self._data.weight)
         return float(np.average(errors**2, weights=self._data.weight))

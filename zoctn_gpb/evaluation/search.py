@@ -78,7 +78,9 @@ class RandomSearch:
     Parameters
     ----------
     metric : {"mse", "log_score", "crps"}
-        Chooses among trials. Rounds are chosen by it too, except that the log score stands in for CRPS.
+        Chooses among trials. Rounds are chosen by it too, except that the log score stands in for CRPS. It is
+        taken after moving the forecasts to the validation period's level: a period lies high or low as a whole,
+        and would otherwise reward the trial that happened to lean its way.
     grid : dict, optional
         Lists of values, or SciPy distributions, by option. The default is the paper's. A learning rate here is a
         share of the Newton step, so its trials with a rate of 10 are refused at no cost, and kept as failed.
