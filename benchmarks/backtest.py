@@ -1,4 +1,4 @@
-"""The backtest at paper size: python benchmarks/backtest.py [folds search fourteen]"""
+"""The backtest at paper size: python benchmarks/backtest.py [folds search fourteen largest]"""
 
 import tempfile
 from pathlib import Path
@@ -51,13 +51,22 @@ def search():
     show("tuned settings", found.params)
 
 
-def fourteen():
+def fourteen(first_test=2008):
     models = read_config(Path(__file__).parents[1] / "configs/paper.toml")["models"]
-    seconds, result = timed(backtest, models, simulate_book(PAPER_LOANS), **SETUP, n_jobs=2, verbose=True)
-    show("all 14 models, untuned", f"{seconds / 60:.0f} min, {len(result.failures)} failed folds", "60")
+    setup = SETUP | {"first_test": first_test}
+    seconds, result = timed(backtest, models, simulate_book(PAPER_LOANS), **setup, n_jobs=2, verbose=True)
+    count = len(result.periods)
+    show(f"all 14 models, untuned, {count} folds", f"{seconds / 60:.1f} min, {len(result.failures)} failed")
+    if count < 15:
+        show("15 folds as large as these, EXTRAPOLATED", f"{seconds / 60 * 15 / count:.0f} min", "60")
     print(result.summary()[["mse", "log_score", "crps", "fit_seconds"]].round(4), flush=True)
     _report(result)
 
 
+def largest():
+    """A quick upper bound on `fourteen`, from its largest fold."""
+    fourteen(2022)
+
+
 if __name__ == "__main__":
-    run(folds, search, fourteen)
+    run(folds, search, fourteen, largest)

@@ -152,7 +152,7 @@ def _gpboost_rounds(start, limit, ticks):
         ticks.put(timed(booster.update)[0])
 
 
-def direct(seconds=300, rounds=3):
+def direct(seconds=480, rounds=3):
     """GPBoost as one would call it, though helped by Cholesky and our starting values. Stopped after `seconds`."""
     import multiprocessing
 
