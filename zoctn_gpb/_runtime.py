@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -87,9 +88,13 @@ def progress(total: int | None, label: str, unit: str, show: bool, done: int = 0
 
 
 def import_compiled(name: str) -> Any:
-    """Import LightGBM or GPBoost, and say what to install where OpenMP is missing."""
+    """Import LightGBM, GPBoost or shap, and say what to install where OpenMP is missing."""
     try:
-        return import_module(name)
+        if name in sys.modules:  # catch_warnings is not safe on threads, so it is entered only the first time
+            return import_module(name)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "IProgress not found")  # about progress bars that we never show
+            return import_module(name)
     except (OSError, ImportError) as error:
         if any(word in str(error).lower() for word in ("libgomp", "libomp", "vcomp")):
             raise EngineError(

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zoctn_gpb._runtime import limit_threads
+from zoctn_gpb._runtime import import_compiled, limit_threads
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines.rows import limited
 from zoctn_gpb.errors import InputError, check_choice, check_integer, warn
@@ -41,8 +41,6 @@ def explain(
     max_rows : int or None
         Longer inputs are sampled to this size, with a warning. The result's `rows` has their positions in X.
     """
-    import shap
-
     require_ours(model)
     check_choice("units", units, ("latent", "lgd", "log_sigma"))
     check_integer("max_rows", max_rows, 1, optional=True)
@@ -75,7 +73,7 @@ def explain(
             at_base = forecast.distribution().shifted(base - forecast.mu)
             base = at_base.mean()
             values = _rescaled(values, lambda total: at_base.shifted(total).mean() - base)
-    explanation = shap.Explanation(values, base, matrix, shown, feature_names=names)
+    explanation = import_compiled("shap").Explanation(values, base, matrix, shown, feature_names=names)
     explanation.rows, explanation.units = rows, units
     return explanation
 

@@ -39,7 +39,8 @@ def looks(names: Sequence[Any]) -> dict[Any, dict[str, Any]]:
         slot = (family, gp if likelihood in (None, "zoctn") else None if gp else likelihood)
         if family and not (gp and likelihood not in (None, "zoctn")) and slot not in slots.values():
             slots[name] = family, slot[1]
-    free = cycle([slot for slot in product(_DASHES, _HUES) if slot not in slots.values()])
+    unused = [slot for slot in product(_DASHES, _HUES) if slot not in slots.values()]
+    free = cycle(sorted(unused, key=lambda slot: slot[1] in {hue for _, hue in slots.values()}))
     out: dict[Any, dict[str, Any]] = {}
     for name in names:
         if name == CLIMATOLOGY:
