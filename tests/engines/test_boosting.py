@@ -21,7 +21,11 @@ def test_a_book_gives_back_its_parameters_and_honest_intervals():
     train, test = book[book["default_year"] < 2012], book[book["default_year"] == 2012]
     model = ZOCTNGPBoost().fit(train[FEATURES], train["lgd"], train[WHERE])
     assert model.likelihood_params_ == pytest.approx(TRUE_PARAMETERS, rel=0.06)
-    assert model.gp_params_ == pytest.approx({"variance": 0.14**2, "smoothness": 1.5, **TRUE_RANGES}, rel=0.5)
+    # One draw of a field pins its kernel down only loosely, so the yardstick is a model that knows all the rest.
+    oracle = FractionalLinear().fit((train["true_mu"] - train["true_field"]).to_frame(), train["lgd"], train[WHERE])
+    kernel = oracle.summary().tail(3)
+    assert (np.abs(kernel["estimate"] - [0.14**2, *TRUE_RANGES.values()]) < 3 * kernel["std_error"]).all()
+    assert model.gp_params_ == pytest.approx(oracle.gp_params_, rel=0.2)
     levels = pit(test["lgd"], model.predict_distribution(test[FEATURES], test[WHERE]))
     assert 0.88 < np.mean(np.abs(levels - 0.5) < 0.45) < 0.92
 
