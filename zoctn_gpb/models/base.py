@@ -20,7 +20,7 @@ from zoctn_gpb.distributions.zoctn import SplineLikelihood
 from zoctn_gpb.engines import choice
 from zoctn_gpb.engines.task import Data, Fit, GPOptions, Task
 from zoctn_gpb.errors import FitWarning, InputError, InputTypeError, check_choice, check_integer, listing, suggest, warn
-from zoctn_gpb.gp.kernel import find_cells
+from zoctn_gpb.gp.kernel import SMOOTHNESSES, find_cells
 from zoctn_gpb.models import checks, storage
 from zoctn_gpb.models.design import Design
 from zoctn_gpb.models.features import Schema, table
@@ -90,7 +90,7 @@ class Estimator(RegressorMixin, BaseEstimator):
         check_choice("likelihood", self.likelihood, LIKELIHOODS)
         check_choice("gp", self.gp, ("auto", None, "spatial", "spatiotemporal"))
         check_choice("engine", self.engine, ("auto", "native", "custom"))
-        check_choice("smoothness", self.smoothness, (0.5, 1.5, 2.5, "auto"))
+        check_choice("smoothness", self.smoothness, (*SMOOTHNESSES, "auto"))
         check_choice("projection", self.projection, (None, "km"))
         check_choice("scale", self.scale, ("constant", "covariates"))
         check_choice("interior", self.interior, ("affine", "spline"))
@@ -137,7 +137,7 @@ class Estimator(RegressorMixin, BaseEstimator):
         if self.interior == "spline":
             likelihood = SplineLikelihood(place_knots(shares))
         fixed = checks.fixed_kernel(self.kernel_params, geometry.kind)
-        smoothnesses = (0.5, 1.5, 2.5) if self.smoothness == "auto" else (float(self.smoothness),)
+        smoothnesses = SMOOTHNESSES if self.smoothness == "auto" else (float(self.smoothness),)
         scaled = schema.names if self.scale_features is None else checks.names(self.scale_features)
         task = Task(
             Data(matrix, shares, weight[kept], points, when),
