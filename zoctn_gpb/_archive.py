@@ -28,6 +28,8 @@ def plain(value: Any) -> Any:
         return {str(key): plain(item) for key, item in value.items()}
     if value is None or isinstance(value, str | int | float):
         return value
+    if isinstance(value, set | frozenset):
+        value = sorted(value, key=str)
     if isinstance(value, list | tuple | range) or hasattr(value, "tolist"):
         return [plain(item) for item in value]
     return repr(value)

@@ -5,15 +5,16 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, lru_cache
 from importlib import import_module
 from typing import Any, TypeVar
 
 from zoctn_gpb.errors import EngineError, InputError, check_integer
 
 T = TypeVar("T")
+_FIRST_PROCESS = os.getpid()
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
@@ -32,17 +33,42 @@ def count_jobs(n_jobs: int) -> int:
     return int(n_jobs) if n_jobs > 0 else max(1, _cores() + 1 + int(n_jobs))
 
 
-def threads() -> int:
-    """The number of threads that the current call may use."""
-    return _threads.get() or _cores()
-
-
-@cache
-def _controller() -> Any:
-    import scipy.linalg  # noqa: F401  (loads the BLAS libraries that are to be limited)
+@lru_cache(maxsize=1)
+def _scan(n_modules: int) -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
+
+
+def _controller() -> Any:
+    """The thread pools of the loaded libraries. Finding them is slow, so it is done again only after an import."""
+    import scipy.linalg  # noqa: F401  (loads the BLAS libraries that are to be limited)
+
+    return _scan(len(sys.modules))
+
+
+def _allowed() -> int:
+    """The cores, within the limits that a scheduler, joblib or threadpoolctl has set for OpenMP."""
+    limits = [pool.num_threads for pool in _controller().select(user_api="openmp").lib_controllers]
+    setting = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    if setting.isdigit() and int(setting):
+        limits.append(int(setting))
+    return min([_cores(), *limits])
+
+
+def threads() -> int:
+    """The number of threads that the current call may use.
+
+    A forked child gets one: OpenMP would wait for ever for its parent's threads, which the child does not have.
+    """
+    if os.getpid() != _FIRST_PROCESS:
+        return 1
+    return _threads.get() or _allowed()
+
+
+def one_openmp_thread() -> AbstractContextManager[Any]:
+    """For a library that sets OpenMP's limit for the whole process. The limit that it found is put back."""
+    return _controller().limit(limits=1, user_api="openmp")
 
 
 @contextmanager
@@ -61,17 +87,16 @@ def limit_threads(n_jobs: int | None) -> Iterator[None]:
 
 
 @cache
-def _pool(size: int, process: int) -> ThreadPoolExecutor:
-    """`process` keeps a forked child from using its parent's pool, whose threads it does not have."""
+def _pool(size: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(size, initializer=_threads.set, initargs=(1,))
 
 
 def thread_map(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     """Map in order, on threads. Work is cut up by the caller, so results do not depend on their number."""
     items = list(items)
-    if threads() == 1 or len(items) < 2:
+    if len(items) < 2 or threads() == 1:
         return [function(item) for item in items]
-    return list(_pool(threads(), os.getpid()).map(function, items))
+    return list(_pool(threads()).map(function, items))
 
 
 def blocks(n: int, size: int) -> list[slice]:
@@ -85,6 +110,19 @@ def progress(total: int | None, label: str, unit: str, show: bool, done: int = 0
 
     every = 0.1 if sys.stderr is not None and sys.stderr.isatty() else 2.0
     return tqdm(total=total, desc=label, unit=unit, disable=not show, mininterval=every, miniters=0, initial=done)
+
+
+def compiler(**options: Any) -> Callable[[Any], Any]:
+    """numba's `njit`, with the compiled code kept on disk wherever a folder can be written."""
+    from numba import njit
+
+    def compile_(function: Any) -> Any:
+        try:
+            return njit(cache=True, **options)(function)
+        except RuntimeError:  # no folder for the cache
+            return njit(**options)(function)
+
+    return compile_
 
 
 def import_compiled(name: str) -> Any:

@@ -51,6 +51,10 @@ class Likelihood(ABC):
         """The precision of a zero-mean Gaussian penalty on each entry of theta."""
         return np.zeros(len(self.bounds))
 
+    def loose(self, y: Array) -> tuple[int, ...]:
+        """The entries of theta that can trade off against the latent scale, because this y does not pin that down."""
+        return ()
+
     def prepare(self, y: Array) -> Response:
         return Response.of(y)
 

@@ -6,15 +6,15 @@ imaginary part, which carries the exact derivative along.
 """
 
 import numpy as np
-from numba import njit
 from scipy.special import betaln, digamma, gammaln
 
+from zoctn_gpb._runtime import compiler
 from zoctn_gpb._typing import Array
 
 _STEP = 1e-30
 _TOLERANCE = 1e-15
 _MOST_TERMS = 100_000
-_compiled = njit(cache=True, nogil=True, error_model="numpy")
+_compiled = compiler(nogil=True, error_model="numpy")
 
 
 @_compiled

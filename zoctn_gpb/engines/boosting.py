@@ -6,7 +6,6 @@ and the parameters are renewed on thinning schedules, counted in the sum of the 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -15,7 +14,7 @@ from scipy.spatial import cKDTree
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines import estimate, trees
-from zoctn_gpb.engines.holdout import LogScore, SquaredError
+from zoctn_gpb.engines.holdout import LogScore, Measure
 from zoctn_gpb.engines.laplace import Mode
 from zoctn_gpb.engines.objective import Objective, Point
 from zoctn_gpb.engines.task import Data, Fit, Task, TreeOptions
@@ -24,6 +23,9 @@ from zoctn_gpb.gp.neighbours import nearest
 from zoctn_gpb.gp.vecchia import Factor, condition
 
 _FLOOR = 0.1  # of the typical curvature: keeps the working response near where rows sit beyond a boundary
+# Priors on the parameters that y leaves loose. The last fit gets a tight one around the estimate before it: it would
+# otherwise shrink the latent scale, which stretches the trees by more than held-out rows have approved.
+_LOOSE_SD, _LOOSE_SD_AT_THE_END = 0.5, 0.05
 
 
 @dataclass(frozen=True)
@@ -42,10 +44,15 @@ class Groundwork:
 
     def __init__(self, task: Task, held_out: Data | None = None) -> None:
         self.task, self.held_out = task, held_out
-        self.objective, point = estimate.begin(task, np.ones((len(task.data.y), 1)))
+        self.loose = task.likelihood.loose(task.data.y)
+        self.objective, point = estimate.begin(task, np.ones((len(task.data.y), 1)), tether=self.tether)
         self.point = estimate.improve(self.objective, point, 1.0 + len(task.data.y) / 1e4, 12)[0]
         self.held_cells = None if held_out is None or held_out.points is None else find_cells(held_out.points)
         self._binned: dict[str, tuple[Any, Any]] = {}
+
+    def tether(self, objective: Objective) -> Objective:
+        """Keep the latent scale from drifting away under the trees that have been grown on it."""
+        return objective.tethered(self.loose, np.zeros(len(self.task.likelihood.bounds)), _LOOSE_SD)
 
     def binned(self, extra: dict[str, Any]) -> tuple[Any, Any]:
         if (key := repr(extra)) not in self._binned:
@@ -64,7 +71,10 @@ class Quadratic:
         floor = _FLOOR * rows.typical_curvature(eta, theta)
         _, gradient, self.curvature = rows.local(eta, theta, None, floor)
         self.response = eta + gradient / self.curvature - now.x[0]
-        self.unit = (self.curvature / self.curvature.mean()).astype(np.float32)
+        for_trees = self.curvature
+        if groundwork.task.splits_weights:
+            for_trees = for_trees * groundwork.task.data.weight / rows.weight
+        self.unit = (for_trees / for_trees.mean()).astype(np.float32)
         self.field, self.held_variance = objective.field, 0.0
         if self.field is None or now.mode is None:
             return
@@ -105,10 +115,6 @@ class Boosting(ABC):
     def _settle(self, objective: Objective, start: Point) -> tuple[Point, bool]:
         """The final estimate of the parameters given the trees, and whether it converged."""
 
-    def _improve(self, objective: Objective, start: Point) -> Point:
-        """A rough estimate, between rounds."""
-        return estimate.improve(objective, start, 1.0 + len(self.now.sums) / 1e4, 4)[0]
-
     @abstractmethod
     def _trees(self, n_trees: int, factor: float) -> str:
         """The first trees as text, multiplied by `factor`."""
@@ -121,8 +127,10 @@ class Boosting(ABC):
         """
         now, plain = self.now, self.groundwork.objective
         centred = now.sums - now.sums.mean()
-        objective = Objective(plain.rows, np.column_stack([plain.design, centred]), None, plain.field).given(now.sums)
-        point = self._improve(objective, estimate.restart(objective, np.insert(now.x, 1, 0.0), now.mode))
+        objective = Objective(plain.rows, np.column_stack([plain.design, centred]), None, plain.field)
+        objective = self.groundwork.tether(objective).given(now.sums)
+        start = estimate.restart(objective, np.insert(now.x, 1, 0.0), now.mode)
+        point = estimate.improve(objective, start, 1.0 + len(now.sums) / 1e4, 4)[0]
         x, unexplained = np.delete(point.x, 1), np.mean((point.x[1] * centred) ** 2)
         theta = x[plain.theta]
         theta[:1] += np.log1p(unexplained * plain.rows.typical_curvature(x[0] + now.sums, theta)) / 2
@@ -153,7 +161,7 @@ class Boosting(ABC):
         self.now = replace(self.now, number=self.now.number + 1)
         self._update_mode()
 
-    def held_out_score(self, measure: LogScore | SquaredError) -> float:
+    def held_out_score(self, measure: Measure) -> float:
         eta, theta = self.now.x[0] + self.held_sums, self.now.x[self.groundwork.objective.theta]
         if self.now.mode is not None:
             eta += self.quadratic.on_held_out(self._pseudo)
@@ -161,27 +169,18 @@ class Boosting(ABC):
             return measure(eta, theta)
         return measure(eta, theta, self.quadratic.held_variance)
 
-    def stop_early(
-        self, measure: LogScore | SquaredError, most: int, patience: int, go_on: Callable[[list[float]], bool]
-    ) -> tuple[Round, list[float]]:
-        """The best round, and every round's score from round 0 on. `go_on` sees the scores after each round."""
-        scores = [self.held_out_score(measure)]
-        best = self.now
-        while self.now.number < min(most, best.number + patience):
-            self.step()
-            scores.append(self.held_out_score(measure))
-            if scores[-1] < scores[best.number]:
-                best = self.now
-            if not go_on(scores):
-                break
-        return best, scores
+    def conclude(self, at: Round, spread: Array | None = None, *, final: bool = True) -> tuple[Objective, Point, bool]:
+        """The parameters given the trees of a round and any offsets to log sigma, and whether they converged.
 
-    def conclude(self, at: Round, spread: Array | None = None) -> tuple[Objective, Point, bool]:
-        """The final estimate of the parameters, given the trees of a round and any offsets to log sigma."""
+        The engine has its own say only on the `final` ones, which the user gets.
+        """
         objective = self.groundwork.objective.given(at.sums, spread)
-        return objective, *self._settle(objective, estimate.restart(objective, at.x, at.mode))
+        objective = objective.tethered(self.groundwork.loose, at.x[objective.theta], _LOOSE_SD_AT_THE_END)
+        settle = self._settle if final else estimate.settle
+        return objective, *settle(objective, estimate.restart(objective, at.x, at.mode))
 
     def describe(self, at: Round, objective: Objective, point: Point, converged: bool) -> Fit:
-        fit = estimate.describe(objective, point, self.name, converged, estimate.run_off(objective, point.x))
+        lost = estimate.run_off(objective, point.x)
+        fit = estimate.describe(self.groundwork.task, objective, point, self.name, converged, lost)
         slope = objective.rows.likelihood.link(point.x[objective.theta])[1]
         return replace(fit, trees=self._trees(at.n_trees, slope))

@@ -36,14 +36,18 @@ def native_obstacle(task: Task, options: TreeOptions | None = None) -> str:
     return next((what for what, applies in obstacles.items() if applies), "")
 
 
+def check(engine: str, task: Task, options: TreeOptions | None) -> None:
+    """Refuse a task that the engine which was asked for cannot do."""
+    if engine == "native" and (obstacle := native_obstacle(task, options)):
+        raise InputError(f"The native engine cannot {obstacle}. Use engine='custom' or 'auto'.")
+
+
 def run(engine: str, task: Task, options: TreeOptions | None, prefer_native: bool, job: Callable[[str], T]) -> T:
     """Call `job` with the name of the engine to use, and again if the native one fails under "auto"."""
     if engine == "custom" or (engine == "auto" and not prefer_native):
         return job("custom")
-    obstacle = native_obstacle(task, options)
-    if obstacle and engine == "native":
-        raise InputError(f"The native engine cannot {obstacle}. Use engine='custom' or 'auto'.")
-    if not obstacle:
+    check(engine, task, options)
+    if not native_obstacle(task, options):
         try:
             native.load()
             return job("native")

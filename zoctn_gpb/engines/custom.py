@@ -24,7 +24,10 @@ class CustomBoosting(Boosting):
     def _grow(self) -> None:
         """Hessians are scaled to a mean of 1, so that `lambda_l2` counts rows whatever sigma is."""
         unit, before = self.quadratic.unit, self._grower.sums
-        gradient = np.multiply(self.residual, unit, dtype=np.float32, casting="same_kind")
+        residual = self.residual
+        if self.groundwork.task.splits_weights:  # else the trees and the GP would each pull the level their own way
+            residual = residual - np.average(residual, weights=unit)
+        gradient = np.multiply(residual, unit, dtype=np.float32, casting="same_kind")
         if not self._grower.grow(np.negative(gradient, out=gradient), unit):
             return
         sums, factor = self._grower.sums, 1.0

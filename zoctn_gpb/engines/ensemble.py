@@ -1,6 +1,6 @@
 """Whole boosted fits: of a given size, or of the size that held-out rows choose."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,16 +8,21 @@ import numpy as np
 
 from zoctn_gpb._runtime import progress
 from zoctn_gpb._typing import Array
+from zoctn_gpb.distributions import Distribution, Likelihood
 from zoctn_gpb.engines import holdout, trees
 from zoctn_gpb.engines.boosting import Boosting, Groundwork, Round
 from zoctn_gpb.engines.custom import CustomBoosting
 from zoctn_gpb.engines.native import NativeBoosting
 from zoctn_gpb.engines.scale import grow_scale_trees
 from zoctn_gpb.engines.task import Data, Fit, Task, TreeOptions
+from zoctn_gpb.engines.weighting import effective_size
 from zoctn_gpb.gp.kernel import find_cells
+from zoctn_gpb.scores import crps
 
 ENGINES: dict[str, type[CustomBoosting | NativeBoosting]] = {"custom": CustomBoosting, "native": NativeBoosting}
 MOST_ROUNDS, PATIENCE = 800, 20
+_LARGE_EXCESS = 0.25
+_MOST_EXCESS = 4.0  # of the held-out spread over the in-sample one
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,35 @@ def _ticking(bar: Any) -> Callable[[list[float]], bool]:
     return go_on
 
 
+def stop_early(
+    runs: Sequence[tuple[Boosting, holdout.Measure]],
+    most: int,
+    patience: int,
+    go_on: Callable[[list[float]], bool],
+    margin: float = 0.0,
+) -> tuple[list[Round], list[float]]:
+    """Grow the runs side by side. Gives each at the best round, and every round's score from round 0 on.
+
+    The score is that of all their held-out rows together. A round must beat the best so far by `margin`. `go_on` sees
+    the scores after each round.
+    """
+    shares = np.array([measure.total_weight for _, measure in runs])
+
+    def score() -> float:
+        return float(shares @ [run.held_out_score(measure) for run, measure in runs] / shares.sum())
+
+    scores, best = [score()], [run.now for run, _ in runs]
+    while len(scores) <= min(most, best[0].number + patience):
+        for run, _ in runs:
+            run.step()
+        scores.append(score())
+        if scores[-1] < scores[best[0].number] - margin:
+            best = [run.now for run, _ in runs]
+        if not go_on(scores):
+            break
+    return best, scores
+
+
 def fit_of_size(task: Task, options: TreeOptions, engine: str, size: Size, verbose: bool) -> Fit:
     with progress(size.rounds, "Fitting", "tree", verbose) as bar:
         run = ENGINES[engine](Groundwork(task), options)
@@ -64,42 +98,83 @@ def fit_with_eval_set(
     """The model of the round that scores best on `held_out`, and every round's score."""
     with progress(most, "Fitting", "tree", verbose) as bar:
         run = ENGINES[engine](Groundwork(task, held_out), options)
-        best, scores = run.stop_early(holdout.LogScore(task.likelihood, held_out, False), most, patience, _ticking(bar))
+        measure = holdout.LogScore(task.likelihood, held_out, False)
+        (best,), scores = stop_early([(run, measure)], most, patience, _ticking(bar))
         return _finish(run, best), scores
 
 
-def assess(run: Boosting, at: Round) -> tuple[Size, Array, Array | None, Array]:
-    """A round's size, and its forecast of the held-out rows: mu at their level, the GP's variance, and theta."""
+@dataclass(frozen=True)
+class Assessment:
+    """A round's forecast of the held-out rows, at their own level, and how much wider they are than it says."""
+
+    mu: Array
+    gp_variance: Array | None
+    theta: Array
+    excess: float  # of their spread over the in-sample one, as a share of that
+    rows: float  # the number of equally weighted rows that they amount to
+
+    def forecast(self, likelihood: Likelihood, widening: float) -> Distribution:
+        theta = self.theta.copy()
+        theta[:1] += np.log(widening)
+        return likelihood.distribution(self.mu, list(likelihood.natural(theta)), self.gp_variance)
+
+
+def assess(run: Boosting, at: Round) -> Assessment:
     held_out, likelihood = run.groundwork.held_out, run.groundwork.task.likelihood
     assert held_out is not None
-    objective, point, converged = run.conclude(at)
-    fit, theta = run.describe(at, objective, point, converged), point.x[objective.theta].copy()
+    objective, point, converged = run.conclude(at, final=False)
+    fit, theta = run.describe(at, objective, point, converged), point.x[objective.theta]
     mu, variance = fit.level + trees.predict(fit.trees, held_out.X), None
     if fit.posterior is not None and held_out.points is not None:
         cells, cell = find_cells(held_out.points)
         mean, variance = (part[cell] for part in fit.posterior.predict(cells))
         mu = mu + mean
     offset, slope = likelihood.link(theta)
-    measure, widening = holdout.LogScore(likelihood, held_out, True), 1.0
+    measure, excess = holdout.LogScore(likelihood, held_out, True), 0.0
     measure((mu - offset) / slope, theta)
     if len(theta) and measure.log_spread is not None:
-        left = np.exp(2 * measure.log_spread[0]) - (0.0 if variance is None else variance.mean() / slope**2)
+        of_the_gp = 0.0 if variance is None else variance.mean() / slope**2
+        left = np.exp(2 * measure.log_spread[0]) - of_the_gp
         excess = np.sqrt(max(left, 0.0)) / np.exp(theta[0]) - 1
-        # With few held-out rows, an excess within their noise is mostly noise.
-        trust = excess**2 / (excess**2 + 0.5 / len(mu))
-        widening = 1 + float(np.clip(excess * trust, 0, 4))
-        theta[0] += np.log(widening)
-    return Size(at.number, widening), mu + slope * measure.shift, variance, theta
+    found = Assessment(mu + slope * measure.shift, variance, theta, excess, effective_size(held_out.weight))
+    return found if excess < _LARGE_EXCESS else _tempered(found, likelihood, held_out)
 
 
-def choose_size(
-    task: Task, options: TreeOptions, engine: str, patience: int, verbose: bool
-) -> tuple[Size, list[float]]:
-    """Hold out the latest rows, or a random share, and stop early on them."""
-    held = holdout.choose(task.data, task.seed)
-    held_out = task.data.take(held)
+def _tempered(found: Assessment, likelihood: Likelihood, held_out: Data) -> Assessment:
+    """Go halfway to the spread that CRPS prefers.
+
+    A large excess comes from the trees' own errors, which have heavy tails. The log score would widen every forecast
+    for the sake of a few loans.
+    """
+    some, logs = slice(None, None, 1 + len(held_out.y) // 1000), np.linspace(0, np.log1p(found.excess), 6)
+
+    def score(log_factor: float) -> float:
+        forecast = found.forecast(likelihood, np.exp(log_factor))[some]
+        return float(crps(held_out.y[some], forecast) @ held_out.weight[some])
+
+    return replace(found, excess=float(np.expm1((min(logs, key=score) + logs[-1]) / 2)))
+
+
+def widening(assessments: Sequence[Assessment]) -> float:
+    """The factor for the spread. With few held-out rows, an excess within their noise is mostly noise."""
+    rows = sum(own.rows for own in assessments)
+    excess = float(np.median([own.excess for own in assessments]))
+    noise = 0.5 / rows  # the variance of an estimated log spread
+    return 1 + float(np.clip(excess * excess**2 / (excess**2 + noise), 0, _MOST_EXCESS))
+
+
+def choose_size(task: Task, options: TreeOptions, patience: int, verbose: bool) -> tuple[Size, list[float]]:
+    """Hold out the latest rows, or a random share, and stop early on them. A small book holds out several in turn.
+
+    This runs on the custom engine, whose trees take the same steps as GPBoost's in a fraction of the time.
+    """
     with progress(None, "Choosing the number of trees", "tree", verbose) as bar:
-        run = ENGINES[engine](Groundwork(task.take(~held), held_out), options)
-        measure = holdout.LogScore(task.likelihood, held_out, True)
-        best, scores = run.stop_early(measure, MOST_ROUNDS, patience, _ticking(bar))
-        return assess(run, best)[0], scores
+        contestants, folds = [], holdout.folds(task.data, task.seed)
+        for held in folds:
+            held_out = task.data.take(held)
+            run = CustomBoosting(Groundwork(task.take(~held), held_out), options)
+            contestants.append((run, holdout.LogScore(task.likelihood, held_out, True)))
+        margin = 0.0 if len(folds) == 1 else holdout.luck(task.data.take(np.any(folds, axis=0)))
+        best, scores = stop_early(contestants, MOST_ROUNDS, patience, _ticking(bar), margin)
+        found = [assess(run, at) for (run, _), at in zip(contestants, best)]
+        return Size(best[0].number, widening(found)), scores

@@ -1,21 +1,26 @@
 """Maximum likelihood for everything but the trees: where to start, how to go on, and what is found."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from zoctn_gpb._typing import Array
+from zoctn_gpb.engines import ranges, weighting
 from zoctn_gpb.engines.laplace import Field, Mode
 from zoctn_gpb.engines.newton import maximise
 from zoctn_gpb.engines.objective import Objective, Point
+from zoctn_gpb.engines.overstatement import overstatement
 from zoctn_gpb.engines.rows import Rows
 from zoctn_gpb.engines.task import Fit, Task
 from zoctn_gpb.errors import EngineError
 
 _SAMPLE = 4000  # rows on which the starting values compete
+_MOST_RETREATS = 20  # doublings of the spread: enough to cross its whole range
+_SLIGHT_ERROR = 3.0  # in log-likelihood
 
 
-def _best_start(task: Task, design: Array) -> Array:
+def _best_start(task: Task, design: Array, tether: Callable[[Objective], Objective]) -> Array:
     """Coefficients and theta: the best optimum that the likelihood's starts reach on a sample, without a GP.
 
     They compete on one index, that of least squares, so that their cost does not grow with the columns.
@@ -28,7 +33,7 @@ def _best_start(task: Task, design: Array) -> Array:
     index = np.linalg.solve((slopes.T * weight) @ slopes + np.eye(slopes.shape[1]), (slopes.T * weight) @ centred)
     narrow = np.column_stack([design[rows, 0], slopes @ index])[:, : design.shape[1]]
     few = slice(None, None, max(1, len(y) // _SAMPLE))
-    objective, found = Objective(Rows(task.likelihood, y[few], weight[few]), narrow[few]), []
+    objective, found = tether(Objective(Rows(task.likelihood, y[few], weight[few]), narrow[few])), []
     for level, theta in task.likelihood.starts(y[few], weight[few]):
         x = np.clip(np.r_[level, np.zeros(narrow.shape[1] - 1), theta], objective.lower, objective.upper)
         point = objective.evaluate(x)
@@ -40,26 +45,63 @@ def _best_start(task: Task, design: Array) -> Array:
     return np.r_[best[0], best[objective.beta][1:] * index, best[objective.theta]]
 
 
-def begin(task: Task, design: Array, scale_design: Array | None = None) -> tuple[Objective, Point]:
-    """The objective of a task, and a good point to start from."""
-    data, x = task.data, _best_start(task, design)
-    field = None
+def begin(
+    task: Task,
+    design: Array,
+    scale_design: Array | None = None,
+    tether: Callable[[Objective], Objective] = lambda objective: objective,
+) -> tuple[Objective, Point]:
+    """The objective of a task, with any prior that `tether` adds, and a good point to start from."""
+    data, x = task.data, _best_start(task, design, tether)
+    field, weight = None, data.weight
     if data.points is not None:
         field = Field(data.points, task.gp, float(np.exp(x[design.shape[1]])), task.seed)
-    objective = Objective(Rows(task.likelihood, data.y, data.weight), design, scale_design, field)
+        weight = weighting.as_evidence(weight, field.cell) if task.amounts else weight
+    objective = tether(Objective(Rows(task.likelihood, data.y, weight), design, scale_design, field))
     x = np.r_[x, objective.centre[len(x) :]]
-    mode = None if field is None else field.renewed(field.kernel(field.start, np.median(task.gp.smoothnesses)))
+    if field is None:
+        return objective, restart(objective, x, None)
+    mode = field.renewed(field.kernel(field.start, np.median(task.gp.smoothnesses)))
+    x, mode = ranges.survey(objective, x, mode)
+    objective.centre[objective.kappa] = x[objective.kappa]
     return objective, restart(objective, x, mode)
 
 
 def restart(objective: Objective, x: Array, mode: Mode | None) -> Point:
-    point = objective.evaluate(x, mode)
-    if not np.isfinite(point.value):
-        raise EngineError("The fit diverged: the likelihood is no longer finite. Try a lower learning_rate.")
-    return point
+    """The point at `x`. Where that has no finite likelihood, the spread is doubled until it has."""
+    x, spread = x.copy(), objective.theta.start
+    for _ in range(_MOST_RETREATS):
+        point = objective.evaluate(x, mode)
+        if np.isfinite(point.value):
+            return point
+        x[spread : spread + 1] = np.minimum(x + np.log(2), objective.upper)[spread : spread + 1]
+        mode = None if mode is None else replace(mode, values=np.zeros(len(mode.values)))
+    raise EngineError("The likelihood is not finite at any spread. Check y, the features and the weights.")
+
+
+def _revived(objective: Objective, point: Point) -> Point:
+    """A GP without variance has no gradient to come back by, though new trees may have laid its signal bare."""
+    if point.mode is None or not ranges.has_collapsed(objective, point.x):
+        return point
+    x, mode = ranges.survey(objective, point.x, point.mode)
+    other = point if x is point.x else objective.evaluate(x, mode)
+    return other if other.value > point.value else point
 
 
 def improve(objective: Objective, point: Point, tolerance: float, most_steps: int) -> tuple[Point, bool]:
+    """Maximise. A move of the kernel that only the approximation's error has paid for is undone."""
+    start = _revived(objective, point)
+    free, converged = _climb(objective, start, tolerance, most_steps)
+    flattery = overstatement(objective, free)
+    if flattery < _SLIGHT_ERROR or free.value - flattery > start.value + _SLIGHT_ERROR:
+        return free, converged
+    held, held_converged = _climb(objective.holding(objective.kappa, start.x), start, tolerance, most_steps)
+    if held.value - overstatement(objective, held) > free.value - flattery + _SLIGHT_ERROR:
+        return held, held_converged
+    return free, converged
+
+
+def _climb(objective: Objective, point: Point, tolerance: float, most_steps: int) -> tuple[Point, bool]:
     """Maximise, choosing the GP's neighbours again whenever the ratio of its ranges has moved."""
     for _ in range(3):
         point, converged = maximise(objective, point, tolerance, most_steps)
@@ -91,13 +133,17 @@ def run_off(objective: Objective, x: Array) -> dict[int, str]:
     return {j: reason for j, reason in reasons.items() if gaps[j] < 1e-3}
 
 
-def describe(objective: Objective, point: Point, engine: str, converged: bool, lost: dict[int, str]) -> Fit:
+def describe(task: Task, objective: Objective, point: Point, engine: str, converged: bool, lost: dict[int, str]) -> Fit:
     """A point as plain data, on the latent scale. `lost` holds the entries of theta that have run off."""
     likelihood, x = objective.rows.likelihood, point.x
+    if task.splits_weights:
+        x = x + weighting.shift_to(objective, point, task.data.weight)
     theta, posterior, log_likelihood = x[objective.theta], None, point.log_likelihood
     offset, slope = likelihood.link(theta)
-    if objective.field is not None and point.mode is not None:
-        found = objective.approximate(x, point.mode, 1e-12)
+    if objective.field is not None and point.laplace is not None:
+        found = objective.approximate(point.x, point.laplace.mode, 1e-12)
+        if not np.isfinite(found.log_likelihood):
+            found = point.laplace
         posterior, log_likelihood = objective.field.posterior(found).times(slope), found.log_likelihood
     moved = likelihood.jacobian(theta)[:, :-2] != 0
     return Fit(

@@ -6,6 +6,10 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Likelihood
 from zoctn_gpb.engines.rows import Rows, Terms
 from zoctn_gpb.engines.task import Data
+from zoctn_gpb.engines.weighting import effective_size
+
+_FOLDS = 5
+_ENOUGH = 400  # informative held-out rows. With fewer, luck decides the number of trees
 
 
 def choose(data: Data, seed: int) -> Array:
@@ -21,6 +25,35 @@ def choose(data: Data, seed: int) -> Array:
     return np.random.default_rng(seed).permutation(n) < max(n // 5, 1)
 
 
+def informative_rows(data: Data) -> float:
+    """How many ordinary rows these are worth. Uneven weights lower it, and so does a boundary that holds most."""
+    commonest = max(np.mean(data.y == 0), np.mean(data.y == 1))
+    return effective_size(data.weight) * min(1.0, 2 * float(1 - commonest))
+
+
+def luck(data: Data) -> float:
+    """The mean log score that a useless choice gains on these rows: half a unit in all, or more if few inform it."""
+    return 0.5 / np.sqrt(effective_size(data.weight) * max(informative_rows(data), 1.0))
+
+
+def folds(data: Data, seed: int) -> list[Array]:
+    """Masks of rows to hold out in turn: those of `choose`, then further fifths until together they are enough.
+
+    Where the first are the latest rows, the others are whole periods too, going back in time.
+    """
+    n, found = len(data.y), [choose(data, seed)]
+    left, order = ~found[0], -np.random.default_rng(seed).permutation(n)
+    if data.time is not None and data.time[found[0]].min() > data.time[left].max():
+        order = data.time
+    while left.any() and len(found) < _FOLDS and informative_rows(data.take(~left)) < _ENOUGH:
+        held = left & (order >= np.sort(order[left])[-max(n // _FOLDS, 1) :][0])
+        if held.sum() > n / 2:
+            break
+        found.append(held)
+        left &= ~held
+    return found
+
+
 class LogScore:
     """The mean log score at the spread, and if asked the level, that suit the held-out rows best.
 
@@ -31,6 +64,7 @@ class LogScore:
     def __init__(self, likelihood: Likelihood, data: Data, free_level: bool) -> None:
         self._rows = Rows(likelihood, data.y, data.weight / data.weight.sum())
         self._inside = max(float(self._rows.weight @ ((data.y > 0) & (data.y < 1))), 0.1)
+        self.total_weight = float(data.weight.sum())
         self._free_level, self.shift = free_level, 0.0
         self.log_spread: Array | None = None  # as `theta[:1]`; each call starts from the last one's
 
@@ -58,6 +92,7 @@ class SquaredError:
 
     def __init__(self, likelihood: Likelihood, data: Data) -> None:
         self._likelihood, self._data = likelihood, data
+        self.total_weight = float(data.weight.sum())
         self._key, self._grid, self._means = b"", np.zeros(1), np.zeros(1)
 
     def __call__(self, eta: Array, theta: Array, variance: float) -> float:
@@ -70,3 +105,6 @@ class SquaredError:
         errors = self._data.y - np.interp(eta, self._grid, self._means)
         errors -= np.average(errors, weights=self._data.weight)
         return float(np.average(errors**2, weights=self._data.weight))
+
+
+Measure = LogScore | SquaredError

@@ -16,6 +16,14 @@ from zoctn_gpb.gp.vecchia import Factor
 _NAMES = ("variance", "space_range", "time_range")
 _RANGE_RIDGE = 0.1  # enough to hold the ranges still where there is no signal to estimate them from
 
+# The search for the mode. Its measure of what is left is twice the log-likelihood that a step would gain.
+_MOST_STEPS = 100
+_PLAIN_STEPS = 4  # Newton's own steps, which are all that an ordinary book needs
+_STEADY_FROM, _STEADY_OVER = 20, 20  # the step from which precisions fall ever more slowly, and when they stop
+_REGAIN = 1.3  # the factor by which a cell's step grows back after it was halved
+_SETTLED = 1e-3
+_USABLE = 1.0  # a mode that leaves more than this has not been found
+
 
 @dataclass(frozen=True)
 class Mode:
@@ -37,8 +45,11 @@ class Approximation:
     log_likelihood: float  # with the GP integrated out; -inf if no mode was found
 
 
-def _ratio(kernel: Kernel) -> float:
-    return kernel.space_range / (kernel.time_range or kernel.space_range)
+def _spacing(sites: Array, site: Array) -> float:
+    """The usual distance to the next site: among sites, or among rows where those crowd into a dense part."""
+    tree = cKDTree(sites)
+    samples = sites[:: 1 + len(sites) // 2000], sites[site[:: 1 + len(site) // 2000]]
+    return min(float(np.median(tree.query(sample, 2)[0][:, 1])) for sample in samples)
 
 
 class Field:
@@ -48,9 +59,9 @@ class Field:
         cells, cell = find_cells(points)
         order = np.random.default_rng(seed).permutation(len(cells))
         self.cells, self.cell, self.options = cells[order], np.argsort(order)[cell], options
-        sites = find_cells(cells[:, -2:])[0]
+        sites, site = find_cells(cells[:, -2:])
         extent = float(np.hypot(*np.ptp(sites, axis=0))) or 1.0
-        spacing = min(float(np.median(cKDTree(sites).query(sites[:: 1 + len(sites) // 2000], 2)[0][:, 1])), extent)
+        spacing = min(_spacing(sites, site[cell]), extent)
         limits = {
             "variance": (1e-5 * spread**2, 0.1 * spread**2, 1e3 * spread**2),
             "space_range": (spacing / 2, max(extent / 10, spacing), extent),
@@ -75,36 +86,47 @@ class Field:
         return np.bincount(self.cell, values, len(self.cells))
 
     def neighbours_hold(self, mode: Mode) -> bool:
-        return bool(abs(np.log(_ratio(mode.kernel) / mode.near_ratio)) < np.log(1.5))
+        return bool(abs(np.log(mode.kernel.ratio / mode.near_ratio)) < np.log(1.5))
 
     def renewed(self, kernel: Kernel, values: Array | None = None) -> Mode:
         """A starting point with neighbours chosen for this kernel."""
         near = nearest_earlier(kernel.scaled(self.cells), self.options.n_neighbors)
-        return Mode(kernel, np.zeros(len(self.cells)) if values is None else values, near, _ratio(kernel))
+        return Mode(kernel, np.zeros(len(self.cells)) if values is None else values, near, kernel.ratio)
 
     def approximate(
         self, start: Mode, local: Callable[[Array], tuple[float, Array, Array]], tolerance: float
     ) -> Approximation:
-        """Find the mode by damped Newton steps.
+        """Find the mode by Newton steps.
 
         `local` takes each row's GP value, and gives the log-likelihood, and each row's gradient and curvature.
+
+        The Vecchia factor changes with the precisions, so there is no one function to climb, and plain steps can go
+        round in circles: a cell beyond a boundary loses its precision, jumps back across, and regains it. So a cell
+        that turns round has its steps halved. If that is not enough, the precisions are kept from falling.
         """
-        values, damping, last = start.values, 1.0, np.inf
-        for _ in range(100):
+        values, best, least = start.values, None, np.inf
+        damping, last_step, precision = np.ones(len(values)), np.zeros(len(values)), np.zeros(len(values))
+        for number in range(_MOST_STEPS):
             log_likelihood, gradients, curvatures = local(values[self.cell])
-            gradient, precision = self.pool(gradients), self.pool(curvatures)
+            kept = np.clip((number - _STEADY_FROM) / _STEADY_OVER, 0, 1) if least > _SETTLED else 0.0
+            gradient, precision = self.pool(gradients), np.maximum(self.pool(curvatures), kept * precision)
             pseudo = values + gradient / precision
             factor = Factor(start.kernel, self.cells, precision, start.near)
             step = factor.mode(pseudo) - values
             left = float(precision @ step**2)
+            if best is None or left < least:
+                total = log_likelihood + (gradient @ (gradient / precision) - np.log(precision).sum()) / 2
+                total += factor.log_density(pseudo)
+                if not (left < _USABLE and np.isfinite(total)):
+                    total = -np.inf
+                best, least = Approximation(replace(start, values=values + step), factor, pseudo, total), left
             if not left >= tolerance:
                 break
-            damping, last = (min(1.0, 1.5 * damping) if left < last else damping / 2), left
-            values = values + damping * step
-        total = log_likelihood + (gradient @ (gradient / precision) - np.log(precision).sum()) / 2
-        total += factor.log_density(pseudo)
-        found = left < max(tolerance, 1e-4) and np.isfinite(total)
-        return Approximation(replace(start, values=values + step), factor, pseudo, total if found else -np.inf)
+            if number >= _PLAIN_STEPS:
+                damping = np.where(step * last_step < 0, damping / 2, np.minimum(_REGAIN * damping, 1))
+            values, last_step = values + damping * step, step
+        assert best is not None
+        return best
 
     def posterior(self, found: Approximation) -> Posterior:
         return Posterior(found.mode.kernel, self.cells, found.pseudo, found.factor.precision, self.options.n_neighbors)

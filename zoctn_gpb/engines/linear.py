@@ -9,9 +9,16 @@ from scipy.interpolate import CubicSpline
 from zoctn_gpb._runtime import blocks, thread_map
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import quadrature
-from zoctn_gpb.engines import estimate, native
+from zoctn_gpb.engines import estimate, native, weighting
+from zoctn_gpb.engines.newton import maximise
 from zoctn_gpb.engines.objective import Objective, Point
 from zoctn_gpb.engines.task import Fit, Task
+
+_AT_BOUND = 1e-3
+# An estimate that has gone far out along a flat ridge has run off just as surely as one at its bound. These are the
+# standard errors from which it counts so: for an entry of theta, and in spreads for a standardised coefficient.
+_LOST_THETA, _LOST_COEFFICIENT = 10.0, 30.0
+_MOST_LEVERAGE = 0.9
 
 
 @dataclass(frozen=True)
@@ -21,9 +28,10 @@ class Inference:
     covariances: dict[str, Array]
     lost: Array  # a mask of the estimates that have no valid standard error
     n_parameters: int
+    total_weight: float  # the number of rows that the weights amount to
 
 
-def _expected_information(objective: Objective, x: Array) -> Array:
+def _expected_information(objective: Objective, x: Array, weight: Array) -> Array:
     """The Fisher information: both masses, and the interior by quadrature, on a grid of eta."""
     likelihood, theta, eta = objective.rows.likelihood, x[objective.theta], objective.eta(x)
     grid = np.linspace(eta.min() - 1e-3, eta.max() + 1e-3, 129)
@@ -34,7 +42,7 @@ def _expected_information(objective: Objective, x: Array) -> Array:
     scores = np.vstack([terms.d_mu, terms.d_params]).reshape(-1, *y.shape)
     table = np.einsum("agn,bgn,gn->gab", scores, scores, dy * np.exp(terms.logpdf).reshape(y.shape))
     fine = CubicSpline(grid, table)(np.linspace(grid[0], grid[-1], 20_001))
-    nearest, weight = np.rint((eta - grid[0]) * (20_000 / np.ptp(grid))).astype(int), objective.rows.weight
+    nearest = np.rint((eta - grid[0]) * (20_000 / np.ptp(grid))).astype(int)
     with_eta = np.ascontiguousarray(fine[:, 0].T)
 
     def block(part: slice) -> Array:
@@ -46,10 +54,22 @@ def _expected_information(objective: Objective, x: Array) -> Array:
     return np.block([[top], [top[:, len(top) :].T, corner]]) + np.diag(objective.ridge)
 
 
-def _score_products(objective: Objective, x: Array, groups: Array | None) -> dict[str, Array]:
-    """The middles of the sandwich and, with `groups`, of the clustered covariance. Weights count rows."""
+def _leverages(design: Array, weight: Array) -> Array:
+    """The share of its own fitted value that each row decides."""
+    inverse = np.linalg.pinv((design.T * weight) @ design, hermitian=True)
+    forms = [np.einsum("ij,ij->i", design[part] @ inverse, design[part]) for part in blocks(len(design), 16384)]
+    return np.minimum(weight * np.concatenate(forms), _MOST_LEVERAGE)
+
+
+def _score_products(objective: Objective, x: Array, amounts: bool, groups: Array | None) -> dict[str, Array]:
+    """The middles of the sandwich and, with `groups`, of the clustered covariance.
+
+    A count stands for that many scores, and an amount multiplies one. A large loan also pulls the fit towards
+    itself, which hides part of its residual, so that is put back (the HC3 of MacKinnon and White, 1985).
+    """
     weight = objective.rows.weight
-    found = {"sandwich": np.sum(objective.row_scores(x, lambda p, scores: (scores.T * weight[p]) @ scores), axis=0)}
+    times = (weight / (1 - _leverages(objective.design, weight))) ** 2 if amounts else weight
+    found = {"sandwich": np.sum(objective.row_scores(x, lambda p, scores: (scores.T * times[p]) @ scores), axis=0)}
     if groups is not None:
         count = groups.max() + 1
         member = sparse.csc_array((weight, (groups, np.arange(len(groups)))))
@@ -83,28 +103,70 @@ def _to_natural(objective: Objective, x: Array) -> Array:
     return out
 
 
-def _infer(objective: Objective, point: Point, groups: Array | None) -> tuple[Inference, dict[int, str]]:
+def _find_lost(objective: Objective, x: Array, information: Array, origin: Array) -> tuple[Array, bool]:
+    """A mask of the entries of x that have run off, and whether the user's intercept went with them.
+
+    The first entry is the level at the terms' means, so it follows any coefficient that runs off. The user's
+    intercept is the level at `origin`, where all terms are zero, and that seldom does.
+    """
+    theta, slopes = objective.theta, slice(1, objective.beta.stop)
+    lost = np.minimum(x - objective.lower, objective.upper - x) < _AT_BOUND
+    covariance = _inverse(information, ~lost) * objective.rows.weight.mean()
+    errors, limit = np.sqrt(np.diag(covariance)), _LOST_COEFFICIENT * np.exp(x[theta][:1].sum())
+    lost[theta] |= errors[theta] > _LOST_THETA
+    lost[slopes] |= errors[slopes] > limit
+    level = np.r_[1.0, origin * lost[slopes]]
+    return lost, bool(level @ covariance[objective.beta, objective.beta] @ level > limit**2)
+
+
+def _plain_covariances(
+    objective: Objective, x: Array, information: Array, kept: Array, amounts: bool, groups: Array | None
+) -> dict[str, Array]:
+    """Without a GP. Under amounts each is a sandwich, since a score's variance goes with its weight's square."""
+    weight, observed = objective.rows.weight, _inverse(information, kept)
+    middles = _score_products(objective, x, amounts, groups)
+    found = {name: observed @ middle @ observed for name, middle in middles.items()}
+    found["observed"] = found["sandwich"] if amounts else observed
+    if objective.scale_design.size:
+        return found
+    if not objective.rows.likelihood.is_density:
+        return found | {"fisher": found["observed"]}
+    found["fisher"] = _inverse(_expected_information(objective, x, weight), kept)
+    if amounts:
+        middle = _expected_information(objective, x, weight**2)
+        found |= {"observed": observed @ middle @ observed, "fisher": found["fisher"] @ middle @ found["fisher"]}
+    return found
+
+
+def _cost_of_weighting(objective: Objective, point: Point, weight: Array, kept: Array) -> Array:
+    """The covariance that amounts add beside a GP: what they would add if the GP were known."""
+    size, covariances = objective.kappa.start, []
+    for own, amounts in ((weight, True), (objective.rows.weight, False)):
+        plain = weighting.given_the_gp(objective, point, own)
+        found = maximise(plain, plain.evaluate(point.x[:size]), 1e-4, 30)[0]
+        free = kept[:size] & (plain.upper - plain.lower > _AT_BOUND)
+        covariances.append(_plain_covariances(plain, found.x, plain.information(found), free, amounts, None))
+    return np.pad(covariances[0]["observed"] - covariances[1]["observed"], (0, len(point.x) - size))
+
+
+def _infer(
+    task: Task, objective: Objective, point: Point, groups: Array | None, origin: Array
+) -> tuple[Inference, dict[int, str]]:
     x, likelihood, theta = point.x, objective.rows.likelihood, objective.theta
     information = objective.information(point)
-    lost = np.minimum(x - objective.lower, objective.upper - x) < 1e-3
-    # An estimate that has gone far out along a flat ridge has run off just as surely as one at its bound.
-    errors = np.sqrt(np.diag(_inverse(information, ~lost)) * objective.rows.weight.mean())
-    lost[theta] |= errors[theta] > 10
-    lost[objective.beta] |= errors[objective.beta] > 30 * np.exp(x[theta][:1].sum())
-    observed = _inverse(information, ~lost)
-    covariances = {"observed": observed}
+    lost, intercept_lost = _find_lost(objective, x, information, origin)
     if objective.field is None:
-        middles = _score_products(objective, x, groups)
-        covariances |= {name: observed @ middle @ observed for name, middle in middles.items()}
-        if not objective.scale_design.size:
-            expected = _expected_information(objective, x) if likelihood.is_density else information
-            covariances["fisher"] = _inverse(expected, ~lost)
+        covariances = _plain_covariances(objective, x, information, ~lost, task.amounts, groups)
+    else:
+        covariances = {"observed": _inverse(information, ~lost)}
+        if task.amounts:
+            covariances["observed"] += _cost_of_weighting(objective, point, task.data.weight, ~lost)
     jacobian = _to_natural(objective, x)
     reported = {name: jacobian @ covariance @ jacobian.T for name, covariance in covariances.items()}
-    unsure = lost.copy()
+    unsure = np.r_[intercept_lost, lost[1:]]
     unsure[theta] = (jacobian[theta, theta] != 0) @ lost[theta]
     reasons = {j: reason for j, reason in likelihood.run_off.items() if lost[theta][j]}
-    return Inference(reported, unsure, len(x)), reasons
+    return Inference(reported, unsure, len(x), objective.total_weight), reasons
 
 
 def _floor_sigma(objective: Objective, point: Point) -> Point:
@@ -120,8 +182,11 @@ def _floor_sigma(objective: Objective, point: Point) -> Point:
     return point
 
 
-def fit_linear(task: Task, engine: str, groups: Array | None) -> tuple[Fit, Inference]:
-    """`task.data.X` is standardised, of full rank, and has the constant in its first column."""
+def fit_linear(task: Task, engine: str, groups: Array | None, origin: Array) -> tuple[Fit, Inference]:
+    """`task.data.X` is standardised, of full rank, and has the constant in its first column.
+
+    `origin` is where the other columns stand when the user's terms are zero.
+    """
     design = task.data.X
     objective, point = estimate.begin(task, design, design[:, task.scale_columns] if task.scale_columns else None)
     if task.scale_columns:
@@ -129,5 +194,5 @@ def fit_linear(task: Task, engine: str, groups: Array | None) -> tuple[Fit, Infe
     point, converged = (
         native.settle(task, objective, point) if engine == "native" else estimate.settle(objective, point)
     )
-    inference, reasons = _infer(objective, point, groups)
-    return estimate.describe(objective, point, engine, converged, reasons), inference
+    inference, reasons = _infer(task, objective, point, groups, origin)
+    return estimate.describe(task, objective, point, engine, converged, reasons), inference

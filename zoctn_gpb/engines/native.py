@@ -15,16 +15,17 @@ from typing import Any
 
 import numpy as np
 
-from zoctn_gpb._runtime import import_compiled
+from zoctn_gpb._runtime import import_compiled, one_openmp_thread
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines import estimate, trees
 from zoctn_gpb.engines.boosting import Boosting, Groundwork, Round
 from zoctn_gpb.engines.laplace import Mode
 from zoctn_gpb.engines.objective import Objective, Point
 from zoctn_gpb.engines.task import Fit, Task, TreeOptions
-from zoctn_gpb.errors import EngineError
+from zoctn_gpb.errors import EngineError, FitWarning, warn
 
 OLDEST = (1, 6, 5)  # the first release with `zoctn`
+_MOST_STEPS = 10  # of its optimiser, which starts at an optimum
 _ORDER = ("variance", "time_range", "space_range")
 _LOG = logging.getLogger(__name__)
 _LOG.addHandler(logging.NullHandler())
@@ -49,7 +50,8 @@ def _guarded() -> Iterator[Any]:
         signal.signal(signal.SIGINT, lambda *arguments: interrupts.append(arguments))
     gpboost.register_logger(_LOG)
     try:
-        yield gpboost
+        with one_openmp_thread():
+            yield gpboost
     except EngineError:
         raise
     except Exception as error:
@@ -62,7 +64,7 @@ def _guarded() -> Iterator[Any]:
                 handler(*arguments)
 
 
-def _model(gpboost: Any, task: Task) -> Any:
+def _model(gpboost: Any, task: Task, weight: Array) -> Any:
     """One thread: its sums, and so its results, depend on how many it has."""
     data = task.data
     options: dict[str, Any] = {"num_data": len(data.y)}
@@ -76,7 +78,7 @@ def _model(gpboost: Any, task: Task) -> Any:
             "matrix_inversion_method": "cholesky",
             "seed": task.seed,
         }
-    weights = None if (data.weight == 1).all() else data.weight
+    weights = None if (weight == 1).all() else weight
     return gpboost.GPModel(likelihood="zoctn", weights=weights, num_parallel_threads=1, **options)
 
 
@@ -106,26 +108,22 @@ def _read(model: Any, objective: Objective, x: Array, names: list[str]) -> Array
     return np.clip(x, objective.lower, objective.upper)
 
 
-def _point(objective: Objective, x: Array, mode: Mode | None) -> Point:
-    point = estimate.restart(objective, x, mode)
-    if objective.field is None or point.mode is None or objective.field.neighbours_hold(point.mode):
-        return point
-    return estimate.restart(objective, x, objective.field.renewed(point.mode.kernel, point.mode.values))
-
-
 def settle(task: Task, objective: Objective, start: Point) -> tuple[Point, bool]:
-    """GPBoost's estimate of the coefficients and parameters, from the custom engine's as its start."""
+    """The custom engine's estimate of the coefficients and parameters, or GPBoost's if that improves on it."""
     start, converged = estimate.settle(objective, start)
     offset = np.broadcast_to(objective.offset, len(task.data.y)).copy()
-    with _guarded() as gpboost:
-        model = _model(gpboost, task)
-        names = _set(model, objective, start.x, start.mode, init_coef=start.x[objective.beta], maxit=30)
-        model.fit(task.data.y, X=objective.design, offset=offset)
-        x = _read(model, objective, start.x, names)
-        x[objective.beta] = np.ravel(model.get_coef(format_pandas=False))[: objective.beta.stop]
-    point = _point(objective, x, start.mode)
-    # Where GPBoost follows a ridge out of our bounds, the point that it is held at can be a poor one.
-    return (point if point.value > start.value - 2 else start), converged
+    try:
+        with _guarded() as gpboost:
+            model = _model(gpboost, task, objective.rows.weight)
+            names = _set(model, objective, start.x, start.mode, init_coef=start.x[objective.beta], maxit=_MOST_STEPS)
+            model.fit(task.data.y, X=objective.design, offset=offset)
+            x = _read(model, objective, start.x, names)
+            x[objective.beta] = np.ravel(model.get_coef(format_pandas=False))[: objective.beta.stop]
+    except EngineError as error:
+        warn(f"The estimate that GPBoost was to refine is kept as it was, and can be used. {error}", FitWarning)
+        return start, converged
+    point = objective.evaluate(x, start.mode)
+    return (point if point.value >= start.value else start), converged
 
 
 class NativeBoosting(Boosting):
@@ -144,7 +142,7 @@ class NativeBoosting(Boosting):
             "line_search_step_length": options.line_search,
         }
         with _guarded() as gpboost:
-            self._model = _model(gpboost, task)
+            self._model = _model(gpboost, task, task.data.weight)
             _set(self._model, groundwork.objective, self.now.x, self.now.mode)
             dataset = gpboost.Dataset(
                 task.data.X, task.data.y, categorical_feature=list(task.categorical), free_raw_data=False, params=params
@@ -174,13 +172,6 @@ class NativeBoosting(Boosting):
 
     def _settle(self, objective: Objective, start: Point) -> tuple[Point, bool]:
         return settle(self.groundwork.task, objective, start)
-
-    def _improve(self, objective: Objective, start: Point) -> Point:
-        start = super()._improve(objective, start)
-        with _guarded():
-            names = _set(self._model, objective, start.x, start.mode, maxit=5)
-            self._model.fit(self.groundwork.task.data.y, offset=objective.eta(start.x))
-            return _point(objective, _read(self._model, objective, start.x, names), start.mode)
 
     def _refit(self) -> None:
         super()._refit()

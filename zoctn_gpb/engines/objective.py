@@ -6,7 +6,7 @@ otherwise the GP absorbs it and its range runs off.
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +17,7 @@ from zoctn_gpb.engines.laplace import Approximation, Field, Mode
 from zoctn_gpb.engines.rows import Rows, Terms, limited
 
 _FLOOR = 1e-7  # of the typical curvature: where a whole cell is far beyond a boundary, its own is zero
+_HELD = 1e-9  # the room that a held entry has, since the solver refuses equal bounds
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,20 @@ class Objective:
         changed.offset, changed.spread = offset, spread
         return changed
 
+    def holding(self, entries: slice, x: Array) -> "Objective":
+        """The same objective, with some entries held where they are in `x`."""
+        changed = copy.copy(self)
+        changed.lower, changed.upper = self.lower.copy(), self.upper.copy()
+        changed.lower[entries], changed.upper[entries] = x[entries] - _HELD, x[entries] + _HELD
+        return changed
+
+    def tethered(self, entries: Sequence[int], to: Array, sd: float) -> "Objective":
+        """The same objective, with a normal prior on some entries of theta that is centred on those of `to`."""
+        changed, at = copy.copy(self), self.theta.start + np.array(entries, int)
+        changed.ridge, changed.centre = self.ridge.copy(), self.centre.copy()
+        changed.ridge[at], changed.centre[at] = sd**-2, to[list(entries)]
+        return changed
+
     def sampled(self) -> "Objective":
         """A stand-in whose information is much cheaper, and good enough to step by; or itself, if there is none."""
         n, size = len(self.design), 500 * len(self.lower)
@@ -85,6 +100,10 @@ class Objective:
 
     def _spread(self, x: Array) -> tuple[Array | None, Array | None]:
         return limited(self.scale_design @ x[self.gamma]) if self.scale_design.size else (self.spread, None)
+
+    def spread_at(self, x: Array) -> Array | None:
+        """Each row's offset to log sigma, if sigma varies."""
+        return self._spread(x)[0]
 
     def _scale_rows(self, part: slice, slope: Array | None) -> Array:
         return self.scale_design[part] if slope is None else self.scale_design[part] * slope[part, None]

@@ -22,7 +22,7 @@ def grow_scale_trees(groundwork: Groundwork, options: TreeOptions, at: Round) ->
         eta, variance = objective.eta(at.x, found.mode), found.factor.posterior_variance()[objective.field.cell]
     # With the interior's shape held, this is a Tobit model of the latent variable, which is cheaper.
     sigma2, inside = np.exp(2 * theta[0]), (data.y > 0) & (data.y < 1)
-    latent = eta + sigma2 * objective.rows.local(eta, theta, None, 0.0)[1] / data.weight
+    latent = eta + sigma2 * objective.rows.local(eta, theta, None, 0.0)[1] / objective.rows.weight
     rows = Rows(LIKELIHOODS["tobit"], np.where(inside, np.clip(latent, 1e-9, 1 - 1e-9), data.y), data.weight)
     params = {
         **{name: value for name, value in options.extra.items() if "bin" in name},

@@ -39,6 +39,12 @@ class Task:
     seed: int = 0
     categorical: tuple[int, ...] = ()  # columns of X that hold category codes
     scale_columns: tuple[int, ...] = ()  # columns of X on which log sigma depends
+    amounts: bool = False  # whether the weights are amounts, as opposed to counts of rows
+
+    @property
+    def splits_weights(self) -> bool:
+        """Whether the GP and the rest of the model weigh the rows differently. `weighting` says why."""
+        return self.amounts and self.data.points is not None
 
     def take(self, rows: Array) -> "Task":
         return replace(self, data=self.data.take(rows))

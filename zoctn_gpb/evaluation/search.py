@@ -159,12 +159,13 @@ class RandomSearch:
         measure = (
             holdout.SquaredError(likelihood, held) if self.metric == "mse" else holdout.LogScore(likelihood, held, True)
         )
-        best, history = run.stop_early(measure, most, self.patience, go_on)
+        (best,), history = ensemble.stop_early([(run, measure)], most, self.patience, go_on)
         trial = _Trial(settings, "pruned", rate, np.fmin.accumulate(history).tolist())
         if pruned:
             return trial
-        size, mu, variance, theta = ensemble.assess(run, best)
-        forecast = likelihood.distribution(mu, list(likelihood.natural(theta)), variance)
+        found = ensemble.assess(run, best)
+        size = ensemble.Size(best.number, ensemble.widening([found]))
+        forecast = found.forecast(likelihood, size.widening)
         by_mean = self.metric == "mse" or not likelihood.is_density
         values = (held.y - forecast.mean()) ** 2 if by_mean else getattr(scores, self.metric)(held.y, forecast)
         return replace(trial, status="complete", score=float(np.average(values, weights=held.weight)), size=size)

@@ -8,10 +8,11 @@ release the GIL, which, unlike numba's own pool, is safe under fork and under Da
 import numpy as np
 from numba import njit
 
+from zoctn_gpb._runtime import compiler
 from zoctn_gpb._typing import Array
 
 LANES = 32
-_compiled = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+_compiled = compiler(nogil=True, fastmath=True, error_model="numpy")
 _inlined = njit(inline="always", fastmath=True, error_model="numpy")
 
 

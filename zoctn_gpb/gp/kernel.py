@@ -23,6 +23,11 @@ class Kernel:
     time_range: float | None = None
     smoothness: float = 1.5
 
+    @property
+    def ratio(self) -> float:
+        """Of the two ranges. It alone decides which cells are one another's nearest."""
+        return self.space_range / (self.time_range or self.space_range)
+
     def scaled(self, points: Array) -> Array:
         """Points as (time, x, y), in units in which their Euclidean distance is u."""
         out = np.zeros((len(points), 3))

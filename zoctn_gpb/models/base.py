@@ -23,7 +23,7 @@ from zoctn_gpb.errors import FitWarning, InputError, InputTypeError, check_choic
 from zoctn_gpb.gp.kernel import SMOOTHNESSES, find_cells
 from zoctn_gpb.models import checks, storage
 from zoctn_gpb.models.design import Design
-from zoctn_gpb.models.features import Schema, table
+from zoctn_gpb.models.features import Schema, is_named, table
 from zoctn_gpb.models.geometry import Geometry, coordinate_table
 from zoctn_gpb.models.predictor import Forecast, Predictor
 
@@ -55,6 +55,7 @@ class Estimator(RegressorMixin, BaseEstimator):
     scale: str
     scale_features: Any
     interior: str
+    weight_type: str
     n_jobs: int | None
     random_state: Any
 
@@ -94,6 +95,7 @@ class Estimator(RegressorMixin, BaseEstimator):
         check_choice("projection", self.projection, (None, "km"))
         check_choice("scale", self.scale, ("constant", "covariates"))
         check_choice("interior", self.interior, ("affine", "spline"))
+        check_choice("weight_type", self.weight_type, ("auto", "amounts", "counts"))
         check_integer("n_neighbors", self.n_neighbors, 1, 1000)
         check_integer("n_jobs", self.n_jobs, -1024, 1024, optional=True)
         if not isinstance(self.random_state, np.random.RandomState | np.random.Generator):
@@ -138,6 +140,7 @@ class Estimator(RegressorMixin, BaseEstimator):
             likelihood = SplineLikelihood(place_knots(shares))
         fixed = checks.fixed_kernel(self.kernel_params, geometry.kind)
         smoothnesses = SMOOTHNESSES if self.smoothness == "auto" else (float(self.smoothness),)
+        amounts = checks.are_amounts(weight[kept], self.weight_type)
         scaled = schema.names if self.scale_features is None else checks.names(self.scale_features)
         task = Task(
             Data(matrix, shares, weight[kept], points, when),
@@ -146,6 +149,7 @@ class Estimator(RegressorMixin, BaseEstimator):
             checks.seed(self.random_state),
             schema.categorical,
             tuple(sorted({schema.position(name, "scale_features") for name in scaled if self.scale == "covariates"})),
+            amounts,
         )
         checks.response(shares, likelihood)
         return Prepared(schema, geometry, task, kept)
@@ -184,7 +188,11 @@ class Estimator(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         predictor = self._predictor
         matrix = predictor.schema.encode(X, type(self).__name__)
-        return matrix, predictor.geometry.points(self._coordinates(X, coords) if self.gp_ else None)
+        return matrix, predictor.geometry.points(self._coordinates(self._in_order(X), coords) if self.gp_ else None)
+
+    def _in_order(self, X: Any) -> Any:
+        """X in the columns of training, if `coord_columns` may give their positions."""
+        return self._predictor.schema.select(X) if self.coord_columns is not None and is_named(X) else X
 
     def _forecast(self, X: Any, coords: Any) -> Forecast:
         matrix, points = self._encode(X, coords)

@@ -56,10 +56,13 @@ class FractionalBoost(Estimator):
         "covariates" lets log sigma depend on `scale_features`, by default all, through a second set of trees.
     interior : {"affine", "spline"}
         "spline" replaces ``a + b x`` by a monotone spline.
+    weight_type : {"auto", "amounts", "counts"}
+        Whether `sample_weight` says how much a loan matters, as an exposure does, or how many equal loans a row
+        stands for. "auto" takes whole numbers that average at most 50 for counts, and all others for amounts.
     engine : {"auto", "native", "custom"}
         "auto" is GPBoost where it can do the job quickly, and otherwise the custom engine.
     n_jobs : int, optional
-        The most threads to use. By default, every core.
+        The most threads to use. By default every core, within `OMP_NUM_THREADS` and threadpoolctl's limits.
     random_state : int
     verbose : bool
         Show a progress bar.
@@ -103,6 +106,7 @@ class FractionalBoost(Estimator):
         scale: str = "constant",
         scale_features: Sequence[Any] | None = None,
         interior: str = "affine",
+        weight_type: str = "auto",
         engine: str = "auto",
         n_jobs: int | None = None,
         random_state: int | None = 0,
@@ -129,6 +133,7 @@ class FractionalBoost(Estimator):
         self.scale = scale
         self.scale_features = scale_features
         self.interior = interior
+        self.weight_type = weight_type
         self.engine = engine
         self.n_jobs = n_jobs
         self.random_state = random_state
@@ -193,19 +198,25 @@ class FractionalBoost(Estimator):
         task, patience = prepared.task, self.early_stopping_rounds
         options = tree_options.build(self, prepared.schema, task)
 
-        def job(engine: str) -> tuple[Fit, Size, list[float]]:
-            if held_out is not None:
-                most = ensemble.MOST_ROUNDS if self.n_estimators is None else self.n_estimators
-                fit, scores = ensemble.fit_with_eval_set(task, options, engine, held_out, most, patience, self.verbose)
-                return fit, Size(int(np.argmin(scores))), scores
-            if self.n_estimators is None:
-                size, scores = ensemble.choose_size(task, options, engine, patience, self.verbose)
-            else:
-                size, scores = Size(self.n_estimators, widening), []
-            return ensemble.fit_of_size(task, options, engine, size, self.verbose), size, scores
+        def with_eval_set(engine: str) -> tuple[Fit, list[float]]:
+            assert held_out is not None
+            most = ensemble.MOST_ROUNDS if self.n_estimators is None else self.n_estimators
+            return ensemble.fit_with_eval_set(task, options, engine, held_out, most, patience, self.verbose)
 
+        def of_size(engine: str) -> Fit:
+            return ensemble.fit_of_size(task, options, engine, size, self.verbose)
+
+        choice.check(self.engine, task, options)
         with limit_threads(self.n_jobs):
-            fit, size, scores = choice.run(self.engine, task, options, prefer_native, job)
+            if held_out is not None:
+                fit, scores = choice.run(self.engine, task, options, prefer_native, with_eval_set)
+                size = Size(int(np.argmin(scores)))
+            else:
+                if self.n_estimators is None:
+                    size, scores = ensemble.choose_size(task, options, patience, self.verbose)
+                else:
+                    size, scores = Size(self.n_estimators, widening), []
+                fit = choice.run(self.engine, task, options, prefer_native, of_size)
         if self.n_estimators is None and size.rounds > ensemble.MOST_ROUNDS - patience:
             warn(f"The held-out score was still improving after {size.rounds} trees. Raise learning_rate.", FitWarning)
         if (grown := trees.count(fit.trees)) < size.rounds:

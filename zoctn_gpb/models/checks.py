@@ -10,6 +10,25 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Likelihood, ZOCTNLikelihood
 from zoctn_gpb.errors import InputError, check_choice, check_number, warn
 
+# Whole-number weights are counts up to this mean. Within the span around it they could well be either.
+_MOST_MEAN_COUNT, _DOUBTFUL_MEANS = 50, (10, 1000)
+
+
+def are_amounts(weight: Array, weight_type: str) -> bool:
+    """Whether weights say how much rows matter, and not how many equal loans they stand for."""
+    if weight_type != "auto":
+        return weight_type == "amounts"
+    if (weight != np.round(weight)).any():
+        return True
+    amounts = bool(weight.mean() > _MOST_MEAN_COUNT)
+    if _DOUBTFUL_MEANS[0] < weight.mean() < _DOUBTFUL_MEANS[1]:
+        taken = "amounts, such as exposures" if amounts else "counts of equal loans"
+        warn(
+            f"The weights are whole numbers that average {weight.mean():.0f}, and are taken for {taken}. Standard "
+            "errors and any GP depend on that. Say which they are: weight_type='amounts' or 'counts'."
+        )
+    return amounts
+
 
 def names(value: Any) -> list[Any]:
     """One name, or several, as a list."""

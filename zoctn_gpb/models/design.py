@@ -42,10 +42,21 @@ class Design:
         return out
 
 
-def _terms(schema: Schema, matrix: Array) -> Design:
+def _reference(codes: Array, count: int, y: Array | None) -> int:
+    """The first level that is not all zeros or all ones, which would take the intercept along as it ran off."""
+    if y is None:
+        return 0
+    return next((code for code in range(count) if 0 < y[codes == code].mean() < 1), 0)
+
+
+def _terms(schema: Schema, matrix: Array, y: Array | None) -> Design:
     terms = []
     for j, (name, levels) in enumerate(zip(schema.names, schema.levels)):
-        terms += [(name, j, VALUE)] if levels is None else [(f"{name}[{v}]", j, c) for c, v in enumerate(levels)][1:]
+        if levels is None:
+            terms.append((name, j, VALUE))
+        else:
+            reference = _reference(matrix[:, j], len(levels), y)
+            terms += [(f"{name}[{level}]", j, code) for code, level in enumerate(levels) if code != reference]
         if np.isnan(matrix[:, j]).any():
             terms.append((f"{name}[missing]", j, MISSING))
     if len(terms) >= min(len(matrix), MOST_COLUMNS):
@@ -77,9 +88,11 @@ def _independent(correlation: Array, names: list[str]) -> tuple[list[int], list[
     return kept, dropped
 
 
-def standardise(schema: Schema, matrix: Array, weight: Array) -> tuple[Design, Array, Array, Array]:
+def standardise(
+    schema: Schema, matrix: Array, weight: Array, y: Array | None = None
+) -> tuple[Design, Array, Array, Array]:
     """The design; its standardised matrix, the constant first; the terms in that; and their standard deviations."""
-    design, share = _terms(schema, matrix), weight / weight.sum()
+    design, share = _terms(schema, matrix, y), weight / weight.sum()
     out, sds = np.empty((len(matrix), 1 + len(design.names)), order="F"), np.zeros(len(design.names))
     out[:, 0] = 1.0
 

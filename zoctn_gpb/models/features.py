@@ -1,6 +1,7 @@
 """Users' features as a matrix of floats: numbers as they are, dates as years, categories as codes, NaN for missing."""
 
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,6 +36,16 @@ def table(X: Any) -> pd.DataFrame:
 
 def is_named(X: Any) -> bool:
     return isinstance(X, pd.DataFrame) or hasattr(X, "to_pandas")
+
+
+def find_column(column: Any, names: Sequence[str], option: str) -> int:
+    """The position of a column that is given by name, or else by position. Digits are a position, as in TOML keys."""
+    text = str(column)
+    if text in names:
+        return names.index(text)
+    if text.isascii() and text.isdigit() and int(text) < len(names):
+        return int(text)
+    raise InputError(f"{option} names {column!r}, which is not a feature. {suggest(text, names)}")
 
 
 def is_text(column: pd.Series) -> bool:
@@ -113,12 +124,18 @@ class Schema:
     def categorical(self) -> tuple[int, ...]:
         return tuple(j for j, levels in enumerate(self.levels) if levels is not None)
 
-    def position(self, name: Any, option: str) -> int:
-        """Where a feature that an option names is. The columns of an array are named by their positions."""
-        text = f"x{name}" if not self.named and isinstance(name, int | np.integer) else str(name)
-        if text not in self.names:
-            raise InputError(f"{option} names {name!r}, which is not a feature. {suggest(text, self.names)}")
-        return self.names.index(text)
+    def position(self, feature: Any, option: str) -> int:
+        """Where a feature is that an option gives by name or by position."""
+        return find_column(feature, self.names, option)
+
+    def by_position(self, values: Mapping[Any, Any], option: str) -> dict[int, Any]:
+        """An option's values for features, under their positions."""
+        found: dict[int, Any] = {}
+        for feature, value in values.items():
+            if (j := self.position(feature, option)) in found:
+                raise InputError(f"{option} has {self.names[j]!r} twice, by name and by position. Give it once.")
+            found[j] = value
+        return found
 
     def select(self, X: Any, owner: str = "the model") -> pd.DataFrame:
         """The training columns of X, by name where both have names, else by position."""

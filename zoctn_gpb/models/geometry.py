@@ -10,9 +10,13 @@ import pandas as pd
 from zoctn_gpb import _columns
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import FitWarning, InputError, listing, warn
-from zoctn_gpb.models.features import table
+from zoctn_gpb.gp.kernel import find_cells
+from zoctn_gpb.models.features import find_column, table
 
 _EARTH_KM = 6371.0088
+# A place is stray at this many times the radius that holds the bulk of the sites. Honolulu, among mainland places,
+# is at about 3. The point (0, 0), which geocoders give when they fail, is suspected sooner.
+_BULK, _STRAY, _STRAY_ORIGIN, _FEWEST_SITES = 0.95, 5.0, 2.0, 10
 _TIME_WORDS = re.compile(r"(^|[^a-z])(time|year|yr|date|period|month|quarter|t)($|[^a-z])", re.IGNORECASE)
 
 
@@ -26,7 +30,8 @@ def coordinate_table(coords: Any, X: Any) -> pd.DataFrame | None:
     if isinstance(coords, list | tuple) and len(coords) in (2, 3):
         if all(isinstance(name, str | int | np.integer) for name in coords):
             frame = table(X).rename(columns=str)
-            return pd.concat([_columns.require(frame, str(name), "coordinate") for name in coords], axis=1)
+            names = [frame.columns[find_column(name, list(frame.columns), "coords")] for name in coords]
+            return pd.concat([_columns.require(frame, name, "coordinate") for name in names], axis=1)
         if isinstance(coords, tuple) or len(coords[0]) > 3:
             _columns.check_aligned(X=X, **{f"coords[{j}]": column for j, column in enumerate(coords)})
             columns = [_columns.series(column, "A coordinate").reset_index(drop=True) for column in coords]
@@ -65,6 +70,22 @@ def _check_time_is_first(frame: pd.DataFrame, values: Array) -> None:
                 f"The coordinate {frame.columns[j]!r} looks like time, which must come first: coords is (x, y) or "
                 "(time, x, y). If it is not time, pass a DataFrame whose time column is named 'time'."
             )
+
+
+def _point_out_strays(frame: pd.DataFrame, places: Array) -> None:
+    """Warn of the few places that lie far from the rest, as failed or swapped geocodes do."""
+    sites, site = find_cells(places)
+    distance = np.hypot(*(sites - np.median(sites, axis=0)).T)
+    radius = np.quantile(distance, _BULK, method="lower")
+    at_origin = ~sites.any(axis=1)
+    stray = (distance > np.where(at_origin, _STRAY_ORIGIN, _STRAY) * radius)[site]
+    if len(sites) >= _FEWEST_SITES and stray.any():
+        shown = pd.Series(list(map(tuple, places[stray].tolist())), frame.index[stray])
+        warn(
+            f"The coordinates {listing(frame.columns[-2:])} lie far from all other places in "
+            f"{_columns.rows(shown, np.ones(len(shown), bool))}. If those are failed or swapped geocodes, correct "
+            "them: the GP can tell such loans nothing."
+        )
 
 
 def _project(lon_lat: Array, centre: tuple[float, float]) -> Array:
@@ -110,6 +131,8 @@ class Geometry:
         if kind == "spatiotemporal" and not np.ptp(values[:, 0]):
             warn("All rows are from one period, so the GP is spatial, not spatio-temporal.", FitWarning)
             kind = "spatial"
+        if kind is not None:
+            _point_out_strays(frame, values[:, -2:])
         centre = None
         if projection is not None:
             east = np.exp(1j * np.radians(values[:, -2])).mean()  # a mean that holds across the date line

@@ -15,6 +15,7 @@ from zoctn_gpb._runtime import limit_threads
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines import choice
 from zoctn_gpb.engines.linear import fit_linear
+from zoctn_gpb.engines.weighting import effective_size
 from zoctn_gpb.errors import InputError, check_choice, check_number, warn
 from zoctn_gpb.models.base import Estimator, Prepared
 from zoctn_gpb.models.design import standardise
@@ -39,7 +40,8 @@ def _cluster_codes(groups: Any) -> Array:
 class FractionalLinear(Estimator):
     """A linear predictor, and optionally a Gaussian process, for the latent mean of a share in [0, 1].
 
-    A categorical column gets a term for each level but its first. A missing value is replaced by the
+    A categorical column gets a term for each level but its reference: the first that is not all zeros or all ones.
+    A missing value is replaced by the
     training mean, and gets an indicator. A constant or collinear term is dropped, with a warning.
 
     Parameters
@@ -84,6 +86,7 @@ class FractionalLinear(Estimator):
         scale: str = "constant",
         scale_features: Sequence[Any] | None = None,
         interior: str = "affine",
+        weight_type: str = "auto",
         engine: str = "auto",
         n_jobs: int | None = None,
         random_state: int | None = 0,
@@ -98,6 +101,7 @@ class FractionalLinear(Estimator):
         self.scale = scale
         self.scale_features = scale_features
         self.interior = interior
+        self.weight_type = weight_type
         self.engine = engine
         self.n_jobs = n_jobs
         self.random_state = random_state
@@ -105,8 +109,9 @@ class FractionalLinear(Estimator):
     def fit(self, X: Any, y: Any, coords: Any = None, sample_weight: Any = None, *, groups: Any = None) -> Self:
         """Fit by maximum likelihood.
 
-        `sample_weight` counts rows: a weight of 2 is the row given twice. `groups` gives each row's cluster,
-        for ``summary(cov_type="cluster")``. The rest is as in `FractionalBoost.fit`.
+        Where `sample_weight` holds counts, a weight of 2 is the row given twice. Where it holds amounts, only their
+        ratios matter, and standard errors allow for their unevenness; see `weight_type`. `groups` gives each row's
+        cluster, for ``summary(cov_type="cluster")``. The rest is as in `FractionalBoost.fit`.
         """
         prepared, clusters = self._prepare(X, y, coords, sample_weight), None
         if groups is not None:
@@ -120,17 +125,17 @@ class FractionalLinear(Estimator):
 
     def _fit(self, prepared: Prepared, prefer_native: bool, clusters: Array | None = None) -> Self:
         task, data = prepared.task, prepared.task.data
-        if not 0.1 < data.weight.mean() < 1000:
-            warn(
-                f"The weights average {data.weight.mean():,.6g} and count as that many rows, which standard errors, "
-                "AIC and any GP will believe. If they are amounts or shares, divide them by their mean."
-            )
+        if task.amounts:  # so that likelihood ratios and information criteria have their usual scale
+            data = replace(data, weight=data.weight * (effective_size(data.weight) / data.weight.sum()))
         with limit_threads(self.n_jobs):
-            design, matrix, kept, sds = standardise(prepared.schema, data.X, data.weight)
+            design, matrix, kept, sds = standardise(prepared.schema, data.X, data.weight, data.y)
             scaled = np.flatnonzero(np.isin(design.features[kept], task.scale_columns))
             task = replace(task, data=replace(data, X=matrix), scale_columns=tuple(1 + scaled))
             prefer_native = prefer_native and data.points is not None
-            fit, found = choice.run(self.engine, task, None, prefer_native, lambda e: fit_linear(task, e, clusters))
+            origin = -design.means[kept] / sds
+            fit, found = choice.run(
+                self.engine, task, None, prefer_native, lambda engine: fit_linear(task, engine, clusters, origin)
+            )
         coef, scale_coef = np.zeros(len(design.names)), np.zeros(len(design.names) if len(scaled) else 0)
         coef[kept], scale_coef[kept[scaled]] = fit.coef / sds, fit.scale_coef / sds[scaled]
         kernel = {} if fit.posterior is None else fit.posterior.kernel.params()
@@ -143,14 +148,14 @@ class FractionalLinear(Estimator):
         ]
         units = np.r_[1, 1 / sds, np.ones(len(fit.parameters)), 1 / sds[scaled]]
         to_user = np.diag(np.r_[units, np.ones(len(estimates) - len(units))])
-        to_user[0, 1 : 1 + len(kept)] = -design.means[kept] / sds
+        to_user[0, 1 : 1 + len(kept)] = origin
         record = {
             "estimates": estimates,
             "n_terms": 1 + len(kept),
             "covariances": {name: to_user @ own @ to_user.T for name, own in found.covariances.items()},
             "lost": found.lost,
             "n_parameters": found.n_parameters + (len(task.gp.smoothnesses) > 1 and bool(kernel)),
-            "total_weight": float(data.weight.sum()),
+            "total_weight": found.total_weight,
             "response": hashlib.sha256(data.y.tobytes() + data.weight.tobytes()).hexdigest(),
         }
         separating = [name for (name, _), lost in zip(estimates, found.lost[: 1 + len(kept)]) if lost]

@@ -56,12 +56,23 @@ def _predictor(content: dict[str, Any], arrays: dict[str, Array]) -> Predictor:
     )
 
 
+def _with_positions(options: Any, schema: Schema) -> Any:
+    """JSON has made text of the keys that are features' positions. This makes them numbers again."""
+    if not isinstance(options, dict):
+        return options
+    return {
+        int(key) if key.isdecimal() and key not in schema.names else key: _with_positions(value, schema)
+        for key, value in options.items()
+    }
+
+
 def decode(data: bytes, what: str) -> tuple[str, dict[str, Any], Predictor, dict[str, Any]]:
     """The arguments of `encode`."""
     content, arrays = _archive.unpack(data, "model", VERSION, what)
     covariances = {name.removeprefix("covariance_"): own for name, own in arrays.items() if name not in _CELLS}
     try:
         record = content["record"] | {"covariances": covariances}
-        return content["estimator"], content["options"], _predictor(content, arrays), record
+        predictor = _predictor(content, arrays)
+        return content["estimator"], _with_positions(content["options"], predictor.schema), predictor, record
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{what} is not a valid model file ({error}). Save the model again.") from error

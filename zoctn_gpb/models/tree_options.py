@@ -4,40 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from zoctn_gpb._runtime import import_compiled
 from zoctn_gpb.engines.task import Task, TreeOptions
-from zoctn_gpb.errors import InputError, check_choice, check_integer, check_number, suggest
-from zoctn_gpb.models import checks
+from zoctn_gpb.errors import InputError, check_choice, check_integer, check_number
+from zoctn_gpb.models import checks, lightgbm_params
 from zoctn_gpb.models.features import Schema
 
-# LightGBM's parameters that shape a tree or bin a feature. The others concern what this package does itself.
-PASSED_THROUGH = frozenset(
-    "bagging_fraction bagging_freq bagging_seed bin_construct_sample_cnt cat_l2 cat_smooth cegb_penalty_split "
-    "cegb_penalty_feature_coupled cegb_penalty_feature_lazy cegb_tradeoff data_random_seed data_sample_strategy "
-    "enable_bundle extra_seed extra_trees feature_contri feature_fraction_bynode feature_fraction_seed "
-    "histogram_pool_size interaction_constraints lambda_l1 max_bin max_bin_by_feature max_cat_threshold "
-    "max_cat_to_onehot max_delta_step min_data_in_bin min_data_per_group min_gain_to_split min_sum_hessian_in_leaf "
-    "monotone_constraints_method monotone_penalty other_rate path_smooth top_rate use_missing zero_as_missing".split()
-)
-
-
-def passed_through(model: Any) -> dict[str, Any]:
-    """`tree_params` under LightGBM's main names."""
-    given, out = checks.mapping("tree_params", model.tree_params, "{'max_bin': 63}"), {}
-    aliases = import_compiled("lightgbm").basic._ConfigAliases._get_all_param_aliases() if given else {}
-    main = {alias: name for name, own in aliases.items() for alias in own}
-    for key, value in given.items():
-        if key not in main:
-            raise InputError(f"tree_params has {key!r}, which LightGBM does not know. {suggest(key, PASSED_THROUGH)}")
-        if main[key] not in PASSED_THROUGH:
-            own = {"num_iterations": "n_estimators", "seed": "random_state", "num_threads": "n_jobs"}.get(main[key])
-            own = own or (main[key] if main[key] in model.get_params() else None)
-            remedy = f"Use the estimator's own option {own}." if own else "It cannot be honoured; leave it out."
-            raise InputError(f"tree_params cannot set {key!r}. {remedy}")
-        out[main[key]] = value
-    if "bagging_fraction" in out:  # LightGBM would ignore it without a frequency
-        out.setdefault("bagging_freq", 1)
-    return out
+# LightGBM's own settings for categories, which suit levels of hundreds of rows. They are our upper limits.
+_CAT_SMOOTH, _MIN_DATA_PER_GROUP, _MAX_CAT_THRESHOLD = 10.0, 100, 32
+# A split on noise gains in proportion to the feature's levels, and at this many as much as one on a number does.
+_LEVELS_LIKE_A_NUMBER = 6
 
 
 def check(model: Any) -> None:
@@ -55,18 +30,37 @@ def check(model: Any) -> None:
             raise InputError(
                 f"The monotone constraint on {name!r} must be 1 (rising), -1 (falling) or 0, not {sign!r}."
             )
-    passed_through(model)
+    lightgbm_params.checked(model)
 
 
 def signs(model: Any, schema: Schema) -> list[int]:
     """Each feature's monotone constraint."""
     out = [0] * len(schema.names)
-    for name, sign in (model.monotone_constraints or {}).items():
-        j = schema.position(name, "monotone_constraints")
+    for j, sign in schema.by_position(model.monotone_constraints or {}, "monotone_constraints").items():
         if sign and j in schema.categorical:
-            raise InputError(f"{name!r} is categorical, so it cannot be monotone. Give it as a number.")
+            raise InputError(f"{schema.names[j]!r} is categorical, so it cannot be monotone. Give it as a number.")
         out[j] = int(sign)
     return out
+
+
+def _for_categories(task: Task, min_data_in_leaf: int) -> dict[str, Any]:
+    """Settings under which small levels can be split on, without many of them winning by luck."""
+    X, handicaps, sizes, most_levels = task.data.X, [1.0] * task.data.X.shape[1], [], 0
+    for j in task.categorical:
+        counts = np.unique(X[~np.isnan(X[:, j]), j], return_counts=True)[1]
+        if len(counts):
+            handicaps[j] = min(1.0, _LEVELS_LIKE_A_NUMBER / len(counts))
+            sizes.append(np.median(counts))
+            most_levels = max(most_levels, len(counts))
+    if not sizes:
+        return {}
+    return {
+        # A level with fewer rows than this in a node is never split off, and a node may hold a quarter of them.
+        "cat_smooth": float(np.clip(min(sizes) / 4, 1, _CAT_SMOOTH)),
+        "min_data_per_group": min(min_data_in_leaf, _MIN_DATA_PER_GROUP),
+        "max_cat_threshold": max(most_levels // 2, _MAX_CAT_THRESHOLD),
+        "feature_contri": handicaps,
+    }
 
 
 def build(model: Any, schema: Schema, task: Task) -> TreeOptions:
@@ -79,6 +73,9 @@ def build(model: Any, schema: Schema, task: Task) -> TreeOptions:
         "feature_fraction": model.feature_fraction,
         "seed": task.seed,
     }
+    params |= _for_categories(task, params["min_data_in_leaf"])
     if any(monotone):
         params["monotone_constraints"] = monotone
-    return TreeOptions(float(model.learning_rate), bool(model.line_search), params, passed_through(model))
+    return TreeOptions(
+        float(model.learning_rate), bool(model.line_search), params, lightgbm_params.by_position(model, schema)
+    )
