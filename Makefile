@@ -1,12 +1,24 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint notebooks wheel
+.PHONY: demo test test-oldest test-newest lint notebooks wheel
 
 demo: .venv/ready
 	.venv/bin/zoctn-gpb demo
 
 test: .venv-test/ready
 	.venv-test/bin/pytest -q -n 2
+
+# The tests at the lowest version of each dependency that pyproject.toml allows.
+test-oldest: .venv-test/ready
+	.venv-test/bin/uv venv -q --clear --python .venv-test/bin/python .venv-oldest
+	.venv-test/bin/uv pip install -q --python .venv-oldest --resolution lowest-direct -e ".[test,dask]"
+	.venv-oldest/bin/pytest -q -n 2
+
+# The tests on another Python, with the newest dependencies: make test-newest PYTHON=python3.13
+test-newest: .venv-test/ready
+	.venv-test/bin/uv venv -q --clear --python $(PYTHON) .venv-newest
+	.venv-test/bin/uv pip install -q --python .venv-newest -e ".[test]"
+	.venv-newest/bin/pytest -q -n 2
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .
@@ -22,7 +34,7 @@ wheel: .venv-test/ready
 	rm -rf dist
 	.venv-test/bin/python -m pip wheel -q --no-deps -w dist .
 	.venv-test/bin/python -m pip install -q --no-deps --target dist/site dist/*.whl
-	cd dist/site && test -f zoctn_gpb/py.typed -a -f zoctn_gpb/data/freddie/loans.sql
+	cd dist/site && test -f zoctn_gpb/py.typed -a -f zoctn_gpb/data/freddie/loans.sql -a -f zoctn_gpb/data/areas.csv
 	cd dist/site && ../../.venv-test/bin/python -m zoctn_gpb explain ../../tests/stored/v1/flexible.zoctn \
 		../../tests/stored/v1/loans.csv --out ../check --quiet
 

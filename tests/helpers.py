@@ -33,7 +33,7 @@ class DenseLaplace:
 
     def __init__(self, y, fixed, points, likelihood, kernel, weight=1.0):
         self.cells, cell = np.unique(points, axis=0, return_inverse=True)
-        self.kernel, n = kernel, len(self.cells)
+        self.kernel, n, cell = kernel, len(self.cells), cell.ravel()
         self.K = matern(self.cells, self.cells, **kernel)
         root = np.linalg.cholesky(self.K + 1e-13 * np.eye(n))
 
@@ -62,6 +62,7 @@ def field_data(n=1500, sites=40, periods=5, sigma=0.2, seed=0, level=0.5, **kern
     site = rng.integers(sites, size=n) if sites < n else np.arange(n)
     coords = np.column_stack([2000 + rng.integers(periods, size=n), rng.uniform(0, 10, (sites, 2))[site]])
     cells, cell = np.unique(coords, axis=0, return_inverse=True)
+    cell = cell.ravel()  # NumPy 2.0.0 gives a column
     K = matern(cells, cells, **{"variance": 0.03, "space_range": 2.0, "time_range": 4.0, **kernel})
     field = np.linalg.cholesky(K + 1e-9 * np.eye(len(K))) @ rng.standard_normal(len(K))
     X = pd.DataFrame(rng.standard_normal((n, 3)), columns=["u", "v", "w"])

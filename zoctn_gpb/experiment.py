@@ -107,8 +107,8 @@ def backtest(
         Joint GP draws and a shock; joint draws alone; or the paper's independent draws.
     n_jobs : int, optional
         Worker processes, which share the cores. By default folds run in this process, or on an active Dask client.
-    scheduler : str or distributed.Client, optional
-        A Dask cluster to run on.
+    scheduler : str, cluster or distributed.Client, optional
+        A Dask cluster to run on, its address, or a client of it.
     out : path, optional
         A folder that keeps each fold as it ends, so that the run resumes, and then the tables and `report.html`.
     description : str

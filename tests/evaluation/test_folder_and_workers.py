@@ -1,7 +1,7 @@
 """Nothing is lost: resuming, changed settings, locks, dying workers and Dask."""
 
+import importlib
 import os
-import signal
 import subprocess
 import sys
 import time
@@ -31,7 +31,7 @@ class Fatal(Ridge):
         if len(X) > 2800 and not (self.marker and os.path.exists(self.marker)):
             if self.marker:
                 Path(self.marker).touch()
-            os.kill(os.getpid(), signal.SIGKILL)
+            os._exit(1)
         return super().fit(X, y)
 
 
@@ -97,7 +97,7 @@ def test_a_killed_run_resumes_to_the_same_result(book, tmp_path):
             time.sleep(0.01)
         process.kill()
     done = stamps(tmp_path / "killed")
-    assert process.returncode == -signal.SIGKILL and 2 <= len(done) < 10
+    assert process.returncode != 0 and 2 <= len(done) < 10
     for out in ("killed", "whole"):
         subprocess.run([*command, out], **run, check=True)
     assert done.items() <= stamps(tmp_path / "killed").items()
@@ -122,3 +122,16 @@ def test_dask_gives_the_serial_result_though_workers_are_killed(book, serial, tm
         with distributed.Client(cluster), distributed.get_task_stream() as stream:
             backtest(["linear"], book, **SETUP)
         assert stream.data  # the active client did the work
+
+
+def test_a_worker_that_cannot_load_a_model_fails_that_model_alone(book, tmp_path, monkeypatch):
+    where = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
+    with distributed.LocalCluster(**where, n_workers=1, threads_per_worker=1) as cluster:
+        (tmp_path / "late_module.py").write_text("from sklearn.linear_model import Ridge\nclass Late(Ridge): pass\n")
+        monkeypatch.syspath_prepend(tmp_path)  # after the worker has started
+        models = {"late": importlib.import_module("late_module").Late(), "ridge": Ridge()}
+        found = backtest(models, book, **SETUP, scheduler=cluster)
+    assert set(found.failures["model"]) == {"late"} and "late_module" in found.failures["error"][0]
+    assert found.summary().loc["ridge", "n_periods"] == 2
+    with pytest.raises(InputError, match="scheduler must be"):
+        backtest(["linear"], book, **SETUP, scheduler=8786)

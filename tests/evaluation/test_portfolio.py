@@ -32,6 +32,7 @@ def model():
 def test_joint_losses_equal_those_drawn_from_a_dense_gp(model):
     fixed = model._predictor.fixed(X.to_numpy())
     cells, cell = np.unique(ahead, axis=0, return_inverse=True)
+    cell = cell.ravel()
     mean, covariance = DenseLaplace(y, fixed, coords, model.likelihood_params_, model.gp_params_).predict(cells)
     field = np.random.default_rng(1).multivariate_normal(mean, covariance, 5000)
     dense = ZOCTN(fixed + field[:, cell], **model.likelihood_params_).sample(1, 2)[0] @ exposure

@@ -1,6 +1,7 @@
 """US ZIP codes as places, from the `zipcodes` package."""
 
 from functools import cache
+from importlib import resources
 
 import numpy as np
 import pandas as pd
@@ -27,12 +28,12 @@ def _codes() -> pd.DataFrame:
 def zip3_areas() -> pd.DataFrame:
     """By ZIP3: `lon`, `lat`, `state`, and `size`, its number of delivery areas.
 
-    A centroid is the mean over delivery areas, or over post boxes and firms where it has none.
+    A centroid is the mean over delivery areas, or over post boxes and firms where it has none. The table is worked
+    out from release 3.0.0 of `zipcodes`, whose coordinates are those of GeoNames (CC BY 4.0). It is fixed, so that
+    neither a seed's simulated book nor a loan's place changes with that package.
     """
-    codes = _codes().assign(zip3=lambda table: table.index.str[:3], area=lambda table: table["kind"] == "STANDARD")
-    codes = codes[codes["area"] | ~codes.groupby("zip3")["area"].transform("any")]
-    states = ("state", lambda column: column.mode().iloc[0])
-    return codes.groupby("zip3").agg(lon=("lon", "mean"), lat=("lat", "mean"), state=states, size=("area", "sum"))
+    with resources.files(__package__).joinpath("areas.csv").open() as file:
+        return pd.read_csv(file, dtype={"zip3": str}, float_precision="round_trip").set_index("zip3")
 
 
 def locate(codes: pd.Series) -> pd.DataFrame:

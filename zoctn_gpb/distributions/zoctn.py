@@ -109,7 +109,7 @@ def _warped(response: Response, value: Array, slope: Array) -> Response:
     return replace(response, logit=value, log_jacobian=response.log_jacobian + np.log(slope))
 
 
-_FEW = 5  # rows at a boundary
+_FEW = 5  # rows
 _WEAK = "without enough zeros and ones the interior's shape is not tied to the latent scale"
 
 
@@ -125,8 +125,9 @@ class ZOCTNLikelihood(TobitLikelihood):
         return np.exp(theta[0]), theta[1], np.exp(theta[2])
 
     def loose(self, y: Array) -> tuple[int, ...]:
-        """It takes both boundaries to say how long the latent unit is."""
-        return (1, 2) if min(np.sum(y == 0), np.sum(y == 1)) < _FEW else ()
+        """It takes both boundaries to say how long the latent unit is, and an interior to have a shape."""
+        zeros, ones = np.sum(y == 0), np.sum(y == 1)
+        return (1, 2) if min(zeros, ones, len(y) - zeros - ones) < _FEW else ()
 
     def starts(self, y: Array, weight: Array) -> list[tuple[float, Array]]:
         """The Tobit shape, a U, a peak and two skews: the likelihood can have more than one stationary point."""

@@ -17,6 +17,8 @@ from zoctn_gpb.errors import EngineError
 
 _SAMPLE = 4000  # rows on which the starting values compete
 _MOST_RETREATS = 20  # doublings of the spread: enough to cross its whole range
+_ONE_PARAMETER = 1.0  # the log-likelihood that it must earn, by AIC
+_WITHIN_REACH = 0.1  # the log-likelihood a row that a few steps might win back
 _SLIGHT_ERROR = 3.0  # in log-likelihood
 
 
@@ -88,10 +90,34 @@ def _revived(objective: Objective, point: Point) -> Point:
     return other if other.value > point.value else point
 
 
+def _without_unearned_variance(objective: Objective, point: Point) -> Point:
+    """Where the trees separate the zeros from the ones, any variance fits, and a large one would blur the forecasts."""
+    at = objective.kappa.start
+    if point.mode is None or objective.field is None or "variance" not in objective.field.free:
+        return point
+    if point.x[at] < 2 * point.x[objective.theta.start]:
+        return point
+    x = point.x.copy()
+    x[0] += point.mode.values[objective.field.cell].mean()
+    x[at] = objective.lower[at]
+    bare = objective.evaluate(x, replace(point.mode, values=np.zeros(len(point.mode.values))))
+    if bare.value > point.value - _WITHIN_REACH * objective.total_weight:
+        bare = maximise(objective.holding(objective.kappa, x), bare, _ONE_PARAMETER / 10, 10)[0]
+    return bare if bare.value > point.value - _ONE_PARAMETER else point
+
+
+def is_clearly_better(objective: Objective, point: Point, than: Point) -> bool:
+    """Whether a point wins by more than a flat likelihood or the approximation's error could account for."""
+    if not point.value > than.value + _ONE_PARAMETER:
+        return False
+    return point.value - overstatement(objective, point) > than.value - overstatement(objective, than)
+
+
 def improve(objective: Objective, point: Point, tolerance: float, most_steps: int) -> tuple[Point, bool]:
     """Maximise. A move of the kernel that only the approximation's error has paid for is undone."""
     start = _revived(objective, point)
     free, converged = _climb(objective, start, tolerance, most_steps)
+    free = _without_unearned_variance(objective, free)
     flattery = overstatement(objective, free)
     if flattery < _SLIGHT_ERROR or free.value - flattery > start.value + _SLIGHT_ERROR:
         return free, converged

@@ -13,12 +13,14 @@ from zoctn_gpb.engines import estimate, native, weighting
 from zoctn_gpb.engines.newton import maximise
 from zoctn_gpb.engines.objective import Objective, Point
 from zoctn_gpb.engines.task import Fit, Task
+from zoctn_gpb.gp.vecchia import Factor
 
 _AT_BOUND = 1e-3
 # An estimate that has gone far out along a flat ridge has run off just as surely as one at its bound. These are the
 # standard errors from which it counts so: for an entry of theta, and in spreads for a standardised coefficient.
 _LOST_THETA, _LOST_COEFFICIENT = 10.0, 30.0
 _MOST_LEVERAGE = 0.9
+_MOST_DOUBT = 1.5  # the variance of a log variance, beyond which a first-order correction is not believed
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Inference:
     lost: Array  # a mask of the estimates that have no valid standard error
     n_parameters: int
     total_weight: float  # the number of rows that the weights amount to
+    kernel_bias: Array  # of the logs of the free kernel parameters
 
 
 def _expected_information(objective: Objective, x: Array, weight: Array) -> Array:
@@ -68,7 +71,9 @@ def _score_products(objective: Objective, x: Array, amounts: bool, groups: Array
     itself, which hides part of its residual, so that is put back (the HC3 of MacKinnon and White, 1985).
     """
     weight = objective.rows.weight
-    times = (weight / (1 - _leverages(objective.design, weight))) ** 2 if amounts else weight
+    if amounts:
+        weight = weight / (1 - _leverages(objective.design, weight))
+    times = weight**2 if amounts else weight
     found = {"sandwich": np.sum(objective.row_scores(x, lambda p, scores: (scores.T * times[p]) @ scores), axis=0)}
     if groups is not None:
         count = groups.max() + 1
@@ -149,16 +154,43 @@ def _cost_of_weighting(objective: Objective, point: Point, weight: Array, kept: 
     return np.pad(covariances[0]["observed"] - covariances[1]["observed"], (0, len(point.x) - size))
 
 
+def _allow_for_the_kernel(objective: Objective, point: Point, covariance: Array) -> tuple[float, Array]:
+    """What an unsure kernel adds to the level's variance, and the bias of the kernel's log parameters.
+
+    The level takes up the field's mean, so maximum likelihood finds too small a variance and too short a range. To
+    first order, restricted likelihood would move them along the gradient of the level's log variance. That variance
+    is then averaged over their uncertainty.
+    """
+    assert objective.field is not None and point.laplace is not None
+    field, found, logs = objective.field, point.laplace, point.x[objective.kappa]
+    slope, ones = objective.rows.likelihood.link(point.x[objective.theta])[1], np.ones(len(field.cells))
+
+    def log_variance(at: Array) -> float:
+        kernel = field.kernel(at, found.mode.kernel.smoothness, slope)
+        factor = Factor(kernel, field.cells, found.factor.precision, found.mode.near)
+        return -float(np.log(factor.precision @ (1 - factor.mode(ones))))
+
+    here = log_variance(logs)
+    gradient = np.array([log_variance(logs + step) - here for step in 0.01 * np.eye(len(logs))]) / 0.01
+    along = covariance[objective.kappa, objective.kappa] @ gradient
+    doubt = float(gradient @ along)
+    trusted = _MOST_DOUBT / max(doubt, _MOST_DOUBT)
+    return float(np.exp(here) * np.expm1(trusted * doubt)), -trusted * along / 2
+
+
 def _infer(
     task: Task, objective: Objective, point: Point, groups: Array | None, origin: Array
 ) -> tuple[Inference, dict[int, str]]:
     x, likelihood, theta = point.x, objective.rows.likelihood, objective.theta
     information = objective.information(point)
     lost, intercept_lost = _find_lost(objective, x, information, origin)
+    kernel_bias = np.empty(0)
     if objective.field is None:
         covariances = _plain_covariances(objective, x, information, ~lost, task.amounts, groups)
     else:
         covariances = {"observed": _inverse(information, ~lost)}
+        extra, kernel_bias = _allow_for_the_kernel(objective, point, covariances["observed"])
+        covariances["observed"][0, 0] += extra
         if task.amounts:
             covariances["observed"] += _cost_of_weighting(objective, point, task.data.weight, ~lost)
     jacobian = _to_natural(objective, x)
@@ -166,7 +198,7 @@ def _infer(
     unsure = np.r_[intercept_lost, lost[1:]]
     unsure[theta] = (jacobian[theta, theta] != 0) @ lost[theta]
     reasons = {j: reason for j, reason in likelihood.run_off.items() if lost[theta][j]}
-    return Inference(reported, unsure, len(x), objective.total_weight), reasons
+    return Inference(reported, unsure, len(x), objective.total_weight, kernel_bias), reasons
 
 
 def _floor_sigma(objective: Objective, point: Point) -> Point:

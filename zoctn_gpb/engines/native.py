@@ -123,7 +123,7 @@ def settle(task: Task, objective: Objective, start: Point) -> tuple[Point, bool]
         warn(f"The estimate that GPBoost was to refine is kept as it was, and can be used. {error}", FitWarning)
         return start, converged
     point = objective.evaluate(x, start.mode)
-    return (point if point.value >= start.value else start), converged
+    return (point if estimate.is_clearly_better(objective, point, start) else start), converged
 
 
 class NativeBoosting(Boosting):

@@ -10,6 +10,7 @@ import numpy as np
 
 from zoctn_gpb._runtime import import_compiled, threads
 from zoctn_gpb._typing import Array
+from zoctn_gpb.engines.pace import Pace
 from zoctn_gpb.errors import InputError
 
 _VALUES = re.compile(r"^(leaf_value|internal_value)=(.*)$", re.MULTILINE)
@@ -35,9 +36,21 @@ def count(text: str) -> int:
     return text.count("\nTree=")
 
 
+@contextmanager
+def _at_most(count: int) -> Iterator[None]:
+    """Cap LightGBM's threads through its C interface. Resetting `num_threads` would disturb its random numbers."""
+    library = import_compiled("lightgbm").basic._LIB
+    library.LGBM_SetMaxThreads(count)
+    try:
+        yield
+    finally:
+        library.LGBM_SetMaxThreads(-1)
+
+
 @lru_cache(maxsize=4)
 def _booster(text: str) -> Any:
-    return import_compiled("lightgbm").Booster(model_str=text)
+    with _at_most(1):
+        return import_compiled("lightgbm").Booster(model_str=text)
 
 
 def predict(text: str, X: Array) -> Array:
@@ -69,17 +82,17 @@ class Grower:
     """A LightGBM booster that grows one tree at a time from given gradients."""
 
     def __init__(self, dataset: Any, params: dict[str, Any], held_out: Any = None) -> None:
-        self._booster = None
+        self._booster, self._pace = None, Pace(threads(), dataset.num_data() * dataset.num_feature())
         if any(dataset.feature_num_bin(j) > 1 for j in range(dataset.num_feature())):
             with _lightgbm() as lightgbm:
-                self._booster = lightgbm.Booster({**params, **base_params()}, dataset)
+                self._booster = lightgbm.Booster({**params, **base_params(), "num_threads": self._pace.most}, dataset)
             if held_out is not None:
                 self._booster.add_valid(held_out, "held out")
         self.sums = [np.zeros(part.num_data()) for part in (dataset, held_out) if part is not None]
 
     def grow(self, gradient: Array, hessian: Array) -> bool:
         """Add a tree, and replace `sums` by all trees' sums on the training and held-out rows. False if none splits."""
-        if self._booster is None or self._booster.update(fobj=lambda *_: (gradient, hessian)):
+        if self._booster is None:
             return False
         sums: list[Array] = []
 
@@ -87,8 +100,11 @@ class Grower:
             sums.append(scores.copy())
             return []
 
-        self._booster.eval_train(keep)
-        self._booster.eval_valid(keep)
+        with self._pace.tree() as count, _at_most(count):
+            if self._booster.update(fobj=lambda *_: (gradient, hessian)):
+                return False
+            self._booster.eval_train(keep)
+            self._booster.eval_valid(keep)
         self.sums = sums
         return True
 
@@ -96,7 +112,8 @@ class Grower:
         return 0 if self._booster is None else int(self._booster.current_iteration())
 
     def text(self) -> str:
-        return "" if self._booster is None else str(self._booster.model_to_string())
+        with _at_most(1):
+            return "" if self._booster is None else str(self._booster.model_to_string())
 
 
 def base_params() -> dict[str, Any]:

@@ -29,6 +29,11 @@ _COVARIANCES = {
 }
 
 
+GP_INTERVALS = (
+    "With a GP, the intervals of the intercept and of the GP's parameters are approximate, and can be too narrow."
+)
+
+
 def _cluster_codes(groups: Any) -> Array:
     column = _columns.series(groups, "groups")
     codes = pd.factorize(column)[0]
@@ -154,6 +159,7 @@ class FractionalLinear(Estimator):
             "n_terms": 1 + len(kept),
             "covariances": {name: to_user @ own @ to_user.T for name, own in found.covariances.items()},
             "lost": found.lost,
+            "kernel_bias": found.kernel_bias,
             "n_parameters": found.n_parameters + (len(task.gp.smoothnesses) > 1 and bool(kernel)),
             "total_weight": found.total_weight,
             "response": hashlib.sha256(data.y.tobytes() + data.weight.tobytes()).hexdigest(),
@@ -195,6 +201,9 @@ class FractionalLinear(Estimator):
 
         `cov_type` is "observed", "fisher", "sandwich" or "cluster". The default is "observed", or "sandwich" for
         the quasi-likelihood, under which no other is valid. `z` tests against 0.
+
+        One field says little about its own kernel. The kernel's intervals are therefore taken on the log scale and
+        corrected for bias, and the intercept's is widened. They can still be a little too narrow.
         """
         check_number("level", level, 0, 1)
         covariance = self.covariance(cov_type)
@@ -204,6 +213,11 @@ class FractionalLinear(Estimator):
             z = estimate / error
         columns = {"estimate": estimate, "std_error": error, "z": z, "p_value": 2 * ndtr(-np.abs(z))}
         columns |= {"ci_lower": estimate - reach * error, "ci_upper": estimate + reach * error}
+        if len(bias := np.array(self._record.get("kernel_bias", ()))):
+            kernel = slice(-len(bias), None)
+            centre, width = np.log(estimate[kernel]) - bias, reach * error[kernel] / estimate[kernel]
+            with np.errstate(over="ignore"):
+                columns["ci_lower"][kernel], columns["ci_upper"][kernel] = np.exp([centre - width, centre + width])
         return pd.DataFrame(columns, index=covariance.index)
 
     def summary_text(self, cov_type: str | None = None, level: float = 0.95) -> str:
@@ -212,7 +226,7 @@ class FractionalLinear(Estimator):
         facts = {**self._facts(), "Standard errors": f"{errors}; {level:.0%} intervals"}
         lines = [f"{name + ':':<18}{value}" for name, value in facts.items()]
         body = self.summary(cov_type, level).rename_axis(None).to_string(float_format="{:.4g}".format, na_rep="-")
-        return "\n".join([*lines, "", body])
+        return "\n".join([*lines, "", body, *(["", GP_INTERVALS] if self.gp_ else [])])
 
     def _facts(self) -> dict[str, str]:
         fit = f"{self.log_likelihood_:,.3f} (AIC {self.aic_:,.1f}, BIC {self.bic_:,.1f})"

@@ -12,7 +12,7 @@ from zoctn_gpb.models.features import Schema
 # LightGBM's own settings for categories, which suit levels of hundreds of rows. They are our upper limits.
 _CAT_SMOOTH, _MIN_DATA_PER_GROUP, _MAX_CAT_THRESHOLD = 10.0, 100, 32
 # A split on noise gains in proportion to the feature's levels, and at this many as much as one on a number does.
-_LEVELS_LIKE_A_NUMBER = 6
+_LEVELS_LIKE_A_NUMBER = 12
 
 
 def check(model: Any) -> None:
