@@ -28,7 +28,7 @@ def test_with_all_neighbours_it_is_the_dense_laplace_gp(smoothness, first):
     X, y, coords, _ = field_data(400, sites=20, periods=3, sigma=0.3)
     coords, weight = coords[:, first:], np.random.default_rng(1).uniform(0.5, 2, 400)
     model = ZOCTNGPBoost(n_estimators=10, n_neighbors=60, smoothness=smoothness, engine="custom")
-    model.fit(X, y, coords, weight)
+    model.set_params(weight_type="counts").fit(X, y, coords, weight)
     dense = dense_twin(model, X, y, coords, weight / weight.mean())
     assert model.log_likelihood_ == pytest.approx(dense.log_likelihood, abs=1e-5)
     np.testing.assert_allclose(model.predict_gp(dense.cells)["mean"], dense.mode, atol=1e-7)

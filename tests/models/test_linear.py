@@ -89,11 +89,13 @@ def test_intervals_cover_and_the_tobit_tests_hold_their_size():
 
 
 def test_gp_linear_intervals_cover():
-    z = []
+    z, covered, truth = [], [], pd.Series({"intercept": 0.5, "gp_variance": 0.03, "gp_space_range": 2.0})
     for seed in range(40):
         X, y, coords, _ = field_data(600, sites=30, periods=3, seed=seed)
         table = FractionalLinear(engine="custom").fit(X.assign(v=np.tanh(2 * X["v"])), y, coords).summary()
         z.append((table["estimate"][1:7] - [0.15, 0.1, 0, 0.2, -0.4, 1.3]) / table["std_error"][1:7])
+        covered.append(truth.between(table["ci_lower"][truth.index], table["ci_upper"][truth.index]))
+    assert np.mean(covered) > 0.88 and (table["ci_lower"][7:] > 0).all()
     assert np.std(z) == pytest.approx(1, abs=0.15)
     assert list(table.index[7:]) == ["gp_variance", "gp_space_range", "gp_time_range"]
 
@@ -162,3 +164,18 @@ def test_the_comparison_never_ranks_the_quasi_likelihood():
         tobit_tests(models["zoctn"], FractionalLinear("tobit").fit(X[["u"]], y))
     with pytest.raises(InputError, match="groups="):
         models["zoctn"].summary("cluster")
+
+
+@pytest.mark.parametrize("name", ["A", "D"], ids=["first level", "last level"])
+def test_a_separated_level_leaves_the_other_standard_errors(name):
+    frame = X[["u"]].assign(kind=np.where(np.arange(1200) < 20, name, np.where(X["w"] > 0, "B", "C")))
+    ones = np.where(np.arange(1200) < 20, 1.0, y)
+    with pytest.warns(FitWarning, match=rf"estimate of 'kind\[{name}\]' ran off"):
+        found = FractionalLinear().fit(frame, ones).summary()
+    expected = FractionalLinear().fit(frame[20:], y[20:]).summary()
+    pd.testing.assert_frame_equal(found.drop(f"kind[{name}]"), expected, rtol=1e-3, atol=1e-5)
+
+
+def test_an_intercept_that_does_run_off_has_no_standard_error():
+    with pytest.warns(FitWarning, match="'intercept', 'open' ran off"):
+        FractionalLinear().fit(X.assign(open=~((y == 0) & (X["w"] > 0))), y)

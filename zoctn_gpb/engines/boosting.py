@@ -25,7 +25,8 @@ from zoctn_gpb.gp.vecchia import Factor, condition
 _FLOOR = 0.1  # of the typical curvature: keeps the working response near where rows sit beyond a boundary
 # Priors on the parameters that y leaves loose. The last fit gets a tight one around the estimate before it: it would
 # otherwise shrink the latent scale, which stretches the trees by more than held-out rows have approved.
-_LOOSE_SD, _LOOSE_SD_AT_THE_END = 0.5, 0.05
+_LOOSE_SD, _TIGHT_SD = 0.5, 0.05
+_YOUNG = 2.0  # progress until which residuals show the trees' coarse steps, and say nothing of the interior's shape
 
 
 @dataclass(frozen=True)
@@ -129,6 +130,8 @@ class Boosting(ABC):
         centred = now.sums - now.sums.mean()
         objective = Objective(plain.rows, np.column_stack([plain.design, centred]), None, plain.field)
         objective = self.groundwork.tether(objective).given(now.sums)
+        if now.number * self.options.learning_rate < _YOUNG:
+            objective = objective.tethered(self.groundwork.loose, now.x[plain.theta], _TIGHT_SD)
         start = estimate.restart(objective, np.insert(now.x, 1, 0.0), now.mode)
         point = estimate.improve(objective, start, 1.0 + len(now.sums) / 1e4, 4)[0]
         x, unexplained = np.delete(point.x, 1), np.mean((point.x[1] * centred) ** 2)
@@ -175,7 +178,7 @@ class Boosting(ABC):
         The engine has its own say only on the `final` ones, which the user gets.
         """
         objective = self.groundwork.objective.given(at.sums, spread)
-        objective = objective.tethered(self.groundwork.loose, at.x[objective.theta], _LOOSE_SD_AT_THE_END)
+        objective = objective.tethered(self.groundwork.loose, at.x[objective.theta], _TIGHT_SD)
         settle = self._settle if final else estimate.settle
         return objective, *settle(objective, estimate.restart(objective, at.x, at.mode))
 

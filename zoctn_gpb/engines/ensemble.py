@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
+from scipy.optimize import brentq
 
 from zoctn_gpb._runtime import progress
 from zoctn_gpb._typing import Array
@@ -13,6 +15,7 @@ from zoctn_gpb.engines import holdout, trees
 from zoctn_gpb.engines.boosting import Boosting, Groundwork, Round
 from zoctn_gpb.engines.custom import CustomBoosting
 from zoctn_gpb.engines.native import NativeBoosting
+from zoctn_gpb.engines.objective import Objective, Point
 from zoctn_gpb.engines.scale import grow_scale_trees
 from zoctn_gpb.engines.task import Data, Fit, Task, TreeOptions
 from zoctn_gpb.engines.weighting import effective_size
@@ -21,6 +24,8 @@ from zoctn_gpb.scores import crps
 
 ENGINES: dict[str, type[CustomBoosting | NativeBoosting]] = {"custom": CustomBoosting, "native": NativeBoosting}
 MOST_ROUNDS, PATIENCE = 800, 20
+_SAMPLE = 1000  # rows that are enough to compare two spreads on
+_MOST_SHIFT = 3.0  # of the level, in spreads
 _LARGE_EXCESS = 0.25
 _MOST_EXCESS = 4.0  # of the held-out spread over the in-sample one
 
@@ -39,11 +44,31 @@ def _finish(run: Boosting, at: Round, widening: float = 1.0) -> Fit:
         scale_trees, spread = grow_scale_trees(run.groundwork, run.options, at)
     objective, point, converged = run.conclude(at, spread)
     fit = replace(run.describe(at, objective, point, converged), scale_trees=scale_trees)
-    if widening == 1:
-        return fit
-    likelihood, theta = objective.rows.likelihood, point.x[objective.theta].copy()
-    theta[0] += np.log(widening)
-    return replace(fit, parameters=dict(zip(likelihood.names, map(float, likelihood.natural(theta)))))
+    return fit if widening == 1 else _widened(fit, objective, point, widening)
+
+
+def _widened(fit: Fit, objective: Objective, point: Point, factor: float) -> Fit:
+    """With a wider spread, and the same mean forecast. Near a boundary, widening alone would move the mean."""
+    likelihood, some = objective.rows.likelihood, slice(None, None, 1 + len(objective.design) // _SAMPLE)
+    names, theta = likelihood.names, point.x[objective.theta].copy()
+    offset, slope = likelihood.link(theta)
+    mu, weight = offset + slope * objective.eta(point.x, point.mode)[some], objective.rows.weight[some]
+    before = list(fit.parameters.values())
+    theta[0] += np.log(factor)
+    after = list(likelihood.natural(theta))
+    if names[0] == "sigma":  # which weights may have moved since `point`
+        after[0] = factor * before[0]
+
+    def mean(parameters: list[float], shift: float = 0.0) -> float:
+        own: list[Any] = list(parameters)
+        if objective.spread is not None:
+            own[0] = own[0] * np.exp(objective.spread[some])
+        return float(np.average(likelihood.distribution(mu + shift, own).mean(), weights=weight))
+
+    target, reach = mean(before), _MOST_SHIFT * slope * max(np.exp(theta[0]), 1.0)
+    gap = cache(lambda shift: mean(after, shift) - target)
+    shift = brentq(gap, -reach, reach, xtol=1e-4) if gap(-reach) < 0 < gap(reach) else 0.0
+    return replace(fit, level=fit.level + shift, parameters=dict(zip(names, map(float, after))))
 
 
 def _ticking(bar: Any) -> Callable[[list[float]], bool]:
@@ -146,7 +171,7 @@ def _tempered(found: Assessment, likelihood: Likelihood, held_out: Data) -> Asse
     A large excess comes from the trees' own errors, which have heavy tails. The log score would widen every forecast
     for the sake of a few loans.
     """
-    some, logs = slice(None, None, 1 + len(held_out.y) // 1000), np.linspace(0, np.log1p(found.excess), 6)
+    some, logs = slice(None, None, 1 + len(held_out.y) // _SAMPLE), np.linspace(0, np.log1p(found.excess), 6)
 
     def score(log_factor: float) -> float:
         forecast = found.forecast(likelihood, np.exp(log_factor))[some]

@@ -6,11 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from zoctn_gpb._typing import Array
-from zoctn_gpb.engines import ranges, weighting
+from zoctn_gpb.engines import ranges, walls, weighting
 from zoctn_gpb.engines.laplace import Field, Mode
 from zoctn_gpb.engines.newton import maximise
 from zoctn_gpb.engines.objective import Objective, Point
-from zoctn_gpb.engines.overstatement import overstatement
 from zoctn_gpb.engines.rows import Rows
 from zoctn_gpb.engines.task import Fit, Task
 from zoctn_gpb.errors import EngineError
@@ -110,7 +109,7 @@ def is_clearly_better(objective: Objective, point: Point, than: Point) -> bool:
     """Whether a point wins by more than a flat likelihood or the approximation's error could account for."""
     if not point.value > than.value + _ONE_PARAMETER:
         return False
-    return point.value - overstatement(objective, point) > than.value - overstatement(objective, than)
+    return point.value - walls.overstatement(objective, point) > than.value - walls.overstatement(objective, than)
 
 
 def improve(objective: Objective, point: Point, tolerance: float, most_steps: int) -> tuple[Point, bool]:
@@ -118,11 +117,11 @@ def improve(objective: Objective, point: Point, tolerance: float, most_steps: in
     start = _revived(objective, point)
     free, converged = _climb(objective, start, tolerance, most_steps)
     free = _without_unearned_variance(objective, free)
-    flattery = overstatement(objective, free)
+    flattery = walls.overstatement(objective, free)
     if flattery < _SLIGHT_ERROR or free.value - flattery > start.value + _SLIGHT_ERROR:
         return free, converged
     held, held_converged = _climb(objective.holding(objective.kappa, start.x), start, tolerance, most_steps)
-    if held.value - overstatement(objective, held) > free.value - flattery + _SLIGHT_ERROR:
+    if held.value - walls.overstatement(objective, held) > free.value - flattery + _SLIGHT_ERROR:
         return held, held_converged
     return free, converged
 
@@ -170,7 +169,7 @@ def describe(task: Task, objective: Objective, point: Point, engine: str, conver
         found = objective.approximate(point.x, point.laplace.mode, 1e-12)
         if not np.isfinite(found.log_likelihood):
             found = point.laplace
-        posterior, log_likelihood = objective.field.posterior(found).times(slope), found.log_likelihood
+        posterior, log_likelihood = walls.posterior(objective, point.x, found).times(slope), found.log_likelihood
     moved = likelihood.jacobian(theta)[:, :-2] != 0
     return Fit(
         engine=engine,

@@ -63,7 +63,7 @@ class Field:
         extent = float(np.hypot(*np.ptp(sites, axis=0))) or 1.0
         spacing = min(_spacing(sites, site[cell]), extent)
         limits = {
-            "variance": (1e-5 * spread**2, 0.1 * spread**2, 1e3 * spread**2),
+            "variance": (1e-5 * min(spread, 1.0) ** 2, 0.1 * spread**2, 1e3 * spread**2),
             "space_range": (spacing / 2, max(extent / 10, spacing), extent),
         }
         if points.shape[1] == 3:  # a field that persists has a range well beyond the periods seen

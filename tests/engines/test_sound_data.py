@@ -1,0 +1,155 @@
+"""Any sound book is fitted, and to the right model."""
+
+from dataclasses import replace
+
+import gpboost
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate, stats
+
+from benchmarks.hard_books import Traits, judge
+from tests.helpers import field_data
+from zoctn_gpb import FractionalLinear, ZOCTNGPBoost
+from zoctn_gpb.distributions import LIKELIHOODS
+from zoctn_gpb.engines import estimate, holdout, native
+from zoctn_gpb.engines.task import Data, GPOptions, Task
+from zoctn_gpb.engines.walls import overstatement
+from zoctn_gpb.errors import DataWarning, FitWarning
+
+
+def rmse(model, X, y, coords=None):
+    return np.sqrt(np.mean((model.predict(X, coords) - y) ** 2))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("seed", [0, 3, 6, 10, 49, 67, 132, 162, 188, 242])
+def test_a_sample_of_the_stress_benchmark(seed):
+    _, over_plain, over_past = judge(Traits.draw(seed))
+    assert max(over_plain, over_past) <= 1.1
+
+
+@pytest.mark.filterwarnings("error::zoctn_gpb.errors.FitWarning")
+def test_a_strong_smooth_field_that_is_mostly_censored():
+    rng = np.random.default_rng(0)
+    coords, X = rng.uniform(0, 30, (700, 2)), rng.normal(size=(700, 2))
+    y = np.clip(0.4 + 1.5 * np.sin(coords[:, 0] / 7) * np.cos(coords[:, 1] / 5) + rng.normal(0, 0.01, 700), 0, 1)
+    model = ZOCTNGPBoost(n_estimators=8, engine="custom").fit(X[:450], y[:450], coords[:450])
+    assert rmse(model, X[450:], y[450:], coords[450:]) < 0.03
+
+
+def test_a_start_whose_mode_cannot_be_found_is_widened(monkeypatch):
+    X, y, coords, _ = field_data(200, sites=8)
+    task = Task(Data(X.to_numpy(), y, np.ones(200), coords), LIKELIHOODS["tobit"])
+    objective, point = estimate.begin(task, np.ones((200, 1)))
+    evaluate, narrow = objective.evaluate, np.r_[point.x[0], -5.0, point.x[2:]]
+    monkeypatch.setattr(
+        objective, "evaluate", lambda x, mode: evaluate(x, mode) if x[1] > -3 else replace(point, value=-np.inf)
+    )
+    found = estimate.restart(objective, narrow, point.mode)
+    assert np.isfinite(found.value) and found.x[1] == pytest.approx(-5 + 3 * np.log(2))
+
+
+def test_a_place_where_every_loan_cured_is_forecast_to_cure():
+    rng = np.random.default_rng(0)
+    site, X = np.arange(900) % 3, rng.normal(size=(900, 1))
+    y, coords = np.clip(np.array([-2, 0.5, 3])[site] + rng.normal(0, 0.05, 900), 0, 1), np.c_[site, site % 2] * 9.5
+    forecast = ZOCTNGPBoost(n_estimators=0, engine="custom").fit(X, y, coords).predict(X[:3], coords[:3])
+    np.testing.assert_allclose(forecast, [0, 0.5, 1], atol=0.06)
+
+
+def test_the_overstatement_is_that_of_an_exact_integral():
+    """Cells this far apart are independent, so the true likelihood is a product of integrals over one variable."""
+    y, sigma, sd = np.array([0.0, 0.0, 1.0, 0.4, 0.0]), 0.05, 0.6
+    points = np.c_[[0, 1e3, 2e3, 3e3, 1e3], np.zeros(5)]
+    options = GPOptions(fixed={"variance": sd**2, "space_range": 1.0})
+    objective, start = estimate.begin(
+        Task(Data(points, y, np.ones(5), points), LIKELIHOODS["tobit"], options), np.ones((5, 1))
+    )
+    objective.mode_tolerance = 1e-10
+    point = objective.evaluate(np.array([-0.1, np.log(sigma)]), start.mode)
+    noise = stats.norm(0, sigma)
+    cells = [
+        lambda m: noise.cdf(-m),
+        lambda m: noise.cdf(-m) ** 2,
+        lambda m: noise.sf(1 - m),
+        lambda m: noise.pdf(0.4 - m),
+    ]
+    grid = np.linspace(-5, 5, 20_001)
+    exact = sum(np.log(integrate.trapezoid(cell(grid) * stats.norm.pdf(grid, -0.1, sd), grid)) for cell in cells)
+    assert abs(point.log_likelihood - exact) > 0.2
+    assert point.log_likelihood - overstatement(objective, point) == pytest.approx(exact, abs=0.02)
+
+
+def test_a_gp_does_not_stand_in_for_the_noise_where_nearly_all_loans_cure():
+    rng = np.random.default_rng(1)
+    X, coords = rng.normal(size=(800, 1)), rng.uniform(0, 10, (800, 2))
+    y = np.clip(-0.45 + 0.15 * X[:, 0] + 0.22 * rng.normal(size=800), 0, 1)
+    model = ZOCTNGPBoost(n_estimators=0, engine="custom").fit(X, y, coords)
+    assert model.predict(X, rng.uniform(0, 10, (800, 2))).mean() == pytest.approx(y.mean(), rel=0.3)
+
+
+def city():
+    rng = np.random.default_rng(3)
+    km = rng.uniform(0, 20, (120, 2))[rng.integers(120, size=1600)]
+    X = pd.DataFrame({"x": rng.normal(size=1600)})
+    y = np.clip(
+        0.5 + 0.1 * X["x"] + 0.25 * np.sin(km[:, 0] / 2.5) * np.cos(km[:, 1] / 2.5) + rng.normal(0, 0.15, 1600), 0, 1
+    )
+    return X, y, pd.DataFrame(km / 100 + np.array([-87.7, 41.8]), columns=["lon", "lat"])
+
+
+@pytest.mark.parametrize("kind", [lambda: ZOCTNGPBoost(n_estimators=15), FractionalLinear])
+@pytest.mark.filterwarnings("error::zoctn_gpb.errors.DataWarning")
+def test_a_far_off_place_or_a_second_city_does_not_cost_the_gp(kind):
+    X, y, coords = city()
+
+    def error(where):
+        return rmse(kind().fit(X[:900], y[:900], where[:900]), X[900:], y[900:], where[900:])
+
+    stray, two_cities, clean = coords.copy(), coords.copy(), error(coords)
+    stray.iloc[7] = 0.0
+    two_cities.iloc[::2] += [-30, -7]
+    with pytest.warns(DataWarning, match=r"'lon', 'lat' lie far.*row 7: \(0.0, 0.0\)"):
+        assert error(stray) < 1.02 * clean
+    assert error(two_cities) < 1.08 * clean
+
+
+def test_a_far_off_date_does_not_cost_the_time_range():
+    X, y, coords, _ = field_data(2000, sites=25, periods=8, time_range=1.5)
+    clean = FractionalLinear(engine="custom").fit(X, y, coords).gp_params_
+    coords[0, 0] = 1900
+    assert FractionalLinear(engine="custom").fit(X, y, coords).gp_params_ == pytest.approx(clean, rel=0.15)
+
+
+@pytest.mark.parametrize("engine", ["native", "custom"])
+def test_separated_data_leave_the_gp_nothing(engine):
+    X, _, coords, _ = field_data(700, sites=30, periods=1)
+    y = (X["u"] > 0.2) * 1.0
+    model = ZOCTNGPBoost(n_estimators=20, engine=engine).fit(X, y, coords[:, 1:])
+    assert model.gp_params_["variance"] < 0.1 * model.likelihood_params_["sigma"] ** 2
+    assert np.abs(model.predict(X, coords[:, 1:]) - y).mean() < 0.02
+
+
+@pytest.mark.parametrize("kind", [lambda **options: ZOCTNGPBoost(n_estimators=5, **options), FractionalLinear])
+def test_gpboost_never_leaves_an_estimate_worse_than_it_found_it(kind, monkeypatch):
+    X, y, coords, _ = field_data(400, sites=12, periods=3)
+    expected, read = kind(engine="native").fit(X, y, coords).predict(X, coords), native._read
+    monkeypatch.setattr(native, "_read", lambda *arguments: read(*arguments) + 0.05)
+    np.testing.assert_array_equal(kind(engine="native").fit(X, y, coords).predict(X, coords), expected)
+
+    def fail(*_, **__):
+        raise gpboost.basic.GPBoostError("not positive definite")
+
+    monkeypatch.setattr(gpboost.GPModel, "fit", fail)
+    with pytest.warns(FitWarning, match="is kept.*positive definite"):
+        np.testing.assert_array_equal(kind(engine="native").fit(X, y, coords).predict(X, coords), expected)
+
+
+@pytest.mark.parametrize(("n", "count"), [(300, 5), (900, 3), (5000, 1)])
+@pytest.mark.parametrize("dated", [False, True])
+def test_small_books_hold_out_several_folds(n, count, dated):
+    time = np.arange(n) * 5 // n if dated else None
+    folds = holdout.folds(Data(np.zeros((n, 1)), np.full(n, 0.5), np.ones(n), None, time), 0)
+    assert len(folds) == count and np.sum(folds, axis=0).max() == 1
+    assert not dated or [set(time[fold]) for fold in folds] == [{4 - k} for k in range(count)]
