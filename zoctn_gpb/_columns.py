@@ -5,28 +5,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from zoctn_gpb import _dates
+from zoctn_gpb._tables import series
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, InputTypeError, suggest
 
 # A share this close to 0 or 1 counts as 0 or 1. It is wider than the float32 rounding in which
 # GPBoost keeps its labels, and keeps one y of 1e-300 from dominating the logit scale.
 ROUNDING = 1e-7
-
-
-def series(values: Any, what: str) -> pd.Series:
-    """One column, from a Series, a one-column table or anything array-like."""
-    if isinstance(values, pd.Series):
-        return values
-    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-        return values.iloc[:, 0]
-    if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
-        return pd.Series(values)
-    array = np.atleast_1d(np.asarray(values))
-    if array.ndim == 2 and array.shape[1] == 1:
-        array = array[:, 0]
-    if array.ndim != 1:
-        raise InputError(f"{what} should be a 1d array with one value for each row, but has shape {array.shape}.")
-    return pd.Series(array)
+_WORDS = {"true": 1.0, "false": 0.0, "": np.nan, "nan": np.nan}  # text that stands for a number
+_BEYOND_ANY_SHARE = 1.5  # costs can take a loss over 1, but not most losses this far
+_MOST_PERCENT = 300  # for nine in ten
 
 
 def rows(column: pd.Series, bad: Array) -> str:
@@ -42,14 +31,18 @@ def numbers(column: pd.Series, what: str) -> Array:
     """Floats, with NaN for missing."""
     if pd.api.types.is_complex_dtype(column.dtype):
         raise InputError(f"Complex data not supported: {what} holds complex numbers.")
-    if is_date(column):
-        raise InputError(f"{what} holds dates, where numbers are needed.")
+    if _dates.is_date(column) or _dates.is_duration(column):
+        held = "dates" if _dates.is_date(column) else "durations"
+        raise InputError(f"{what} holds {held}, where numbers are needed. Give it as a number, in the right unit.")
     if not pd.api.types.is_numeric_dtype(column.dtype):
-        parsed = pd.to_numeric(column.astype(object), errors="coerce")
-        bad = (parsed.isna() & column.notna()).to_numpy()
+        given = column.astype(object).where(column.notna(), None)
+        parsed = pd.to_numeric(given, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
+        bad = np.isnan(parsed) & column.notna().to_numpy()
+        words = given[bad].map(lambda value: str(value).strip().lower())
+        parsed[bad], bad[bad] = words.map(_WORDS).to_numpy(float), ~words.isin(list(_WORDS)).to_numpy()
         if bad.any():
             raise InputTypeError(f"{what} is not a number in {rows(column, bad)}. Correct it, or make it missing.")
-        column = parsed
+        return parsed
     return column.to_numpy(dtype=float, na_value=np.nan)
 
 
@@ -61,6 +54,16 @@ def complete(column: pd.Series, values: Array, what: str) -> Array:
     return values
 
 
+def other_scale(y: Array) -> str:
+    """What to do about values that are not meant as shares at all, or nothing. Cures, at 0, say nothing either way."""
+    losses = y[y > 0]
+    if not len(losses) or np.median(losses) <= _BEYOND_ANY_SHARE:
+        return ""
+    if np.quantile(losses, 0.9) <= _MOST_PERCENT:
+        return "It looks like percent: divide by 100, and do not clip it before that."
+    return "It looks like amounts: divide by the exposure, and do not clip it before that."
+
+
 def shares(values: Any, what: str = "y", *, allow_missing: bool = False) -> Array:
     """Shares in [0, 1], with those within rounding of a boundary moved onto it."""
     column = series(values, what)
@@ -68,10 +71,8 @@ def shares(values: Any, what: str = "y", *, allow_missing: bool = False) -> Arra
     complete(column, np.where(np.isnan(y), 0.0, y) if allow_missing else y, what)
     bad = (y < -ROUNDING) | (y > 1 + ROUNDING)
     if bad.any():
-        raise InputError(
-            f"{what} lies outside [0, 1] in {rows(column, bad)}. If these are percentages, divide by 100; "
-            "otherwise clip them to [0, 1] (`--clip` on the command line)."
-        )
+        remedy = other_scale(y) or "If those are true losses and gains, clip them (`--clip` on the command line)."
+        raise InputError(f"{what} lies outside [0, 1] in {rows(column, bad)}. {remedy}")
     return np.where(y <= ROUNDING, 0.0, np.where(y >= 1 - ROUNDING, 1.0, y))
 
 
@@ -86,32 +87,15 @@ def amounts(values: Any, what: str) -> Array:
     return amount
 
 
-def is_date(column: pd.Series) -> bool:
-    """Whether a column holds dates, timestamps or periods, in any of pandas' dtypes."""
-    if isinstance(column.dtype, pd.PeriodDtype) or column.dtype.kind == "M":
-        return True
-    return column.dtype == object and pd.api.types.infer_dtype(column) in ("date", "datetime", "datetime64", "period")
-
-
-def timestamps(column: pd.Series) -> pd.DatetimeIndex:
-    """A column of dates, in local time. A period stands for its first day."""
-    if pd.api.types.infer_dtype(column) == "period":
-        return pd.PeriodIndex(column).to_timestamp()
-    if isinstance(column.dtype, pd.ArrowDtype):
-        column = column.astype(object).where(column.notna(), None)
-    return pd.DatetimeIndex(pd.to_datetime(column)).tz_localize(None)
-
-
 def times(column: pd.Series, what: str) -> Array:
     """Numbers as they are, and dates as decimal years (2010-01-01 is 2010.0). NaN for missing."""
-    if not is_date(column):
-        return numbers(column, what)
-    stamps = timestamps(column)
-    return np.asarray(stamps.year + (stamps.dayofyear - 1) / (365 + stamps.is_leap_year), dtype=float)
+    return _dates.years(column) if _dates.is_date(column) else numbers(column, what)
 
 
 def label(value: Any) -> str:
     """A category as text, so that 1, 1.0 and "1" are one category."""
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
     return str(int(value)) if isinstance(value, float | np.floating) and float(value).is_integer() else str(value)
 
 

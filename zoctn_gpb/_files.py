@@ -1,6 +1,7 @@
 """Writing files so that nothing is lost, and text stays text."""
 
 import os
+import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -49,13 +50,30 @@ def locked(folder: Path) -> Iterator[None]:
         yield
 
 
-def refuse_overwrite(outputs: Iterable[PathArg], inputs: Iterable[PathArg | None]) -> None:
+def _check_writable(output: PathArg) -> None:
+    """By making a file in the nearest folder that exists. Nothing is left behind."""
+    folder = Path(output).absolute().parent
+    try:
+        with suppress(FileNotFoundError):
+            os.stat(output)  # a name that is too long, or a file where a folder should be, fails here
+        with tempfile.TemporaryFile(dir=next(own for own in (folder, *folder.parents) if own.exists())):
+            pass
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to the folder {Path(output).parent}, and so cannot use {output}: {error.strerror}. "
+            "Choose another path."
+        ) from None
+
+
+def check_outputs(outputs: Iterable[PathArg], inputs: Iterable[PathArg | None] = ()) -> None:
+    """Before any work: refuse a path that cannot be written, or that is one of the inputs."""
     sources = [source for source in inputs if source is not None and os.path.exists(source)]
     for output in outputs:
-        if os.path.isdir(output):
-            raise InputError(f"{output} is a folder, where a file is to be written. Choose another --out.")
+        if os.path.isdir(output) or str(output).endswith(("/", os.sep)):
+            raise InputError(f"{output} is a folder, where a file is to be written. Choose another path.")
         if os.path.exists(output) and any(os.path.samefile(output, source) for source in sources):
             raise InputError(f"{output} is an input, and would be overwritten. Choose another --out.")
+        _check_writable(output)
 
 
 def write_text(path: PathArg, text: str) -> None:
@@ -65,7 +83,10 @@ def write_text(path: PathArg, text: str) -> None:
 
 def _defused(column: pd.Series) -> pd.Series:
     """As text. A spreadsheet would run some cells as formulas; an apostrophe keeps them text."""
-    position, distinct = pd.factorize(column)
+    try:
+        position, distinct = pd.factorize(column)
+    except TypeError:  # lists or records
+        position, distinct = pd.factorize(column.map(str, na_action="ignore"))
     text = pd.Series(list(distinct.astype(str) if column.dtype.kind == "M" else map(str, distinct)), dtype=object)
     safe = text.mask(text.str.match(_FORMULA).astype(bool), "'" + text)
     return pd.Series(pd.array(safe, "string[pyarrow]").take(position, allow_fill=True), column.index)
@@ -80,7 +101,7 @@ def _write_delimited(file: BinaryIO, pieces: Iterable[pd.DataFrame], delimiter: 
         if number == 0:
             header = pd.DataFrame(columns=list(_defused(piece.columns.to_series())))
             file.write(header.to_csv(sep=delimiter, index=False, lineterminator="\n").encode())
-        columns = [pa.array(_defused(column) if column.dtype.kind in "OUM" else column) for _, column in piece.items()]
+        columns = [pa.array(_defused(column) if column.dtype.kind in "OUMm" else column) for _, column in piece.items()]
         for quoting in ("none", "needed"):
             buffer, options = pa.BufferOutputStream(), {"delimiter": delimiter, "quoting_style": quoting}
             with suppress(*[pa.ArrowInvalid] * (quoting == "none")):

@@ -18,7 +18,7 @@ _KINDS: dict[tuple[type, ...], str] = {
     (list,): "coords features optional_features segments text numeric",
     (int,): "window gap n_sims random_state n_jobs",
     (int, str): "first_test last_test",
-    (bool,): "clip report",
+    (bool,): "clip report drop_incomplete",
     (dict,): "search simulate",
     (list, dict): "models",
 }

@@ -2,18 +2,19 @@
 
 from collections.abc import Sequence
 from contextlib import nullcontext
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from zoctn_gpb import _columns, _files
+from zoctn_gpb import _columns, _files, _tables
 from zoctn_gpb._runtime import count_jobs
 from zoctn_gpb._typing import PathArg
 from zoctn_gpb.errors import FitWarning, InputError, check_choice, check_integer, collect_warnings, warn
 from zoctn_gpb.evaluation.backtesting import Plan, Run, named_models
-from zoctn_gpb.evaluation.book import Book, make_setup, storable
-from zoctn_gpb.evaluation.folder import TABLES, Folder
+from zoctn_gpb.evaluation.book import Book, make_setup, storable, with_true_boundaries
+from zoctn_gpb.evaluation.folder import TABLES, WRITTEN, Folder
 from zoctn_gpb.evaluation.leaks import warn_of_leaks
 from zoctn_gpb.evaluation.result import BacktestResult
 from zoctn_gpb.evaluation.search import RandomSearch
@@ -50,7 +51,7 @@ def _pass_on_warnings(result: BacktestResult) -> None:
 
 def backtest(
     models: Any,
-    frame: pd.DataFrame,
+    frame: Any,
     *,
     target: str,
     time: str,
@@ -83,6 +84,8 @@ def backtest(
     models : dict or list
         Estimators by name, or a list of model names. Any scikit-learn regressor can enter, and is scored by MSE.
         The baseline "climatology", the training rows' empirical distribution, is always added.
+    frame : DataFrame
+        The loans: a pandas or polars DataFrame, or an Arrow table.
     target, time, coords, features : column names
         `time` holds whole numbers or dates. `coords` is (x, y). The default features are all other columns but
         dates and ids.
@@ -114,21 +117,24 @@ def backtest(
     description : str
         A line about the data, for the top of the report.
     """
-    if not isinstance(frame, pd.DataFrame):
-        raise InputError("Pass the models first, then the data as a pandas DataFrame.")
+    if not _tables.is_named(frame):
+        raise InputError("Pass the models first, then the data as a pandas or polars DataFrame, or an Arrow table.")
     if search is not None and not isinstance(search, RandomSearch):
         raise InputError(f"search must be a RandomSearch, such as RandomSearch(n_trials=100), not {search!r}.")
     check_choice("portfolio", portfolio, ("shock", "joint", "independent"))
     check_integer("n_sims", n_sims, 2, 10_000_000)
     check_integer("random_state", random_state, 0, 2**31 - 1)
     count_jobs(1 if n_jobs is None else n_jobs)
-    estimators, frame = named_models(models), frame.rename(columns=str)
+    if out is not None:
+        _files.check_outputs(Path(out, name) for name in WRITTEN)
+    estimators, frame = named_models(models), _tables.table(frame, "The table").rename(columns=str)
     segments = [] if segments is None else [str(name) for name in checks.names(segments)]
     with collect_warnings() as notes:
         roles = {"exposure": exposure, "resolved": resolved, "sample_weight": sample_weight}
         setup = make_setup(
             frame, features, coords, target=target, time=time, freq=freq, window=window, gap=gap, **roles
         )
+        frame = with_true_boundaries(frame, setup.target)
         book = Book(frame, setup, first_test)
         periods, kept = book.test_periods(first_test, last_test), _kept(book, frame, segments)
         plan = Plan.make(estimators, book, periods, search, random_state, n_sims, portfolio)

@@ -172,3 +172,95 @@ def test_help_has_examples(run):
     for command in ("demo", "backtest", "fit", "predict", "explain", "freddie", "simulation-study"):
         assert f"examples:\n  zoctn-gpb {command}" in run(f"{command} --help")
     assert subprocess.run([sys.executable, "-m", "zoctn_gpb"], capture_output=True).returncode == 2
+
+
+SMALL = "--target lgd --model linear --features n_months,occupancy,lon,lat --quiet --out model"
+
+
+def means():
+    return pd.read_csv("out.csv")["mean"].to_numpy()
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda f: f.to_csv("new", index=False, sep=";", decimal=",", date_format="%d.%m.%Y", encoding="utf-16"),
+        lambda f: f.assign(zip=f["zip"].astype(float), occupancy=f["occupancy"].str.lower()).to_csv("new", index=False),
+        lambda f: f.assign(zip=f["zip"].astype(int), tags=[[1, 2]] * len(f)).to_parquet("new"),
+        lambda f: f.assign(when=f["when"].dt.strftime("%Y%m").astype(int)).to_stata("new", write_index=False),
+        lambda f: (
+            f.assign(zip=f["zip"] + "-1234").rename(columns=str.upper).to_excel("new.xlsx")
+            or shutil.move("new.xlsx", "new")
+        ),
+        lambda f: f.assign(a=1, b=2).rename(columns={"b": "a"}).to_csv("new", index=False, date_format="%Y%m%d"),
+    ],
+)
+def test_next_years_file_in_another_form_gives_the_same_forecasts(run, book, save):
+    loans = book[::8][["n_months", "occupancy", "lgd"]].assign(when=book["default_date"] + pd.Timedelta(days=14))
+    loans["zip"] = np.resize(["00725", "02139", "72501", "94105", "60601"], len(loans))
+    loans.to_csv("loans.csv", index=False)
+    run(f"fit loans.csv {SMALL} --model linear_spatiotemporal --set engine=custom --time when --zip zip")
+    run("predict model loans.csv --out out.csv --quiet")
+    expected, chosen = means(), (loans["zip"] < "03").to_numpy()  # all of which lose a zero
+    save(loans[chosen])
+    assert "warning" not in run("predict model new --out out.csv --quiet")
+    np.testing.assert_allclose(means(), expected[chosen], atol=1e-12)
+
+
+def test_a_zip_code_keeps_the_width_that_it_had_in_training(run, book):
+    loans = book[:300].assign(zip=np.resize(["00725", "72501", "94105"], 300))
+    loans.assign(lgd=loans["lgd"].where(loans["zip"] != "00725", loans["lgd"] / 2)).to_csv("loans.csv", index=False)
+    run(f"fit loans.csv {SMALL} --zip zip")
+    found = []
+    for code in ("00725", "725", "72501"):
+        loans[:1].assign(zip=code).to_csv("new.csv", index=False)
+        run("predict model new.csv --out out.csv --quiet")
+        found.append(means()[0])
+    assert found[0] == found[1] < found[2] - 0.1
+
+
+def test_rows_without_a_date_or_a_place_can_be_left_out_and_are_counted(run, book):
+    book.assign(
+        default_date=book["default_date"].mask(book.index < 3), zip3=book["zip3"].mask(book.index == 9, "XXX")
+    ).to_csv("loans.csv", index=False)
+    place = "--time default_date --zip zip3"
+    for command in (
+        f"fit loans.csv {SMALL} --model linear_spatiotemporal --set engine=custom {place}",
+        f"{BACKTEST} {place} --models linear --features n_months",
+        "predict model loans.csv --out out.csv --id loan_id --quiet",
+    ):
+        assert "'default_date' is missing in 3 rows (the first is line 2" in (said := run(command, 2))
+        assert "--drop-incomplete" in said
+        assert "Left out 4 rows without a date or a place (3 for 'default_date', 1 for 'zip3'" in run(
+            f"{command} --drop-incomplete"
+        )
+    assert list(pd.read_csv("out.csv")["loan_id"]) == list(book["loan_id"].drop([0, 1, 2, 9]))
+    assert "Left out 4 rows" in load_backtest("backtest").config["description"]
+
+
+def test_a_file_in_pieces_gets_one_warning(run, book, monkeypatch):
+    run(f"fit loans.csv {SMALL}")
+    book.assign(n_months=book["n_months"] * 30).to_csv("new.csv", index=False)
+    monkeypatch.setattr(delimited, "_PIECE", 200_000)
+    said = run("predict model new.csv --out out.csv --quiet")
+    assert said.count("warning") == 1 and "'n_months' seems to be in other units: its 4,000 values" in said
+
+
+def test_a_date_that_is_not_a_feature_never_blocks_the_file(run, book):
+    book[["lgd", "n_months"]].assign(reported="03/04/2010").to_csv("loans.csv", index=False)
+    assert "Left out as dates or ids: 'reported'" in run("fit loans.csv --target lgd --model linear --out model")
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "fit absent.csv --target lgd",
+        "backtest absent.csv --target lgd --time t --first-test 1",
+        "predict absent absent.csv",
+        "explain absent absent.csv",
+        "simulation-study",
+        "demo",
+    ],
+)
+def test_the_output_is_checked_before_any_work(run, command):
+    assert "Cannot write to the folder" in run(f"{command} --out loans.csv/deeper/out.csv", 2)

@@ -159,3 +159,17 @@ def test_bad_files_are_named_and_leave_no_table(tmp_path, harm, message):
     with pytest.raises(InputError, match=message):
         run(tmp_path)
     assert not (tmp_path / "table.parquet").exists()
+
+
+@pytest.mark.parametrize("layout", ["2017", "2021"])
+def test_placeholder_zeros_are_counted_out_and_the_flag_n_is_no_defect(tmp_path, layout):
+    ends = [{7: "N"}, {7: "Y", 15: 0, 22: 0}, {7: "N", 15: "U", 22: 0}, {7: "N", 22: 0}, {7: "N", 22: ""}]
+    path = write(tmp_path / "raw", layout, [loan(end=(200903, "09", 0 if n == 3 else 36000)) for n in range(5)])[1]
+    rows = [line.split("|") for line in path.read_text().splitlines()]
+    for row, changes in zip((row for row in rows if row[8]), ends):
+        for field, value in changes.items():
+            row[field - 1] = str(value)
+    path.write_text("".join("|".join(row) + "\n" for row in rows))
+    table, counts = run(tmp_path, unresolved=True)
+    np.testing.assert_array_equal(table["lgd"], [0.4, 0, np.nan])
+    assert counts["excluded: a placeholder of zero for the loss"] == 2

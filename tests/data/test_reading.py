@@ -163,7 +163,7 @@ def test_pieces_keep_their_lines_and_rows_left_out_are_counted(tmp_path, monkeyp
 )
 def test_any_written_amount_is_read_back(cents, marks, form):
     text = form.format(f"{abs(cents) / 100:,.2f}".translate(str.maketrans(",.", marks)))
-    assert cells._number(f"({text})" if cents < 0 else text, marks[1]) == cents / 100
+    assert cells.number(f"({text})" if cents < 0 else text, marks[1]) == cents / 100
 
 
 def test_text_written_to_csv_stays_text(tmp_path):
@@ -183,8 +183,7 @@ def test_zip_codes_in_any_form():
         np.testing.assert_allclose(
             locate(pd.Series(codes)), [[-71.1, 42.35], [-118.35, 34.0], [-71.1, 42.35]], atol=0.15
         )
-    with pytest.raises(InputError, match="row 1: 'SW1A'"):
-        locate(pd.Series(["021", "SW1A"], name="zip"))
+    assert locate(pd.Series(["021", "SW1A", None])).isna().all(axis=1).tolist() == [False, True, True]
 
 
 def test_the_simulated_book_is_seeded_and_like_the_papers():

@@ -11,7 +11,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from tests.helpers import field_data
 from zoctn_gpb import FractionalBoost, FractionalLinear, ZOCTNGPBoost, make_model
 from zoctn_gpb.errors import DataWarning, FitWarning, InputError
-from zoctn_gpb.models.geometry import _project
+from zoctn_gpb.inputs.geometry import _project
 
 X, y, points, _ = field_data(500, sites=12, periods=3, sigma=0.3)
 coords = pd.DataFrame(points, columns=["year", "lon", "lat"])

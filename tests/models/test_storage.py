@@ -20,7 +20,7 @@ from zoctn_gpb import (
     simulate_portfolio,
 )
 from zoctn_gpb.distributions import LIKELIHOODS
-from zoctn_gpb.errors import InputError
+from zoctn_gpb.errors import DataWarning, InputError
 
 STORED = Path(__file__).parents[1] / "stored"
 X, y, coords, _ = field_data(600, sites=12, periods=3)
@@ -62,7 +62,7 @@ def test_damaged_foreign_and_newer_files(tmp_path):
     whole, path = ZOCTNGPBoost(n_estimators=3, engine="custom").fit(X, y, coords)._to_bytes(), tmp_path / "model"
     flipped = [whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :] for at in range(0, len(whole), 37)]
     cases = dict.fromkeys([*flipped, whole[:-1], whole[:300], b"", b"\x80\x04pickle"], "damaged")
-    cases[_archive.pack("model", 2, {}, {})] = "format version 2.*Upgrade"
+    cases[_archive.pack("model", 99, {}, {})] = "format version 99.*Upgrade"
     cases[_archive.pack("fold", 1, {}, {})] = "not a model file"
     cases[_archive.pack("model", 1, {}, {})] = "not a valid model file"
     for content, message in cases.items():
@@ -105,3 +105,10 @@ def test_importing_is_light_and_a_native_model_loads_without_gpboost():
     )
     done = subprocess.run([sys.executable, "-c", code], cwd=STORED / "v1", capture_output=True, text=True, check=True)
     assert done.stdout == "native 12\n"
+
+
+def test_a_file_of_version_1_still_takes_a_blank_as_zero_and_says_so():
+    model, loans = load(STORED / "v1/native.zoctn"), pd.read_csv(STORED / "v1/loans.csv")
+    with pytest.warns(DataWarning, match="'original_upb' is missing.*takes that as 0"):
+        found = [model.predict(loans.assign(original_upb=value), loans[["lon", "lat"]]) for value in (np.nan, 0)]
+    np.testing.assert_array_equal(*found)

@@ -64,6 +64,12 @@ def _where_and_when(command: Any) -> None:
     place = command.add_mutually_exclusive_group()
     place.add_argument("--coords", type=_names, metavar="X,Y", help="the two columns of coordinates")
     place.add_argument("--zip", metavar="COLUMN", help="find lon and lat from US ZIP or ZIP3 codes")
+    command.add_argument(
+        "--drop-incomplete",
+        action="store_true",
+        default=None,
+        help="leave out the rows without a date or a place, and say how many",
+    )
 
 
 def _training(command: Any) -> None:

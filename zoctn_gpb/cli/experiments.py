@@ -34,7 +34,7 @@ def _run(settings: dict[str, Any], model_options: dict[str, Any], source: str, v
     simulate = settings.pop("simulate", None)
     if data is None and simulate is None:
         raise InputError(f"{source} needs a key `data`, with the table's path.")
-    _files.refuse_overwrite([out / name for name in WRITTEN], [data, source])
+    _files.check_outputs([out / name for name in WRITTEN], [data, source])
     placed = settings.get("coords") or settings.get("zip")
     names = settings.pop("models", ["linear", "boost", *["boost_spatiotemporal"] * bool(placed)])
     models = config.build_models(names, model_options, source)
@@ -50,7 +50,9 @@ def _run(settings: dict[str, Any], model_options: dict[str, Any], source: str, v
     else:
         frame = tables.read_training(data, settings)
         settings.setdefault("description", f"Data: {Path(data).name}.")
-    settings.pop("zip", None)
+    settings["description"] = " ".join([settings["description"], *settings.pop("left_out")])
+    for key in ("zip", "zip_width"):
+        settings.pop(key, None)
     # Even one fold at a time runs in a worker, so that a crash costs that fold alone.
     result = experiment.backtest(models, frame, **{"n_jobs": 1, **settings}, search=search, out=out, verbose=verbose)
     _print_scores(result)
@@ -99,6 +101,7 @@ def freddie(raw: str, out: str, **options: Any) -> int:
 
 def study(out: str, repetitions: int, n_jobs: int, seed: int, verbose: bool) -> int:
     folder, levels = Path(out), np.linspace(0, 1, 101)
+    _files.check_outputs(folder / name for name in ("summary.csv", "runs.csv", "pit.csv"))
     with _files.locked(folder):
         found = simulation_study(repetitions, random_state=seed, n_jobs=n_jobs, verbose=verbose)
         _files.write_table(folder / "summary.csv", found.summary().reset_index())

@@ -1,6 +1,5 @@
 """The commands fit, predict and explain."""
 
-from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,30 +8,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zoctn_gpb import _columns, _files, config
-from zoctn_gpb._runtime import progress
-from zoctn_gpb.cli import tables
-from zoctn_gpb.errors import InputError, check_integer, listing, warn
+from zoctn_gpb import _columns, _dates, _files, config
+from zoctn_gpb._runtime import limit_threads, progress
+from zoctn_gpb.cli import say, tables
+from zoctn_gpb.errors import InputError, check_integer, collect_warnings
 from zoctn_gpb.evaluation import explanation
 from zoctn_gpb.evaluation.leaks import warn_of_leaks
-from zoctn_gpb.evaluation.windows import Calendar, as_dates
+from zoctn_gpb.evaluation.windows import Calendar
+from zoctn_gpb.inputs.intake import Batch
 from zoctn_gpb.models.catalogue import load
 from zoctn_gpb.models.linear import FractionalLinear
 
 
 def _time(column: pd.Series, freq: str | None) -> pd.Series:
     """Dates as the starts of their periods, in years, so that loans pool into cells. Without `freq`, as they are."""
-    if not _columns.is_date(column := as_dates(column)) or freq is None:
+    if not _dates.is_date(column := _dates.as_dates(column)) or freq is None:
         return column
     calendar, periods = Calendar.read(column, freq, None)
-    return pd.Series(calendar.time(periods), column.index)
+    return pd.Series(calendar.time(periods), column.index, name=column.name)
 
 
 def fit(
     data: str, out: str, model: str | None, model_options: list[tuple[str, Any]], verbose: bool, **settings: Any
 ) -> int:
     tables.require(settings, "target")
-    _files.refuse_overwrite([out], [data])
+    _files.check_outputs([out], [data])
     time, placed, freq = settings["time"], settings["coords"] or settings["zip"], settings["freq"] or "year"
     name = model or ("boost" if not placed else "boost_spatiotemporal" if time else "boost_spatial")
     seed = {} if settings["random_state"] is None else {"random_state": settings["random_state"]}
@@ -58,7 +58,13 @@ def fit(
             verbose=False
         )
         print("\n".join(f"{fact + ':':<18}{value}" for fact, value in estimator._facts().items()))
-    estimator._record["columns"] = {"time": time, "coords": places, "zip": settings["zip"], "freq": freq}
+    estimator._record["columns"] = {
+        "time": time,
+        "coords": places,
+        "zip": settings["zip"],
+        "zip_width": settings.get("zip_width"),
+        "freq": freq,
+    }
     estimator.save(out)
     print(f"The model is in {out}.")
     return 0
@@ -69,12 +75,13 @@ class _Loans:
     ids: pd.DataFrame
     X: pd.DataFrame
     coords: pd.DataFrame | None
+    batch: Batch
 
 
 def _loans(model: Any, data: str, ids: list[str] | None, flags: dict[str, Any]) -> Iterator[_Loans]:
-    """A table in pieces, read as the model's training data were. At the end, warns of what the model has not seen."""
-    schema, geometry, posterior = model._predictor.schema, model._predictor.geometry, model._predictor.fit.posterior
-    names = geometry.names
+    """A table in pieces, read as the model's training data were. At the end, says what looks wrong in it."""
+    intake = model._predictor.intake
+    schema, names = intake.schema, intake.geometry.names
     stored = model._record.get("columns") or {"time": names[0] if len(names) == 3 else None, "coords": list(names[-2:])}
     time, places, code = flags["time"] or stored["time"], flags["coords"] or stored["coords"], flags["zip"]
     code = code or (None if flags["coords"] else stored.get("zip"))
@@ -84,38 +91,30 @@ def _loans(model: Any, data: str, ids: list[str] | None, flags: dict[str, Any]) 
     if uses_coords and (len(places) != 2 or (model.gp_ == "spatiotemporal" and time is None)):
         raise InputError(f"The model has a {model.gp_} GP. Name its columns with --coords or --zip, and any --time.")
     code = code if places or set(tables.PLACE) & set(schema.names) else None
-    kinds = {name: "measure" if levels is None else "text" for name, levels in zip(schema.names, schema.levels)}
+    kinds = {column.name: "text" if column.is_categorical else "measure" for column in schema.columns}
     used = {
         name: kind
         for name, kind in (kinds | dict.fromkeys(places, "number")).items()
         if not (code and name in tables.PLACE)
     }
     used |= {name: kind for name, kind in ((time, "measure"), (code, "text")) if name}
-    unseen, far, first_far = defaultdict[str, Counter[str]](Counter), 0, None
-    for piece in tables.take_reader(flags).pieces(
-        data, dict.fromkeys(ids or (), "raw") | used, "drop" if ids else "raw"
-    ):
+    inspection = intake.inspection()
+    completeness = tables.Completeness(time, places, code, bool(flags["drop_incomplete"]))
+    wanted = dict.fromkeys(ids or (), "raw") | used
+    for piece in tables.take_reader(flags).pieces(data, wanted, "drop" if ids else "raw"):
         kept = piece[ids or [name for name in piece.columns if name not in kinds]]
-        piece = tables.with_places(piece, code)
-        columns = [] if time is None else [_time(piece[time], stored.get("freq")).rename("time")]
+        piece = tables.with_places(piece, code, stored.get("zip_width"))
+        if not (complete := completeness.rows(piece)).all():
+            piece, kept = piece[complete], kept[complete]
+        columns = [] if time is None else [_time(piece[time], stored.get("freq"))]
         coords = pd.concat([*columns, piece[places]], axis=1) if places else None
         X = piece[schema.names]
-        for feature, counts in schema.unseen(X).items():
-            unseen[feature].update(counts.to_dict())
-        if posterior is not None:
-            distant = posterior.is_far(geometry.points(model._coordinates(X, coords)))
-            far, first_far = far + distant.sum(), first_far or next(iter(piece.index[distant]), None)
-        yield _Loans(kept, X, coords)
-    for feature, counts in unseen.items():
-        warn(
-            f"{counts.total():,} rows have a category of {feature!r} that training did not see, "
-            f"and that counts as missing: {listing(counts, 5)}."
-        )
-    if far:
-        warn(
-            f"{far:,} rows lie far from any training loan (the first is number {first_far}), "
-            "so the GP adds little but variance there. Check their coordinates."
-        )
+        yield _Loans(kept, X, coords, intake.read(X, coords, inspection))
+    completeness.report()
+    inspection.warn()
+    for finding in inspection.findings():
+        if not finding.serious:
+            say(f"note: {finding.text}")
 
 
 def _beside(ids: pd.DataFrame, columns: dict[str, Any]) -> pd.DataFrame:
@@ -125,7 +124,7 @@ def _beside(ids: pd.DataFrame, columns: dict[str, Any]) -> pd.DataFrame:
 def predict(
     path: str, data: str, out: str, ids: list[str] | None, quantiles: list[float] | None, verbose: bool, **flags: Any
 ) -> int:
-    _files.refuse_overwrite([out], [path, data])
+    _files.check_outputs([out], [path, data])
     if Path(out).suffix.lower() not in (".csv", ".tsv", ".parquet"):
         raise InputError(f"--out must end in .csv, .tsv or .parquet, unlike {out}.")
     model, count = load(path), 0
@@ -136,7 +135,7 @@ def predict(
     def forecasts() -> Iterator[pd.DataFrame]:
         nonlocal count
         for loans in _loans(model, data, ids, flags):
-            forecast = model.predict_distribution(loans.X, loans.coords)
+            forecast = model._predictor.forecast(loans.batch).distribution()
             columns = {"mean": forecast.mean()}
             if whole:
                 columns |= {f"q{100 * level:02.10g}": forecast.ppf(level) for level in quantiles or (0.05, 0.5, 0.95)}
@@ -145,7 +144,7 @@ def predict(
             count += len(forecast)
             bar.update(len(forecast))
 
-    with progress(None, "Predicting", "row", verbose) as bar:
+    with progress(None, "Predicting", "row", verbose) as bar, limit_threads(model.n_jobs):
         _files.write_pieces(out, forecasts())
     print(f"Forecasts of {count:,} rows are in {out}.")
     return 0
@@ -158,12 +157,12 @@ def explain(
 
     check_integer("--max-rows", max_rows, 1)
     table, report = Path(out) / "shap_values.csv", Path(out) / "report.html"
-    _files.refuse_overwrite([table, report], [path, data])
+    _files.check_outputs([table, report], [path, data])
     model = load(path)
     pieces = list(_loans(model, data, ids, flags))
     kept, X = pd.concat(piece.ids for piece in pieces), pd.concat(piece.X for piece in pieces)
     coords = None if pieces[0].coords is None else pd.concat(piece.coords for piece in pieces)
-    with progress(2, "Explaining", "step", verbose) as bar:
+    with progress(2, "Explaining", "step", verbose) as bar, collect_warnings():  # reading has given them
         found = explanation.explain(model, X, coords, units=units, max_rows=max_rows)
         values = {f"shap_{name}": column for name, column in zip(found.feature_names, np.transpose(found.values))}
         _files.write_table(
@@ -180,5 +179,5 @@ def explain(
             max_rows=min(max_rows, 2000),
         )
         bar.update()
-    print(f"SHAP values of {len(found.rows):,} rows are in {table}; open {report}.")
+    print(f"SHAP values of {len(found.rows):,} of the {len(X):,} rows are in {table}; open {report}.")
     return 0

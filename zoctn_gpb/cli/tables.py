@@ -1,16 +1,19 @@
 """Reading a table in the roles that a command's flags give its columns."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from zoctn_gpb import _columns
+from zoctn_gpb._typing import Array
 from zoctn_gpb.cli import say
-from zoctn_gpb.data.places import locate
+from zoctn_gpb.data.places import code_width, locate
 from zoctn_gpb.data.reading import Reader
 from zoctn_gpb.errors import InputError, listing, warn
-from zoctn_gpb.models.features import usable_features
+from zoctn_gpb.inputs.defaults import usable_features
 
 PLACE = ["lon", "lat"]  # the columns that --zip makes
 
@@ -26,8 +29,48 @@ def require(settings: Mapping[str, Any], *keys: str) -> None:
         raise InputError(f"Missing {', '.join(missing)}. Give each as a flag, or as a key of a config file.")
 
 
-def with_places(frame: pd.DataFrame, column: str | None) -> pd.DataFrame:
-    return frame if column is None else frame.assign(**locate(_columns.require(frame, column, "ZIP code")))
+def with_places(frame: pd.DataFrame, column: str | None, width: int | None = None) -> pd.DataFrame:
+    return frame if column is None else frame.assign(**locate(_columns.require(frame, column, "ZIP code"), width))
+
+
+class Completeness:
+    """Refuses the rows that have no date or no place, or leaves them out and counts them."""
+
+    def __init__(self, time: str | None, places: Sequence[str], code: str | None, drop: bool) -> None:
+        # By the column that the user gave: the one to look at, and what is wrong if that is blank.
+        self._needed = {name: (name, "is missing") for name in (time, *places) if name}
+        if code is not None:
+            self._needed = {name: own for name, own in self._needed.items() if name not in PLACE}
+            self._needed[code] = PLACE[0], "is not a known US ZIP or ZIP3 code"
+        self._drop, self._counts, self._first = drop, Counter[str](), ""
+
+    def rows(self, frame: pd.DataFrame) -> Array:
+        """A mask of the rows to keep."""
+        keep = np.ones(len(frame), bool)
+        for name, (looked_at, fault) in self._needed.items():
+            bad = keep & _columns.require(frame, looked_at, "time or place").isna().to_numpy()
+            if not bad.any():
+                continue
+            if not self._drop:
+                raise InputError(
+                    f"The column {name!r} {fault} in {_columns.rows(frame[name], bad)}. Correct those rows, or leave "
+                    "them out with --drop-incomplete."
+                )
+            self._first = self._first or f"{frame.index.name or 'row'} {frame.index[np.argmax(bad)]}"
+            self._counts[name] += int(bad.sum())
+            keep &= ~bad
+        return keep
+
+    def report(self) -> list[str]:
+        """Say what was left out, if anything was. The sentence is returned too."""
+        if not self._counts:
+            return []
+        causes = ", ".join(f"{count:,} for {name!r}" for name, count in self._counts.items())
+        text = (
+            f"Left out {self._counts.total():,} rows without a date or a place ({causes}; the first is {self._first})."
+        )
+        say(text)
+        return [text]
 
 
 def read_training(path: str, settings: dict[str, Any]) -> pd.DataFrame:
@@ -43,7 +86,7 @@ def read_training(path: str, settings: dict[str, Any]) -> pd.DataFrame:
     )
     columns = {name: kind for name, kind in columns.items() if name is not None and not (code and name in PLACE)}
     return prepare(
-        take_reader(settings).read(path, columns, "infer" if features is None else "drop", optional), settings
+        take_reader(settings).read(path, columns, "features" if features is None else "drop", optional), settings
     )
 
 
@@ -53,14 +96,17 @@ def prepare(frame: pd.DataFrame, settings: dict[str, Any]) -> pd.DataFrame:
         if settings.get("coords"):
             raise InputError("Give either coords or zip, not both.")
         frame, settings["coords"] = with_places(frame, code), PLACE
+        settings["zip_width"] = code_width(frame[code])
+    needed = settings.get("time"), settings.get("coords") or (), code
+    completeness = Completeness(*needed, drop=bool(settings.pop("drop_incomplete", None)))
+    frame = frame[completeness.rows(frame)]
+    settings["left_out"] = completeness.report()
     if settings.pop("clip", None):
         values = pd.Series(
             _columns.numbers(_columns.require(frame, target, "target"), f"The target {target!r}"), frame.index
         )
-        if values.median() > 1.5:
-            raise InputError(
-                f"Most of {target!r} is above 1.5, so clipping would wreck it. If it is in percent, divide by 100."
-            )
+        if remedy := _columns.other_scale(values.to_numpy()):
+            raise InputError(f"Most losses in {target!r} are far above 1, so clipping would wreck it. {remedy}")
         say(f"Clipped {target!r}: {(values < 0).sum():,} values below 0 and {(values > 1).sum():,} above 1.")
         frame = frame.assign(**{target: values.clip(0, 1).where(values.abs() < float("inf"), values)})
     if settings.get("features") is None:

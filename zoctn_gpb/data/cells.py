@@ -1,7 +1,7 @@
 """Text cells as numbers, dates or categories. What is ambiguous is an error that names the flag that settles it."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,12 +9,20 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from zoctn_gpb import _columns
+from zoctn_gpb import _columns, _dates
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, warn
+from zoctn_gpb.inputs.column import unusable
 
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "#na", "#nv", "n.a.", ".", "nan", "nat", "null", "<na>", "\\n"})
-_NO_NUMBER = _MISSING | {"none", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "?"}
+# What Excel writes where a formula failed, in English and German; and SAS's and Stata's other missing values.
+_ERRORS = frozenset("#div/0! #value! #ref! #name? #num! #null! #spill! #calc! #wert! #bezug! #zahl!".split())
+_SPECIAL = frozenset(f".{letter}" for letter in "_abcdefghijklmnopqrstuvwxyz")
+_ACCOUNTING_ZERO = r"^\s*(?:[$€£¥]\s*-\s*|-\s*[$€£¥]\s*| -\s{2,})$"
+_FRACTION = re.compile(r"(?:(\d+) +)?(\d\d?)/([1-9]\d?)")
+_NO_NUMBER = _MISSING | _ERRORS | _SPECIAL | {"none", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "?"}
+_NO_LABEL = _MISSING | _ERRORS
+UNDECODED = "\U0010fffd"  # stands for bytes that are not text. It is for private use, so no file has it
 _CURRENCY = re.compile(r"(?:US|[CAR])?\$|[€£¥₹]|(?<![A-Za-z])(?:USD|EUR|GBP|CHF|JPY|CAD|AUD)(?![A-Za-z])")
 _SPACED = re.compile(r"(?<=\d)[\s'\N{RIGHT SINGLE QUOTATION MARK}](?=\d{3}(?!\d))")
 _PLAIN = re.compile(r"(\d+\.?\d*|\.\d+)[eE][-+]?\d+|inf(inity)?", re.IGNORECASE)
@@ -42,12 +50,18 @@ def _bare(cell: str) -> tuple[str, bool, bool]:
     return text.removesuffix("-"), negative or text.endswith("-"), percent
 
 
-def _number(cell: str, decimal: str) -> float | None:
+def is_text(column: pd.Series) -> bool:
+    return isinstance(column.dtype, pd.StringDtype) or pd.api.types.infer_dtype(column) == "string"
+
+
+def number(cell: str, decimal: str) -> float | None:
     if cell.lower() in ("true", "false"):
         return float(cell.lower() == "true")
     text, negative, percent = _bare(cell)
     if _NUMBER[decimal].fullmatch(text):
         text = text.replace("," if decimal == "." else ".", "").replace(",", ".")
+    elif (parts := _FRACTION.fullmatch(text)) and parts[1]:
+        text = str(int(parts[1]) + int(parts[2]) / int(parts[3]))
     elif not _PLAIN.fullmatch(text):
         return None
     value = (
@@ -62,9 +76,26 @@ def decimal_marks(cells: Iterable[str]) -> list[str]:
     return [marks[0] for marks in readings if len(marks) == 1]
 
 
+def shown_mark(cells: Sequence[str]) -> str | None:
+    """The decimal mark that a column shows to the others, if any. Codes such as 47.11 all have one shape."""
+    marks = decimal_marks(cells)
+    if not marks:
+        return None
+    mark = max(".,", key=marks.count)
+    shapes = {re.sub(r"\d", "9", cell) for cell in cells if cell}
+    is_code = mark == "." and len(shapes) == 1 and re.fullmatch(r"99+\.9+", shapes.pop())
+    return None if is_code else mark
+
+
 def _date_parts(cell: str, order: str) -> tuple[int, int, int] | None:
     """(year, month, day). `order` is for dates such as 03/04/2010."""
-    text = _CLOCK.sub("", cell).lower()
+    text = re.sub(
+        r"(\d{4})[年년] ?(\d\d?)[月월] ?(?:(\d\d?)[日일])?", r"\1-\2-\3", _CLOCK.sub("", cell).lower()
+    ).rstrip("-")
+    if found := re.fullmatch(r"(\d{4})h([12])", text):
+        return int(found[1]), 6 * int(found[2]) - 5, 1
+    if re.fullmatch(r"\d\d[- ]?[a-z]+", text):  # 15-Jul has no year
+        return None
     if found := re.fullmatch(r"(?P<y>\d{4})[- ]?q(?P<q>[1-4])", text) or re.fullmatch(
         r"q(?P<q>[1-4])[-/ ]?(?P<y>\d{4})", text
     ):
@@ -113,24 +144,39 @@ class Parser:
     decimal: str | None
     fallback: str | None
     date_order: str | None
+    skips_dates: bool = False  # whether a column that turns out to hold dates is not needed
+    errors: int = 0  # cells so far in which a formula had failed
 
     def __call__(self, column: pd.Series) -> pd.Series:
         if self.kind == "raw":
             return column
-        if not (isinstance(column.dtype, pd.StringDtype) or pd.api.types.infer_dtype(column) == "string"):
+        if not is_text(column):
             return self._typed(column)
-        text = pc.utf8_trim_whitespace(pa.array(column.astype("string[pyarrow]").fillna("")))
-        text = text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
+        given = pa.array(column.astype("string[pyarrow]").fillna(""))
+        given = given.combine_chunks() if isinstance(given, pa.ChunkedArray) else given
+        text = pc.utf8_trim_whitespace(given)
         if self.kind in (None, "measure"):
+            is_open = self.kind is None
             self._choose_kind(text)
+            self.skips_dates &= is_open
+        if self.kind == "date" and self.skips_dates:
+            return pd.Series(pd.NaT, column.index, "datetime64[s]")
         if self.kind == "number" and self.decimal != ",":
             plain = self._plain(text)
             if plain is not None:
                 return pd.Series(plain, column.index)
+        if self.kind == "number":
+            text = pc.if_else(pc.match_substring_regex(given, _ACCOUNTING_ZERO), pa.scalar("0", text.type), text)
         encoded = text.dictionary_encode()
         cells, position = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+        self.errors += int(np.array([cell.lower() in _ERRORS for cell in cells], bool)[position].sum())
         if self.kind == "text":
-            labels = np.array([None if cell.lower() in _MISSING else cell for cell in cells], object)
+            if (bad := np.array([UNDECODED in cell for cell in cells], bool)[position]).any():
+                raise InputError(
+                    f"Line {column.index[np.argmax(bad)]} is not valid UTF-8 in the column {self.name!r}. "
+                    "Name the file's code page with --encoding."
+                )
+            labels = np.array([None if cell.lower() in _NO_LABEL else cell for cell in cells], object)
             return pd.Series(labels[position], column.index)
         if self.kind in (None, "measure"):  # nothing but missing values so far
             return pd.Series(np.nan, column.index)
@@ -148,8 +194,11 @@ class Parser:
         """A column that its format has typed already. Codes become text, and ZIP codes get their zeros back."""
         if not (self.kind == "text" or (self.kind is None and _CODE_NAME.search(self.name.lower()))):
             return column
+        if _dates.is_duration(column) or unusable(column):
+            return column
         labels = column.astype(object).map(_columns.label, na_action="ignore")
-        if "zip" in self.name.lower() and pd.api.types.is_numeric_dtype(column.dtype) and column.notna().any():
+        is_zip = self.kind is None and "zip" in self.name.lower()  # a model that asks for text knows the width itself
+        if is_zip and pd.api.types.is_numeric_dtype(column.dtype) and column.notna().any():
             return labels.str.zfill(3 if column.max() < 1000 else 5)
         return labels
 
@@ -170,8 +219,11 @@ class Parser:
         cells = filled.take(np.linspace(0, len(filled) - 1, min(len(filled), 1000)).astype(int)).to_pylist()
         if not cells:
             return
-        numbers = np.mean([_number(cell, ".") is not None or _number(cell, ",") is not None for cell in cells])
+        numbers = np.mean([number(cell, ".") is not None or number(cell, ",") is not None for cell in cells])
         dates = np.mean([(_date(cell, "dmy") or _date(cell, "mdy")) is not None for cell in cells])
+        if all(re.match(_dates.DURATION, cell) for cell in cells):
+            self.kind = "text"  # which a model reads as durations
+            return
         if self.kind == "measure" or (numbers < 0.5 <= dates):
             self.kind = "date" if dates > numbers else "number"
             return
@@ -187,12 +239,15 @@ class Parser:
         if self.decimal is None:
             marks = decimal_marks(cells[:20_000])
             self.decimal = max(".,", key=marks.count) if marks else self.fallback
-        if self.decimal is None and (unclear := next((c for c in cells if _number(c, ".") != _number(c, ",")), None)):
+        if self.decimal is None and (unclear := next((c for c in cells if number(c, ".") != number(c, ",")), None)):
             raise InputError(
                 f"In the column {self.name!r}, {unclear!r} has either a decimal mark or a thousands separator. "
                 "Say which with --decimal . or --decimal ,"
             )
-        values = [_number(cell, self.decimal or ".") for cell in cells]
+        values = [
+            number(f"0 {cell}" if _FRACTION.fullmatch(cell) and " " not in cell else cell, self.decimal or ".")
+            for cell in cells
+        ]
         if any("%" in cell for cell in cells):  # 45 among percentages could be 45% or 4,500%
             return [
                 None if value and abs(value) > 1 and "%" not in cell else value for cell, value in zip(cells, values)

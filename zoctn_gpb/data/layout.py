@@ -1,4 +1,4 @@
-"""Where the table is in a sheet or a text file: its header, its columns' names, and rows that are not data."""
+"""Where the table is in a sheet or a text file: its header, its columns' names, and its empty rows."""
 
 import re
 import unicodedata
@@ -9,10 +9,6 @@ import pandas as pd
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, listing
-
-_TOTAL = re.compile(
-    r"((grand|overall) )?(totals?|sum|summe|gesamt|totale|totaal|average|mean)\W*(\(.*\))?", re.IGNORECASE
-)
 
 
 def tidy(name: object) -> str:
@@ -46,29 +42,14 @@ def name_columns(header: Sequence[object], wanted: Collection[str]) -> list[str]
     return names
 
 
-def is_afterword(cells: Sequence[str], width: int) -> bool:
-    """Whether a row at the table's end is a total or a note."""
-    filled = [cell.strip() for cell in cells if cell.strip()]
-    note = len(filled) == 1 and width > 2 and len(filled[0].split()) > 1 and re.search(r"[^\W\d]{2}", filled[0])
-    return not filled or bool(note or _TOTAL.fullmatch(filled[0]))
+def blank_cells(column: pd.Series) -> Array:
+    if isinstance(column.dtype, pd.StringDtype):
+        return np.asarray(column.fillna("").str.strip(" \t\xa0\x1a") == "", bool)
+    return column.isna().to_numpy()
 
 
 def blank_rows(frame: pd.DataFrame) -> Array:
     blank = np.arange(len(frame))
     for _, column in frame.items():
-        cells = column.iloc[blank]
-        empty = (
-            cells.fillna("").str.strip(" \t\xa0\x1a") == "" if isinstance(cells.dtype, pd.StringDtype) else cells.isna()
-        )
-        blank = blank[empty.to_numpy(bool)]
+        blank = blank[blank_cells(column.iloc[blank])]
     return np.isin(np.arange(len(frame)), blank)
-
-
-def count_afterwords(frame: pd.DataFrame) -> int:
-    """How many of the last rows are totals or notes. A label that other rows share is a category, not a total."""
-    for count in range(min(len(frame), 10)):
-        cells = ["" if pd.isna(cell) else str(cell) for cell in frame.iloc[-1 - count]]
-        first = next((j for j, cell in enumerate(cells) if cell.strip()), 0)
-        if not is_afterword(cells, frame.shape[1]) or (frame.iloc[:, first].astype(str) == cells[first]).sum() > 1:
-            return count
-    return 0

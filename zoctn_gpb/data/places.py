@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from zoctn_gpb import _columns
-from zoctn_gpb.errors import InputError
+from zoctn_gpb._typing import Array
+from zoctn_gpb.errors import warn
+from zoctn_gpb.inputs.spelling import postal_digits
 
 MAINLAND = frozenset(
     "AL AR AZ CA CO CT DC DE FL GA IA ID IL IN KS KY LA MA MD ME MI MN MO MS MT NC ND NE NH NJ NM NV NY OH OK OR PA "
@@ -36,20 +38,36 @@ def zip3_areas() -> pd.DataFrame:
         return pd.read_csv(file, dtype={"zip3": str}, float_precision="round_trip").set_index("zip3")
 
 
-def locate(codes: pd.Series) -> pd.DataFrame:
-    """`lon` and `lat` of ZIP, ZIP+4 or ZIP3 codes. A ZIP that is not listed, such as 12300, takes its ZIP3's."""
+def _digits(codes: pd.Series) -> tuple[Array, pd.Series]:
+    """Each row's position among the distinct codes, and their digits, which are empty for what is no code."""
     position, distinct = pd.factorize(codes)
-    text = pd.Series([_columns.label(code).strip().split("-")[0] for code in distinct], dtype=object)
-    longest = max((len(code) for code in text if code.isdigit()), default=0)
-    # Where a spreadsheet has eaten leading zeros, the longest code tells which kind they are.
-    text = text.map(lambda code: code.zfill(3 if longest <= 3 else 9 if len(code) > 5 else 5)[:5])
-    exact, area = _codes().reindex(text)[["lon", "lat"]], zip3_areas().reindex(text.str[:3])[["lon", "lat"]]
-    found = np.where(exact.isna(), area, exact)
-    found[~text.str.isdigit().to_numpy(bool)] = np.nan
-    found = np.vstack([found, [np.nan, np.nan]])[position]
-    if (bad := np.isnan(found[:, 0])).any():
-        raise InputError(
-            f"The column {codes.name!r} is not a known US ZIP or ZIP3 code in {_columns.rows(codes, bad)}. "
-            "Correct or drop those rows, or give coordinates with --coords."
-        )
-    return pd.DataFrame(found, index=codes.index, columns=["lon", "lat"])
+    return position, pd.Series([postal_digits(_columns.label(code)) or "" for code in distinct], dtype=object)
+
+
+def code_width(codes: pd.Series) -> int:
+    """3 for ZIP3 codes and 5 for ZIP codes. Where a spreadsheet has eaten leading zeros, the longest code tells."""
+    return 3 if max(map(len, _digits(codes)[1]), default=0) <= 3 else 5
+
+
+def _in_full(digits: pd.Series, width: int, name: object) -> pd.Series:
+    """The codes as training had them. Where it had ZIP3 codes, a ZIP code stands for its ZIP3."""
+    whole = digits.map(lambda code: code and code.zfill(9 if len(code) > 5 else 5)[:5])
+    short = digits.map(len).between(1, 3)
+    if width == 5 and short[digits != ""].all() and not whole[short].isin(_codes().index).all():
+        warn(f"The column {name!r} held ZIP codes in training, and is now taken to hold ZIP3 codes.")
+        width = 3
+    return whole if width == 5 else whole.str[:3].mask(short, digits.str.zfill(3))
+
+
+def locate(codes: pd.Series, width: int | None = None) -> pd.DataFrame:
+    """`lon` and `lat` of ZIP, ZIP+4 or ZIP3 codes, or NaN. A ZIP that is not listed, such as 12300, takes its ZIP3's.
+
+    `width` is that of the codes in training. It tells 725, in Arkansas, from 00725, in Puerto Rico.
+    """
+    position, digits = _digits(codes)
+    text = _in_full(digits, width or code_width(codes), codes.name)
+    found = zip3_areas().reindex(text.str[:3])[["lon", "lat"]].to_numpy()
+    if (text.map(len) == 5).any():
+        exact = _codes().reindex(text)[["lon", "lat"]].to_numpy()
+        found = np.where(np.isnan(exact), found, exact)
+    return pd.DataFrame(np.vstack([found, [np.nan, np.nan]])[position], index=codes.index, columns=["lon", "lat"])

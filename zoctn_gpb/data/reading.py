@@ -5,17 +5,46 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import pandas as pd
 
 from zoctn_gpb._typing import PathArg
-from zoctn_gpb.data import containers, layout
-from zoctn_gpb.data.cells import Parser, decimal_marks
+from zoctn_gpb.data import cells, containers, layout, totals, typed
+from zoctn_gpb.data.cells import Parser
 from zoctn_gpb.data.delimited import Delimited, in_utf8
-from zoctn_gpb.errors import InputError, check_choice, listing, reason, suggest, warn
+from zoctn_gpb.data.sheets import Sheet
+from zoctn_gpb.errors import InputError, check_choice, listing, suggest, warn
 
-MOST_COLUMNS = 5_000
+
+class _Source(Protocol):
+    """A file's table. Its pieces have at least the columns in `kinds`, under their positions."""
+
+    header: list[str]
+
+    def pieces(self, kinds: typed.Kinds) -> Iterator[pd.DataFrame]: ...
+
+
+def _loans(pieces: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    """The pieces without their empty rows, totals and notes, which are counted."""
+    empty, left_out, doubtful, unit = 0, list[int](), list[int](), "row"
+    for piece, following in pairwise(chain(pieces, [None])):
+        assert piece is not None
+        unit = piece.index.name or unit
+        if unit == "line" and (blank := layout.blank_rows(piece)).any():
+            piece, empty = piece[~blank], empty + int(blank.sum())
+        if not len(piece):
+            continue
+        is_total, may_be = totals.find(piece, following is None)
+        left_out, doubtful = [*left_out, *piece.index[is_total]], [*doubtful, *piece.index[may_be]]
+        if not is_total.all():
+            yield piece[~is_total] if is_total.any() else piece
+    if left_out:
+        warn(f"{len(left_out):,} total(s) or note(s) were left out: {unit} {listing(left_out, 5)}.")
+    if doubtful:
+        warn(f"What looks like a total was kept as a loan: {unit} {listing(doubtful, 5)}. If it is none, delete it.")
+    if empty:
+        warn(f"{empty:,} empty row(s) were left out.")
 
 
 @dataclass(frozen=True)
@@ -38,99 +67,98 @@ class Reader:
         ):
             raise InputError(f"delimiter must be one character, or 'tab', not {self.delimiter!r}.")
 
-    def _raw(self, path: Path, scratch: Path, wanted: Collection[str]) -> tuple[Iterator[pd.DataFrame], bool]:
-        """Pieces under the file's own header, and whether commas part its fields."""
+    def _open(self, path: Path, scratch: Path, wanted: Collection[str]) -> _Source:
         path, kind = containers.unpacked(path, scratch)
         if kind == "text":
             delimiter = "\t" if self.delimiter in ("tab", r"\t") else self.delimiter
-            file = Delimited(in_utf8(path, self.encoding, scratch), wanted, delimiter)
-            return (piece.set_axis(file.header, axis=1) for piece in file.pieces()), file.delimiter == ","
-        if kind == "excel":
-            return iter([containers.sheet(path, wanted, self.sheet)]), False
-        return _numbered(containers.typed_pieces(path, kind, self.encoding)), True
+            return Delimited(in_utf8(path, self.encoding, scratch), wanted, delimiter)
+        if kind in ("xls", "xlsx"):
+            return Sheet(path, kind, wanted, self.sheet)
+        if kind == "parquet":
+            return typed.Parquet(path)
+        return typed.Stata(path) if kind == "stata" else typed.SAS(path, kind == "xport", self.encoding)
 
-    def _parsers(self, first: pd.DataFrame, kinds: Mapping[str, str | None], commas: bool) -> dict[str, Parser]:
-        texts = (column[:300].dropna() for _, column in first.items() if column.dtype.kind in "OU")
-        marks = [decimal_marks(str(cell).strip() for cell in column) for column in texts]
-        shown = {max(".,", key=own.count) for own in marks if own}
-        fallback = shown.pop() if len(shown) == 1 else "." if commas and not shown else None
-        return {name: Parser(name, kind, self.decimal, fallback, self.date_order) for name, kind in kinds.items()}
-
-    def _parsed(
-        self,
-        raw: Iterator[pd.DataFrame],
-        commas: bool,
-        columns: Mapping[str, str | None],
-        others: str,
-        optional: Collection[str],
-    ) -> Iterator[pd.DataFrame]:
-        if (first := next(raw, None)) is None:
-            raise InputError("It has no rows.")
-        if first.shape[1] > MOST_COLUMNS:
-            raise InputError(f"It has {first.shape[1]:,} columns, and the limit is {MOST_COLUMNS:,}. Is it transposed?")
+    def _kinds(
+        self, header: list[str], columns: Mapping[str, str | None], others: str, optional: Collection[str]
+    ) -> dict[int, tuple[str, str | None]]:
+        """By position, the name and the kind of each column that is read."""
         stated = {**dict.fromkeys(self.text, "text"), **dict.fromkeys(self.numeric, "number")}
-        names = layout.name_columns(first.columns, [*columns, *stated])
+        names = layout.name_columns(header, [*columns, *stated])
         for name in (*columns, *stated):
             if name not in names and name not in optional:
                 raise InputError(f"It has no column {name!r}. {suggest(name, filter(None, names))}")
-        rest = {} if others == "drop" else dict.fromkeys(filter(None, names), None if others == "infer" else others)
-        kinds = {
-            name: stated.get(name) or (rest | dict(columns))[name] for name in names if name in columns or name in rest
-        }
-        if twice := [name for name in kinds if names.count(name) > 1]:
-            raise InputError(f"More than one column is named {listing(twice)}. Rename or drop the copies.")
-        if others != "drop" and not layout.blank_rows(first.loc[:, [not name for name in names]]).all():
-            warn("A column with no name in the header was left out.")
-        parsers, empty, total = self._parsers(first, kinds, commas), 0, 0
-        for piece, following in pairwise(chain([first], raw, [None])):
-            assert piece is not None
-            if piece.index.name == "line" and (blank := layout.blank_rows(piece)).any():
-                piece, empty = piece[~blank], empty + int(blank.sum())
-            if following is None and (count := layout.count_afterwords(piece)):
-                warn(
-                    f"{count} total(s) or note(s) at the end, from {piece.index.name or 'row'} "
-                    f"{piece.index[-count]}, were left out."
-                )
-                piece = piece[:-count]
-            if len(piece):
-                total += len(piece)
-                yield pd.DataFrame({name: parse(piece.iloc[:, names.index(name)]) for name, parse in parsers.items()})
-        if not total:
+        found: dict[int, tuple[str, str | None]] = {}
+        seen: set[str] = set()
+        for j, name in enumerate(names):
+            if name in columns:
+                found[j] = name, stated.get(name) or columns[name]
+            elif name and others == "raw":
+                found[j] = f"{name} ({j + 1})" if name in seen else name, stated.get(name, "raw")
+            elif name and others != "drop":
+                if name in seen:
+                    raise InputError(f"More than one column is named {name!r}. Rename or drop the copies.")
+                found[j] = name, stated.get(name)
+            seen.add(name)
+        return found
+
+    def _fallback_mark(self, source: _Source, first: pd.DataFrame, kinds: typed.Kinds) -> str | None:
+        """The decimal mark for a column that does not show its own: that of the other numbers that are used."""
+        shown = set()
+        for j, kind in kinds.items():
+            if kind not in ("text", "raw") and cells.is_text(first[j]):
+                shown.add(cells.shown_mark([cell.strip() for cell in first[j].iloc[:300].dropna()]))
+        shown.discard(None)
+        if len(shown) == 1:
+            return shown.pop()
+        is_written_by_locale = isinstance(source, Sheet) or getattr(source, "delimiter", ",") != ","
+        return None if shown or is_written_by_locale else "."
+
+    def _parsed(
+        self, source: _Source, columns: Mapping[str, str | None], others: str, optional: Collection[str]
+    ) -> Iterator[pd.DataFrame]:
+        containers.check_width(len(source.header))
+        read = self._kinds(source.header, columns, others, optional)
+        kinds = {j: kind for j, (_, kind) in read.items()}
+        pieces = _loans(source.pieces(kinds))
+        if (first := next(pieces, None)) is None:
             raise InputError("It has no rows.")
-        if empty:
-            warn(f"{empty:,} empty row(s) were left out.")
+        nameless = [j for j in first.columns if not layout.tidy(source.header[j])]
+        if others in ("infer", "features") and not layout.blank_rows(first[nameless]).all():
+            warn("A column with no name in the header was left out.")
+        mark = self._fallback_mark(source, first, kinds)
+        parsers = {
+            j: Parser(name, kind, self.decimal, mark, self.date_order, others == "features" and name not in columns)
+            for j, (name, kind) in read.items()
+        }
+        for piece in chain([first], pieces):
+            yield pd.DataFrame({parser.name: parser(piece[j]) for j, parser in parsers.items()})
+        if failed := [f"{parser.errors:,} in {parser.name!r}" for parser in parsers.values() if parser.errors]:
+            warn(f"Cells with an error, such as #DIV/0!, count as missing: {', '.join(failed)}.")
 
     def pieces(
         self, path: PathArg, columns: Mapping[str, str | None], others: str = "drop", optional: Collection[str] = ()
     ) -> Iterator[pd.DataFrame]:
         """The table, a piece at a time, indexed by line or row number.
 
-        `columns` gives each wanted column's kind: "number", "text", "raw", or None to find out. `others` is "drop",
-        "infer" or "raw".
+        `columns` gives each wanted column's kind: "number", "text", "raw", "measure" for a number or a date, or None
+        to find out. `others` is "drop", "raw", "infer", or "features", which infers all but the values of dates.
         """
         if not Path(path).is_file():
             raise InputError(f"There is no file {path}. Check the path.")
         try:
             with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
-                raw, commas = self._raw(Path(path), Path(scratch), [*columns])
-                yield from self._parsed(raw, commas, columns, others, optional)
+                yield from self._parsed(self._open(Path(path), Path(scratch), [*columns]), columns, others, optional)
         except InputError as error:
-            raise InputError(f"{path}: {error}") from None
-        except MemoryError:
-            raise
-        except Exception as error:  # each format's library has errors of its own for a damaged file
-            raise InputError(f"{path} cannot be read; it may be damaged or cut short ({reason(error)}).") from error
+            raise InputError(f"{path}: {error}") from error.__cause__
+        except PermissionError as error:
+            raise InputError(
+                f"Cannot read {path}: {error.strerror}. Close it elsewhere, or check its rights."
+            ) from None
 
     def read(
         self, path: PathArg, columns: Mapping[str, str | None], others: str = "drop", optional: Collection[str] = ()
     ) -> pd.DataFrame:
         return pd.concat(self.pieces(path, columns, others, optional))
-
-
-def _numbered(pieces: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-    start = 1
-    for piece in pieces:
-        yield piece.set_axis(pd.RangeIndex(start, start := start + len(piece)))
 
 
 def read_table(path: PathArg, columns: Sequence[str] | None = None, **options: Any) -> pd.DataFrame:

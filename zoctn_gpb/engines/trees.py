@@ -14,6 +14,7 @@ from zoctn_gpb.engines.pace import Pace
 from zoctn_gpb.errors import InputError
 
 _VALUES = re.compile(r"^(leaf_value|internal_value)=(.*)$", re.MULTILINE)
+_CATEGORICAL_OR_MISSING = 0b1101  # the bits of a split's `decision_type` that say so
 
 
 def scaled(text: str, factors: Sequence[float]) -> str:
@@ -34,6 +35,15 @@ def scaled(text: str, factors: Sequence[float]) -> str:
 
 def count(text: str) -> int:
     return text.count("\nTree=")
+
+
+def never_missing(text: str) -> set[int]:
+    """The numeric features that the trees split on with no rule for a missing value, which they then take as 0."""
+    features, rules = (
+        np.array(" ".join(re.findall(f"^{key}=(.*)$", text, re.MULTILINE)).split(), int)
+        for key in ("split_feature", "decision_type")
+    )
+    return set(features[rules & _CATEGORICAL_OR_MISSING == 0].tolist())
 
 
 @contextmanager

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zoctn_gpb import _columns
+from zoctn_gpb import _columns, _dates
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, check_integer, listing, warn
 from zoctn_gpb.evaluation.windows import Calendar
+from zoctn_gpb.inputs import target as targets
+from zoctn_gpb.inputs.column import checked, kind_of
+from zoctn_gpb.inputs.defaults import usable_features
 from zoctn_gpb.models import checks
-from zoctn_gpb.models.features import is_text, usable_features
 
 
 @dataclass(frozen=True)
@@ -38,13 +40,24 @@ class Setup:
 
 def storable(column: pd.Series) -> pd.Series:
     """A column in a dtype that Parquet keeps, with the meaning that it has for a model."""
-    if _columns.is_date(column):
-        return pd.Series(_columns.timestamps(column).as_unit("us"), column.index, name=column.name)
-    if is_text(column):
+    kind = kind_of(checked(column, f"The column {column.name!r}"))
+    if kind == "date":
+        return pd.Series(_dates.timestamps(_dates.as_dates(column)).as_unit("us"), column.index, name=column.name)
+    if kind == "duration":
+        return _dates.durations(column)
+    if kind == "category":
         return pd.Series(_columns.categories(column), column.index, name=column.name)
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iubf":
         return column
     return pd.Series(_columns.numbers(column, f"The column {column.name!r}"), column.index, name=column.name)
+
+
+def with_true_boundaries(frame: pd.DataFrame, target: str) -> pd.DataFrame:
+    """The table, with any squeezed zeros and ones put back, so that they are scored as they are fitted."""
+    what = f"The target {target!r}"
+    given = _columns.shares(frame[target], what, allow_missing=True)
+    restored = targets.unsqueezed(given, what)
+    return frame if restored is given else frame.assign(**{target: restored})
 
 
 def make_setup(frame: pd.DataFrame, features: Any, coords: Any, **named: Any) -> Setup:
@@ -88,7 +101,7 @@ class Book:
                 "or, if their workouts are still open, name the column of end dates as `resolved`."
             )
         self.y = _columns.shares(target, f"The target {setup.target!r}", allow_missing=True)
-        checks.enough(self.y[~np.isnan(self.y)])
+        targets.enough(self.y[~np.isnan(self.y)])
         self.known_from = self.period.astype(float)
         if setup.resolved is not None:
             self.known_from = self.calendar.resolved(frame[setup.resolved], self.period)
@@ -110,6 +123,8 @@ class Book:
             if isinstance(column.dtype, pd.CategoricalDtype):
                 digest.update(repr(list(column.cat.categories)).encode())
                 column = column.cat.codes
+            elif _dates.is_duration(column):
+                column = pd.Series(_dates.days(column))
             digest.update(np.nan_to_num(_columns.times(column, "A column"), nan=-np.pi).tobytes())
         return digest.hexdigest()
 

@@ -46,7 +46,8 @@ def explain(
     check_integer("max_rows", max_rows, 1, optional=True)
     if units == "log_sigma" and model.scale != "covariates":
         raise InputError("units='log_sigma' needs a model with scale='covariates'.")
-    predictor, (matrix, points) = model._predictor, model._encode(X, coords)
+    predictor, batch = model._predictor, model._read(X, coords)
+    matrix = batch.matrix
     if not len(matrix):
         raise InputError("X has no rows to explain.")
     rows = np.arange(len(matrix))
@@ -55,12 +56,14 @@ def explain(
         rows = np.sort(np.random.default_rng(random_state).choice(len(rows), max_rows, replace=False))
     matrix, names = matrix[rows], list(predictor.schema.names)
     shown = matrix.astype(object)
-    for j, levels in enumerate(predictor.schema.levels):
-        if levels is not None:
-            shown[:, j] = np.array([*levels, "(missing)"], object)[np.nan_to_num(matrix[:, j], nan=-1).astype(int)]
+    for j, column in enumerate(predictor.schema.columns):
+        if column.is_categorical:
+            shown[:, j] = np.array([*column.levels, "(missing)"], object)[
+                np.nan_to_num(matrix[:, j], nan=-1).astype(int)
+            ]
     with limit_threads(model.n_jobs):
         values, base = predictor.contributions(matrix, scale=units == "log_sigma")
-        forecast = predictor.forecast(matrix, None if points is None else points[rows])
+        forecast = predictor.forecast(batch.take(rows))
         if units == "log_sigma":
             level = np.log(model.likelihood_params_["sigma"])
             start = limited(base - level)[0]

@@ -17,11 +17,11 @@ from zoctn_gpb.evaluation.book import Book
 from zoctn_gpb.evaluation.portfolio import simulate_sums
 from zoctn_gpb.evaluation.search import PAPER_GRID, RandomSearch
 from zoctn_gpb.evaluation.shock import PeriodError, Shock
+from zoctn_gpb.inputs.schema import Schema
 from zoctn_gpb.models import catalogue, tree_options
 from zoctn_gpb.models.base import Estimator
 from zoctn_gpb.models.boost import FractionalBoost
 from zoctn_gpb.models.design import standardise
-from zoctn_gpb.models.features import Schema
 from zoctn_gpb.models.predictor import Forecast
 
 _FORECAST = ("fixed", "cells", "cell", "gp_mean", "gp_variance")
@@ -143,7 +143,7 @@ def _encoded(train: pd.DataFrame, test: pd.DataFrame) -> list[pd.DataFrame]:
     design = standardise(schema, matrix, np.ones(len(matrix)))[0]
     return [
         pd.DataFrame({f"x{k}": design.centred(part, k) + mean for k, mean in enumerate(design.means)})
-        for part in (matrix, schema.encode(test))
+        for part in (matrix, schema.encode(schema.select(test)))
     ]
 
 

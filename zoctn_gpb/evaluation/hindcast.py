@@ -7,6 +7,7 @@ from sklearn.base import clone
 
 from zoctn_gpb import _columns
 from zoctn_gpb._runtime import limit_threads, progress
+from zoctn_gpb._tables import series
 from zoctn_gpb.errors import InputError, check_integer
 from zoctn_gpb.evaluation.book import Book, Setup
 from zoctn_gpb.evaluation.folds import Fitting, earlier_errors
@@ -41,14 +42,14 @@ def estimate_shock(
     require_ours(model, distribution=True)
     check_integer("n_periods", n_periods, 1)
     _columns.check_aligned(X=X, y=y, time=time, exposure=exposure)
-    features, places = model._predictor.schema.select(X), model._coordinates(X, coords)
+    features, places = model._predictor.schema.select(X), model._predictor.intake.coordinates(X, coords)
     if time is None and (places is None or places.shape[1] < 3):
         raise InputError("A shock is sized from yearly errors, so it needs time: in coords, or as time=.")
     # Our names start with a character that no feature's does.
     given = {"\0y": y, "\0time": places.iloc[:, 0] if time is None and places is not None else time, "\0w": exposure}
     if places is not None:
         given |= {"\0east": places.iloc[:, -2], "\0north": places.iloc[:, -1]}
-    frame = features.assign(**{k: _columns.series(v, k[1:]).array for k, v in given.items() if v is not None})
+    frame = features.assign(**{k: series(v, k[1:]).array for k, v in given.items() if v is not None})
     where = [] if places is None else ["\0east", "\0north"]
     book = Book(frame, Setup("\0y", "\0time", list(features), where, None if exposure is None else "\0w", freq=freq))
     periods = [int(period) for period in np.unique(book.period) if len(book.training(period)) >= 50][-n_periods:]

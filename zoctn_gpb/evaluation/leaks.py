@@ -28,7 +28,7 @@ def warn_of_leaks(X: pd.DataFrame, y: Array) -> None:
     for name in alone:
         warn(f"The feature {name!r} all but determines the target. {_REMEDY}")
     inside = (target > 0.01) & (target < 0.99)
-    numbers = X.drop(columns=alone).select_dtypes("number")[inside].astype(float)
+    numbers = X.drop(columns=alone).select_dtypes("number", exclude="timedelta")[inside].astype(float)
     if inside.sum() < 30 or numbers.shape[1] < 2:
         return
     logs = np.log(numbers.abs().where(numbers != 0))

@@ -13,8 +13,8 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, check_choice, check_integer, check_number, warn
 from zoctn_gpb.evaluation.shock import Shock
 from zoctn_gpb.gp.posterior import Posterior
+from zoctn_gpb.inputs.column import MOST_CATEGORIES
 from zoctn_gpb.models.base import Estimator, require_ours
-from zoctn_gpb.models.features import MOST_CATEGORIES
 from zoctn_gpb.models.predictor import Forecast
 
 THIN_TAILS = (

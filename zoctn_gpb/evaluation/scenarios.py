@@ -9,11 +9,11 @@ import pandas as pd
 from scipy.special import ndtri
 
 from zoctn_gpb import _columns
-from zoctn_gpb.errors import InputError, check_number, listing, warn
+from zoctn_gpb._tables import table
+from zoctn_gpb.errors import InputError, check_number, collect_warnings, listing, warn
 from zoctn_gpb.evaluation.portfolio import THIN_TAILS
 from zoctn_gpb.evaluation.shock import Shock
 from zoctn_gpb.models.base import Estimator, require_ours
-from zoctn_gpb.models.features import table
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,8 @@ def _changed(model: Estimator, X: Any, name: Any, changes: Any) -> pd.DataFrame:
         after[feature] = value
     old, new = schema.encode(before), schema.encode(after)
     beyond = "trees are flat there" if model._predictor.design is None else "the model extrapolates there"
-    for j, (low, high) in enumerate(schema.ranges):
+    for j, column in enumerate(schema.columns):
+        low, high = column.low, column.high
         moved = old[:, j] != new[:, j]
         if outside := np.sum(moved & ((new[:, j] < low) | (new[:, j] > high))):
             warn(
@@ -100,7 +101,9 @@ def scenario_losses(
         if abs(sum(weights.values()) - 1) > 1e-6:
             raise InputError(f"The scenarios' weights sum to {sum(weights.values()):g}. They must sum to 1.")
     frames = {name: _changed(model, X, name, changes) for name, changes in scenarios.items()}
-    lgds = {name: model.predict(frame, coords) for name, frame in frames.items()}
+    model._read(X, coords)
+    with collect_warnings():  # the loans have been looked at, and each scenario has said where it leaves the data
+        lgds = {name: model.predict(frame, coords) for name, frame in frames.items()}
     if weights is not None:
         lgds["weighted"] = np.sum([weight * lgds[name] for name, weight in weights.items()], axis=0)
     return _outlook(lgds, X, amounts)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, stdtr
 
-from zoctn_gpb import _columns
+from zoctn_gpb import _columns, _tables
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import QuasiBernoulli
 from zoctn_gpb.errors import InputError, check_integer, check_number
@@ -33,7 +33,7 @@ _SEGMENTS = [*(f"{low}-{high}%" for low, high in zip(_EDGES, _EDGES[1:])), "100%
 
 def _numbers(y: Any, predicted: Any, exposure: Any = None) -> tuple[Array, Array, Array]:
     _columns.check_aligned(y=y, predicted=predicted, exposure=exposure)
-    observed, column = _columns.shares(y), _columns.series(predicted, "predicted")
+    observed, column = _columns.shares(y), _tables.series(predicted, "predicted")
     if not len(observed):
         raise InputError("There are no rows to validate.")
     weight = np.ones(len(observed)) if exposure is None else _columns.amounts(exposure, "exposure")

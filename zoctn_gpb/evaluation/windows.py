@@ -7,28 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zoctn_gpb import _columns
+from zoctn_gpb import _columns, _dates
+from zoctn_gpb._dates import PER_YEAR, as_dates
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, check_choice
-
-_PER_YEAR = {"year": 1, "quarter": 4, "month": 12}
-
-
-def as_dates(column: pd.Series) -> pd.Series:
-    """Whole numbers such as 201007 or 20100715, and text such as 2010-07-15 or 2010Q3, as the dates that they are."""
-    known = column.dropna()
-    if _columns.is_date(column) or not len(known):
-        return column
-    if pd.api.types.is_numeric_dtype(column.dtype) and not 190_001 <= known.min() <= known.max() <= 23_001_231:
-        return column
-    position, distinct = pd.factorize(column)
-    text = pd.Series([_columns.label(value) for value in distinct], dtype=object)
-    spelt = text.str.replace(r"^(\d{4})(\d\d)$", r"\1-\2", regex=True)
-    spelt = spelt.str.replace(r"Q([1-4])$", lambda found: f"-{3 * int(found[1]) - 2:02}", regex=True)
-    dates = pd.to_datetime(spelt, format="ISO8601", errors="coerce")
-    if dates.isna().any() or text.str.len().max() <= 4:
-        return column
-    return pd.Series(dates.reindex(position).to_numpy(), column.index, name=column.name)
 
 
 @dataclass(frozen=True)
@@ -40,10 +22,10 @@ class Calendar:
     @classmethod
     def read(cls, column: pd.Series, freq: str | None, first_test: Any) -> tuple["Calendar", Array]:
         """The calendar, and each row's period. Without `freq`, dates take that of `first_test`: usually years."""
-        check_choice("freq", freq, (None, *_PER_YEAR))
+        check_choice("freq", freq, (None, *PER_YEAR))
         column, what = as_dates(column), f"The time column {column.name!r}"
         values = _columns.complete(column, _columns.times(column, what), what)
-        if not _columns.is_date(column):
+        if not _dates.is_date(column):
             if freq not in (None, "year"):
                 raise InputError(f"freq={freq!r} needs dates, but the time column {column.name!r} holds numbers.")
             if (bad := values != np.round(values)).any():
@@ -54,12 +36,11 @@ class Calendar:
         if freq is None:
             text = str(first_test).upper()
             freq = "quarter" if "Q" in text else "month" if re.fullmatch(r"\d{4}-?\d\d", text) else "year"
-        stamps, per_year = _columns.timestamps(column), _PER_YEAR[freq]
-        return cls(freq), np.asarray(stamps.year * per_year + (stamps.month - 1) * per_year // 12, dtype=np.int64)
+        return cls(freq), _dates.periods(column, freq).astype(np.int64)
 
     @property
     def per_year(self) -> int:
-        return _PER_YEAR[self.freq or "year"]
+        return PER_YEAR[self.freq or "year"]
 
     def period(self, value: Any, what: str, *, end: bool = False) -> int:
         """The period that a user names. A year, among quarters or months, is its first one, or with `end` its last."""
@@ -88,7 +69,7 @@ class Calendar:
         """The period in which each workout ended; infinite while it is open."""
         column, what = as_dates(column), f"The resolved column {column.name!r}"
         known, out = column.notna().to_numpy(), np.full(len(column), np.inf)
-        if _columns.is_date(column):
+        if _dates.is_date(column):
             if self.freq is None and not 1800 <= periods.min() <= periods.max() <= 2300:
                 raise InputError(
                     f"{what} holds dates, but the time column holds neither dates nor years. Use one kind."

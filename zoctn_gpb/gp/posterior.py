@@ -84,9 +84,3 @@ class Posterior:
         on_earlier = weights[:, -earlier.shape[1] :][rows, slots]
         links = sparse.csr_array((on_earlier, (rows.astype(np.int32), earlier[rows, slots])), shape=(n, n))
         return JointError(order, sparse.eye_array(n, format="csr") - links, np.sqrt(variance))
-
-    def is_far(self, cells: Array) -> Array:
-        """Whether each place is further from every training place than those lie from one another."""
-        tree = cKDTree(np.unique(self.cells[:, -2:], axis=0))
-        spacing = tree.query(tree.data, 2)[0][:, 1]
-        return tree.query(cells[:, -2:])[0] > max(2 * spacing.max(), 1e-12)

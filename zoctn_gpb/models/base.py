@@ -1,6 +1,7 @@
 """What the estimators share: checking inputs and options, predicting, and saving."""
 
 import inspect
+import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -11,8 +12,9 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from zoctn_gpb import _archive, _columns
+from zoctn_gpb import _archive, _columns, _dates
 from zoctn_gpb._runtime import limit_threads
+from zoctn_gpb._tables import series, table
 from zoctn_gpb._typing import Array, PathArg
 from zoctn_gpb.distributions import LIKELIHOODS, Distribution
 from zoctn_gpb.distributions.spline import place_knots
@@ -21,10 +23,12 @@ from zoctn_gpb.engines import choice
 from zoctn_gpb.engines.task import Data, Fit, GPOptions, Task
 from zoctn_gpb.errors import FitWarning, InputError, InputTypeError, check_choice, check_integer, listing, suggest, warn
 from zoctn_gpb.gp.kernel import SMOOTHNESSES, find_cells
+from zoctn_gpb.inputs import target
+from zoctn_gpb.inputs.geometry import Geometry, coordinate_table
+from zoctn_gpb.inputs.intake import Batch
+from zoctn_gpb.inputs.schema import Schema
 from zoctn_gpb.models import checks, storage
 from zoctn_gpb.models.design import Design
-from zoctn_gpb.models.features import Schema, is_named, table
-from zoctn_gpb.models.geometry import Geometry, coordinate_table
 from zoctn_gpb.models.predictor import Forecast, Predictor
 
 
@@ -41,6 +45,15 @@ class Prepared:
         """Whether GPBoost would fit this in reasonable time."""
         data = self.task.data
         return choice.within_reach(len(data.y), 0 if data.points is None else len(find_cells(data.points)[0]))
+
+
+def _is_one_column(values: Any, n: int) -> bool:
+    """Whether `values` is a number for each of `n` rows, and so cannot be coordinates."""
+    if values is None or not hasattr(values, "__len__") or len(values) != n:
+        return False
+    if isinstance(values, list | tuple):
+        return all(isinstance(value, numbers.Real) for value in values)
+    return np.shape(values)[1:] in ((), (1,))
 
 
 class Estimator(RegressorMixin, BaseEstimator):
@@ -112,12 +125,14 @@ class Estimator(RegressorMixin, BaseEstimator):
         if self.gp not in ("auto", None):
             checks.gp_is_sound(LIKELIHOODS[self.likelihood])
 
-    def _coordinates(self, X: Any, coords: Any) -> pd.DataFrame | None:
+    def _training_coordinates(self, X: Any, coords: Any, schema: Schema) -> tuple[pd.DataFrame | None, tuple[int, ...]]:
+        """The coordinates as a table, and their positions among the features if they come from there."""
         if self.coord_columns is None:
-            return coordinate_table(coords, X)
+            return coordinate_table(coords, X), ()
         if coords is not None:
             raise InputError("coord_columns is set, so the coordinates come from X. Do not pass coords as well.")
-        return coordinate_table(checks.names(self.coord_columns), X)
+        positions = [schema.position(name, "coord_columns") for name in checks.names(self.coord_columns)]
+        return coordinate_table(table(X).iloc[:, positions], X), tuple(positions)
 
     def _prepare(self, X: Any, y: Any, coords: Any, sample_weight: Any, time: Any = None) -> Prepared:
         self._check_options()
@@ -126,13 +141,15 @@ class Estimator(RegressorMixin, BaseEstimator):
         n = len(table(X))
         _columns.check_aligned(X=X, y=y, sample_weight=sample_weight, time=time)
         weight = np.ones(n) if sample_weight is None else _columns.amounts(sample_weight, "sample_weight")
-        kept, frame = weight > 0, self._coordinates(X, coords)
-        shares, likelihood = _columns.shares(y)[kept], LIKELIHOODS[self.likelihood]
-        checks.enough(shares)
+        kept, likelihood = weight > 0, LIKELIHOODS[self.likelihood]
+        shares = target.unsqueezed(_columns.shares(y)[kept])
+        target.enough(shares)
         schema, matrix = Schema.learn(X, None if kept.all() else kept)
-        geometry, points, when = Geometry.learn(None if frame is None else frame[kept], self.gp, self.projection)
+        frame, in_features = self._training_coordinates(X, coords, schema)
+        frame = None if frame is None else frame[kept]
+        geometry, points, when = Geometry.learn(frame, self.gp, self.projection, in_features)
         if time is not None:
-            column = _columns.series(time, "time")
+            column = _dates.as_dates(series(time, "time"))
             when = _columns.complete(column, _columns.times(column, "time"), "time")[kept]
         if points is not None:
             checks.gp_is_sound(likelihood)
@@ -151,7 +168,7 @@ class Estimator(RegressorMixin, BaseEstimator):
             tuple(sorted({schema.position(name, "scale_features") for name in scaled if self.scale == "covariates"})),
             amounts,
         )
-        checks.response(shares, likelihood)
+        target.point_out(shares, likelihood)
         return Prepared(schema, geometry, task, kept)
 
     def _finish(self, prepared: Prepared, fit: Fit, record: dict[str, Any], design: Design | None = None) -> Self:
@@ -184,23 +201,17 @@ class Estimator(RegressorMixin, BaseEstimator):
 
     # Prediction.
 
-    def _encode(self, X: Any, coords: Any) -> tuple[Array, Array | None]:
+    def _read(self, X: Any, coords: Any) -> Batch:
         check_is_fitted(self)
-        predictor = self._predictor
-        matrix = predictor.schema.encode(X, type(self).__name__)
-        return matrix, predictor.geometry.points(self._coordinates(self._in_order(X), coords) if self.gp_ else None)
-
-    def _in_order(self, X: Any) -> Any:
-        """X in the columns of training, if `coord_columns` may give their positions."""
-        return self._predictor.schema.select(X) if self.coord_columns is not None and is_named(X) else X
+        return self._predictor.intake.read(X, coords, owner=type(self).__name__)
 
     def _forecast(self, X: Any, coords: Any) -> Forecast:
-        matrix, points = self._encode(X, coords)
+        batch = self._read(X, coords)
         with limit_threads(self.n_jobs):
-            return self._predictor.forecast(matrix, points)
+            return self._predictor.forecast(batch)
 
     def predict(self, X: Any, coords: Any = None) -> Array:
-        """E[Y] for each row. Columns match by name, and a category that training did not see counts as missing."""
+        """E[Y] for each row. Columns match by name, and a batch that looks unlike the training data warns."""
         with limit_threads(self.n_jobs):
             return self.predict_distribution(X, coords).mean()
 
@@ -229,8 +240,16 @@ class Estimator(RegressorMixin, BaseEstimator):
         return pd.DataFrame({"mean": mean[cell], "sd": np.sqrt(variance[cell])}, index=frame.index)
 
     def score(self, X: Any, y: Any, coords: Any = None, sample_weight: Any = None) -> float:
-        """R squared of the predicted mean."""
-        return float(r2_score(y, self.predict(X, coords), sample_weight=sample_weight))
+        """R squared of the predicted mean. One column in the third place is the weights, as in scikit-learn."""
+        if _is_one_column(coords, len(table(X))):
+            if sample_weight is not None:
+                raise InputError("coords must have the columns (x, y) or (time, x, y), but is one column.")
+            coords, sample_weight = None, coords
+        _columns.check_aligned(X=X, y=y, sample_weight=sample_weight)
+        column = series(y, "y")
+        observed = _columns.complete(column, _columns.numbers(column, "y"), "y")
+        weight = None if sample_weight is None else _columns.amounts(sample_weight, "sample_weight")
+        return float(r2_score(observed, self.predict(X, coords), sample_weight=weight))
 
     # Keeping and showing.
 
@@ -250,12 +269,12 @@ class Estimator(RegressorMixin, BaseEstimator):
     def _facts(self) -> dict[str, str]:
         """A few lines that describe the fitted model."""
 
-        def numbers(values: dict[str, float]) -> str:
+        def listed(values: dict[str, float]) -> str:
             return ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
 
         return {
-            "Likelihood": f"{self._predictor.likelihood.title}: {numbers(self.likelihood_params_)}".rstrip(": "),
-            "Gaussian process": f"{self.gp_}: {numbers(self.gp_params_)}" if self.gp_ else "none",
+            "Likelihood": f"{self._predictor.likelihood.title}: {listed(self.likelihood_params_)}".rstrip(": "),
+            "Gaussian process": f"{self.gp_}: {listed(self.gp_params_)}" if self.gp_ else "none",
             "Data": f"{self._record['n_rows']:,} rows, {self.n_features_in_} features",
             "Engine": self.engine_,
             "Converged": "yes" if self.converged_ else "NO",

@@ -12,6 +12,8 @@ from zoctn_gpb.engines import choice, ensemble, trees
 from zoctn_gpb.engines.ensemble import Size
 from zoctn_gpb.engines.task import Data, Fit
 from zoctn_gpb.errors import FitWarning, InputError, listing, warn
+from zoctn_gpb.inputs import target
+from zoctn_gpb.inputs.intake import Intake
 from zoctn_gpb.models import tree_options
 from zoctn_gpb.models.base import Estimator, Prepared
 from zoctn_gpb.models.predictor import Predictor
@@ -185,12 +187,12 @@ class FractionalBoost(Estimator):
             raise InputError("eval_set must be one tuple: (X, y), (X, y, coords) or (X, y, coords, sample_weight).")
         X, y, coords, weight = (*parts, None, None)[:4]
         _columns.check_aligned(**{"eval_set's X": X, "eval_set's y": y, "eval_set's weights": weight})
-        shares = _columns.shares(y, "eval_set's y")
+        shares = target.unsqueezed(_columns.shares(y, "eval_set's y"), "eval_set's y")
         if not len(shares):
             raise InputError("eval_set has no rows. Give it some, or leave it out.")
         weight = np.ones(len(shares)) if weight is None else _columns.amounts(weight, "eval_set's weights")
-        points = prepared.geometry.points(self._coordinates(X, coords))
-        return Data(prepared.schema.encode(X), shares, weight, points).take(weight > 0)
+        batch = Intake(prepared.schema, prepared.geometry, prepared.task.data.points).read(X, coords)
+        return Data(prepared.schema.filled(batch.matrix), shares, weight, batch.points).take(weight > 0)
 
     def _fit(
         self, prepared: Prepared, prefer_native: bool, *, held_out: Data | None = None, widening: float = 1.0

@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from zoctn_gpb._typing import Array
-from zoctn_gpb.distributions import Likelihood, ZOCTNLikelihood
+from zoctn_gpb.distributions import Likelihood
 from zoctn_gpb.errors import InputError, check_choice, check_number, warn
 
 # Whole-number weights are counts up to this mean. Within the span around it they could well be either.
@@ -42,28 +41,6 @@ def seed(random_state: Any) -> int:
     if isinstance(random_state, np.random.RandomState):
         return int(random_state.randint(2**31 - 1))
     return int(np.random.default_rng(random_state).integers(2**31 - 1))
-
-
-def enough(y: Array) -> None:
-    if len(y) < 5:
-        raise InputError(f"Found {len(y)} sample(s) to fit on, and at least 5 are needed.")
-    if y.min() == y.max():
-        raise InputError(f"y is {y[0]:g} in every row, so there is nothing to model. Check the target column.")
-
-
-def response(y: Array, likelihood: Likelihood) -> None:
-    """Warn of a y that can be fitted, but whose results may mislead."""
-    absent = " and ".join(f"no {word}" for word, value in (("zeros", 0), ("ones", 1)) if not (y == value).any())
-    if absent and isinstance(likelihood, ZOCTNLikelihood):
-        warn(f"y has {absent}, so the parameter a and the level are weakly identified. Forecasts are little affected.")
-    inside = y[(y > 0) & (y < 1)]
-    if len(inside) and likelihood.is_density:
-        counts = pd.Series(inside[:: 1 + len(inside) // 50_000]).value_counts()
-        if counts.iloc[0] >= max(20, 0.05 * counts.sum()):
-            warn(
-                f"{counts.iloc[0] / counts.sum():.0%} of the interior values of y are exactly {counts.index[0]:g}. "
-                "A density cannot describe such a heap, so the log score misleads: compare models by CRPS."
-            )
 
 
 def gp_is_sound(likelihood: Likelihood) -> None:

@@ -6,9 +6,10 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from zoctn_gpb._runtime import blocks, thread_map
+from zoctn_gpb._tables import MOST_COLUMNS
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, listing, warn
-from zoctn_gpb.models.features import MOST_COLUMNS, Schema
+from zoctn_gpb.inputs.schema import Schema
 
 VALUE, MISSING = -1, -2  # what a term is, unless it is the code of a level
 
@@ -51,8 +52,9 @@ def _reference(codes: Array, count: int, y: Array | None) -> int:
 
 def _terms(schema: Schema, matrix: Array, y: Array | None) -> Design:
     terms = []
-    for j, (name, levels) in enumerate(zip(schema.names, schema.levels)):
-        if levels is None:
+    for j, column in enumerate(schema.columns):
+        name, levels = column.name, column.levels
+        if not column.is_categorical:
             terms.append((name, j, VALUE))
         else:
             reference = _reference(matrix[:, j], len(levels), y)
@@ -60,11 +62,11 @@ def _terms(schema: Schema, matrix: Array, y: Array | None) -> Design:
         if np.isnan(matrix[:, j]).any():
             terms.append((f"{name}[missing]", j, MISSING))
     if len(terms) >= min(len(matrix), MOST_COLUMNS):
-        widest = max(zip(schema.names, schema.levels), key=lambda pair: len(pair[1] or ()))
+        widest = max(schema.columns, key=lambda column: len(column.levels))
         raise InputError(
             f"A linear model needs more rows than columns (and at most {MOST_COLUMNS:,} columns), but there are "
             f"{len(terms) + 1:,} columns for {len(matrix):,} sample(s). Drop features"
-            + (f", or group the levels of {widest[0]!r}." if widest[1] else ".")
+            + (f", or group the levels of {widest.name!r}." if widest.levels else ".")
         )
     features, kinds = (np.array([term[part] for term in terms], dtype=int) for part in (1, 2))
     return Design([term[0] for term in terms], features, kinds, np.zeros(len(terms)))

@@ -8,8 +8,8 @@ from typing import Any
 
 from zoctn_gpb._runtime import import_compiled
 from zoctn_gpb.errors import InputError, check_choice, listing, suggest, warn
+from zoctn_gpb.inputs.schema import Schema
 from zoctn_gpb.models import checks
-from zoctn_gpb.models.features import Schema
 
 # LightGBM's parameters that shape a tree or bin a feature. The others concern what this package does itself.
 PASSED_THROUGH = frozenset(

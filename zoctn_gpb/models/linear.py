@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from zoctn_gpb import _columns
 from zoctn_gpb._runtime import limit_threads
+from zoctn_gpb._tables import series
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines import choice
 from zoctn_gpb.engines.linear import fit_linear
@@ -35,7 +36,7 @@ GP_INTERVALS = (
 
 
 def _cluster_codes(groups: Any) -> Array:
-    column = _columns.series(groups, "groups")
+    column = series(groups, "groups")
     codes = pd.factorize(column)[0]
     if (codes < 0).any():
         raise InputError(f"groups is missing in {_columns.rows(column, codes < 0)}. Give every row a cluster.")

@@ -1,6 +1,7 @@
 """A fitted model as plain data, and the one way in which every model predicts."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,9 +12,10 @@ from zoctn_gpb.engines import trees
 from zoctn_gpb.engines.rows import limited
 from zoctn_gpb.engines.task import Fit
 from zoctn_gpb.gp.kernel import find_cells
+from zoctn_gpb.inputs.geometry import Geometry
+from zoctn_gpb.inputs.intake import Batch, Intake
+from zoctn_gpb.inputs.schema import Schema
 from zoctn_gpb.models.design import Design
-from zoctn_gpb.models.features import Schema
-from zoctn_gpb.models.geometry import Geometry
 
 
 @dataclass(frozen=True)
@@ -51,19 +53,25 @@ class Predictor:
     fit: Fit
     design: Design | None = None
 
+    @cached_property
+    def intake(self) -> Intake:
+        return Intake(self.schema, self.geometry, None if self.fit.posterior is None else self.fit.posterior.cells)
+
     @property
     def likelihood(self) -> Likelihood:
         return LIKELIHOODS[self.likelihood_name] if self.knots is None else SplineLikelihood(self.knots)
 
     def _sum(self, matrix: Array, coef: Array, text: str) -> Array:
-        return trees.predict(text, matrix) if self.design is None else self.design.effects(matrix, coef).sum(axis=1)
+        if self.design is not None:
+            return self.design.effects(matrix, coef).sum(axis=1)
+        return self.schema.averaged_over_blanks(partial(trees.predict, text), matrix)
 
     def fixed(self, matrix: Array) -> Array:
         """The latent mean without the GP."""
         return self.fit.level + self._sum(matrix, self.fit.coef, self.fit.trees)
 
-    def forecast(self, matrix: Array, points: Array | None) -> Forecast:
-        fit = self.fit
+    def forecast(self, batch: Batch) -> Forecast:
+        fit, matrix, points = self.fit, batch.matrix, batch.points
         parameters: list[float | Array] = list(fit.parameters.values())
         if fit.scale_trees or len(fit.scale_coef):
             parameters[0] = parameters[0] * np.exp(limited(self._sum(matrix, fit.scale_coef, fit.scale_trees))[0])
@@ -80,5 +88,7 @@ class Predictor:
         level = np.log(fit.parameters["sigma"]) if scale else fit.level
         if self.design is not None:
             return self.design.effects(matrix, fit.scale_coef if scale else fit.coef), np.full(len(matrix), level)
-        values = trees.contributions(fit.scale_trees if scale else fit.trees, matrix)
+        values = self.schema.averaged_over_blanks(
+            partial(trees.contributions, fit.scale_trees if scale else fit.trees), matrix
+        )
         return values[:, :-1], level + values[:, -1]

@@ -1,21 +1,24 @@
 """The model file. `docs/formats.md` describes it."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from zoctn_gpb import __version__, _archive
 from zoctn_gpb._typing import Array
+from zoctn_gpb.engines import trees
 from zoctn_gpb.engines.task import Fit
 from zoctn_gpb.errors import InputError
 from zoctn_gpb.gp.kernel import Kernel
 from zoctn_gpb.gp.posterior import Posterior
+from zoctn_gpb.inputs.column import Column
+from zoctn_gpb.inputs.geometry import Geometry
+from zoctn_gpb.inputs.schema import Schema, find_column
 from zoctn_gpb.models.design import Design
-from zoctn_gpb.models.features import Schema
-from zoctn_gpb.models.geometry import Geometry
 from zoctn_gpb.models.predictor import Predictor
 
-VERSION = 1
+VERSION = 2
 _CELLS = ("cells", "pseudo", "precision")
 
 
@@ -27,7 +30,7 @@ def encode(estimator: str, options: dict[str, Any], predictor: Predictor, record
         "estimator": estimator,
         "options": options,
         "record": {name: value for name, value in record.items() if name != "covariances"},
-        "schema": vars(predictor.schema),
+        "schema": asdict(predictor.schema),
         "geometry": vars(predictor.geometry),
         "likelihood": predictor.likelihood_name,
         "knots": predictor.knots,
@@ -40,9 +43,32 @@ def encode(estimator: str, options: dict[str, Any], predictor: Predictor, record
     return _archive.pack("model", VERSION, content, arrays)
 
 
+def _with_tuples(record: dict[str, Any]) -> dict[str, Any]:
+    return {name: tuple(value) if isinstance(value, list) else value for name, value in record.items()}
+
+
+def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
+    """It kept only the features' labels and ranges. Its columns have no summary, and so are read as they were."""
+    old, fit, columns = content["schema"], content["fit"], []
+    zero_filled = trees.never_missing(fit["trees"]) | trees.never_missing(fit["scale_trees"])
+    for j, (name, levels, (low, high)) in enumerate(zip(old["names"], old["levels"], old["ranges"])):
+        if levels is None:
+            columns.append(
+                {"name": name, "kind": "measure", "low": low, "high": high, "blank_is_zero": j in zero_filled}
+            )
+        else:
+            columns.append({"name": name, "kind": "category", "levels": levels})
+    given = content["options"]["coord_columns"] or ()
+    geometry = content["geometry"] | {"in_features": [find_column(own, old["names"], "coord_columns") for own in given]}
+    return content | {"schema": {"columns": columns, "named": old["named"]}, "geometry": geometry}
+
+
 def _predictor(content: dict[str, Any], arrays: dict[str, Array]) -> Predictor:
     fit, gp, design, place, knots = (content[key] for key in ("fit", "gp", "design", "geometry", "knots"))
-    geometry = Geometry(place["kind"], tuple(place["names"]), place["centre"], place["in_years"])
+    geometry = Geometry(**_with_tuples(place))
+    schema = Schema(
+        tuple(Column(**_with_tuples(own)) for own in content["schema"]["columns"]), content["schema"]["named"]
+    )
     if gp:
         cells, pseudo, precision = (arrays[name].astype(float) for name in _CELLS)
         if not cells.shape == (*pseudo.shape, geometry.width) == (*precision.shape, geometry.width):
@@ -51,9 +77,7 @@ def _predictor(content: dict[str, Any], arrays: dict[str, Array]) -> Predictor:
     if design:
         design = Design(design["names"], *(np.array(design[key]) for key in ("features", "kinds", "means")))
     fit = Fit(**fit | {"posterior": gp, "coef": np.array(fit["coef"]), "scale_coef": np.array(fit["scale_coef"])})
-    return Predictor(
-        Schema(**content["schema"]), geometry, content["likelihood"], knots and np.array(knots), fit, design
-    )
+    return Predictor(schema, geometry, content["likelihood"], knots and np.array(knots), fit, design)
 
 
 def _with_positions(options: Any, schema: Schema) -> Any:
@@ -71,6 +95,8 @@ def decode(data: bytes, what: str) -> tuple[str, dict[str, Any], Predictor, dict
     content, arrays = _archive.unpack(data, "model", VERSION, what)
     covariances = {name.removeprefix("covariance_"): own for name, own in arrays.items() if name not in _CELLS}
     try:
+        if "columns" not in content["schema"]:
+            content = _from_version_1(content)
         record = content["record"] | {"covariances": covariances}
         predictor = _predictor(content, arrays)
         return content["estimator"], _with_positions(content["options"], predictor.schema), predictor, record

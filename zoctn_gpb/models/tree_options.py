@@ -6,8 +6,8 @@ import numpy as np
 
 from zoctn_gpb.engines.task import Task, TreeOptions
 from zoctn_gpb.errors import InputError, check_choice, check_integer, check_number
+from zoctn_gpb.inputs.schema import Schema
 from zoctn_gpb.models import checks, lightgbm_params
-from zoctn_gpb.models.features import Schema
 
 # LightGBM's own settings for categories, which suit levels of hundreds of rows. They are our upper limits.
 _CAT_SMOOTH, _MIN_DATA_PER_GROUP, _MAX_CAT_THRESHOLD = 10.0, 100, 32

@@ -33,7 +33,7 @@ def drivers(model: Estimator, X: Any, coords: Any, max_rows: int, whose: str) ->
     """A sentence that names the main drivers, and the section."""
     with collect_warnings():
         explanation = explain(model, X, coords, max_rows=max_rows)
-    sizes, forecast = importance(explanation), model.predict_distribution(X, coords)[explanation.rows]
+        sizes, forecast = importance(explanation), model.predict_distribution(X, coords)[explanation.rows]
     main = [name for name in sizes.index if name in model._predictor.schema.names][:6]
     loan = int(np.argsort(forecast.mu)[int(0.9 * len(forecast))])
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from zoctn_gpb import __version__, _files
 from zoctn_gpb._typing import PathArg
-from zoctn_gpb.errors import InputError
+from zoctn_gpb.errors import InputError, collect_warnings
 
 
 def write_report(
@@ -21,6 +21,7 @@ def write_report(
     from zoctn_gpb.report import backtest_sections, model_sections
     from zoctn_gpb.report.blocks import Text, facts
 
+    _files.check_outputs([path])
     if isinstance(subject, BacktestResult):
         title, sections = "LGD backtest", backtest_sections.sections(subject, max_rows)
         description = description or subject.config["description"]
@@ -28,8 +29,16 @@ def write_report(
         require_ours(subject)
         if X is None:
             raise InputError("A model's report explains its forecasts for some loans. Pass them as X.")
+        with collect_warnings() as doubts:
+            subject._read(X, coords)
         headline, drivers = model_sections.drivers(subject, X, coords, max_rows, "the model")
-        title, sections = "LGD model", {"Finding": [Text(headline)], "Model": model_sections.about(subject)}
+        title, sections = (
+            "LGD model",
+            {
+                "Finding": [Text(headline), *(Text(doubt, alert=True) for doubt in doubts)],
+                "Model": model_sections.about(subject),
+            },
+        )
         sections |= {"Drivers": drivers, "Maps": model_sections.maps(subject)}
         sections["To reproduce"] = [
             facts({"Model": repr(subject), "Features": ", ".join(subject._predictor.schema.names)})

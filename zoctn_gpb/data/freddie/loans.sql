@@ -49,12 +49,15 @@ SELECT
     last_upb,
     try_cast(closing.code AS INTEGER) AS code,
     closing.month AS closing_month,
-    coalesce(trim(closing.defect), '') <> '' AS defect,
+    -- Field 7 is the date of a defect's settlement. Up to 2021 it was a repurchase flag, N or Y on every ended loan.
+    coalesce(trim(closing.defect), '') NOT IN ('', 'N') AS defect,
+    -- Those releases wrote a loss of 0 for a repurchase or unknown proceeds, where later ones leave it blank.
+    (defect OR coalesce(trim(closing.proceeds), '') = 'U') AND coalesce(closing.loss = 0, false) AS placeholder,
     closing.insurance AS insurance,
     try_cast(closing.proceeds AS DOUBLE) AS proceeds,
     closing.recoveries AS recoveries,
     closing.expenses AS expenses,
-    closing.loss AS loss,
+    CASE WHEN NOT placeholder THEN closing.loss END AS loss,
     closing.upb AS removal_upb,
     closing.interest AS interest,
     trim(o.c17) AS state,

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from zoctn_gpb import _columns
+from zoctn_gpb import _columns, _dates
 from zoctn_gpb._typing import PathArg
 from zoctn_gpb.data.predictors import MACRO_FEATURES
 from zoctn_gpb.data.reading import Reader
@@ -16,7 +16,7 @@ def read_rates(path: PathArg) -> pd.Series:
     table = Reader().read(path, {**dict.fromkeys(dates, "date"), "MORTGAGE30US": "number"}, optional=dates).dropna()
     if table.shape[1] < 2 or not len(table):
         raise InputError(f"{path} needs the columns observation_date and MORTGAGE30US, as FRED gives them.")
-    when = _columns.timestamps(table.drop(columns="MORTGAGE30US").iloc[:, 0])
+    when = _dates.timestamps(table.drop(columns="MORTGAGE30US").iloc[:, 0])
     return pd.Series(table["MORTGAGE30US"].to_numpy(float), when).sort_index()
 
 

@@ -27,12 +27,14 @@ _FIRST_RULES = (
     "never in default",
     "liquidated before reaching 180 days",
 )
+_PLACEHOLDER = "a placeholder of zero for the loss"
+_PARTS_LAYOUT = 2  # of the files from which an interrupted run resumes
 _FRONT = "loan_id default_year default_date resolved_date zip3 state upb_at_default loss lgd lgd_unclipped".split()
 
 
 def _reduced(name: str, pair: tuple[Source, Source], work: Path) -> tuple[pd.DataFrame, dict[str, Any]]:
     """A quarter's defaults and counts, from an earlier run if its files have not changed since."""
-    stamp = [__version__, *(source.stamp for source in pair)]
+    stamp = [__version__, _PARTS_LAYOUT, *(source.stamp for source in pair)]
     loans = work / f"{name}.parquet"
     facts = work / f"{name}.json"
     try:
@@ -68,18 +70,21 @@ def _derive(loans: pd.DataFrame, unresolved: bool) -> tuple[pd.DataFrame, dict[s
     pending = (
         liquidated
         & loans["loss"].isna()
-        & ~loans["defect"].astype(bool)
+        & ~(loans["defect"].astype(bool) | loans["placeholder"].astype(bool))
         & (_months(loans["end_month"]) - _months(loans["closing_month"]) < 3)
     )
     rules = {
         "paid off, securitised or repurchased after default": ~is_open & ~liquidated,
+        _PLACEHOLDER: liquidated & loans["placeholder"].astype(bool),
         "liquidated with no loss reported": liquidated & loans["loss"].isna() & ~pending,
         "unresolved": (is_open | pending) & (not unresolved),
         "unknown ZIP3": loans["lon"].isna(),
         "no balance at default": ~(loans["upb_at_default"] > 0),
     }
     rule = np.select(list(rules.values()), list(rules), "")
-    loans = loans[rule == ""]
+    loans, counts = loans[rule == ""], {name: int(np.sum(rule == name)) for name in rules}
+    if not counts[_PLACEHOLDER]:  # releases from 2022 on have none
+        del counts[_PLACEHOLDER]
     ratio = (loans["loss"] / loans["upb_at_default"]).where(liquidated)
     table = loans.assign(
         default_year=(loans["default_month"] // 100).astype(int),
@@ -90,7 +95,7 @@ def _derive(loans: pd.DataFrame, unresolved: bool) -> tuple[pd.DataFrame, dict[s
         n_months=_months(loans["default_month"]) - _months(loans["first_payment"]) + 1,
         ltv_at_default=loans["upb_at_default"] * loans["ltv"] / loans["original_upb"].where(loans["original_upb"] > 0),
     )
-    return table.reset_index(drop=True), {name: int(np.sum(rule == name)) for name in rules}
+    return table.reset_index(drop=True), counts
 
 
 def freddie_table(
@@ -121,7 +126,7 @@ def freddie_table(
     if out.suffix != ".parquet":
         raise InputError(f"The table is written as Parquet, so its name must end in .parquet, unlike {out.name}.")
     accounting, work = out.with_suffix(".accounting.csv"), out.with_name(f"{out.name}.parts")
-    _files.refuse_overwrite([out, accounting], [raw, rates, macro])
+    _files.check_outputs([out, accounting], [raw, rates, macro])
     outside = None if rates is None else series.read_rates(rates), None if macro is None else series.read_macro(macro)
     with _files.locked(work):
         shutil.rmtree(work / "scratch", ignore_errors=True)

@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.path import Path
 from matplotlib.ticker import PercentFormatter
 
-from zoctn_gpb import _columns
+from zoctn_gpb import _columns, _tables
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, check_choice
 from zoctn_gpb.gp.kernel import find_cells
@@ -50,7 +50,7 @@ def _draw(
 def lgd_map(y: Any, coords: Any, ax: Any = None) -> Any:
     """Mean LGD at each (x, y), with larger dots where there are more loans. Very many places are pooled on a grid."""
     _columns.check_aligned(y=y, coords=coords)
-    frame, y = pd.DataFrame(coords).iloc[:, -2:], _columns.shares(y, allow_missing=True)
+    frame, y = _tables.table(coords, "coords").iloc[:, -2:], _columns.shares(y, allow_missing=True)
     points, y = frame.to_numpy(float)[~np.isnan(y)], y[~np.isnan(y)]
     places, place = find_cells(points)
     if len(places) > _MOST_PLACES:

@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zoctn_gpb import _columns
+from zoctn_gpb import _columns, _dates
+from zoctn_gpb._tables import is_named, series, table
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import FitWarning, InputError, listing, warn
 from zoctn_gpb.gp.kernel import find_cells
-from zoctn_gpb.models.features import find_column, table
+from zoctn_gpb.inputs.schema import find_column
 
 _EARTH_KM = 6371.0088
 # A place is stray at this many times the radius that holds the bulk of the sites. Honolulu, among mainland places,
 # is at about 3. The point (0, 0), which geocoders give when they fail, is suspected sooner.
 _BULK, _STRAY, _STRAY_ORIGIN, _FEWEST_SITES = 0.95, 5.0, 2.0, 10
+_DAY_NUMBERS = (20_000, 70_000)  # a spreadsheet's, from 1954 to 2091
 _TIME_WORDS = re.compile(r"(^|[^a-z])(time|year|yr|date|period|month|quarter|t)($|[^a-z])", re.IGNORECASE)
 
 
@@ -34,17 +36,42 @@ def coordinate_table(coords: Any, X: Any) -> pd.DataFrame | None:
             return pd.concat([_columns.require(frame, name, "coordinate") for name in names], axis=1)
         if isinstance(coords, tuple) or len(coords[0]) > 3:
             _columns.check_aligned(X=X, **{f"coords[{j}]": column for j, column in enumerate(coords)})
-            columns = [_columns.series(column, "A coordinate").reset_index(drop=True) for column in coords]
+            columns = [series(column, "A coordinate").reset_index(drop=True) for column in coords]
             return pd.concat(columns, axis=1).set_axis(table(X).index)
+    if is_named(coords):
+        _columns.check_aligned(X=X, coords=coords)
+        coords = table(coords, "coords").set_axis(table(X).index)
     if np.ndim(coords) != 2 or np.shape(coords)[1] not in (2, 3):
         raise InputError(f"coords must have the columns (x, y) or (time, x, y), but has shape {np.shape(coords)}.")
     _columns.check_aligned(X=X, coords=coords)
-    return table(coords).set_axis(table(X).index)
+    return table(coords, "coords").set_axis(table(X).index)
 
 
-def _values(frame: pd.DataFrame) -> Array:
+def _with_dates(frame: pd.DataFrame) -> pd.DataFrame:
+    """Coordinates whose time is dates, if it is written as 201007, 20100715 or 2010-07-15."""
+    if frame.shape[1] < 3:
+        return frame
+    return pd.concat([_dates.as_dates(frame.iloc[:, 0]), frame.iloc[:, 1:]], axis=1).set_axis(frame.columns, axis=1)
+
+
+def _frequency(time: pd.Series, values: Array) -> str | None:
+    """The longest period of the calendar in which no two different times fall, if there is one."""
+    distinct = time.iloc[np.unique(values, return_index=True)[1]]
+    for freq, per_year in _dates.PER_YEAR.items():
+        if _dates.is_date(time):
+            if len(np.unique(_dates.periods(distinct, freq))) == len(distinct):
+                return freq
+        elif np.allclose(counts := np.unique(values) * per_year, np.round(counts), rtol=0, atol=1e-6):
+            return freq
+    return None
+
+
+def _values(frame: pd.DataFrame, freq: str | None = None) -> Array:
     columns = [(frame.iloc[:, j], f"The coordinate {name!r}") for j, name in enumerate(frame.columns)]
-    return np.column_stack([_columns.complete(c, _columns.times(c, what), what) for c, what in columns])
+    values = np.column_stack([_columns.complete(c, _columns.times(c, what), what) for c, what in columns])
+    if freq is not None and frame.shape[1] == 3 and _dates.is_date(frame.iloc[:, 0]):
+        values[:, 0] = _dates.periods(frame.iloc[:, 0], freq) / _dates.PER_YEAR[freq]
+    return values
 
 
 def _like_years(values: Array) -> bool:
@@ -57,7 +84,7 @@ def _check_time_is_first(frame: pd.DataFrame, values: Array) -> None:
     def evidence(j: int) -> int:
         """How surely a column is time: a date, a name, years, or the one column of whole numbers."""
         signs = (
-            _columns.is_date(frame.iloc[:, j]),
+            _dates.is_date(frame.iloc[:, j]),
             bool(_TIME_WORDS.search(str(frame.columns[j]))),
             len(whole) == 3 and _like_years(values[:, j]) and (whole[j] or j == 0),
             len(whole) == 3 and whole[j] and whole.sum() == 1 and np.ptp(values[:, j]) > 0,
@@ -107,10 +134,12 @@ class Geometry:
     names: tuple[str, ...] = ()  # of the training coordinates, where they had names
     centre: tuple[float, float] | None = None  # of the projection
     in_years: bool = False  # whether training time was dates, or could have been
+    freq: str | None = None  # the period that training time stood for. A date then counts as its period's start
+    in_features: tuple[int, ...] = ()  # the positions of the features that are the coordinates, if any are
 
     @classmethod
     def learn(
-        cls, frame: pd.DataFrame | None, gp: str | None, projection: str | None
+        cls, frame: pd.DataFrame | None, gp: str | None, projection: str | None, in_features: tuple[int, ...] = ()
     ) -> tuple["Geometry", Array | None, Array | None]:
         """The geometry, the points, and the time if `frame` has it."""
         if frame is None:
@@ -119,8 +148,14 @@ class Geometry:
                     f"gp={gp!r} needs coords: (x, y) for a spatial GP, (time, x, y) for a spatio-temporal."
                 )
             return cls(), None, None
+        frame = _with_dates(frame)
         values = _values(frame)
         _check_time_is_first(frame, values)
+        in_years = values.shape[1] == 3 and _like_years(values[:, 0])
+        if values.shape[1] == 3 and _DAY_NUMBERS[0] < values[:, 0].min() <= values[:, 0].max() < _DAY_NUMBERS[1]:
+            warn(f"The time {frame.columns[0]!r} looks like a spreadsheet's day numbers. If so, format it as dates.")
+        freq = _frequency(frame.iloc[:, 0], values[:, 0]) if in_years else None
+        values = _values(frame, freq)
         time = values[:, 0] if values.shape[1] == 3 else None
         kind = gp if gp != "auto" else "spatial" if time is None else "spatiotemporal"
         if kind == "spatiotemporal" and time is None:
@@ -138,7 +173,7 @@ class Geometry:
             east = np.exp(1j * np.radians(values[:, -2])).mean()  # a mean that holds across the date line
             centre = float(np.degrees(np.angle(east))), float(values[:, -1].mean())
         names = tuple(frame.columns) if all(isinstance(name, str) for name in frame.columns) else ()
-        geometry = cls(kind, names, centre, time is not None and _like_years(time))
+        geometry = cls(kind, names, centre, in_years, freq, in_features)
         return geometry, None if kind is None else geometry._points(values), time
 
     @property
@@ -162,6 +197,14 @@ class Geometry:
         lat = np.arcsin(np.sin(middle) * np.cos(angle) + np.cos(middle) * north)
         return np.column_stack([self.centre[0] + np.degrees(lon), np.degrees(lat)])
 
+    def ordered(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The coordinates that the GP needs: by name, in any letter case, where all match, and else by position."""
+        given = [str(name).strip().casefold() for name in frame.columns]
+        wanted = [name.strip().casefold() for name in self.names[-self.width :]]
+        if wanted and all(given.count(name) == 1 for name in wanted):
+            return frame.iloc[:, [given.index(name) for name in wanted]]
+        return frame
+
     def points(self, frame: pd.DataFrame | None) -> Array | None:
         """The points of new rows. Columns match by name where they can."""
         if self.kind is None:
@@ -170,17 +213,18 @@ class Geometry:
         shape = listing(wanted) or ("(x, y)" if self.width == 2 else "(time, x, y)")
         if frame is None or frame.shape[1] < self.width:
             raise InputError(f"The model has a {self.kind} GP, so it needs coords with the columns {shape}.")
-        if wanted and set(wanted) <= set(frame.columns):
-            values = _values(frame[wanted])
-        else:
-            values = _values(frame)
-            if len(values) > 20:  # fewer rows are too little evidence
-                _check_time_is_first(frame, values)
+        ordered = self.ordered(frame)
+        by_position, frame = ordered is frame, ordered
+        if self.in_years or self.width == 2:
+            frame = _with_dates(frame)
+        values = _values(frame, self.freq)
+        if by_position and len(values) > 20:  # fewer rows are too little evidence
+            _check_time_is_first(frame, values)
         if self.width == 3 and self.in_years != _like_years(values[:, 0]) and len(values):
-            dated = _columns.is_date(frame.iloc[:, 0])
+            dated = _dates.is_date(frame.iloc[:, 0])
             if dated != self.in_years and (dated or not ((values[:, 0] > 1000) & (values[:, 0] < 3000)).any()):
                 raise InputError(
-                    f"Time is {values[0, 0]:g} in the first row, but the model was fitted on "
+                    f"The time {frame.columns[0]!r} is {values[0, 0]:g} in the first row, but the model was fitted on "
                     f"{'years or dates' if self.in_years else 'other units'}. Give time as in training."
                 )
         return self._points(values)
