@@ -111,7 +111,7 @@ def _fit_at_size(copies, places, with_peer=False):
         coords[:, 1:] += moves[rng.integers(places, size=len(rows))] if places else moves
     warm_up()
     seconds, model = timed(ours, X, y, coords)
-    return seconds, len(model._predictor.fit.posterior.cells), timed(plain, X, y)[0] if with_peer else None
+    return seconds, len(model.fitted_.fit.posterior.cells), timed(plain, X, y)[0] if with_peer else None
 
 
 def scaling():

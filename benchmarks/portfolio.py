@@ -6,7 +6,6 @@ from common import PAPER_LOANS, WHERE, apart, run, show, timed
 
 from zoctn_gpb import ZOCTNGPBoost, backtest, simulate_portfolio
 from zoctn_gpb.data import FEATURES, simulate_book
-from zoctn_gpb.evaluation.folds import Simulating
 
 
 def _simulate():
@@ -35,9 +34,10 @@ def coverage(books=8, loans=10_000):
             result = backtest(["boost_spatiotemporal"], book, **setup, exposure="upb_at_default", n_jobs=2)
             for year in result.portfolio.itertuples():
                 rows.append(("joint, with a shock", year.realised, year.mean, year.sd, year.q01, year.q99))
-                for method, joint in (("joint", True), ("independent (the paper's)", False)):
-                    job = Simulating(result._folds[year.model, year.period], year.period, 0, 2000, [], joint)
-                    losses = job(result._book).arrays["losses"]
+                model, new = result.model(year.model, year.period), book[book["default_year"] == year.period]
+                for method, dependence in (("joint", "joint"), ("independent (the paper's)", "independent")):
+                    loans = new[FEATURES], new["upb_at_default"], new[WHERE]
+                    losses = simulate_portfolio(model, *loans, 2000, dependence=dependence).losses
                     rows.append(
                         (method, year.realised, losses.mean(), losses.std(), *np.quantile(losses, [0.01, 0.99]))
                     )

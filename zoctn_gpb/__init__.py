@@ -9,31 +9,31 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from zoctn_gpb.backtesting.backtest import backtest
+    from zoctn_gpb.backtesting.hindcast import estimate_shock
+    from zoctn_gpb.backtesting.result import load_backtest
+    from zoctn_gpb.backtesting.search import RandomSearch
     from zoctn_gpb.distributions import ZOCTN
-    from zoctn_gpb.evaluation.explanation import explain, strongest_partners
-    from zoctn_gpb.evaluation.hindcast import estimate_shock
-    from zoctn_gpb.evaluation.portfolio import simulate_portfolio
-    from zoctn_gpb.evaluation.result import load_backtest
-    from zoctn_gpb.evaluation.scenarios import downturn_lgd, scenario_losses
-    from zoctn_gpb.evaluation.search import RandomSearch
-    from zoctn_gpb.evaluation.study import simulation_study
-    from zoctn_gpb.experiment import backtest
+    from zoctn_gpb.explanation import explain, strongest_partners
     from zoctn_gpb.models.boost import FractionalBoost, ZOCTNGPBoost
     from zoctn_gpb.models.catalogue import load, make_model
     from zoctn_gpb.models.comparison import compare_models, tobit_tests
     from zoctn_gpb.models.linear import FractionalLinear
+    from zoctn_gpb.portfolio.scenarios import downturn_lgd, scenario_losses
+    from zoctn_gpb.portfolio.simulation import simulate_portfolio
     from zoctn_gpb.report import write_report
+    from zoctn_gpb.study import simulation_study
 
 _HOMES = {
     "distributions": ["ZOCTN"],
-    "evaluation.explanation": ["explain", "strongest_partners"],
-    "evaluation.hindcast": ["estimate_shock"],
-    "evaluation.portfolio": ["simulate_portfolio"],
-    "evaluation.result": ["load_backtest"],
-    "evaluation.scenarios": ["downturn_lgd", "scenario_losses"],
-    "evaluation.search": ["RandomSearch"],
-    "evaluation.study": ["simulation_study"],
-    "experiment": ["backtest"],
+    "explanation": ["explain", "strongest_partners"],
+    "backtesting.hindcast": ["estimate_shock"],
+    "portfolio.simulation": ["simulate_portfolio"],
+    "backtesting.result": ["load_backtest"],
+    "portfolio.scenarios": ["downturn_lgd", "scenario_losses"],
+    "backtesting.search": ["RandomSearch"],
+    "study": ["simulation_study"],
+    "backtesting.backtest": ["backtest"],
     "models.boost": ["FractionalBoost", "ZOCTNGPBoost"],
     "models.catalogue": ["load", "make_model"],
     "models.comparison": ["compare_models", "tobit_tests"],

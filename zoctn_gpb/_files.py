@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import chain
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import pandas as pd
 
@@ -92,23 +92,30 @@ def _defused(column: pd.Series) -> pd.Series:
     return pd.Series(pd.array(safe, "string[pyarrow]").take(position, allow_fill=True), column.index)
 
 
+def _as_text(table: Any, delimiter: str, quoting: str) -> Any:
+    import pyarrow as pa
+    import pyarrow.csv
+
+    buffer = pa.BufferOutputStream()
+    options = pyarrow.csv.WriteOptions(include_header=False, delimiter=delimiter, quoting_style=quoting)
+    pyarrow.csv.write_csv(table, buffer, options)
+    return buffer.getvalue()
+
+
 def _write_delimited(file: BinaryIO, pieces: Iterable[pd.DataFrame], delimiter: str) -> None:
     """By Arrow, which is ten times as fast as pandas. It quotes all text or none, so it is asked for none first."""
     import pyarrow as pa
-    import pyarrow.csv
 
     for number, piece in enumerate(pieces):
         if number == 0:
             header = pd.DataFrame(columns=list(_defused(piece.columns.to_series())))
             file.write(header.to_csv(sep=delimiter, index=False, lineterminator="\n").encode())
         columns = [pa.array(_defused(column) if column.dtype.kind in "OUMm" else column) for _, column in piece.items()]
-        for quoting in ("none", "needed"):
-            buffer, options = pa.BufferOutputStream(), {"delimiter": delimiter, "quoting_style": quoting}
-            with suppress(*[pa.ArrowInvalid] * (quoting == "none")):
-                table = pa.table(columns, list(map(str, range(len(columns)))))
-                pyarrow.csv.write_csv(table, buffer, pyarrow.csv.WriteOptions(include_header=False, **options))
-                break
-        file.write(buffer.getvalue())
+        table = pa.table(columns, list(map(str, range(len(columns)))))
+        try:
+            file.write(_as_text(table, delimiter, "none"))
+        except pa.ArrowInvalid:
+            file.write(_as_text(table, delimiter, "needed"))
 
 
 def _write_parquet(file: BinaryIO, pieces: Iterable[pd.DataFrame]) -> None:

@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from zoctn_gpb.backtesting.search import RandomSearch
 from zoctn_gpb.data import simulate_book
 from zoctn_gpb.errors import InputError, suggest
-from zoctn_gpb.evaluation.search import RandomSearch
 from zoctn_gpb.models.catalogue import NAMES, make_model
 
 _KINDS: dict[tuple[type, ...], str] = {

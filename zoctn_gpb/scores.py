@@ -38,7 +38,7 @@ def _observed(y: Any, distribution: Distribution, method: str, n_samples: int) -
 
 def _simulated(estimate: Any, y: Array, distribution: Distribution, n_samples: int) -> Array:
     """Apply `estimate(forecasts, y, positions)` to blocks of rows that hold about a million draws."""
-    flat, values, shape = distribution._flat(y)
+    flat, values, shape = distribution.flattened(y)
     out = np.empty(len(values))
     for part in blocks(len(values), max(1, 2**20 // n_samples)):
         out[part] = estimate(flat[part], values[part], part)
@@ -79,7 +79,7 @@ def log_score(
             "`predict_distribution(...)`, which already includes the GP's variance."
         )
     rng = np.random.default_rng(random_state)
-    sd = np.sqrt(distribution._flat(observed)[0]._flat(variance.ravel())[1])
+    sd = np.sqrt(distribution.flattened(observed)[0].flattened(variance.ravel())[1])
 
     def estimate(part: Distribution, values: Array, rows: slice) -> Array:
         drawn = part.shifted(sd[rows] * rng.standard_normal((n_samples, len(values))))
@@ -104,7 +104,7 @@ def crps(
     """
     observed = _observed(y, distribution, method, n_samples)
     if method == "exact":
-        return distribution._crps(observed)
+        return distribution.crps_at(observed)
     rng = np.random.default_rng(random_state)
     ranks = (2 * np.arange(n_samples) - n_samples + 1) / (n_samples * (n_samples - 1))
 

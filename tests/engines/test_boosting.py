@@ -38,7 +38,7 @@ def test_parameters_are_recovered(engine):
     assert (np.abs(np.subtract(list(model.likelihood_params_.values()), [0.2, -0.4, 1.3])) < 3 * errors).all()
     assert np.corrcoef(model.predict_distribution(X, coords).mu, mu)[0, 1] > 0.97
     assert model.n_estimators_ == np.argmin(model.validation_scores_) > 10
-    assert model._record["n_rows"] == 6000
+    assert model.fitted_.record.n_rows == 6000
 
 
 @both_engines

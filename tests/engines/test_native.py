@@ -32,7 +32,7 @@ def test_our_predictor_gives_gpboosts_latent_means_and_variances(first):
     points = coords[:, first:]
     model = ZOCTNGPBoost(n_estimators=15, engine="native", n_neighbors=44).fit(X, y, points)
     assert model.engine_ == "native"
-    theirs, fixed = their_model(points, len(np.unique(points, axis=0)) - 1), model._predictor.fixed(X.to_numpy())
+    theirs, fixed = their_model(points, len(np.unique(points, axis=0)) - 1), model.fitted_.fixed(X.to_numpy())
     theirs.set_optim_params({"init_aux_pars": np.array(list(model.likelihood_params_.values()))})
     theirs.set_prediction_data(num_neighbors_pred=len(np.unique(points, axis=0)))
     kernel = np.array([model.gp_params_[k] for k in ("variance", "time_range", "space_range") if k in model.gp_params_])
@@ -50,9 +50,9 @@ def test_the_trees_that_we_keep_are_gpboosts(monkeypatch):
     monkeypatch.setattr(native.NativeBoosting, "describe", lambda self, *a: runs.append(self) or original(self, *a))
     mixed = X.assign(kind=np.where(X["u"] > 0.3, "a", np.where(X["v"] > 0, "b", None)), w=X["w"].where(X["u"] < 1))
     model = ZOCTNGPBoost(n_estimators=12, engine="native").fit(mixed.drop(columns="u"), y, coords)
-    matrix = model._predictor.intake.read(mixed).matrix
+    matrix = model.fitted_.schema.encode(mixed)
     theirs = runs[0]._booster.predict(matrix, ignore_gp_model=True, pred_latent=True)
-    assert np.ptp(model._predictor.fixed(matrix) - theirs) < 1e-9  # the level alone is estimated again
+    assert np.ptp(model.fitted_.fixed(matrix) - theirs) < 1e-9  # the level alone is estimated again
 
 
 @pytest.mark.parametrize("sigma", [0.05, 0.4])

@@ -18,7 +18,7 @@ from zoctn_gpb.gp.neighbours import nearest_earlier
 
 
 def dense_twin(model, X, y, coords, weight=1.0):
-    fixed = model._predictor.fixed(X.to_numpy())
+    fixed = model.fitted_.fixed(X.to_numpy())
     return DenseLaplace(y, fixed, coords, model.likelihood_params_, model.gp_params_, weight)
 
 
@@ -50,7 +50,7 @@ def test_the_default_neighbours_come_close_and_joint_draws_have_the_dense_covari
     assert abs(model.log_likelihood_ - dense.log_likelihood) < 0.005 * len(dense.cells)
     assert np.abs(ours["mean"] - mean).max() < 0.15 * sd.mean()
     np.testing.assert_allclose(ours["sd"], sd, rtol=0.005)
-    error = model._predictor.fit.posterior.joint_error(new)
+    error = model.fitted_.fit.posterior.joint_error(new)
     draws = error.draw(np.random.default_rng(0), 40_000)
     assert np.abs(np.cov(draws.T) - covariance).max() < 0.05 * covariance.max()
     assert error.variance_of_sum(np.ones(len(new))) == pytest.approx(covariance.sum(), rel=0.1)

@@ -150,7 +150,7 @@ def test_other_libraries_tables(form):
 
 
 def test_the_model_remembers_each_columns_kind(model):
-    columns = model._predictor.schema.columns
+    columns = model.fitted_.schema.columns
     assert [own.kind for own in columns] == ["number"] * 2 + ["category"] * 2 + ["postal code", "date", "duration"]
     assert columns[4].width == 5 and columns[0].quantiles[20] == pytest.approx(X["ltv"].median(), abs=0.03)
 

@@ -59,7 +59,7 @@ def test_the_file_does_not_grow_with_loans_in_the_same_cells(tmp_path):
 
 
 def test_damaged_foreign_and_newer_files(tmp_path):
-    whole, path = ZOCTNGPBoost(n_estimators=3, engine="custom").fit(X, y, coords)._to_bytes(), tmp_path / "model"
+    whole, path = ZOCTNGPBoost(n_estimators=3, engine="custom").fit(X, y, coords).to_bytes(), tmp_path / "model"
     flipped = [whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :] for at in range(0, len(whole), 37)]
     cases = dict.fromkeys([*flipped, whole[:-1], whole[:300], b"", b"\x80\x04pickle"], "damaged")
     cases[_archive.pack("model", 99, {}, {})] = "format version 99.*Upgrade"

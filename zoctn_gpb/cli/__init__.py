@@ -39,5 +39,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
             if os.environ.get("ZOCTN_GPB_DEBUG"):
                 raise
             known = isinstance(error, EngineError | OSError | MemoryError)
-            say(f"failed: {reason(error)}{' (Set ZOCTN_GPB_DEBUG=1 for the traceback.)' * (not known)}")
+            hint = "" if known else " (Set ZOCTN_GPB_DEBUG=1 for the traceback.)"
+            say(f"failed: {reason(error)}{hint}")
             return 1

@@ -6,19 +6,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zoctn_gpb import _files, config, experiment
+from zoctn_gpb import _files, config
+from zoctn_gpb.backtesting.backtest import backtest as run_backtest
+from zoctn_gpb.backtesting.folder import WRITTEN
+from zoctn_gpb.backtesting.result import BacktestResult, quiet_summary
 from zoctn_gpb.cli import say, tables
 from zoctn_gpb.data import FEATURES, freddie_table, simulate_book
 from zoctn_gpb.errors import InputError
-from zoctn_gpb.evaluation.folder import WRITTEN
-from zoctn_gpb.evaluation.result import BacktestResult
-from zoctn_gpb.evaluation.study import simulation_study
+from zoctn_gpb.study import simulation_study
 
 SIMULATED = "The data are simulated: no row is a real loan."
 
 
 def _print_scores(result: BacktestResult) -> None:
-    summary = result._quietly().rename_axis(None)
+    summary = quiet_summary(result).rename_axis(None)
     shown = summary.filter(["mse", "log_score", "crps", "crps_sd", "n_periods", "fit_seconds", "outside_band"])
     formats = {"fit_seconds": "{:.1f}".format, "outside_band": "{:.0f}".format}
     print(shown.to_string(float_format="{:.4f}".format, formatters=formats, na_rep="-"))
@@ -36,7 +37,7 @@ def _run(settings: dict[str, Any], model_options: dict[str, Any], source: str, v
         raise InputError(f"{source} needs a key `data`, with the table's path.")
     _files.check_outputs([out / name for name in WRITTEN], [data, source])
     placed = settings.get("coords") or settings.get("zip")
-    names = settings.pop("models", ["linear", "boost", *["boost_spatiotemporal"] * bool(placed)])
+    names = settings.pop("models", ["linear", "boost", "boost_spatiotemporal"] if placed else ["linear", "boost"])
     models = config.build_models(names, model_options, source)
     search = config.build_search(settings.pop("search", None), source)
     if "random_state" in settings:
@@ -54,7 +55,7 @@ def _run(settings: dict[str, Any], model_options: dict[str, Any], source: str, v
     for key in ("zip", "zip_width"):
         settings.pop(key, None)
     # Even one fold at a time runs in a worker, so that a crash costs that fold alone.
-    result = experiment.backtest(models, frame, **{"n_jobs": 1, **settings}, search=search, out=out, verbose=verbose)
+    result = run_backtest(models, frame, **{"n_jobs": 1, **settings}, search=search, out=out, verbose=verbose)
     _print_scores(result)
     if data is None:
         print(SIMULATED)

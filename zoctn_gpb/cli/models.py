@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zoctn_gpb import _columns, _dates, _files, config
+from zoctn_gpb import _columns, _dates, _files, config, explanation
 from zoctn_gpb._runtime import limit_threads, progress
+from zoctn_gpb.backtesting.leaks import warn_of_leaks
+from zoctn_gpb.backtesting.windows import Calendar
 from zoctn_gpb.cli import say, tables
 from zoctn_gpb.errors import InputError, check_integer, collect_warnings
-from zoctn_gpb.evaluation import explanation
-from zoctn_gpb.evaluation.leaks import warn_of_leaks
-from zoctn_gpb.evaluation.windows import Calendar
 from zoctn_gpb.inputs.intake import Batch
 from zoctn_gpb.models.catalogue import load
 from zoctn_gpb.models.linear import FractionalLinear
+from zoctn_gpb.models.records import FileColumns
 
 
 def _time(column: pd.Series, freq: str | None) -> pd.Series:
@@ -34,7 +34,8 @@ def fit(
     tables.require(settings, "target")
     _files.check_outputs([out], [data])
     time, placed, freq = settings["time"], settings["coords"] or settings["zip"], settings["freq"] or "year"
-    name = model or ("boost" if not placed else "boost_spatiotemporal" if time else "boost_spatial")
+    with_gp = "boost_spatiotemporal" if time else "boost_spatial"
+    name = model or (with_gp if placed else "boost")
     seed = {} if settings["random_state"] is None else {"random_state": settings["random_state"]}
     estimator = config.build_models([name], seed | dict(model_options), "--model")[name]
     frame = tables.read_training(data, settings)
@@ -43,28 +44,17 @@ def fit(
         raise InputError("The target cannot be a feature, and --coords takes two columns: x,y.")
     X, y = frame[settings["features"]], _columns.shares(frame[target], f"The target {target!r}")
     when = None if time is None else _time(frame[time], freq)
-    coords = (
-        None
-        if not places
-        else frame[places]
-        if when is None
-        else pd.concat([when.rename("time"), frame[places]], axis=1)
-    )
+    coords = frame[places] if places else None
+    if when is not None and places:
+        coords = pd.concat([when.rename("time"), frame[places]], axis=1)
     warn_of_leaks(X, y)
     if isinstance(estimator, FractionalLinear):
         print(estimator.fit(X, y, coords, weight and frame[weight]).summary_text())
     else:
-        estimator.set_params(verbose=verbose).fit(X, y, coords, weight and frame[weight], time=when).set_params(
-            verbose=False
-        )
-        print("\n".join(f"{fact + ':':<18}{value}" for fact, value in estimator._facts().items()))
-    estimator._record["columns"] = {
-        "time": time,
-        "coords": places,
-        "zip": settings["zip"],
-        "zip_width": settings.get("zip_width"),
-        "freq": freq,
-    }
+        estimator.set_params(verbose=verbose).fit(X, y, coords, weight and frame[weight], time=when)
+        estimator.set_params(verbose=False)
+        print("\n".join(f"{fact + ':':<18}{value}" for fact, value in estimator.fitted_.describe().facts.items()))
+    estimator.file_columns_ = FileColumns(time, places, settings["zip"], settings.get("zip_width"), freq)
     estimator.save(out)
     print(f"The model is in {out}.")
     return 0
@@ -80,16 +70,18 @@ class _Loans:
 
 def _loans(model: Any, data: str, ids: list[str] | None, flags: dict[str, Any]) -> Iterator[_Loans]:
     """A table in pieces, read as the model's training data were. At the end, says what looks wrong in it."""
-    intake = model._predictor.intake
-    schema, names = intake.schema, intake.geometry.names
-    stored = model._record.get("columns") or {"time": names[0] if len(names) == 3 else None, "coords": list(names[-2:])}
-    time, places, code = flags["time"] or stored["time"], flags["coords"] or stored["coords"], flags["zip"]
-    code = code or (None if flags["coords"] else stored.get("zip"))
-    uses_coords = model.gp_ and model.coord_columns is None
-    places = (tables.PLACE if code else places) if uses_coords else []
-    time = time if uses_coords and model.gp_ == "spatiotemporal" else None
-    if uses_coords and (len(places) != 2 or (model.gp_ == "spatiotemporal" and time is None)):
-        raise InputError(f"The model has a {model.gp_} GP. Name its columns with --coords or --zip, and any --time.")
+    intake = model.fitted_.intake
+    schema, gp, names = intake.schema, intake.geometry.kind, intake.geometry.names
+    stored = model.file_columns_ or FileColumns(names[0] if len(names) == 3 else None, list(names[-2:]))
+    time, places, code = flags["time"] or stored.time, flags["coords"] or stored.coords, flags["zip"]
+    if not code and not flags["coords"]:
+        code = stored.zip
+    if gp is None or intake.geometry.in_features:
+        time, places = None, []
+    else:
+        time, places = time if gp == "spatiotemporal" else None, tables.PLACE if code else places
+        if len(places) != 2 or (gp == "spatiotemporal" and time is None):
+            raise InputError(f"The model has a {gp} GP. Name its columns with --coords or --zip, and any --time.")
     code = code if places or set(tables.PLACE) & set(schema.names) else None
     kinds = {column.name: "text" if column.is_categorical else "measure" for column in schema.columns}
     used = {
@@ -103,10 +95,10 @@ def _loans(model: Any, data: str, ids: list[str] | None, flags: dict[str, Any]) 
     wanted = dict.fromkeys(ids or (), "raw") | used
     for piece in tables.take_reader(flags).pieces(data, wanted, "drop" if ids else "raw"):
         kept = piece[ids or [name for name in piece.columns if name not in kinds]]
-        piece = tables.with_places(piece, code, stored.get("zip_width"))
+        piece = tables.with_places(piece, code, stored.zip_width)
         if not (complete := completeness.rows(piece)).all():
             piece, kept = piece[complete], kept[complete]
-        columns = [] if time is None else [_time(piece[time], stored.get("freq"))]
+        columns = [] if time is None else [_time(piece[time], stored.freq)]
         coords = pd.concat([*columns, piece[places]], axis=1) if places else None
         X = piece[schema.names]
         yield _Loans(kept, X, coords, intake.read(X, coords, inspection))
@@ -128,14 +120,14 @@ def predict(
     if Path(out).suffix.lower() not in (".csv", ".tsv", ".parquet"):
         raise InputError(f"--out must end in .csv, .tsv or .parquet, unlike {out}.")
     model, count = load(path), 0
-    whole = model._predictor.likelihood.is_density
+    whole = model.has_distribution
     if quantiles and not whole:
         raise InputError("A quasi-likelihood forecasts the mean alone. Leave out --quantiles.")
 
     def forecasts() -> Iterator[pd.DataFrame]:
         nonlocal count
         for loans in _loans(model, data, ids, flags):
-            forecast = model._predictor.forecast(loans.batch).distribution()
+            forecast = model.fitted_.forecast(loans.batch).distribution()
             columns = {"mean": forecast.mean()}
             if whole:
                 columns |= {f"q{100 * level:02.10g}": forecast.ppf(level) for level in quantiles or (0.05, 0.5, 0.95)}

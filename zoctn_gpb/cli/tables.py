@@ -113,10 +113,8 @@ def prepare(frame: pd.DataFrame, settings: dict[str, Any]) -> pd.DataFrame:
         taken = [target, code, *(settings.get(role) for role in ("time", "resolved", "sample_weight"))]
         settings["features"] = used = usable_features(frame, taken)
         left = [name for name in frame.columns if name not in (*used, *taken)]
-        say(
-            f"Features: {', '.join(used)}.{f' Left out as dates or ids: {listing(left)}.' * bool(left)} "
-            "Choose with --features."
-        )
+        others = f" Left out as dates or ids: {listing(left)}." if left else ""
+        say(f"Features: {', '.join(used)}.{others} Choose with --features.")
     if absent := [name for name in optional if name not in frame.columns]:
         warn(
             f"The table lacks {', '.join(absent)}, so the models go without. For a Freddie Mac table, "

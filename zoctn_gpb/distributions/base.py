@@ -97,27 +97,27 @@ class Distribution(ABC):
         """P(Y = 1)."""
 
     @abstractmethod
-    def _cdf(self, y: Array) -> Array:
+    def interior_cdf(self, y: Array) -> Array:
         """The CDF for y in (0, 1)."""
 
     @abstractmethod
-    def _ppf(self, q: Array) -> Array:
+    def quantile_at(self, q: Array) -> Array:
         """The quantile for q in [0, 1]."""
 
     @abstractmethod
-    def _draw(self, rng: np.random.Generator, mu: Array) -> Array:
+    def draw_at(self, rng: np.random.Generator, mu: Array) -> Array:
         """One draw for each entry of `mu`, which stands in for the latent mean."""
 
     # Quadrature works on the logit scale. A family that is simpler there overrides these.
 
-    def _cdf_at_logit(self, s: Array) -> Array:
-        return self._cdf(expit(s))
+    def cdf_at_logit(self, s: Array) -> Array:
+        return self.interior_cdf(expit(s))
 
-    def _breakpoints(self) -> Array:
+    def breakpoints(self) -> Array:
         """For a column of distributions: logits between which the CDF is smooth and changes gently."""
         zero = self.prob_zero()
         inside = np.maximum(1 - zero - self.prob_one(), 0)
-        return logit(self._ppf(np.minimum(zero + inside * quadrature.LEVELS, 1)))
+        return logit(self.quantile_at(np.minimum(zero + inside * quadrature.LEVELS, 1)))
 
     # Rows.
 
@@ -129,7 +129,7 @@ class Distribution(ABC):
         return len(self.mu)
 
     def __getitem__(self, index: Any) -> Self:
-        return self._map(lambda array: np.atleast_1d(array[index]))
+        return self.mapped(lambda array: np.atleast_1d(array[index]))
 
     def __iter__(self) -> Iterator[Self]:
         return (self[row] for row in range(len(self)))
@@ -143,13 +143,13 @@ class Distribution(ABC):
         shown = ", ".join(f"{name}={show(getattr(self, name))}" for name in ("mu", *self.parameter_names))
         return f"{type(self).__name__}({shown}; rows={len(self)})"
 
-    def _map(self, change: Callable[[Array], Array]) -> Self:
+    def mapped(self, change: Callable[[Array], Array]) -> Self:
         changed = copy.copy(self)
         for name in ("mu", *self.parameter_names):
             setattr(changed, name, change(getattr(self, name)))
         return changed
 
-    def _flat(self, values: ArrayLike) -> tuple[Self, Array, tuple[int, ...]]:
+    def flattened(self, values: ArrayLike) -> tuple[Self, Array, tuple[int, ...]]:
         """The distributions and `values`, broadcast together and flattened, and their common shape."""
         array = np.asarray(values, dtype=float)
         try:
@@ -160,11 +160,11 @@ class Distribution(ABC):
         def flatten(part: Array) -> Array:
             return np.broadcast_to(part, shape).reshape(-1)
 
-        return self._map(flatten), flatten(array), shape
+        return self.mapped(flatten), flatten(array), shape
 
     def _by_block(self, function: Callable[[Self, Array], Array], values: ArrayLike = 0.0, size: int = 512) -> Array:
         """Apply a function of (distributions, values) to a few rows at a time, so that memory is bounded."""
-        flat, array, shape = self._flat(values)
+        flat, array, shape = self.flattened(values)
         out = np.empty(len(array))
 
         def fill(part: slice) -> None:
@@ -176,34 +176,34 @@ class Distribution(ABC):
     def shifted(self, by: ArrayLike) -> Self:
         """The same distributions with `by` added to the latent mean."""
         mu = self.mu + np.asarray(by, dtype=float)
-        moved = self._map(lambda array: np.broadcast_to(array, mu.shape))
+        moved = self.mapped(lambda array: np.broadcast_to(array, mu.shape))
         moved.mu = mu
         return moved
 
     # The public methods.
 
-    def _terms(self, y: Array) -> Derivatives:
+    def terms_at(self, y: Array) -> Derivatives:
         return self.terms(Response.of(y), self.mu, *(getattr(self, name) for name in self.parameter_names))
 
-    def _logpdf(self, y: Array) -> Array:
-        return self._terms(y).logpdf
+    def log_density(self, y: Array) -> Array:
+        return self.terms_at(y).logpdf
 
     def derivatives(self, y: ArrayLike) -> Derivatives:
         """The log density at `y`, its gradient and Hessian in `mu`, and its gradient in the other parameters."""
-        flat, array, shape = self._flat(y)
+        flat, array, shape = self.flattened(y)
         if ((array < 0) | (array > 1)).any():
             raise InputError("Derivatives exist only for y in [0, 1]. Clip y, or divide percentages by 100.")
-        return Derivatives(*(part.reshape(part.shape[:-1] + shape) for part in flat._terms(array)))
+        return Derivatives(*(part.reshape(part.shape[:-1] + shape) for part in flat.terms_at(array)))
 
     def logpdf(self, y: ArrayLike) -> Array:
         """The log density in (0, 1), the log of the mass at 0 and at 1, and -inf outside."""
-        return self._by_block(lambda d, v: np.where((v < 0) | (v > 1), -np.inf, d._logpdf(v)), y, 16384)
+        return self._by_block(lambda d, v: np.where((v < 0) | (v > 1), -np.inf, d.log_density(v)), y, 16384)
 
     def cdf(self, y: ArrayLike) -> Array:
         """P(Y <= y)."""
 
         def cdf(part: Self, v: Array) -> Array:
-            inner = part._cdf(np.where((v <= 0) | (v >= 1), 0.5, v))
+            inner = part.interior_cdf(np.where((v <= 0) | (v >= 1), 0.5, v))
             return np.select([v < 0, v == 0, v >= 1], [0.0, part.prob_zero(), 1.0], inner)
 
         return self._by_block(cdf, y, 16384)
@@ -213,7 +213,7 @@ class Distribution(ABC):
         levels = np.asarray(q, dtype=float)
         if not ((levels >= 0) & (levels <= 1)).all():
             raise InputError("Quantile levels must lie in [0, 1]. Write 0.99 for 99%.")
-        return self._by_block(lambda part, v: part._ppf(v), levels, 16384)
+        return self._by_block(lambda part, v: part.quantile_at(v), levels, 16384)
 
     def mean(self) -> Array:
         """E[Y]."""
@@ -223,10 +223,10 @@ class Distribution(ABC):
         """Var(Y)."""
         return self._by_block(lambda part, _: quadrature.variance(part))
 
-    def _crps(self, y: Array) -> Array:
+    def crps_at(self, y: Array) -> Array:
         return self._by_block(quadrature.crps, y)
 
     def sample(self, size: int = 1, random_state: int | np.random.Generator | None = None) -> Array:
         """Independent draws, of shape (size, rows)."""
         check_integer("size", size, 0)
-        return self._draw(np.random.default_rng(random_state), np.broadcast_to(self.mu, (size, *self.shape)))
+        return self.draw_at(np.random.default_rng(random_state), np.broadcast_to(self.mu, (size, *self.shape)))

@@ -54,13 +54,13 @@ class BEINF(Distribution):
     def mean(self) -> Array:
         return self.prob_one() + (1 - self.alpha) * expit(self.mu)
 
-    def _cdf(self, y: Array) -> Array:
+    def interior_cdf(self, y: Array) -> Array:
         return self.prob_zero() + (1 - self.alpha) * betainc(*beta_shapes(self.mu, self.phi), y)
 
-    def _ppf(self, q: Array) -> Array:
+    def quantile_at(self, q: Array) -> Array:
         return betaincinv(*beta_shapes(self.mu, self.phi), np.clip((q - self.prob_zero()) / (1 - self.alpha), 0, 1))
 
-    def _draw(self, rng: np.random.Generator, mu: Array) -> Array:
+    def draw_at(self, rng: np.random.Generator, mu: Array) -> Array:
         inner, u = rng.beta(*beta_shapes(mu, self.phi)), rng.random(mu.shape)
         return np.where(u < self.alpha, u < self.prob_one(), inner)
 

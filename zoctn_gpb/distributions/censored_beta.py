@@ -76,21 +76,21 @@ class CensoredBeta(Distribution):
         return Derivatives(logpdf, d_mu, d2_mu, d_params)
 
     def prob_zero(self) -> Array:
-        return self._cdf(np.zeros(1))
+        return self.interior_cdf(np.zeros(1))
 
     def prob_one(self) -> Array:
         return betainc(*beta_shapes(-self.mu, self.phi), self.u / (1 + 2 * self.u))
 
-    def _cdf(self, y: Array) -> Array:
+    def interior_cdf(self, y: Array) -> Array:
         return betainc(*beta_shapes(self.mu, self.phi), (y + self.u) / (1 + 2 * self.u))
 
     def _response(self, x: Array) -> Array:
         return np.clip((1 + 2 * self.u) * x - self.u, 0, 1)
 
-    def _ppf(self, q: Array) -> Array:
+    def quantile_at(self, q: Array) -> Array:
         return self._response(betaincinv(*beta_shapes(self.mu, self.phi), q))
 
-    def _draw(self, rng: np.random.Generator, mu: Array) -> Array:
+    def draw_at(self, rng: np.random.Generator, mu: Array) -> Array:
         return self._response(rng.beta(*beta_shapes(mu, self.phi)))
 
 

@@ -53,13 +53,13 @@ class CensoredGamma(Distribution):
     def prob_one(self) -> Array:
         return gammaincc(self.k, self._standardised(1.0))
 
-    def _cdf(self, y: Array) -> Array:
+    def interior_cdf(self, y: Array) -> Array:
         return gammainc(self.k, self._standardised(y))
 
-    def _ppf(self, q: Array) -> Array:
+    def quantile_at(self, q: Array) -> Array:
         return np.clip(gammaincinv(self.k, q) * np.exp(self.mu) / self.k - self.xi, 0, 1)
 
-    def _draw(self, rng: np.random.Generator, mu: Array) -> Array:
+    def draw_at(self, rng: np.random.Generator, mu: Array) -> Array:
         return np.clip(rng.standard_gamma(self.k, mu.shape) * np.exp(mu) / self.k - self.xi, 0, 1)
 
 

@@ -19,7 +19,7 @@ class LatentMixture(Distribution):
 
     def __init__(self, given_mu: Distribution, variance: Array) -> None:
         super().__init__(given_mu.mu, variance)
-        self._centred = given_mu.shifted(-self.mu)
+        self.centred = given_mu.shifted(-self.mu)
         # Nodes must lie closer together than the likelihood is wide.
         sharpness = np.max(self.variance * np.abs(given_mu.derivatives(0.5).d2_mu), initial=0.0)
         self._nodes, weights = roots_hermitenorm(int(min(16 + 16 * sharpness, 200)))
@@ -29,19 +29,19 @@ class LatentMixture(Distribution):
     def terms(response: Response, mu: Array, *parameters: Any) -> Derivatives:
         raise TypeError("A mixture over the latent mean is a forecast, and has no derivatives to fit by.")
 
-    def _map(self, change: Callable[[Array], Array]) -> Self:
-        changed = super()._map(change)
-        changed._centred = self._centred._map(change)
+    def mapped(self, change: Callable[[Array], Array]) -> Self:
+        changed = super().mapped(change)
+        changed.centred = self.centred.mapped(change)
         return changed
 
     def _given(self, z: Any) -> Distribution:
-        return self._centred.shifted(self.mu + np.sqrt(self.variance) * z)
+        return self.centred.shifted(self.mu + np.sqrt(self.variance) * z)
 
     def _average(self, quantity: Callable[[Distribution], Array]) -> Array:
         return np.asarray(sum(w * quantity(self._given(z)) for z, w in zip(self._nodes, self._weights)))
 
-    def _logpdf(self, y: Array) -> Array:
-        return logsumexp([self._given(z)._logpdf(y) for z in self._nodes], b=self._weights[:, None], axis=0)
+    def log_density(self, y: Array) -> Array:
+        return logsumexp([self._given(z).log_density(y) for z in self._nodes], b=self._weights[:, None], axis=0)
 
     def prob_zero(self) -> Array:
         return self._average(lambda given: given.prob_zero())
@@ -49,19 +49,19 @@ class LatentMixture(Distribution):
     def prob_one(self) -> Array:
         return self._average(lambda given: given.prob_one())
 
-    def _cdf(self, y: Array) -> Array:
-        return self._average(lambda given: given._cdf(y))
+    def interior_cdf(self, y: Array) -> Array:
+        return self._average(lambda given: given.interior_cdf(y))
 
-    def _ppf(self, q: Array) -> Array:
+    def quantile_at(self, q: Array) -> Array:
         low, width = np.zeros_like(q), 1.0
         for _ in range(45):
             width /= 2
-            low = np.where(self._cdf(low + width) < q, low + width, low)
+            low = np.where(self.interior_cdf(low + width) < q, low + width, low)
         return np.select([q <= self.prob_zero(), q >= 1 - self.prob_one()], [0.0, 1.0], low + width)
 
-    def _breakpoints(self) -> Array:
+    def breakpoints(self) -> Array:
         """Quantiles as if the latent mean and the noise moved together: a little wide, and far cheaper."""
-        return logit(self._given(ndtri(quadrature.LEVELS))._ppf(quadrature.LEVELS))
+        return logit(self._given(ndtri(quadrature.LEVELS)).quantile_at(quadrature.LEVELS))
 
-    def _draw(self, rng: np.random.Generator, mu: Array) -> Array:
-        return self._centred._draw(rng, mu + np.sqrt(self.variance) * rng.standard_normal(mu.shape))
+    def draw_at(self, rng: np.random.Generator, mu: Array) -> Array:
+        return self.centred.draw_at(rng, mu + np.sqrt(self.variance) * rng.standard_normal(mu.shape))

@@ -21,7 +21,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(7)
 def rule(distribution: Any, cut: Array | None = None) -> tuple[Array, Array, Array]:
     """Nodes y, weights dy and the CDF at the nodes, each of shape (rows, nodes). No panel straddles `cut`."""
     column, n = distribution[:, None], len(distribution)
-    points = [np.broadcast_to(_FIXED, (n, len(_FIXED))), column._breakpoints()]
+    points = [np.broadcast_to(_FIXED, (n, len(_FIXED))), column.breakpoints()]
     if cut is not None:
         points.append(logit(cut)[:, None])
     edges = np.sort(np.clip(np.concatenate(points, axis=1), -_EDGE, _EDGE), axis=1)
@@ -29,7 +29,7 @@ def rule(distribution: Any, cut: Array | None = None) -> tuple[Array, Array, Arr
     panels = edges.shape[1] - 1
     s = np.repeat(edges[:, :-1], len(_NODES), axis=1) + half * np.tile(_NODES + 1, panels)
     y = 1 / (1 + np.exp(-s))
-    return y, half * np.tile(_WEIGHTS, panels) * y * (1 - y), column._cdf_at_logit(s)
+    return y, half * np.tile(_WEIGHTS, panels) * y * (1 - y), column.cdf_at_logit(s)
 
 
 def mean(distribution: Any) -> Array:

@@ -38,13 +38,13 @@ class QuasiBernoulli(Distribution):
     def mean(self) -> Array:
         return self.prob_one()
 
-    def _cdf(self, y: Array) -> Array:
+    def interior_cdf(self, y: Array) -> Array:
         return self.prob_zero() + 0 * y
 
-    def _ppf(self, q: Array) -> Array:
+    def quantile_at(self, q: Array) -> Array:
         return (q > self.prob_zero()).astype(float)
 
-    def _draw(self, rng: np.random.Generator, mu: Array) -> Array:
+    def draw_at(self, rng: np.random.Generator, mu: Array) -> Array:
         return (rng.random(mu.shape) < expit(mu)).astype(float)
 
 

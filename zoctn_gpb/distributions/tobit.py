@@ -46,10 +46,10 @@ class CensoredNormal(Distribution):
         """y from the censored latent variable."""
         return z
 
-    def _ppf(self, q: Array) -> Array:
+    def quantile_at(self, q: Array) -> Array:
         return self._response(np.clip(self.mu + self.sigma * ndtri(q), 0, 1))
 
-    def _draw(self, rng: np.random.Generator, mu: Array) -> Array:
+    def draw_at(self, rng: np.random.Generator, mu: Array) -> Array:
         z = rng.standard_normal(mu.shape)
         z *= self.sigma
         z += mu
@@ -69,7 +69,7 @@ class Tobit(CensoredNormal):
     def terms(response: Response, mu: Array, *parameters: Any) -> Derivatives:
         return censored_normal(response, response.inner, mu, parameters[0], 1)
 
-    def _cdf(self, y: Array) -> Array:
+    def interior_cdf(self, y: Array) -> Array:
         return ndtr((y - self.mu) / self.sigma)
 
 

@@ -68,7 +68,7 @@ class ZOCTN(CensoredNormal):
         terms.d_params[1], terms.d_params[2] = d_a, d_b
         return terms
 
-    def _terms(self, y: Array) -> Derivatives:
+    def terms_at(self, y: Array) -> Derivatives:
         response = Response.of(y)
         if self.spline is not None:
             response = _warped(response, *self.spline(response.logit))
@@ -82,15 +82,15 @@ class ZOCTN(CensoredNormal):
     def _response(self, z: Array) -> Array:
         return _expit(self._logit_response(z))
 
-    def _cdf_at_logit(self, s: Array) -> Array:
+    def cdf_at_logit(self, s: Array) -> Array:
         if self.spline is not None:
             s = self.spline(s)[0]
         return ndtr((_expit((s - self.a) / self.b) - self.mu) / self.sigma)
 
-    def _cdf(self, y: Array) -> Array:
-        return self._cdf_at_logit(logit(y))
+    def interior_cdf(self, y: Array) -> Array:
+        return self.cdf_at_logit(logit(y))
 
-    def _breakpoints(self) -> Array:
+    def breakpoints(self) -> Array:
         zero = self.prob_zero()
         levels = np.minimum(zero + np.maximum(1 - zero - self.prob_one(), 0) * quadrature.LEVELS, 1)
         points = self._logit_response(np.clip(self.mu + self.sigma * ndtri(levels), 0, 1))

@@ -1,8 +1,9 @@
 """Boosting under a likelihood and a GP: all of it that the two engines share.
 
-A round is one tree, then the GP's mode given the trees. Between rounds the likelihood is replaced by
-a quadratic with a fixed working response, which makes the mode two sparse products. The quadratic
-and the parameters are renewed on thinning schedules, counted in the sum of the learning rates.
+The paper alternates a tree with a full estimate of everything else. Here a round is one tree, and then only the GP's
+mode given the trees. For that, the likelihood is replaced by a `Quadratic`: weighted least squares on a working
+response, as in a generalised linear model. The mode is then two sparse products. `schedule` says when the quadratic,
+and the parameters under it, are renewed.
 """
 
 from abc import ABC, abstractmethod
@@ -13,9 +14,10 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from zoctn_gpb._typing import Array
-from zoctn_gpb.engines import estimate, trees
+from zoctn_gpb.engines import estimate, schedule, trees
 from zoctn_gpb.engines.holdout import LogScore, Measure
 from zoctn_gpb.engines.laplace import Mode
+from zoctn_gpb.engines.layout import LEVEL
 from zoctn_gpb.engines.objective import Objective, Point
 from zoctn_gpb.engines.task import Data, Fit, Task, TreeOptions
 from zoctn_gpb.gp.kernel import find_cells
@@ -26,7 +28,8 @@ _FLOOR = 0.1  # of the typical curvature: keeps the working response near where 
 # Priors on the parameters that y leaves loose. The last fit gets a tight one around the estimate before it: it would
 # otherwise shrink the latent scale, which stretches the trees by more than held-out rows have approved.
 _LOOSE_SD, _TIGHT_SD = 0.5, 0.05
-_YOUNG = 2.0  # progress until which residuals show the trees' coarse steps, and say nothing of the interior's shape
+_FIRST_STEPS, _REFIT_STEPS = 12, 4  # of Newton's method: before any tree, and from the last estimate
+_STRETCH = LEVEL + 1  # the position in x, during a refit, of the trees' coefficient
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ class Round:
     number: int
     n_trees: int
     sums: Array  # of the trees, on the training rows
-    x: Array
+    x: Array  # all the other parameters, as `layout` orders them
     mode: Mode | None
 
 
@@ -47,7 +50,9 @@ class Groundwork:
         self.task, self.held_out = task, held_out
         self.loose = task.likelihood.loose(task.data.y)
         self.objective, point = estimate.begin(task, np.ones((len(task.data.y), 1)), tether=self.tether)
-        self.point = estimate.improve(self.objective, point, 1.0 + len(task.data.y) / 1e4, 12)[0]
+        self.point = estimate.improve(self.objective, point, schedule.rough_tolerance(len(task.data.y)), _FIRST_STEPS)[
+            0
+        ]
         self.held_cells = None if held_out is None or held_out.points is None else find_cells(held_out.points)
         self._binned: dict[str, tuple[Any, Any]] = {}
 
@@ -64,14 +69,19 @@ class Groundwork:
 
 
 class Quadratic:
-    """The likelihood near the current fit, as weighted least squares on a working response."""
+    """The likelihood near the current fit, as weighted least squares on a working response.
+
+    A row's weight is its `curvature`. Its `response` is where a Newton step would take it, less the level. `unit` is
+    its weight for the trees, with a mean of 1.
+    """
 
     def __init__(self, groundwork: Groundwork, now: Round) -> None:
         objective = groundwork.objective.given(now.sums)
-        rows, theta, eta = objective.rows, now.x[objective.theta], objective.eta(now.x, now.mode)
+        rows, theta = objective.rows, now.x[objective.at.theta]
+        eta = objective.eta(now.x, now.mode)
         floor = _FLOOR * rows.typical_curvature(eta, theta)
         _, gradient, self.curvature = rows.local(eta, theta, None, floor)
-        self.response = eta + gradient / self.curvature - now.x[0]
+        self.response = eta + gradient / self.curvature - now.x[LEVEL]
         for_trees = self.curvature
         if groundwork.task.splits_weights:
             for_trees = for_trees * groundwork.task.data.weight / rows.weight
@@ -81,7 +91,7 @@ class Quadratic:
             return
         kernel, precision = now.mode.kernel, self.field.pool(self.curvature)
         self.factor = Factor(kernel, self.field.cells, precision, now.mode.near)
-        if groundwork.held_cells is not None:
+        if groundwork.held_cells is not None:  # the kriging weights hold for as long as the quadratic does
             cells, self._held_cell = groundwork.held_cells
             known, new = kernel.scaled(self.field.cells), kernel.scaled(cells)
             self._near = nearest(cKDTree(known), new, self.field.options.n_neighbors)
@@ -89,10 +99,12 @@ class Quadratic:
             self.held_variance = float(variance[self._held_cell].mean())
 
     def pseudo(self, residual: Array) -> Array:
+        """Each cell's pseudo-observation: the weighted mean of its rows' residuals from the trees."""
         assert self.field is not None
         return self.field.pool(self.curvature * residual) / self.factor.precision
 
     def on_held_out(self, pseudo: Array) -> Array:
+        """The GP's mean at the held-out rows."""
         return np.einsum("ij,ij->i", self._weights, pseudo[self._near])[self._held_cell]
 
 
@@ -105,7 +117,7 @@ class Boosting(ABC):
         self.groundwork, self.options, start = groundwork, options, groundwork.point
         self.now = Round(0, 0, np.zeros(len(groundwork.task.data.y)), start.x, start.mode)
         self.held_sums = np.zeros(0 if groundwork.held_out is None else len(groundwork.held_out.y))
-        self._next_refit, self._next_quadratic = 0.6, 0.0
+        self._schedule = schedule.Schedule(options.learning_rate)
         self._renew()
 
     @abstractmethod
@@ -127,29 +139,31 @@ class Boosting(ABC):
         fit them, and where few rows lie at a boundary it would never come back.
         """
         now, plain = self.now, self.groundwork.objective
-        centred = now.sums - now.sums.mean()
-        objective = Objective(plain.rows, np.column_stack([plain.design, centred]), None, plain.field)
-        objective = self.groundwork.tether(objective).given(now.sums)
-        if now.number * self.options.learning_rate < _YOUNG:
-            objective = objective.tethered(self.groundwork.loose, now.x[plain.theta], _TIGHT_SD)
-        start = estimate.restart(objective, np.insert(now.x, 1, 0.0), now.mode)
-        point = estimate.improve(objective, start, 1.0 + len(now.sums) / 1e4, 4)[0]
-        x, unexplained = np.delete(point.x, 1), np.mean((point.x[1] * centred) ** 2)
-        theta = x[plain.theta]
-        theta[:1] += np.log1p(unexplained * plain.rows.typical_curvature(x[0] + now.sums, theta)) / 2
+        centred_trees = now.sums - now.sums.mean()
+        stretchy = Objective(plain.rows, np.column_stack([plain.design, centred_trees]), None, plain.field)
+        stretchy = self.groundwork.tether(stretchy).given(now.sums)
+        if self._schedule.progress(now.number) < schedule.YOUNG:
+            stretchy = stretchy.tethered(self.groundwork.loose, now.x[plain.at.theta], _TIGHT_SD)
+        start = estimate.restart(stretchy, np.insert(now.x, _STRETCH, 0.0), now.mode)
+        point, _ = estimate.improve(stretchy, start, schedule.rough_tolerance(len(now.sums)), _REFIT_STEPS)
+
+        # The stretch is dropped again, so the variance that it explained goes back into the noise.
+        x = np.delete(point.x, _STRETCH)
+        if plain.rows.likelihood.bounds:  # a quasi-likelihood has no spread
+            unexplained = np.mean((point.x[_STRETCH] * centred_trees) ** 2)
+            noise_precision = plain.rows.typical_curvature(x[LEVEL] + now.sums, x[plain.at.theta])
+            x[plain.at.log_spread] += np.log1p(unexplained * noise_precision) / 2
         self.now = replace(now, x=np.clip(x, plain.lower, plain.upper), mode=point.mode)
 
     def _renew(self) -> None:
-        progress = self.now.number * self.options.learning_rate + 1e-9
-        if progress >= self._next_refit:
+        if self._schedule.refit_is_due(self.now.number):
             self._refit()
-            self._next_refit, self._next_quadratic = 3 * progress + 0.6, 0.0
-        if progress >= self._next_quadratic:
+        if self._schedule.quadratic_is_due(self.now.number):
             self.quadratic = Quadratic(self.groundwork, self.now)
-            self._next_quadratic = progress + min(max(progress / 2, 0.09), 4.0)
             self._update_mode()
 
     def _update_mode(self) -> None:
+        """Fit the GP to what the trees leave. What both leave is the `residual`, for the next tree."""
         quadratic = self.quadratic
         self.residual = quadratic.response - self.now.sums
         if quadratic.field is not None and self.now.mode is not None:
@@ -159,13 +173,14 @@ class Boosting(ABC):
             self.now = replace(self.now, mode=replace(self.now.mode, values=values))
 
     def step(self) -> None:
+        """One round."""
         self._renew()
         self._grow()
         self.now = replace(self.now, number=self.now.number + 1)
         self._update_mode()
 
     def held_out_score(self, measure: Measure) -> float:
-        eta, theta = self.now.x[0] + self.held_sums, self.now.x[self.groundwork.objective.theta]
+        eta, theta = self.now.x[LEVEL] + self.held_sums, self.now.x[self.groundwork.objective.at.theta]
         if self.now.mode is not None:
             eta += self.quadratic.on_held_out(self._pseudo)
         if isinstance(measure, LogScore):
@@ -178,12 +193,12 @@ class Boosting(ABC):
         The engine has its own say only on the `final` ones, which the user gets.
         """
         objective = self.groundwork.objective.given(at.sums, spread)
-        objective = objective.tethered(self.groundwork.loose, at.x[objective.theta], _TIGHT_SD)
+        objective = objective.tethered(self.groundwork.loose, at.x[objective.at.theta], _TIGHT_SD)
         settle = self._settle if final else estimate.settle
         return objective, *settle(objective, estimate.restart(objective, at.x, at.mode))
 
     def describe(self, at: Round, objective: Objective, point: Point, converged: bool) -> Fit:
         lost = estimate.run_off(objective, point.x)
         fit = estimate.describe(self.groundwork.task, objective, point, self.name, converged, lost)
-        slope = objective.rows.likelihood.link(point.x[objective.theta])[1]
+        slope = objective.rows.likelihood.link(point.x[objective.at.theta])[1]
         return replace(fit, trees=self._trees(at.n_trees, slope))

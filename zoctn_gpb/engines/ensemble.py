@@ -50,7 +50,7 @@ def _finish(run: Boosting, at: Round, widening: float = 1.0) -> Fit:
 def _widened(fit: Fit, objective: Objective, point: Point, factor: float) -> Fit:
     """With a wider spread, and the same mean forecast. Near a boundary, widening alone would move the mean."""
     likelihood, some = objective.rows.likelihood, slice(None, None, 1 + len(objective.design) // _SAMPLE)
-    names, theta = likelihood.names, point.x[objective.theta].copy()
+    names, theta = likelihood.names, point.x[objective.at.theta].copy()
     offset, slope = likelihood.link(theta)
     mu, weight = offset + slope * objective.eta(point.x, point.mode)[some], objective.rows.weight[some]
     before = list(fit.parameters.values())
@@ -148,7 +148,7 @@ def assess(run: Boosting, at: Round) -> Assessment:
     held_out, likelihood = run.groundwork.held_out, run.groundwork.task.likelihood
     assert held_out is not None
     objective, point, converged = run.conclude(at, final=False)
-    fit, theta = run.describe(at, objective, point, converged), point.x[objective.theta]
+    fit, theta = run.describe(at, objective, point, converged), point.x[objective.at.theta]
     mu, variance = fit.level + trees.predict(fit.trees, held_out.X), None
     if fit.posterior is not None and held_out.points is not None:
         cells, cell = find_cells(held_out.points)

@@ -8,6 +8,7 @@ import numpy as np
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines import ranges, walls, weighting
 from zoctn_gpb.engines.laplace import Field, Mode
+from zoctn_gpb.engines.layout import LEVEL
 from zoctn_gpb.engines.newton import maximise
 from zoctn_gpb.engines.objective import Objective, Point
 from zoctn_gpb.engines.rows import Rows
@@ -43,7 +44,7 @@ def _best_start(task: Task, design: Array, tether: Callable[[Objective], Objecti
     if not found:
         raise EngineError("The likelihood is not finite at any starting value. Check y and the weights.")
     best = max(found, key=lambda point: point.value).x
-    return np.r_[best[0], best[objective.beta][1:] * index, best[objective.theta]]
+    return np.r_[best[0], best[objective.at.coefficients][1:] * index, best[objective.at.theta]]
 
 
 def begin(
@@ -64,13 +65,13 @@ def begin(
         return objective, restart(objective, x, None)
     mode = field.renewed(field.kernel(field.start, np.median(task.gp.smoothnesses)))
     x, mode = ranges.survey(objective, x, mode)
-    objective.centre[objective.kappa] = x[objective.kappa]
+    objective.centre[objective.at.kernel] = x[objective.at.kernel]
     return objective, restart(objective, x, mode)
 
 
 def restart(objective: Objective, x: Array, mode: Mode | None) -> Point:
     """The point at `x`. Where that has no finite likelihood, the spread is doubled until it has."""
-    x, spread = x.copy(), objective.theta.start
+    x, spread = x.copy(), objective.at.log_spread
     for _ in range(_MOST_RETREATS):
         point = objective.evaluate(x, mode)
         if np.isfinite(point.value):
@@ -91,17 +92,17 @@ def _revived(objective: Objective, point: Point) -> Point:
 
 def _without_unearned_variance(objective: Objective, point: Point) -> Point:
     """Where the trees separate the zeros from the ones, any variance fits, and a large one would blur the forecasts."""
-    at = objective.kappa.start
+    at = objective.at.kernel.start
     if point.mode is None or objective.field is None or "variance" not in objective.field.free:
         return point
-    if point.x[at] < 2 * point.x[objective.theta.start]:
+    if point.x[at] < 2 * point.x[objective.at.log_spread]:
         return point
     x = point.x.copy()
-    x[0] += point.mode.values[objective.field.cell].mean()
+    x[LEVEL] += point.mode.values[objective.field.cell].mean()
     x[at] = objective.lower[at]
     bare = objective.evaluate(x, replace(point.mode, values=np.zeros(len(point.mode.values))))
     if bare.value > point.value - _WITHIN_REACH * objective.total_weight:
-        bare = maximise(objective.holding(objective.kappa, x), bare, _ONE_PARAMETER / 10, 10)[0]
+        bare = maximise(objective.holding(objective.at.kernel, x), bare, _ONE_PARAMETER / 10, 10)[0]
     return bare if bare.value > point.value - _ONE_PARAMETER else point
 
 
@@ -120,7 +121,7 @@ def improve(objective: Objective, point: Point, tolerance: float, most_steps: in
     flattery = walls.overstatement(objective, free)
     if flattery < _SLIGHT_ERROR or free.value - flattery > start.value + _SLIGHT_ERROR:
         return free, converged
-    held, held_converged = _climb(objective.holding(objective.kappa, start.x), start, tolerance, most_steps)
+    held, held_converged = _climb(objective.holding(objective.at.kernel, start.x), start, tolerance, most_steps)
     if held.value - walls.overstatement(objective, held) > free.value - flattery + _SLIGHT_ERROR:
         return held, held_converged
     return free, converged
@@ -153,7 +154,7 @@ def settle(objective: Objective, point: Point) -> tuple[Point, bool]:
 
 def run_off(objective: Objective, x: Array) -> dict[int, str]:
     """The entries of theta that have ended at a bound, and what that means."""
-    theta, reasons = objective.theta, objective.rows.likelihood.run_off
+    theta, reasons = objective.at.theta, objective.rows.likelihood.run_off
     gaps = np.minimum(x[theta] - objective.lower[theta], objective.upper[theta] - x[theta])
     return {j: reason for j, reason in reasons.items() if gaps[j] < 1e-3}
 
@@ -163,7 +164,7 @@ def describe(task: Task, objective: Objective, point: Point, engine: str, conver
     likelihood, x = objective.rows.likelihood, point.x
     if task.splits_weights:
         x = x + weighting.shift_to(objective, point, task.data.weight)
-    theta, posterior, log_likelihood = x[objective.theta], None, point.log_likelihood
+    theta, posterior, log_likelihood = x[objective.at.theta], None, point.log_likelihood
     offset, slope = likelihood.link(theta)
     if objective.field is not None and point.laplace is not None:
         found = objective.approximate(point.x, point.laplace.mode, 1e-12)
@@ -174,11 +175,11 @@ def describe(task: Task, objective: Objective, point: Point, engine: str, conver
     return Fit(
         engine=engine,
         parameters={name: float(value) for name, value in zip(likelihood.names, likelihood.natural(theta))},
-        level=float(offset + slope * x[0]),
+        level=float(offset + slope * x[LEVEL]),
         log_likelihood=float(log_likelihood),
         converged=converged and bool(np.isfinite(log_likelihood)),
         run_off={name: reason for j, reason in lost.items() for name, hit in zip(likelihood.names, moved[j]) if hit},
         posterior=posterior,
-        coef=slope * x[objective.beta][1:],
-        scale_coef=x[objective.gamma],
+        coef=slope * x[objective.at.coefficients][1:],
+        scale_coef=x[objective.at.scale],
     )

@@ -36,7 +36,7 @@ class Inference:
 
 def _expected_information(objective: Objective, x: Array, weight: Array) -> Array:
     """The Fisher information: both masses, and the interior by quadrature, on a grid of eta."""
-    likelihood, theta, eta = objective.rows.likelihood, x[objective.theta], objective.eta(x)
+    likelihood, theta, eta = objective.rows.likelihood, x[objective.at.theta], objective.eta(x)
     grid = np.linspace(eta.min() - 1e-3, eta.max() + 1e-3, 129)
     offset, slope = likelihood.link(theta)
     y, dy, _ = quadrature.rule(likelihood.distribution(offset + slope * grid, list(likelihood.natural(theta))))
@@ -95,14 +95,19 @@ def _inverse(information: Array, kept: Array) -> Array:
 
 def _to_natural(objective: Objective, x: Array) -> Array:
     """The Jacobian from x to the parameters as they are reported."""
-    likelihood, beta, theta, out = objective.rows.likelihood, objective.beta, objective.theta, np.eye(len(x))
+    likelihood, beta, theta, out = (
+        objective.rows.likelihood,
+        objective.at.coefficients,
+        objective.at.theta,
+        np.eye(len(x)),
+    )
     jacobian, slope = likelihood.jacobian(x[theta]), likelihood.link(x[theta])[1]
     out[beta, beta] *= slope
     out[theta, theta], out[beta, theta] = jacobian[:, :-2].T, np.outer(x[beta], jacobian[:, -1])
     out[0, theta] += jacobian[:, -2]
-    out[objective.kappa, objective.kappa] = np.diag(np.exp(x[objective.kappa]))
+    out[objective.at.kernel, objective.at.kernel] = np.diag(np.exp(x[objective.at.kernel]))
     if objective.field is not None and "variance" in objective.field.free:
-        row = objective.kappa.start
+        row = objective.at.kernel.start
         out[row, theta] = 2 * slope * out[row, row] * jacobian[:, -1]
         out[row, row] *= slope**2
     return out
@@ -114,14 +119,14 @@ def _find_lost(objective: Objective, x: Array, information: Array, origin: Array
     The first entry is the level at the terms' means, so it follows any coefficient that runs off. The user's
     intercept is the level at `origin`, where all terms are zero, and that seldom does.
     """
-    theta, slopes = objective.theta, slice(1, objective.beta.stop)
+    theta, slopes = objective.at.theta, slice(1, objective.at.coefficients.stop)
     lost = np.minimum(x - objective.lower, objective.upper - x) < _AT_BOUND
     covariance = _inverse(information, ~lost) * objective.rows.weight.mean()
     errors, limit = np.sqrt(np.diag(covariance)), _LOST_COEFFICIENT * np.exp(x[theta][:1].sum())
     lost[theta] |= errors[theta] > _LOST_THETA
     lost[slopes] |= errors[slopes] > limit
     level = np.r_[1.0, origin * lost[slopes]]
-    return lost, bool(level @ covariance[objective.beta, objective.beta] @ level > limit**2)
+    return lost, bool(level @ covariance[objective.at.coefficients, objective.at.coefficients] @ level > limit**2)
 
 
 def _plain_covariances(
@@ -145,7 +150,7 @@ def _plain_covariances(
 
 def _cost_of_weighting(objective: Objective, point: Point, weight: Array, kept: Array) -> Array:
     """The covariance that amounts add beside a GP: what they would add if the GP were known."""
-    size, covariances = objective.kappa.start, []
+    size, covariances = objective.at.kernel.start, []
     for own, amounts in ((weight, True), (objective.rows.weight, False)):
         plain = weighting.given_the_gp(objective, point, own)
         found = maximise(plain, plain.evaluate(point.x[:size]), 1e-4, 30)[0]
@@ -162,8 +167,8 @@ def _allow_for_the_kernel(objective: Objective, point: Point, covariance: Array)
     is then averaged over their uncertainty.
     """
     assert objective.field is not None and point.laplace is not None
-    field, found, logs = objective.field, point.laplace, point.x[objective.kappa]
-    slope, ones = objective.rows.likelihood.link(point.x[objective.theta])[1], np.ones(len(field.cells))
+    field, found, logs = objective.field, point.laplace, point.x[objective.at.kernel]
+    slope, ones = objective.rows.likelihood.link(point.x[objective.at.theta])[1], np.ones(len(field.cells))
 
     def log_variance(at: Array) -> float:
         kernel = field.kernel(at, found.mode.kernel.smoothness, slope)
@@ -172,7 +177,7 @@ def _allow_for_the_kernel(objective: Objective, point: Point, covariance: Array)
 
     here = log_variance(logs)
     gradient = np.array([log_variance(logs + step) - here for step in 0.01 * np.eye(len(logs))]) / 0.01
-    along = covariance[objective.kappa, objective.kappa] @ gradient
+    along = covariance[objective.at.kernel, objective.at.kernel] @ gradient
     doubt = float(gradient @ along)
     trusted = _MOST_DOUBT / max(doubt, _MOST_DOUBT)
     return float(np.exp(here) * np.expm1(trusted * doubt)), -trusted * along / 2
@@ -181,7 +186,7 @@ def _allow_for_the_kernel(objective: Objective, point: Point, covariance: Array)
 def _infer(
     task: Task, objective: Objective, point: Point, groups: Array | None, origin: Array
 ) -> tuple[Inference, dict[int, str]]:
-    x, likelihood, theta = point.x, objective.rows.likelihood, objective.theta
+    x, likelihood, theta = point.x, objective.rows.likelihood, objective.at.theta
     information = objective.information(point)
     lost, intercept_lost = _find_lost(objective, x, information, origin)
     kernel_bias = np.empty(0)
@@ -206,7 +211,7 @@ def _floor_sigma(objective: Objective, point: Point) -> Point:
 
     Rows' offsets are limited around it, so a group of tied values could otherwise collapse by dragging it down.
     """
-    gamma, sigma = objective.gamma, objective.theta.start
+    gamma, sigma = objective.at.scale, objective.at.log_spread
     objective.lower[gamma], objective.upper[gamma] = -1e-9, 1e-9
     point = estimate.improve(objective, point, 1.0, 20)[0]
     objective.lower[gamma], objective.upper[gamma] = -np.inf, np.inf

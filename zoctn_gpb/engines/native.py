@@ -20,6 +20,7 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.engines import estimate, trees
 from zoctn_gpb.engines.boosting import Boosting, Groundwork, Round
 from zoctn_gpb.engines.laplace import Mode
+from zoctn_gpb.engines.layout import LEVEL
 from zoctn_gpb.engines.objective import Objective, Point
 from zoctn_gpb.engines.task import Fit, Task, TreeOptions
 from zoctn_gpb.errors import EngineError, FitWarning, warn
@@ -44,7 +45,8 @@ def load() -> Any:
 def _guarded() -> Iterator[Any]:
     """Silence GPBoost, name it in its errors, and hold Ctrl-C, which its logging callback would swallow."""
     gpboost, interrupts = load(), []
-    logger, handler = gpboost.basic._LOGGER, signal.getsignal(signal.SIGINT)
+    logger = gpboost.basic._LOGGER  # noqa: SLF001  (it has a public setter, but no getter)
+    handler = signal.getsignal(signal.SIGINT)
     hold = threading.current_thread() is threading.main_thread() and callable(handler)
     if hold:
         signal.signal(signal.SIGINT, lambda *arguments: interrupts.append(arguments))
@@ -57,7 +59,7 @@ def _guarded() -> Iterator[Any]:
     except Exception as error:
         raise EngineError(f"GPBoost failed: {str(error).strip()}") from error
     finally:
-        gpboost.basic._LOGGER = logger
+        gpboost.basic._LOGGER = logger  # noqa: SLF001  (its default is no `logging.Logger`, as the setter wants)
         if hold and callable(handler):
             signal.signal(signal.SIGINT, handler)
             for arguments in interrupts[:1]:
@@ -84,10 +86,10 @@ def _model(gpboost: Any, task: Task, weight: Array) -> Any:
 
 def _set(model: Any, objective: Objective, x: Array, mode: Mode | None, **more: Any) -> list[str]:
     """Put our parameters into GPBoost's model, and return the names of its kernel's."""
-    params = {"init_aux_pars": np.array(objective.rows.likelihood.natural(x[objective.theta])), **more}
+    params = {"init_aux_pars": np.array(objective.rows.likelihood.natural(x[objective.at.theta])), **more}
     names = []
     if objective.field is not None and mode is not None:
-        kernel = objective.field.kernel(x[objective.kappa], mode.kernel.smoothness).params()
+        kernel = objective.field.kernel(x[objective.at.kernel], mode.kernel.smoothness).params()
         names = [name for name in _ORDER if name in kernel]
         params["init_cov_pars"] = np.array([kernel[name] for name in names])
         params["estimate_cov_par_index"] = [int(name in objective.field.free) for name in names]
@@ -99,10 +101,10 @@ def _read(model: Any, objective: Objective, x: Array, names: list[str]) -> Array
     """`x` with GPBoost's parameters, read by position since their names differ by release, and held in bounds."""
     x = x.copy()
     sigma, a, b = np.ravel(model.get_aux_pars(format_pandas=False))[:3]
-    x[objective.theta] = np.log(sigma), a, np.log(b)
+    x[objective.at.theta] = np.log(sigma), a, np.log(b)
     if objective.field is not None:
         kernel = dict(zip(names, np.ravel(model.get_cov_pars(format_pandas=False))))
-        x[objective.kappa] = np.log([kernel[name] for name in objective.field.free])
+        x[objective.at.kernel] = np.log([kernel[name] for name in objective.field.free])
     if not np.isfinite(x).all():
         raise EngineError("GPBoost failed: its parameters are not finite.")
     return np.clip(x, objective.lower, objective.upper)
@@ -115,10 +117,14 @@ def settle(task: Task, objective: Objective, start: Point) -> tuple[Point, bool]
     try:
         with _guarded() as gpboost:
             model = _model(gpboost, task, objective.rows.weight)
-            names = _set(model, objective, start.x, start.mode, init_coef=start.x[objective.beta], maxit=_MOST_STEPS)
+            names = _set(
+                model, objective, start.x, start.mode, init_coef=start.x[objective.at.coefficients], maxit=_MOST_STEPS
+            )
             model.fit(task.data.y, X=objective.design, offset=offset)
             x = _read(model, objective, start.x, names)
-            x[objective.beta] = np.ravel(model.get_coef(format_pandas=False))[: objective.beta.stop]
+            x[objective.at.coefficients] = np.ravel(model.get_coef(format_pandas=False))[
+                : objective.at.coefficients.stop
+            ]
     except EngineError as error:
         warn(f"The estimate that GPBoost was to refine is kept as it was, and can be used. {error}", FitWarning)
         return start, converged
@@ -166,7 +172,7 @@ class NativeBoosting(Boosting):
             held = np.zeros(0) if held_out is None else self._booster.predict(held_out.X, **which)
         if not np.isfinite(tree).all():
             raise EngineError("GPBoost failed: a tree's values are not finite.")
-        level = self.groundwork.point.x[0] if now.n_trees == 0 else 0.0  # its first tree holds the level too
+        level = self.groundwork.point.x[LEVEL] if now.n_trees == 0 else 0.0  # its first tree holds the level too
         self.now = replace(now, n_trees=now.n_trees + 1, sums=now.sums + tree - level)
         self.held_sums = self.held_sums + held - level
 
@@ -185,4 +191,4 @@ class NativeBoosting(Boosting):
 
     def describe(self, at: Round, objective: Objective, point: Point, converged: bool) -> Fit:
         fit = super().describe(at, objective, point, converged)
-        return replace(fit, level=fit.level - self.groundwork.point.x[0]) if fit.trees else fit
+        return replace(fit, level=fit.level - self.groundwork.point.x[LEVEL]) if fit.trees else fit

@@ -27,14 +27,14 @@ def has_collapsed(objective: Objective, x: Array) -> bool:
     """Whether the GP's variance is free, and next to nothing."""
     if objective.field is None or "variance" not in objective.field.free:
         return False
-    return bool(x[objective.kappa.start] < np.log(_COLLAPSED) + 2 * x[objective.theta.start])
+    return bool(x[objective.at.kernel.start] < np.log(_COLLAPSED) + 2 * x[objective.at.log_spread])
 
 
 class _RoughLikelihood:
     """Of the kernel alone, on some of the cells, with their pseudo-observations taken where the GP is zero."""
 
     def __init__(self, objective: Objective, field: Field, x: Array, smoothness: float) -> None:
-        theta = x[objective.theta]
+        theta = x[objective.at.theta]
         floor = _FLOOR * np.exp(-2 * theta[0])
         _, gradient, curvature = objective.rows.local(objective.eta(x), theta, objective.spread_at(x), floor)
         self._precision = field.pool(curvature)[:_MOST_CELLS]  # the cells are in a random order
@@ -70,13 +70,13 @@ def survey(objective: Objective, x: Array, mode: Mode) -> tuple[Array, Mode]:
     field, smoothness = objective.field, mode.kernel.smoothness
     assert field is not None
     likelihood = _RoughLikelihood(objective, field, x, smoothness)
-    best = x[objective.kappa]
+    best = x[objective.at.kernel]
     for name in (name for name in field.free if name != "variance"):
-        leader = max(_candidates(field, best, name, x[objective.theta.start]), key=likelihood)
+        leader = max(_candidates(field, best, name, x[objective.at.log_spread]), key=likelihood)
         if likelihood(leader) > likelihood(best) + _CLEARLY_BETTER:
             best = leader
-    if np.array_equal(best, x[objective.kappa]):
+    if np.array_equal(best, x[objective.at.kernel]):
         return x, mode
     kernel = field.kernel(best, smoothness)
     mode = replace(mode, kernel=kernel)
-    return np.r_[x[: objective.kappa.start], best], mode if field.neighbours_hold(mode) else field.renewed(kernel)
+    return np.r_[x[: objective.at.kernel.start], best], mode if field.neighbours_hold(mode) else field.renewed(kernel)

@@ -15,7 +15,7 @@ _MOST, _PATIENCE = 100, 10
 def grow_scale_trees(groundwork: Groundwork, options: TreeOptions, at: Round) -> tuple[str, Array]:
     """The trees, and each training row's offset to log sigma."""
     task, objective = groundwork.task, groundwork.objective.given(at.sums)
-    data, theta, n = task.data, at.x[objective.theta], len(task.data.y)
+    data, theta, n = task.data, at.x[objective.at.theta], len(task.data.y)
     eta, variance = objective.eta(at.x, at.mode), np.zeros(n)
     if objective.field is not None and at.mode is not None:
         found = objective.approximate(at.x, at.mode, 1e-3)

@@ -49,7 +49,7 @@ def never_missing(text: str) -> set[int]:
 @contextmanager
 def _at_most(count: int) -> Iterator[None]:
     """Cap LightGBM's threads through its C interface. Resetting `num_threads` would disturb its random numbers."""
-    library = import_compiled("lightgbm").basic._LIB
+    library = import_compiled("lightgbm").basic._LIB  # noqa: SLF001  (its Python package does not wrap this call)
     library.LGBM_SetMaxThreads(count)
     try:
         yield

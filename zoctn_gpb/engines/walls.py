@@ -38,7 +38,7 @@ class _Walls:
         chosen = self.cells[field.cell]
         self._cell = (np.cumsum(self.cells) - 1)[field.cell[chosen]]
         self._rows = Rows(objective.rows.likelihood, y[chosen], objective.rows.weight[chosen])
-        self._eta, self._theta = objective.eta(x, found.mode)[chosen], x[objective.theta]
+        self._eta, self._theta = objective.eta(x, found.mode)[chosen], x[objective.at.theta]
         self._spread = None if spread is None else spread[chosen]
         self.sigma, self.mode = float(np.exp(self._theta[0])), found.mode.values[self.cells]
 
@@ -62,7 +62,7 @@ class _Walls:
 
 
 def _walls(objective: Objective, x: Array, found: Approximation | None, least: float) -> _Walls | None:
-    if found is None or found.mode.kernel.variance < least * np.exp(2 * x[objective.theta.start]):
+    if found is None or found.mode.kernel.variance < least * np.exp(2 * x[objective.at.log_spread]):
         return None
     walls = _Walls(objective, x, found)
     return walls if walls.cells.any() else None

@@ -37,14 +37,14 @@ def given_the_gp(objective: Objective, point: Point, weight: Array) -> Objective
     be gone already.
     """
     assert objective.field is not None and point.laplace is not None
-    x, cell = point.x[: objective.kappa.start], objective.field.cell
+    x, cell = point.x[: objective.at.kernel.start], objective.field.cell
     eta = objective.eta(point.x, point.mode)
-    _, gradient, curvature = objective.rows.local(eta, x[objective.theta], objective.spread_at(point.x), 0.0)
+    _, gradient, curvature = objective.rows.local(eta, x[objective.at.theta], objective.spread_at(point.x), 0.0)
     variance = point.laplace.factor.posterior_variance()[cell]
     own_pull = variance * gradient / (1 - np.minimum(variance * curvature, _MOST_OWN_SHARE))
     rows = Rows(objective.rows.likelihood, objective.rows.y, weight)
     plain = Objective(rows, objective.design, objective.scale_design)
-    plain = plain.holding(slice(plain.theta.start + 1, plain.theta.stop), x)
+    plain = plain.holding(slice(plain.at.log_spread + 1, plain.at.theta.stop), x)
     return plain.given(objective.offset + point.laplace.mode.values[cell] - own_pull, objective.spread)
 
 
@@ -53,7 +53,7 @@ def shift_to(objective: Objective, point: Point, weight: Array) -> Array:
 
     It is the difference of two fits given the GP, so that the error of taking the GP as known cancels.
     """
-    start, ends = point.x[: objective.kappa.start], []
+    start, ends = point.x[: objective.at.kernel.start], []
     for own in (weight, objective.rows.weight):
         plain = given_the_gp(objective, point, own / own.mean())
         first = plain.evaluate(start)

@@ -18,7 +18,7 @@ _EARTH_KM = 6371.0088
 # A place is stray at this many times the radius that holds the bulk of the sites. Honolulu, among mainland places,
 # is at about 3. The point (0, 0), which geocoders give when they fail, is suspected sooner.
 _BULK, _STRAY, _STRAY_ORIGIN, _FEWEST_SITES = 0.95, 5.0, 2.0, 10
-_DAY_NUMBERS = (20_000, 70_000)  # a spreadsheet's, from 1954 to 2091
+DAY_NUMBERS = (20_000, 70_000)  # a spreadsheet's, from 1954 to 2091
 _TIME_WORDS = re.compile(r"(^|[^a-z])(time|year|yr|date|period|month|quarter|t)($|[^a-z])", re.IGNORECASE)
 
 
@@ -152,7 +152,7 @@ class Geometry:
         values = _values(frame)
         _check_time_is_first(frame, values)
         in_years = values.shape[1] == 3 and _like_years(values[:, 0])
-        if values.shape[1] == 3 and _DAY_NUMBERS[0] < values[:, 0].min() <= values[:, 0].max() < _DAY_NUMBERS[1]:
+        if values.shape[1] == 3 and DAY_NUMBERS[0] < values[:, 0].min() <= values[:, 0].max() < DAY_NUMBERS[1]:
             warn(f"The time {frame.columns[0]!r} looks like a spreadsheet's day numbers. If so, format it as dates.")
         freq = _frequency(frame.iloc[:, 0], values[:, 0]) if in_years else None
         values = _values(frame, freq)
@@ -174,13 +174,13 @@ class Geometry:
             centre = float(np.degrees(np.angle(east))), float(values[:, -1].mean())
         names = tuple(frame.columns) if all(isinstance(name, str) for name in frame.columns) else ()
         geometry = cls(kind, names, centre, in_years, freq, in_features)
-        return geometry, None if kind is None else geometry._points(values), time
+        return geometry, None if kind is None else geometry.projected(values), time
 
     @property
     def width(self) -> int:
         return {None: 0, "spatial": 2, "spatiotemporal": 3}[self.kind]
 
-    def _points(self, values: Array) -> Array:
+    def projected(self, values: Array) -> Array:
         points = values[:, -self.width :].copy()
         if self.centre is not None:
             points[:, -2:] = _project(points[:, -2:], self.centre)
@@ -227,4 +227,4 @@ class Geometry:
                     f"The time {frame.columns[0]!r} is {values[0, 0]:g} in the first row, but the model was fitted on "
                     f"{'years or dates' if self.in_years else 'other units'}. Give time as in training."
                 )
-        return self._points(values)
+        return self.projected(values)

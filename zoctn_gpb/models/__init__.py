@@ -1,4 +1,5 @@
-"""The estimators. `features` and `geometry` check what users give, and an engine fits it.
+"""The estimators, and the fitted models that they hold.
 
-What comes back is a `predictor.Predictor`: plain data, which predicts, and which `storage` saves.
+`contract` says what every fitted model gives, and `base` what every estimator does; nothing above this folder needs
+more. `latent` is the fitted model of a latent mean, which `boost` and `linear` make by way of `latent_estimator`.
 """

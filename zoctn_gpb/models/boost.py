@@ -14,12 +14,15 @@ from zoctn_gpb.engines.task import Data, Fit
 from zoctn_gpb.errors import FitWarning, InputError, listing, warn
 from zoctn_gpb.inputs import target
 from zoctn_gpb.inputs.intake import Intake
+from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models import tree_options
-from zoctn_gpb.models.base import Estimator, Prepared
-from zoctn_gpb.models.predictor import Predictor
+from zoctn_gpb.models.contract import FittedModel
+from zoctn_gpb.models.latent import LatentModel
+from zoctn_gpb.models.latent_estimator import LatentEstimator, Prepared
+from zoctn_gpb.models.records import BoostRecord
 
 
-class FractionalBoost(Estimator):
+class FractionalBoost(LatentEstimator):
     """Boosted trees, and optionally a Gaussian process, for the latent mean of a share in [0, 1].
 
     Parameters
@@ -83,6 +86,8 @@ class FractionalBoost(Estimator):
     converged_ : bool
         Whether the likelihood's and the kernel's parameters reached a finite optimum.
     """
+
+    fitted_type = LatentModel
 
     def __init__(
         self,
@@ -161,15 +166,15 @@ class FractionalBoost(Estimator):
         time : array_like, optional
             Each row's time, where `coords` has none, so that the latest rows are the ones held out.
         """
-        prepared = self._prepare(X, y, coords, sample_weight, time)
-        return self._fit(prepared, prepared.within_reach(), held_out=self._held_out(prepared, eval_set))
+        prepared = self.prepare(Loans(X, y, coords, sample_weight, time))
+        return self.fit_prepared(prepared, prepared.within_reach(), held_out=self._held_out(prepared, eval_set))
 
-    def _check_options(self) -> None:
-        super()._check_options()
+    def check_options(self) -> None:
+        super().check_options()
         tree_options.check(self)
 
-    def _prepare(self, X: Any, y: Any, coords: Any, sample_weight: Any, time: Any = None) -> Prepared:
-        prepared = super()._prepare(X, y, coords, sample_weight, time)
+    def prepare(self, loans: Loans) -> Prepared:
+        prepared = super().prepare(loans)
         task, signs = prepared.task, tree_options.signs(self, prepared.schema)
         # A sigma that moved with a constrained feature could turn E[Y] the other way.
         free = tuple(j for j in task.scale_columns if not signs[j])
@@ -194,7 +199,7 @@ class FractionalBoost(Estimator):
         batch = Intake(prepared.schema, prepared.geometry, prepared.task.data.points).read(X, coords)
         return Data(prepared.schema.filled(batch.matrix), shares, weight, batch.points).take(weight > 0)
 
-    def _fit(
+    def fit_prepared(
         self, prepared: Prepared, prefer_native: bool, *, held_out: Data | None = None, widening: float = 1.0
     ) -> Self:
         task, patience = prepared.task, self.early_stopping_rounds
@@ -227,16 +232,17 @@ class FractionalBoost(Estimator):
                 f"(it is {options.params['min_data_in_leaf']}, for {len(task.data.y):,} rows), or check the features.",
                 FitWarning,
             )
-        return self._finish(prepared, fit, {"widening": size.widening, "validation_scores": scores})
+        used = vars(self) | options.params
+        settings = {name: used[name] for name in tree_options.RECORDED}
+        return self._finish(prepared, fit, BoostRecord(len(task.data.y), size.widening, scores, settings))
 
-    def _adopt(self, predictor: Predictor, record: dict[str, Any]) -> None:
-        super()._adopt(predictor, record)
-        self.n_estimators_ = trees.count(predictor.fit.trees)
-        self.sigma_correction_, self.validation_scores_ = record["widening"], record["validation_scores"]
-
-    def _facts(self) -> dict[str, str]:
-        for_sigma = f", and {trees.count(self._predictor.fit.scale_trees)} for sigma" * (self.scale == "covariates")
-        return {"Trees": f"{self.n_estimators_}{for_sigma}", **super()._facts()}
+    def adopt(self, fitted: FittedModel) -> Self:
+        super().adopt(fitted)
+        record = self.fitted_.record
+        assert isinstance(record, BoostRecord)
+        self.n_estimators_ = trees.count(self.fitted_.fit.trees)
+        self.sigma_correction_, self.validation_scores_ = record.widening, record.validation_scores
+        return self
 
 
 class ZOCTNGPBoost(FractionalBoost):
@@ -256,7 +262,9 @@ class ZOCTNGPBoost(FractionalBoost):
     (3000,)
     """
 
-    def _check_options(self) -> None:
+    fitted_type = LatentModel
+
+    def check_options(self) -> None:
         if self.likelihood != "zoctn":
             raise InputError(f"ZOCTNGPBoost is the ZOC-TN model. Use FractionalBoost(likelihood={self.likelihood!r}).")
-        super()._check_options()
+        super().check_options()

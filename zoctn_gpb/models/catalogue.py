@@ -7,12 +7,10 @@ from zoctn_gpb import _archive
 from zoctn_gpb._typing import PathArg
 from zoctn_gpb.distributions import LIKELIHOODS
 from zoctn_gpb.errors import InputError, check_choice
-from zoctn_gpb.models import storage
-from zoctn_gpb.models.base import Estimator
+from zoctn_gpb.models.base import from_bytes
 from zoctn_gpb.models.boost import FractionalBoost, ZOCTNGPBoost
 from zoctn_gpb.models.linear import FractionalLinear
 
-_CLASSES = {kind.__name__: kind for kind in (FractionalBoost, FractionalLinear, ZOCTNGPBoost)}
 NAMES = {
     "_".join(filter(None, parts)): parts
     for parts in product(("linear", "boost"), (None, *LIKELIHOODS), (None, "spatial", "spatiotemporal"))
@@ -34,19 +32,11 @@ def make_model(name: str, **options: Any) -> Any:
     for option in ("likelihood", "gp"):
         if option in options:
             raise InputError(f"The model's name sets {option}, as in 'linear_tobit_spatial'. Leave the option out.")
-    kind = (
-        FractionalLinear if family == "linear" else ZOCTNGPBoost if likelihood in (None, "zoctn") else FractionalBoost
-    )
+    kind: Any = FractionalLinear
+    if family == "boost":
+        kind = ZOCTNGPBoost if likelihood in (None, "zoctn") else FractionalBoost
     model = kind(likelihood or "zoctn", gp=gp, **options)
-    model._check_options()
-    return model
-
-
-def from_bytes(data: bytes, what: str) -> Estimator:
-    estimator, options, predictor, record = storage.decode(data, what)
-    check_choice(f"estimator in {what}:", estimator, _CLASSES)
-    model = _CLASSES[estimator](**options)
-    model._adopt(predictor, record)
+    model.check_options()
     return model
 
 

@@ -17,7 +17,7 @@ def _check_comparable(models: Iterable[FractionalLinear]) -> None:
         if not isinstance(model, FractionalLinear):
             raise InputError(f"{type(model).__name__} has no count of parameters. Compare it by a backtest instead.")
         check_is_fitted(model)
-        responses.add(model._record["response"])
+        responses.add(model.record_.response)
     if len(responses) != 1:
         raise InputError("Likelihoods compare only on the same data. Fit every model on the same y and weights.")
 
@@ -30,7 +30,7 @@ def compare_models(models: Mapping[str, FractionalLinear]) -> pd.DataFrame:
     _check_comparable(models.values())
     rows = {}
     for name, model in models.items():
-        comparable = model._predictor.likelihood.is_density
+        comparable = model.has_distribution
         criteria = [-model.log_likelihood_, model.aic_, model.bic_] if comparable else [np.nan] * 3
         rows[name] = [model.likelihood, model.n_parameters_, *criteria, model.converged_, comparable]
     columns = ["likelihood", "n_parameters", "nll", "aic", "bic", "converged", "comparable"]
@@ -51,7 +51,7 @@ def tobit_tests(zoctn: FractionalLinear, tobit: FractionalLinear, cov_type: str 
     if (zoctn.coef_names_, zoctn.gp_, zoctn.n_parameters_) != (tobit.coef_names_, tobit.gp_, tobit.n_parameters_ + 2):
         raise InputError("The two models are not nested. Give them the same features, GP and scale.")
     a, b = zoctn.likelihood_params_["a"], zoctn.likelihood_params_["b"]
-    at = slice(zoctn._record["n_terms"] + 1, zoctn._record["n_terms"] + 3)  # a feature may be named "a" too
+    at = slice(zoctn.record_.n_terms + 1, zoctn.record_.n_terms + 3)  # a feature may be named "a" too
     covariance, gap = zoctn.covariance(cov_type).to_numpy()[at, at] / np.outer([1, b], [1, b]), np.array([a, np.log(b)])
     wald = gap @ np.linalg.solve(covariance, gap) if np.isfinite(covariance).all() else np.nan
     statistics = np.array([max(2 * (zoctn.log_likelihood_ - tobit.log_likelihood_), 0.0), wald])

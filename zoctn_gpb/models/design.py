@@ -23,7 +23,7 @@ class Design:
     kinds: Array
     means: Array
 
-    def _term(self, matrix: Array, k: int) -> Array:
+    def term(self, matrix: Array, k: int) -> Array:
         """A term's values, NaN where its feature is missing."""
         column, kind = matrix[:, self.features[k]], self.kinds[k]
         if kind == VALUE:
@@ -31,7 +31,7 @@ class Design:
         return np.isnan(column).astype(float) if kind == MISSING else np.where(np.isnan(column), np.nan, column == kind)
 
     def centred(self, matrix: Array, k: int) -> Array:
-        values = self._term(matrix, k) - self.means[k]
+        values = self.term(matrix, k) - self.means[k]
         values[np.isnan(values)] = 0.0
         return values
 
@@ -99,7 +99,7 @@ def standardise(
     out[:, 0] = 1.0
 
     def fill(k: int) -> None:
-        values, column = design._term(matrix, k), out[:, 1 + k]
+        values, column = design.term(matrix, k), out[:, 1 + k]
         if np.isnan(mean := share @ values):
             known = ~np.isnan(values)
             mean = np.average(values[known], weights=share[known]) if known.any() else 0.0

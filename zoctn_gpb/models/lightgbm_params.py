@@ -35,7 +35,7 @@ _CHOICES = {
 
 
 def _main_name(key: Any, model: Any) -> str:
-    aliases = import_compiled("lightgbm").basic._ConfigAliases._get_all_param_aliases()
+    aliases = import_compiled("lightgbm").basic._ConfigAliases._get_all_param_aliases()  # noqa: SLF001  (it has no public list)
     name = next((name for name, own in aliases.items() if key in own), None)
     if name is None:
         raise InputError(f"tree_params has {key!r}, which LightGBM does not know. {suggest(key, PASSED_THROUGH)}")

@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 from sklearn.utils.validation import check_is_fitted
 
 from zoctn_gpb import _columns
@@ -18,9 +17,12 @@ from zoctn_gpb.engines import choice
 from zoctn_gpb.engines.linear import fit_linear
 from zoctn_gpb.engines.weighting import effective_size
 from zoctn_gpb.errors import InputError, check_choice, check_number, warn
-from zoctn_gpb.models.base import Estimator, Prepared
+from zoctn_gpb.inputs.loans import Loans
+from zoctn_gpb.models.contract import FittedModel
 from zoctn_gpb.models.design import standardise
-from zoctn_gpb.models.predictor import Predictor
+from zoctn_gpb.models.latent import LatentModel
+from zoctn_gpb.models.latent_estimator import LatentEstimator, Prepared
+from zoctn_gpb.models.records import LinearRecord
 
 _COVARIANCES = {
     "observed": "observed information",
@@ -43,7 +45,7 @@ def _cluster_codes(groups: Any) -> Array:
     return codes
 
 
-class FractionalLinear(Estimator):
+class FractionalLinear(LatentEstimator):
     """A linear predictor, and optionally a Gaussian process, for the latent mean of a share in [0, 1].
 
     A categorical column gets a term for each level but its reference: the first that is not all zeros or all ones.
@@ -78,6 +80,8 @@ class FractionalLinear(Estimator):
     >>> list(model.summary().index)
     ['intercept', 'ltv_at_default', 'occupancy[P]', 'occupancy[S]', 'sigma', 'a', 'b']
     """
+
+    fitted_type = LatentModel
 
     def __init__(
         self,
@@ -119,7 +123,7 @@ class FractionalLinear(Estimator):
         ratios matter, and standard errors allow for their unevenness; see `weight_type`. `groups` gives each row's
         cluster, for ``summary(cov_type="cluster")``. The rest is as in `FractionalBoost.fit`.
         """
-        prepared, clusters = self._prepare(X, y, coords, sample_weight), None
+        prepared, clusters = self.prepare(Loans(X, y, coords, sample_weight)), None
         if groups is not None:
             _columns.check_aligned(X=X, groups=groups)
             clusters = pd.factorize(_cluster_codes(groups)[prepared.kept])[0]
@@ -127,9 +131,9 @@ class FractionalLinear(Estimator):
                 raise InputError("groups needs at least two clusters, and no GP, which models dependence itself.")
             if clusters.max() < 19:
                 warn(f"With only {clusters.max() + 1} clusters, clustered standard errors tend to be too small.")
-        return self._fit(prepared, prepared.geometry.kind is not None and prepared.within_reach(), clusters)
+        return self.fit_prepared(prepared, prepared.geometry.kind is not None and prepared.within_reach(), clusters)
 
-    def _fit(self, prepared: Prepared, prefer_native: bool, clusters: Array | None = None) -> Self:
+    def fit_prepared(self, prepared: Prepared, prefer_native: bool, clusters: Array | None = None) -> Self:
         task, data = prepared.task, prepared.task.data
         if task.amounts:  # so that likelihood ratios and information criteria have their usual scale
             data = replace(data, weight=data.weight * (effective_size(data.weight) / data.weight.sum()))
@@ -145,7 +149,7 @@ class FractionalLinear(Estimator):
         coef, scale_coef = np.zeros(len(design.names)), np.zeros(len(design.names) if len(scaled) else 0)
         coef[kept], scale_coef[kept[scaled]] = fit.coef / sds, fit.scale_coef / sds[scaled]
         kernel = {} if fit.posterior is None else fit.posterior.kernel.params()
-        estimates = [
+        estimates: list[tuple[str, Any]] = [
             ("intercept", fit.level - coef @ design.means),
             *((design.names[k], coef[k]) for k in kept),
             *fit.parameters.items(),
@@ -155,33 +159,35 @@ class FractionalLinear(Estimator):
         units = np.r_[1, 1 / sds, np.ones(len(fit.parameters)), 1 / sds[scaled]]
         to_user = np.diag(np.r_[units, np.ones(len(estimates) - len(units))])
         to_user[0, 1 : 1 + len(kept)] = origin
-        record = {
-            "estimates": estimates,
-            "n_terms": 1 + len(kept),
-            "covariances": {name: to_user @ own @ to_user.T for name, own in found.covariances.items()},
-            "lost": found.lost,
-            "kernel_bias": found.kernel_bias,
-            "n_parameters": found.n_parameters + (len(task.gp.smoothnesses) > 1 and bool(kernel)),
-            "total_weight": found.total_weight,
-            "response": hashlib.sha256(data.y.tobytes() + data.weight.tobytes()).hexdigest(),
-        }
+        record = LinearRecord(
+            n_rows=len(data.y),
+            estimates=estimates,
+            n_terms=1 + len(kept),
+            covariances={name: to_user @ own @ to_user.T for name, own in found.covariances.items()},
+            lost=found.lost.tolist(),
+            n_parameters=found.n_parameters + (len(task.gp.smoothnesses) > 1 and bool(kernel)),
+            total_weight=found.total_weight,
+            response=hashlib.sha256(data.y.tobytes() + data.weight.tobytes()).hexdigest(),
+            kernel_bias=found.kernel_bias.tolist(),
+        )
         separating = [name for (name, _), lost in zip(estimates, found.lost[: 1 + len(kept)]) if lost]
         run_off = dict.fromkeys(separating, "its rows are all zeros or all ones; group rare levels") | fit.run_off
         return self._finish(prepared, replace(fit, coef=coef, scale_coef=scale_coef, run_off=run_off), record, design)
 
-    def _adopt(self, predictor: Predictor, record: dict[str, Any]) -> None:
-        super()._adopt(predictor, record)
-        assert predictor.design is not None
-        self.coef_, self.coef_names_ = predictor.fit.coef.copy(), list(predictor.design.names)
-        self.intercept_, self.n_parameters_ = float(record["estimates"][0][1]), int(record["n_parameters"])
-        self.aic_ = 2 * self.n_parameters_ - 2 * self.log_likelihood_
-        self.bic_ = float(np.log(record["total_weight"])) * self.n_parameters_ - 2 * self.log_likelihood_
+    def adopt(self, fitted: FittedModel) -> Self:
+        super().adopt(fitted)
+        record, design = self.fitted_.record, self.fitted_.design
+        assert isinstance(record, LinearRecord) and design is not None
+        self.record_, self.coef_, self.coef_names_ = record, self.fitted_.fit.coef.copy(), list(design.names)
+        self.intercept_, self.n_parameters_ = float(record.estimates[0][1]), int(record.n_parameters)
+        self.aic_, self.bic_ = record.aic(self.log_likelihood_), record.bic(self.log_likelihood_)
+        return self
 
     def _cov_type(self, cov_type: str | None) -> str:
         check_is_fitted(self)
-        cov_type = cov_type or ("observed" if self._predictor.likelihood.is_density else "sandwich")
+        cov_type = cov_type or self.fitted_.usual_covariance
         check_choice("cov_type", cov_type, _COVARIANCES)
-        if cov_type not in self._record["covariances"]:
+        if cov_type not in self.record_.covariances:
             if self.gp_:
                 raise InputError("With a GP the rows are not independent, so only cov_type='observed' is valid.")
             if cov_type == "cluster":
@@ -192,10 +198,7 @@ class FractionalLinear(Estimator):
     def covariance(self, cov_type: str | None = None) -> pd.DataFrame:
         """The covariance of the estimates, in the order of `summary`. NaN for one that has run off."""
         cov_type = self._cov_type(cov_type)
-        values, lost = np.array(self._record["covariances"][cov_type]), np.array(self._record["lost"])
-        values[lost], values[:, lost] = np.nan, np.nan
-        names = pd.Index([name for name, _ in self._record["estimates"]], name="parameter")
-        return pd.DataFrame(values, names, names)
+        return self.record_.covariance(cov_type)
 
     def summary(self, cov_type: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """By parameter: `estimate`, `std_error`, `z`, `p_value`, `ci_lower` and `ci_upper`.
@@ -207,28 +210,13 @@ class FractionalLinear(Estimator):
         corrected for bias, and the intercept's is widened. They can still be a little too narrow.
         """
         check_number("level", level, 0, 1)
-        covariance = self.covariance(cov_type)
-        estimate = np.array([value for _, value in self._record["estimates"]])
-        error, reach = np.sqrt(np.diag(covariance)), ndtri(0.5 + level / 2)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            z = estimate / error
-        columns = {"estimate": estimate, "std_error": error, "z": z, "p_value": 2 * ndtr(-np.abs(z))}
-        columns |= {"ci_lower": estimate - reach * error, "ci_upper": estimate + reach * error}
-        if len(bias := np.array(self._record.get("kernel_bias", ()))):
-            kernel = slice(-len(bias), None)
-            centre, width = np.log(estimate[kernel]) - bias, reach * error[kernel] / estimate[kernel]
-            with np.errstate(over="ignore"):
-                columns["ci_lower"][kernel], columns["ci_upper"][kernel] = np.exp([centre - width, centre + width])
-        return pd.DataFrame(columns, index=covariance.index)
+        cov_type = self._cov_type(cov_type)
+        return self.record_.summary(cov_type, level)
 
     def summary_text(self, cov_type: str | None = None, level: float = 0.95) -> str:
         """The summary as a page of text."""
         errors = _COVARIANCES[self._cov_type(cov_type)]
-        facts = {**self._facts(), "Standard errors": f"{errors}; {level:.0%} intervals"}
+        facts = {**self.fitted_.describe().facts, "Standard errors": f"{errors}; {level:.0%} intervals"}
         lines = [f"{name + ':':<18}{value}" for name, value in facts.items()]
         body = self.summary(cov_type, level).rename_axis(None).to_string(float_format="{:.4g}".format, na_rep="-")
         return "\n".join([*lines, "", body, *(["", GP_INTERVALS] if self.gp_ else [])])
-
-    def _facts(self) -> dict[str, str]:
-        fit = f"{self.log_likelihood_:,.3f} (AIC {self.aic_:,.1f}, BIC {self.bic_:,.1f})"
-        return {**super()._facts(), "Log-likelihood": fit}

@@ -9,6 +9,10 @@ from zoctn_gpb.errors import InputError, check_choice, check_integer, check_numb
 from zoctn_gpb.inputs.schema import Schema
 from zoctn_gpb.models import checks, lightgbm_params
 
+RECORDED = ("learning_rate", "min_data_in_leaf", "num_leaves", "lambda_l2", "feature_fraction", "line_search")
+# By default a tree has 4 leaves, and twice as many from each of these numbers of rows on.
+_MORE_LEAVES_FROM = (2_000, 20_000, 100_000)
+_LEAF_SHARE, _LEAF_ROWS = 50, (5, 100)  # by default a leaf holds a fiftieth of the rows, within these limits
 # LightGBM's own settings for categories, which suit levels of hundreds of rows. They are our upper limits.
 _CAT_SMOOTH, _MIN_DATA_PER_GROUP, _MAX_CAT_THRESHOLD = 10.0, 100, 32
 # A split on noise gains in proportion to the feature's levels, and at this many as much as one on a number does.
@@ -66,8 +70,8 @@ def _for_categories(task: Task, min_data_in_leaf: int) -> dict[str, Any]:
 def build(model: Any, schema: Schema, task: Task) -> TreeOptions:
     n, monotone = len(task.data.y), signs(model, schema)
     params = {
-        "num_leaves": model.num_leaves or 2 ** (2 + int(np.searchsorted([2_000, 20_000, 100_000], n))),
-        "min_data_in_leaf": model.min_data_in_leaf or int(np.clip(n // 50, 5, 100)),
+        "num_leaves": model.num_leaves or 4 * 2 ** int(np.searchsorted(_MORE_LEAVES_FROM, n)),
+        "min_data_in_leaf": model.min_data_in_leaf or int(np.clip(n // _LEAF_SHARE, *_LEAF_ROWS)),
         "max_depth": model.max_depth or -1,
         "lambda_l2": model.lambda_l2,
         "feature_fraction": model.feature_fraction,

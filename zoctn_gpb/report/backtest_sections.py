@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zoctn_gpb.evaluation.backtesting import CLIMATOLOGY
-from zoctn_gpb.evaluation.result import BacktestResult
+from zoctn_gpb.backtesting.folds import coords_for
+from zoctn_gpb.backtesting.records import CLIMATOLOGY
+from zoctn_gpb.backtesting.result import BacktestResult, quiet_summary
 from zoctn_gpb.models.catalogue import make_model
 from zoctn_gpb.report import model_sections, plots
 from zoctn_gpb.report.blocks import Block, Text, facts, picture, table
@@ -19,9 +20,11 @@ _MODEL, _PERIOD, _LOANS = {"model": ("Model", "")}, {"period": ("Period", "")}, 
 
 
 def _data(result: BacktestResult) -> list[Block]:
-    book, setup = result._book, result._book.setup
+    book, setup, rule = result.book, result.manifest.roles, result.manifest.window
     known, labels = ~np.isnan(book.y), pd.Series(book.period).map(book.calendar.label)
-    window = "all earlier periods" if setup.window is None else f"the {setup.window} period(s) before it"
+    window = "all earlier periods" if rule.length is None else f"the {rule.length} period(s) before it"
+    gap = f", after a gap of {rule.gap}" if rule.gap else ""
+    unscored = "" if known.all() else f"{np.sum(~known):,} have no loss yet, and are not scored. "
     protocol = (
         "Only workouts that had ended before the test period began were trained on."
         if setup.resolved
@@ -31,8 +34,7 @@ def _data(result: BacktestResult) -> list[Block]:
         Text(
             f"There are {len(known):,} loans from {labels.min()} to {labels.max()}, with a mean {setup.target} of "
             f"{np.nanmean(book.y):.1%}. "
-            f"{f'{np.sum(~known):,} have no loss yet, and are not scored. ' * (not known.all())}"
-            f"Each test period is forecast from {window}{f', after a gap of {setup.gap}' * bool(setup.gap)}. {protocol}"
+            f"{unscored}Each test period is forecast from {window}{gap}. {protocol}"
         ),
         Text(f"Features: {', '.join(setup.features)}."),
         picture(
@@ -50,9 +52,7 @@ def _data(result: BacktestResult) -> list[Block]:
     ]
     if setup.coords:
         caption = "Lighter places lost more. Larger dots hold more loans."
-        blocks.append(
-            picture("Mean LGD by place", caption, lambda ax: plots.lgd_map(book.y, book.frame[setup.coords], ax), 3.9)
-        )
+        blocks.append(picture("Mean LGD by place", caption, lambda ax: plots.lgd_map(book.y, book.places, ax), 3.9))
     if setup.resolved:
         cohorts = result.cohorts
         latest = cohorts.groupby("period").tail(1).set_index("period")
@@ -64,7 +64,7 @@ def _data(result: BacktestResult) -> list[Block]:
 
 
 def _scores(result: BacktestResult, score: str, ranked: list[str]) -> list[Block]:
-    summary = result._quietly().loc[[*ranked, *(name for name in result.models if name not in ranked)]]
+    summary = quiet_summary(result).loc[[*ranked, *(name for name in result.models if name not in ranked)]]
     columns = _MODEL | {"crps": ("CRPS", ".4f"), "crps_sd": ("its sd", ".4f"), "log_score": ("Log score", ".4f")}
     columns |= {
         "mse": ("MSE", ".4f"),
@@ -106,7 +106,7 @@ def _by_period(result: BacktestResult, score: str, ax: Any) -> None:
 
 
 def _calibration(result: BacktestResult, best: str, tables: Tables) -> list[Block]:
-    rows = result._rows[(result._rows["model"] == best) & result._rows["y"].notna()]
+    rows = result.predictions[(result.predictions["model"] == best) & result.predictions["y"].notna()]
     caption = "Dots above the dotted line are groups of loans that lost more than was forecast."
     blocks: list[Block] = [
         picture(
@@ -175,7 +175,7 @@ def _portfolio(result: BacktestResult, best: str) -> list[Block]:
             _PERIOD | {k: (v, amount) for k, v in losses.items()} | {"shock_errors": ("Earlier errors", ".0f")},
         ),
         table(
-            result._quietly().dropna(subset="breaches"),
+            quiet_summary(result).dropna(subset="breaches"),
             "All models. A small p means more breaches of the 99% quantile than chance allows.",
             _MODEL | scores,
         ),
@@ -285,20 +285,20 @@ def _reproduce(result: BacktestResult) -> list[Block]:
 
 
 def sections(result: BacktestResult, max_rows: int) -> dict[str, list[Block]]:
-    (score, ranked), book = ranking(result), result._book
+    (score, ranked), book = ranking(result), result.book
     tables = result.validation(ranked[0]) if ranked else {}
     found = {"Finding": finding(result, tables), "Data": _data(result), "Scores": _scores(result, score, ranked)}
     if ranked:
         best = ranked[0]
         found |= {"Calibration": _calibration(result, best, tables), "Portfolio loss": _portfolio(result, best)}
         found["Validators' tests"] = _validators(best, tables)
-        models = {name: result.model(name) for name in ranked if "class" in result.config["models"][name]}
-        last = book.testing(result.config["periods"][-1])
+        models = {name: result.model(name) for name in ranked if name in result.kept_models}
+        last = book.loans(book.testing(result.manifest.periods[-1]))
         for name, model in list(models.items())[:1]:
-            coords, whose = None if model.coord_columns else book.coords(last), f"{name} in {result.periods[-1]}"
-            found["Drivers"] = model_sections.drivers(model, book.X(last), coords, max_rows, whose)[1]
-        for name, model in [(name, model) for name, model in models.items() if model.gp_][:1]:
+            coords, whose = coords_for(model, last), f"{name} in {result.periods[-1]}"
+            found["Drivers"] = model_sections.drivers(model, last.X, coords, max_rows, whose)[1]
+        for name, model in [(name, model) for name, model in models.items() if model.fitted_.describe().gp][:1]:
             intro = Text(f"The Gaussian process of {name}, as fitted to forecast {result.periods[-1]}.")
-            found["Maps"] = [intro, *model_sections.maps(model, book.time(last)[0])]
+            found["Maps"] = [intro, *model_sections.maps(model, last.time[0])]
         found["Stability"] = _stability(result, best)
     return found | {"Warnings and failed folds": _trouble(result), "To reproduce": _reproduce(result)}

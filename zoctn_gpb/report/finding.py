@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from zoctn_gpb.evaluation.backtesting import CLIMATOLOGY
-from zoctn_gpb.evaluation.result import BacktestResult
+from zoctn_gpb.backtesting.records import CLIMATOLOGY
+from zoctn_gpb.backtesting.result import BacktestResult, quiet_summary
 from zoctn_gpb.report.blocks import Block, Text
 
 SCORE_NAMES = {"crps": "CRPS", "mse": "MSE"}
@@ -14,14 +14,14 @@ SCORE_NAMES = {"crps": "CRPS", "mse": "MSE"}
 
 def ranking(result: BacktestResult) -> tuple[str, list[str]]:
     """The score to rank by, and the models, best first. Only those with a forecast for every period are ranked."""
-    summary = result._quietly().drop(CLIMATOLOGY)
+    summary = quiet_summary(result).drop(CLIMATOLOGY)
     whole = summary[~summary.index.isin(result.folds.loc[result.folds["error"] != "", "model"])]
     score = "crps" if whole["crps"].notna().any() else "mse"
     return score, list(whole[score].dropna().sort_values(kind="stable").index)
 
 
 def _against(result: BacktestResult, best: str, other: str, role: str, score: str) -> str:
-    gap, theirs = result.compare(other, score).loc[best], result._quietly().loc[other, score]
+    gap, theirs = result.compare(other, score).loc[best], quiet_summary(result).loc[other, score]
     share = gap["difference"] / theirs
     size = f"Its {SCORE_NAMES[score]} is {abs(share):.1%} {'lower' if share <= 0 else 'HIGHER'} than that of {role}."
     if np.isnan(gap["std_error"]):
@@ -50,7 +50,7 @@ def _calibration(tables: dict[str, pd.DataFrame]) -> str:
 
 
 def _sentences(result: BacktestResult, score: str, ranked: list[str], tables: dict[str, pd.DataFrame]) -> Iterator[str]:
-    best, summary, periods = ranked[0], result._quietly(), result.periods
+    best, summary, periods = ranked[0], quiet_summary(result), result.periods
     row, span = summary.loc[best], f"{periods[0]} to {periods[-1]}" if periods[1:] else periods[0]
     beats = row[score] < summary.loc[CLIMATOLOGY, score]
     opening = "The best model is" if beats else "No model beats the baseline. The nearest is"

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from zoctn_gpb.errors import collect_warnings
-from zoctn_gpb.evaluation.explanation import explain, strongest_partners
+from zoctn_gpb.explanation import explain, strongest_partners
 from zoctn_gpb.models.base import Estimator
-from zoctn_gpb.models.linear import FractionalLinear
 from zoctn_gpb.report import plots
 from zoctn_gpb.report.blocks import Block, Text, facts, picture, table
 from zoctn_gpb.report.plots.drivers import importance
@@ -15,26 +14,28 @@ from zoctn_gpb.report.plots.maps import gp_values
 
 
 def about(model: Estimator) -> list[Block]:
-    blocks: list[Block] = [facts(model._facts())]
-    if not model.converged_:
+    description = model.fitted_.describe()
+    blocks: list[Block] = [facts(description.facts)]
+    if not description.converged:
         blocks.append(Text("The fit has not converged, or a parameter has run off. Do not rely on it.", alert=True))
-    if isinstance(model, FractionalLinear):
+    if description.estimates is not None:
         columns = {
             "parameter": ("Parameter", ""),
             "estimate": ("Estimate", ".4g"),
             "std_error": ("Standard error", ".3g"),
         }
-        caption = f"Estimates, with {model._cov_type(None)} standard errors."
-        blocks.append(table(model.summary(), caption, columns | {"z": ("z", ".2f"), "p_value": ("p", "p")}))
+        columns |= {"z": ("z", ".2f"), "p_value": ("p", "p")}
+        blocks.append(table(description.estimates, description.estimates_caption, columns))
     return blocks
 
 
 def drivers(model: Estimator, X: Any, coords: Any, max_rows: int, whose: str) -> tuple[str, list[Block]]:
     """A sentence that names the main drivers, and the section."""
+    description = model.fitted_.describe()
     with collect_warnings():
-        explanation = explain(model, X, coords, max_rows=max_rows)
+        explanation = explain(model, X, coords, units=description.units[0], max_rows=max_rows)
         sizes, forecast = importance(explanation), model.predict_distribution(X, coords)[explanation.rows]
-    main = [name for name in sizes.index if name in model._predictor.schema.names][:6]
+    main = [name for name in sizes.index if name in model.fitted_.intake.schema.names][:6]
     loan = int(np.argsort(forecast.mu)[int(0.9 * len(forecast))])
 
     def dependence(grid: Any) -> None:
@@ -48,11 +49,12 @@ def drivers(model: Estimator, X: Any, coords: Any, max_rows: int, whose: str) ->
     shown, rows = sizes[:12], -(-len(main) // 3)
     ranked = strongest_partners(explanation).join(shown.rename("size"), how="right").rename_axis("feature")
     ranked.loc[ranked["strength"] < 0.1 * ranked["size"], ["partner", "strength"]] = None
+    some = f"a random {max_rows:,} of " if len(X) > max_rows else ""
+    scale = "the latent scale" if explanation.units == "latent" else "the scale of LGD"
     blocks: list[Block] = [
         Text(
-            f"These are exact SHAP values of {whose}, for "
-            f"{f'a random {max_rows:,} of ' * (len(X) > max_rows)}{len(X):,} loans. They are on "
-            "the latent scale, on which higher means more loss, and they describe the model, not causes."
+            f"These are exact SHAP values of {whose}, for {some}{len(X):,} loans. They are on {scale}, on which "
+            "higher means more loss, and they describe the model, not causes."
         ),
         picture(
             "What moves the forecast",
@@ -86,12 +88,12 @@ def drivers(model: Estimator, X: Any, coords: Any, max_rows: int, whose: str) ->
             lambda ax: plots.shap_waterfall(explanation, loan, ax=ax),
         ),
     ]
-    if model._predictor.likelihood.is_density:
+    if description.has_distribution:
         caption = "The curve is the density between 0 and 1. The chances of exactly 0 and 1 are listed beside it."
         blocks.append(
             picture("That loan's forecast", caption, lambda ax: plots.loan_forecast(forecast[loan], ax=ax), 2.6)
         )
-    if model.scale == "covariates":
+    if "log_sigma" in description.units:
         with collect_warnings():
             spread = explain(model, X, coords, units="log_sigma", max_rows=max_rows)
         caption = "Dots to the right are loans whose forecast this feature makes wider."
@@ -101,11 +103,11 @@ def drivers(model: Estimator, X: Any, coords: Any, max_rows: int, whose: str) ->
 
 def maps(model: Estimator, ahead: float | None = None) -> list[Block]:
     """The GP at up to six times, the last of them `ahead` if that is given."""
-    posterior = model._predictor.fit.posterior
+    posterior = model.fitted_.describe().gp
     if posterior is None:
         return []
     times: list[Any] = [None]
-    if model.gp_ == "spatiotemporal":
+    if posterior.kernel.time_range is not None:
         known = np.unique(np.r_[posterior.cells[:, 0], [] if ahead is None else ahead])
         times = list(known[np.unique(np.linspace(0, len(known) - 1, 6).round().astype(int))])
     columns = min(len(times), 2)
@@ -118,7 +120,8 @@ def maps(model: Estimator, ahead: float | None = None) -> list[Block]:
         def draw(grid: Any) -> None:
             for ax, time in zip(grid.flat, times):
                 plots.gp_map(model, time, what, limits, False, ax).label_outer()
-                ax.set_title("" if time is None else f"{time:.6g}{' (forecast)' * bool(time == ahead)}", fontsize=9)
+                remark = " (forecast)" if time == ahead else ""
+                ax.set_title("" if time is None else f"{time:.6g}{remark}", fontsize=9)
             label = f"{title} (latent scale)"
             grid.flat[0].figure.colorbar(grid.flat[0].collections[0], ax=grid, label=label, shrink=0.85)
             for ax in grid.flat[len(times) :]:

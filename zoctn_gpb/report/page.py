@@ -16,8 +16,8 @@ def write_report(
     """
     import jinja2
 
-    from zoctn_gpb.evaluation.result import BacktestResult
-    from zoctn_gpb.models.base import require_ours
+    from zoctn_gpb.backtesting.result import BacktestResult
+    from zoctn_gpb.models.base import fitted_model
     from zoctn_gpb.report import backtest_sections, model_sections
     from zoctn_gpb.report.blocks import Text, facts
 
@@ -26,11 +26,11 @@ def write_report(
         title, sections = "LGD backtest", backtest_sections.sections(subject, max_rows)
         description = description or subject.config["description"]
     else:
-        require_ours(subject)
+        intake = fitted_model(subject).intake
         if X is None:
             raise InputError("A model's report explains its forecasts for some loans. Pass them as X.")
         with collect_warnings() as doubts:
-            subject._read(X, coords)
+            intake.read(X, coords)
         headline, drivers = model_sections.drivers(subject, X, coords, max_rows, "the model")
         title, sections = (
             "LGD model",
@@ -40,9 +40,7 @@ def write_report(
             },
         )
         sections |= {"Drivers": drivers, "Maps": model_sections.maps(subject)}
-        sections["To reproduce"] = [
-            facts({"Model": repr(subject), "Features": ", ".join(subject._predictor.schema.names)})
-        ]
+        sections["To reproduce"] = [facts({"Model": repr(subject), "Features": ", ".join(intake.schema.names)})]
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("zoctn_gpb.report"), autoescape=True, undefined=jinja2.StrictUndefined
     )

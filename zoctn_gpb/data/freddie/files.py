@@ -75,7 +75,8 @@ def find_quarters(raw: Path, scratch: Path) -> dict[str, tuple[Source, Source]]:
     for path in paths:
         for source in _walk(Source(str(path), path, None, f"{path.stat().st_size}-{path.stat().st_mtime_ns}"), scratch):
             if not (name := _NAME.fullmatch(Path(source.shown).name.lower())):
-                others += [source.shown] * (".txt" in source.shown.lower())
+                if ".txt" in source.shown.lower():
+                    others.append(source.shown)
                 continue
             quarter = name["year"] + (f"Q{number}" if (number := name["first"] or name["last"]) else "")
             kind = "performance" if name["time"] or name["kind"] in ("perf", "svcg") else "origination"

@@ -44,7 +44,7 @@ class Text:
         """SQL that reads the file, and its parameter. The path is never part of the SQL, nor taken for a pattern."""
         width = self.width()
         columns = ", ".join(f"'c{j}': '{_TYPES[self.kind].get(j, 'VARCHAR')}'" for j in range(1, width + 1))
-        absent = ", NULL::DOUBLE AS c27, NULL::DOUBLE AS c28" * (self.kind == "performance" and width < 28)
+        absent = ", NULL::DOUBLE AS c27, NULL::DOUBLE AS c28" if self.kind == "performance" and width < 28 else ""
         options = (
             "delim='|', quote='', escape='', header=false, auto_detect=false, hive_partitioning=false, nullstr=['', "
             "' ', '  ', '   ']"

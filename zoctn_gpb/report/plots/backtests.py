@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib.ticker import EngFormatter
 
 from zoctn_gpb._typing import Array
+from zoctn_gpb.backtesting.result import BacktestResult, quiet_summary
 from zoctn_gpb.errors import InputError, check_choice
-from zoctn_gpb.evaluation.result import BacktestResult
 from zoctn_gpb.report.plots.style import GREY, axes, label_periods, legend, looks, text
 
 _SCORES = {
@@ -47,7 +47,7 @@ def scores_by_period(
 ) -> Any:
     """Each model's mean "crps", "mse" or "log_score" in each test period."""
     check_choice("score", score, _SCORES)
-    return _lines(axes(ax, "Test period", _SCORES[score]), result, result._quietly("period")[score], models)
+    return _lines(axes(ax, "Test period", _SCORES[score]), result, quiet_summary(result, "period")[score], models)
 
 
 def parameter_by_fold(result: BacktestResult, name: str, models: Sequence[str] | None = None, ax: Any = None) -> Any:
@@ -68,7 +68,7 @@ def aic_by_window(result: BacktestResult, ax: Any = None) -> Any:
 
 def _pit_curves(source: Any, models: Sequence[str] | None) -> Iterator[tuple[Array, dict[str, Any]]]:
     if isinstance(source, BacktestResult):
-        pits = {name: source._rows["pit"][source._rows["model"] == name] for name in source.models}
+        pits = {name: source.predictions["pit"][source.predictions["model"] == name] for name in source.models}
     else:
         pits = dict(source) if isinstance(source, Mapping) else {"PIT": source}
     for name, look in looks(list(pits)).items():
@@ -103,7 +103,7 @@ def portfolio_bands(result: BacktestResult, model: str, relative: bool = True, a
     rows = rows.drop(columns="model").set_index("period").reindex(result.periods).astype(float)
     rows = rows.div(rows["exposure"], axis=0) if relative else rows
     label = "Loss (share of exposure)" if relative else f"Loss (units of {text(result.config['setup']['exposure'])})"
-    ax, at = axes(ax, "Test period", label, percent="y" * relative), np.arange(len(rows))
+    ax, at = axes(ax, "Test period", label, percent="y" if relative else ""), np.arange(len(rows))
     if not relative:
         ax.yaxis.set_major_formatter(EngFormatter())
     colour = looks(result.models)[model]["color"]

@@ -13,7 +13,7 @@ from zoctn_gpb import _columns, _tables
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, check_choice
 from zoctn_gpb.gp.kernel import find_cells
-from zoctn_gpb.models.base import Estimator, require_ours
+from zoctn_gpb.models.base import Estimator, fitted_model
 from zoctn_gpb.report.plots.style import axes, text
 
 _MOST_PLACES = 5000
@@ -65,18 +65,18 @@ def lgd_map(y: Any, coords: Any, ax: Any = None) -> Any:
 
 def gp_values(model: Estimator, time: float | None, what: str) -> tuple[Array, Array]:
     """The training places, on the user's scale, and the GP's posterior there."""
-    require_ours(model)
+    fitted = fitted_model(model)
     check_choice("what", what, ("mean", "sd"))
-    posterior = model._predictor.fit.posterior
+    posterior = fitted.describe().gp
     if posterior is None:
         raise InputError("The model has no GP to map. Fit it with coords.")
     places = find_cells(posterior.cells[:, -2:])[0]
     cells = places = places[:: 1 + len(places) // _MOST_PLACES]
-    if model.gp_ == "spatiotemporal":
+    if posterior.kernel.time_range is not None:
         when = posterior.cells[:, 0].max() if time is None else _columns.times(pd.Series([time]), "time")[0]
         cells = np.column_stack([np.full(len(places), when), places])
     mean, variance = posterior.predict(cells)
-    return model._predictor.geometry.unprojected(places), mean if what == "mean" else np.sqrt(variance)
+    return fitted.intake.geometry.unprojected(places), mean if what == "mean" else np.sqrt(variance)
 
 
 def gp_map(
@@ -95,7 +95,7 @@ def gp_map(
     reach = np.abs(values).max()
     low, high = limits or ((-reach, reach) if what == "mean" else (values.min(), reach))
     label = f"GP {'mean' if what == 'mean' else 'standard deviation'} (latent scale)" if colorbar else None
-    names = model._predictor.geometry.names[-2:] or ("x", "y")
+    names = model.fitted_.intake.geometry.names[-2:] or ("x", "y")
     return _draw(
         places, values, names, ax, label, cmap="coolwarm" if what == "mean" else "viridis", vmin=low, vmax=high
     )

@@ -9,8 +9,8 @@ import pandas as pd
 from zoctn_gpb import _columns
 from zoctn_gpb.distributions import ZOCTN, Distribution
 from zoctn_gpb.errors import InputError
-from zoctn_gpb.evaluation import validation
 from zoctn_gpb.report.plots.style import BLUE, GREY, ORANGE, RED, axes, label_periods, legend, looks
+from zoctn_gpb.validation import measures
 
 _GRID = np.linspace(0.002, 0.998, 400)
 
@@ -77,7 +77,7 @@ def lgd_by_period(y: Any, period: Any, ax: Any = None) -> Any:
 
 def rootogram(y: Any, distribution: Any, bins: int = 16, ax: Any = None) -> Any:
     """A suspended rootogram: a bar above zero is a bin with more loans than were forecast."""
-    table = validation.rootogram_counts(y, distribution, bins)
+    table = measures.rootogram_counts(y, distribution, bins)
     ax = axes(ax, "LGD", "√observed less √expected (loans)", percent="x")
     middle, residual = ((table["low"] + table["high"]) / 2).to_numpy(), table["residual"].to_numpy()
     ax.axhspan(-1, 1, color=GREY, alpha=0.15, linewidth=0, label="Chance alone (95%)")
@@ -89,7 +89,7 @@ def rootogram(y: Any, distribution: Any, bins: int = 16, ax: Any = None) -> Any:
 
 def calibration(y: Any, predicted: Any, ax: Any = None) -> Any:
     """Mean realised against mean predicted LGD, by decile of the prediction."""
-    table = validation.calibration_by_decile(y, predicted).query("loans > 0")
+    table = measures.calibration_by_decile(y, predicted).query("loans > 0")
     ax = axes(ax, "Predicted LGD, mean of each decile", "Realised LGD", percent="xy")
     span = [table[["predicted", "realised"]].min(axis=None), table[["predicted", "realised"]].max(axis=None)]
     ax.plot(span, span, ":", color=GREY, label="Perfect")

@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.ticker import PercentFormatter
 
-from zoctn_gpb.evaluation.backtesting import CLIMATOLOGY
+from zoctn_gpb.backtesting.records import CLIMATOLOGY
 from zoctn_gpb.models.catalogue import NAMES
 
 # From the palettes of Okabe and Ito, and of Paul Tol.

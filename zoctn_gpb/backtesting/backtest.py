@@ -5,41 +5,54 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from zoctn_gpb import _columns, _files, _tables
-from zoctn_gpb._runtime import count_jobs
+from zoctn_gpb import __version__, _files, _tables
 from zoctn_gpb._typing import PathArg
-from zoctn_gpb.errors import FitWarning, InputError, check_choice, check_integer, collect_warnings, warn
-from zoctn_gpb.evaluation.backtesting import Plan, Run, named_models
-from zoctn_gpb.evaluation.book import Book, make_setup, storable, with_true_boundaries
-from zoctn_gpb.evaluation.folder import TABLES, WRITTEN, Folder
-from zoctn_gpb.evaluation.leaks import warn_of_leaks
-from zoctn_gpb.evaluation.result import BacktestResult
-from zoctn_gpb.evaluation.search import RandomSearch
+from zoctn_gpb.backtesting import table
+from zoctn_gpb.backtesting.book import Book
+from zoctn_gpb.backtesting.folder import TABLES, WRITTEN, Folder
+from zoctn_gpb.backtesting.leaks import warn_of_leaks
+from zoctn_gpb.backtesting.plan import Plan, named_models
+from zoctn_gpb.backtesting.records import CLIMATOLOGY, Manifest
+from zoctn_gpb.backtesting.result import BacktestResult, quiet_summary
+from zoctn_gpb.backtesting.run import Run, describe, versions
+from zoctn_gpb.backtesting.search import RandomSearch
+from zoctn_gpb.backtesting.settings import Draws, Output, Roles, Window, Workforce
+from zoctn_gpb.errors import FitWarning, InputError, collect_warnings, warn
 from zoctn_gpb.models import checks
 
-
-def _kept(book: Book, frame: pd.DataFrame, segments: list[str]) -> pd.DataFrame:
-    """The columns that a folder stores."""
-    kept = book.frame.assign(**{name: storable(_columns.require(frame, name, "segment")) for name in segments})
-    index = frame.index.to_flat_index()
-    return kept.set_axis((index.map(str) if index.dtype == object else index).rename(None))
+_FEWEST_SIMS = 1000  # for ten draws beyond the 99% quantile
 
 
-def _write(result: BacktestResult, folder: Folder, segments: list[str], report: bool) -> None:
-    made = {"summary": result._quietly(), "by_period": result._quietly("period"), "comparison": result.compare()}
-    by_segment = {name: result._quietly(name).rename_axis(["model", "segment"]) for name in segments}
-    made["segments"] = pd.concat(by_segment, names=["column"]) if segments else pd.DataFrame()
+def _write(result: BacktestResult, folder: Path, output: Output) -> None:
+    made = {
+        "summary": quiet_summary(result),
+        "by_period": quiet_summary(result, "period"),
+        "comparison": result.compare(),
+    }
+    by_segment = {name: quiet_summary(result, name).rename_axis(["model", "segment"]) for name in output.segments}
+    made["segments"] = pd.concat(by_segment, names=["column"]) if by_segment else pd.DataFrame()
     for name in TABLES:
-        table = made[name].reset_index() if name in made else getattr(result, name)
-        if len(table) and (name != "cohorts" or result.config["setup"]["resolved"]):
-            _files.write_table(folder.path / f"{name}.csv", table)
-    if report:
-        from zoctn_gpb.report import write_report
+        rows = made[name].reset_index() if name in made else getattr(result, name)
+        if len(rows) and (name != "cohorts" or result.book.waits_for_workouts):
+            _files.write_table(folder / f"{name}.csv", rows)
+    if output.report:
+        from zoctn_gpb.report import write_report  # the one import that points the other way
 
-        write_report(result, folder.path / "report.html")
+        write_report(result, folder / "report.html")
+
+
+def _carry_out(
+    plan: Plan, manifest: Manifest, frame: pd.DataFrame, kept: pd.DataFrame, workforce: Workforce, output: Output
+) -> BacktestResult:
+    with _files.locked(output.folder) if output.folder else nullcontext():
+        run = Run(plan, manifest, None if output.folder is None else Folder(output.folder), workforce)
+        folds, portfolios = run.carry_out(kept)
+        result = BacktestResult(plan.book, frame, run.manifest, folds, portfolios)
+        if output.folder:
+            _write(result, output.folder, output)
+    return result
 
 
 def _pass_on_warnings(result: BacktestResult) -> None:
@@ -121,34 +134,42 @@ def backtest(
         raise InputError("Pass the models first, then the data as a pandas or polars DataFrame, or an Arrow table.")
     if search is not None and not isinstance(search, RandomSearch):
         raise InputError(f"search must be a RandomSearch, such as RandomSearch(n_trials=100), not {search!r}.")
-    check_choice("portfolio", portfolio, ("shock", "joint", "independent"))
-    check_integer("n_sims", n_sims, 2, 10_000_000)
-    check_integer("random_state", random_state, 0, 2**31 - 1)
-    count_jobs(1 if n_jobs is None else n_jobs)
-    if out is not None:
-        _files.check_outputs(Path(out, name) for name in WRITTEN)
+    roles = Roles(target, time, features, coords, exposure, resolved, sample_weight)
+    rule = Window(freq, window, gap)
+    draws = Draws(random_state, n_sims, portfolio)
+    workforce = Workforce(n_jobs, scheduler, verbose)
+    by = [] if segments is None else [str(name) for name in checks.names(segments)]
+    output = Output(None if out is None else Path(out), by, report, str(description))
+    if output.folder:
+        _files.check_outputs(output.folder / name for name in WRITTEN)
+
     estimators, frame = named_models(models), _tables.table(frame, "The table").rename(columns=str)
-    segments = [] if segments is None else [str(name) for name in checks.names(segments)]
     with collect_warnings() as notes:
-        roles = {"exposure": exposure, "resolved": resolved, "sample_weight": sample_weight}
-        setup = make_setup(
-            frame, features, coords, target=target, time=time, freq=freq, window=window, gap=gap, **roles
-        )
-        frame = with_true_boundaries(frame, setup.target)
-        book = Book(frame, setup, first_test)
-        periods, kept = book.test_periods(first_test, last_test), _kept(book, frame, segments)
-        plan = Plan.make(estimators, book, periods, search, random_state, n_sims, portfolio)
-        warn_of_leaks(book.X(np.arange(len(frame))), book.y)
-        if exposure is not None and n_sims < 1000:
-            warn(f"With n_sims={n_sims}, the 99% quantile rests on under ten draws. Use at least 1,000.")
+        roles = roles.found_in(frame)
+        frame = table.with_true_boundaries(frame, roles.target)
+        used = table.used_columns(frame, roles)
+        book = Book(roles.loans(used), rule, first_test)
+        periods, kept = book.test_periods(first_test, last_test), table.to_store(used, frame, output.segments)
+        plan = Plan.make(estimators, book, periods, search, draws)
+        warn_of_leaks(used[roles.features], book.y)
+        if roles.exposure is not None and draws.n_sims < _FEWEST_SIMS:
+            warn(f"With n_sims={n_sims}, the 99% quantile rests on under ten draws. Use at least {_FEWEST_SIMS:,}.")
     for note in notes:
         warn(note)
-    folder = None if out is None else Folder(out)
-    with _files.locked(folder.path) if folder else nullcontext():
-        run = Run(plan, folder, n_jobs, scheduler, verbose)
-        run.manifest["description"] = str(description)
-        result = BacktestResult(book, frame, run.manifest | {"warnings": notes}, *run.carry_out(kept, notes))
-        if folder:
-            _write(result, folder, segments, report)
+
+    manifest = Manifest(
+        roles=roles,
+        window=book.window,
+        draws=draws,
+        periods=periods,
+        models={name: describe(model) for name, model in {**estimators, CLIMATOLOGY: None}.items()},
+        search=describe(search),
+        fingerprint=table.fingerprint(used, roles, book.window),
+        release=__version__,
+        versions=versions(),
+        description=output.description,
+        warnings=notes,
+    )
+    result = _carry_out(plan, manifest, frame, kept, workforce, output)
     _pass_on_warnings(result)
     return result

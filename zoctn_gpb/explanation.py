@@ -7,18 +7,9 @@ import pandas as pd
 
 from zoctn_gpb._runtime import import_compiled, limit_threads
 from zoctn_gpb._typing import Array
-from zoctn_gpb.engines.rows import limited
 from zoctn_gpb.errors import InputError, check_choice, check_integer, warn
-from zoctn_gpb.models.base import Estimator, require_ours
-
-GP = "Gaussian process"
-
-
-def _rescaled(values: Array, change: Any) -> Array:
-    """Multiply each row so that it sums to `change` of its sum: the slope of the chord, which keeps every sign."""
-    total = values.sum(axis=1)
-    total = np.where(np.abs(total) < 1e-7, 1e-7, total)
-    return values * (change(total) / total)[:, None]
+from zoctn_gpb.models.base import Estimator, fitted_model
+from zoctn_gpb.models.latent import GP
 
 
 def explain(
@@ -41,42 +32,29 @@ def explain(
     max_rows : int or None
         Longer inputs are sampled to this size, with a warning. The result's `rows` has their positions in X.
     """
-    require_ours(model)
+    fitted = fitted_model(model)
     check_choice("units", units, ("latent", "lgd", "log_sigma"))
     check_integer("max_rows", max_rows, 1, optional=True)
-    if units == "log_sigma" and model.scale != "covariates":
-        raise InputError("units='log_sigma' needs a model with scale='covariates'.")
-    predictor, batch = model._predictor, model._read(X, coords)
-    matrix = batch.matrix
-    if not len(matrix):
+    if units not in (offered := fitted.describe().units):
+        needs = "a model with scale='covariates'" if units == "log_sigma" else f"another model; use {offered[0]!r}"
+        raise InputError(f"units={units!r} needs {needs}.")
+    batch, schema = fitted.intake.read(X, coords, owner=type(model).__name__), fitted.intake.schema
+    if not len(batch):
         raise InputError("X has no rows to explain.")
-    rows = np.arange(len(matrix))
+    rows = np.arange(len(batch))
     if max_rows is not None and len(rows) > max_rows:
         warn(f"Explaining a random {max_rows:,} of the {len(rows):,} rows. Set max_rows=None for all of them.")
         rows = np.sort(np.random.default_rng(random_state).choice(len(rows), max_rows, replace=False))
-    matrix, names = matrix[rows], list(predictor.schema.names)
-    shown = matrix.astype(object)
-    for j, column in enumerate(predictor.schema.columns):
-        if column.is_categorical:
-            shown[:, j] = np.array([*column.levels, "(missing)"], object)[
-                np.nan_to_num(matrix[:, j], nan=-1).astype(int)
-            ]
+    batch = batch.take(rows)
     with limit_threads(model.n_jobs):
-        values, base = predictor.contributions(matrix, scale=units == "log_sigma")
-        forecast = predictor.forecast(batch.take(rows))
-        if units == "log_sigma":
-            level = np.log(model.likelihood_params_["sigma"])
-            start = limited(base - level)[0]
-            values = _rescaled(values, lambda total: limited(base - level + total)[0] - start)
-            base = level + start
-        elif forecast.gp_mean is not None:
-            names.append(GP if GP not in names else f"{GP} (of the model)")
-            values, matrix, shown = (np.column_stack([part, forecast.gp_mean]) for part in (values, matrix, shown))
-        if units == "lgd":
-            at_base = forecast.distribution().shifted(base - forecast.mu)
-            base = at_base.mean()
-            values = _rescaled(values, lambda total: at_base.shifted(total).mean() - base)
-    explanation = import_compiled("shap").Explanation(values, base, matrix, shown, feature_names=names)
+        found = fitted.contributions(batch, units)
+    data = np.column_stack([batch.matrix, *found.extras.values()])
+    shown = data.astype(object)
+    for j, column in enumerate(schema.columns):
+        if column.is_categorical:
+            shown[:, j] = np.array([*column.levels, "(missing)"], object)[np.nan_to_num(data[:, j], nan=-1).astype(int)]
+    names = [*schema.names, *(f"{name} (of the model)" if name in schema.names else name for name in found.extras)]
+    explanation = import_compiled("shap").Explanation(found.values, found.base, data, shown, feature_names=names)
     explanation.rows, explanation.units = rows, units
     return explanation
 

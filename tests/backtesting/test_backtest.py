@@ -10,8 +10,8 @@ from sklearn.linear_model import Ridge
 from tests.helpers import SBA, SETUP, SOME, WHERE
 from zoctn_gpb import FractionalLinear, RandomSearch, ZOCTNGPBoost, backtest, make_model
 from zoctn_gpb.errors import DataWarning, FitWarning, InputError
-from zoctn_gpb.evaluation import scoreboard
 from zoctn_gpb.scores import crps, log_score
+from zoctn_gpb.validation import scoreboard
 
 QUICK = ZOCTNGPBoost(n_estimators=15, engine="custom")
 

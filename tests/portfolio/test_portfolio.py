@@ -18,7 +18,7 @@ from zoctn_gpb import (
 )
 from zoctn_gpb.data import simulate_book
 from zoctn_gpb.errors import DataWarning, InputError
-from zoctn_gpb.evaluation.shock import PeriodError, Shock
+from zoctn_gpb.portfolio.shock import PeriodError, Shock
 
 X, y, coords, _ = field_data(900, sites=15, periods=4)
 exposure, ahead = np.linspace(1, 5, 900), np.column_stack([np.full(900, 2005), coords[:, 1:]])
@@ -30,7 +30,7 @@ def model():
 
 
 def test_joint_losses_equal_those_drawn_from_a_dense_gp(model):
-    fixed = model._predictor.fixed(X.to_numpy())
+    fixed = model.fitted_.fixed(X.to_numpy())
     cells, cell = np.unique(ahead, axis=0, return_inverse=True)
     cell = cell.ravel()
     mean, covariance = DenseLaplace(y, fixed, coords, model.likelihood_params_, model.gp_params_).predict(cells)

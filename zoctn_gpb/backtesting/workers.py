@@ -100,7 +100,7 @@ def run(
     if not jobs:
         return
     if scheduler is not None or (n_jobs is None and "distributed" in sys.modules):
-        from zoctn_gpb.evaluation import cluster
+        from zoctn_gpb.backtesting import cluster
 
         with cluster.connect(scheduler) as client:
             if client is not None:

@@ -8,14 +8,15 @@ import pandas as pd
 
 from zoctn_gpb import _columns
 from zoctn_gpb._typing import Array, PathArg
+from zoctn_gpb.backtesting.book import Book
+from zoctn_gpb.backtesting.folder import Folder
+from zoctn_gpb.backtesting.folds import Simulating, earlier_errors, forecast_of
+from zoctn_gpb.backtesting.records import CLIMATOLOGY, Fold, Job, Manifest
+from zoctn_gpb.backtesting.table import used_columns
 from zoctn_gpb.distributions import Distribution
 from zoctn_gpb.errors import InputError, check_choice, check_integer, check_number, collect_warnings, warn
-from zoctn_gpb.evaluation import scoreboard, validation
-from zoctn_gpb.evaluation.backtesting import CLIMATOLOGY
-from zoctn_gpb.evaluation.book import Book, Setup
-from zoctn_gpb.evaluation.folder import Folder
-from zoctn_gpb.evaluation.folds import Fold, Simulating, earlier_errors
-from zoctn_gpb.evaluation.shock import Shock
+from zoctn_gpb.portfolio.shock import Shock
+from zoctn_gpb.validation import measures, scoreboard
 
 _BY_LOAN = ("mean", "log_score", "crps", "pit", "prob_zero", "prob_one")
 _BAND = {"q01": 0.01, "q05": 0.05, "q50": 0.5, "q95": 0.95, "q99": 0.99}
@@ -55,24 +56,28 @@ class BacktestResult:
         self,
         book: Book,
         frame: pd.DataFrame,
-        config: dict[str, Any],
-        folds: dict[Any, Fold],
-        portfolios: dict[Any, Fold],
+        manifest: Manifest,
+        folds: dict[Job, Fold],
+        portfolios: dict[Job, Fold],
     ) -> None:
-        self._book, self._frame, self._all_folds, self._portfolios = book, frame, folds, portfolios
-        self.config = {name: value for name, value in config.items() if name not in ("folds", "portfolios")}
-        self.models, self.features = list(config["models"]), list(book.setup.features)
-        self._labels = {period: book.calendar.label(period) for period in config["periods"]}
+        self.book, self._frame, self._all_folds, self._portfolios = book, frame, folds, portfolios
+        self.manifest, self.config = manifest, manifest.config()
+        self.models, self.features = list(manifest.models), list(manifest.roles.features)
+        self._labels = {period: book.calendar.label(period) for period in manifest.periods}
         self.periods = list(self._labels.values())
         self._folds = {job: fold for job, fold in folds.items() if job[1] in self._labels}
-        self._summaries: dict[str | None, pd.DataFrame] = {}
+
+    @property
+    def kept_models(self) -> set[str]:
+        """The names for which `model` has fitted models."""
+        return {name for (name, _), fold in self._folds.items() if fold.has_model}
 
     # Tables.
 
     @cached_property
     def _rows(self) -> pd.DataFrame:
         """`predictions`, indexed by position in the data."""
-        book, parts = self._book, []
+        book, parts = self.book, []
         for (name, period), fold in self._folds.items():
             if not fold.error:
                 rows = book.testing(period)
@@ -96,45 +101,45 @@ class BacktestResult:
     @cached_property
     def folds(self) -> pd.DataFrame:
         """A row for each model and period: its rows, fit time, engine, parameters and settings, or its `error`."""
-        book, rows = self._book, []
+        book, rows = self.book, []
         for (name, period), fold in self._folds.items():
             n_train, test = len(book.training(period)), book.testing(period)
             counts = {"n_train": n_train, "n_train_open": int(book.in_window(period).sum()) - n_train}
             counts |= {"n_test": len(test), "n_test_open": int(np.isnan(book.y[test]).sum())}
-            facts = {key: fold.facts.get(key) for key in ("fit_seconds", "engine", "converged")}
+            facts = {"fit_seconds": fold.fit_seconds, "engine": fold.engine, "converged": fold.converged}
             row = {"model": name, "period": self._labels[period], **counts, **facts, "error": fold.error}
-            rows.append(row | fold.facts.get("parameters", {}))
+            rows.append(row | fold.parameters)
         return pd.DataFrame(rows).astype({"fit_seconds": float})
 
     @cached_property
     def failures(self) -> pd.DataFrame:
         """The folds whose fit or portfolio failed, and why."""
         steps = (("fit", self._folds), ("portfolio", self._portfolios))
-        label = self._book.calendar.label
+        label = self.book.calendar.label
         rows = [(m, label(p), step, f.error) for step, folds in steps for (m, p), f in folds.items() if f.error]
         return pd.DataFrame(rows, columns=["model", "period", "step", "error"])
 
     @cached_property
     def warnings(self) -> pd.DataFrame:
         """Every warning, with its model and period unless it is about the whole run."""
-        rows: list[tuple[Any, ...]] = [(None, None, message) for message in self.config["warnings"]]
+        rows: list[tuple[Any, ...]] = [(None, None, message) for message in self.manifest.warnings]
         for (name, period), fold in self._all_folds.items():
-            own = fold.facts.get("warnings", ())
+            own = fold.warnings
             if period not in self._labels:
                 own = [f"This period could not help to size the shock. {fold.error}"] if fold.error else []
-            rows += [(name, self._book.calendar.label(period), message) for message in own]
+            rows += [(name, self.book.calendar.label(period), message) for message in own]
         return pd.DataFrame(rows, columns=["model", "period", "message"], dtype=object)
 
     @cached_property
     def trials(self) -> pd.DataFrame:
         """Every trial of every fold's search."""
-        found = ((m, self._labels[p], fold.facts.get("trials", ())) for (m, p), fold in self._folds.items())
+        found = ((m, self._labels[p], fold.trials) for (m, p), fold in self._folds.items())
         return pd.DataFrame([{"model": m, "period": p, **trial} for m, p, trials in found for trial in trials])
 
     @cached_property
     def cohorts(self) -> pd.DataFrame:
         """For each test period and each earlier cohort of defaults: its loans, and how many were still `open`."""
-        book, rows = self._book, []
+        book, rows = self.book, []
         for period, label in self._labels.items():
             window = book.in_window(period)
             counts = pd.Series(book.known_from[window] >= period).groupby(book.period[window]).agg(["size", "sum"])
@@ -144,14 +149,14 @@ class BacktestResult:
     @cached_property
     def portfolio(self) -> pd.DataFrame:
         """With `exposure=`: each period's realised and forecast loss. `shock_errors` counts what sized the shock."""
-        book, rows = self._book, []
+        book, rows = self.book, []
         for (name, period), fold in self._portfolios.items():
             if not fold.error and book.exposure is not None:
                 test, losses = book.testing(period), fold.arrays["losses"]
                 test, band = test[~np.isnan(book.y[test])], np.quantile(losses, list(_BAND.values()))
                 totals = book.exposure[test].sum(), book.exposure[test] @ book.y[test], losses.mean(), losses.std()
                 tail = losses[losses >= band[-1]].mean()
-                rows.append((name, self._labels[period], *totals, *band, tail, fold.facts["shock_errors"]))
+                rows.append((name, self._labels[period], *totals, *band, tail, fold.shock_errors))
         columns = ["model", "period", "exposure", "realised", "mean", "sd", *_BAND, "es99", "shock_errors"]
         return pd.DataFrame(rows, columns=columns)
 
@@ -159,7 +164,7 @@ class BacktestResult:
 
     def _scored(self, weight: str) -> pd.DataFrame:
         check_choice("weight", weight, ("loans", "exposure"))
-        if weight == "exposure" and self._book.exposure is None:
+        if weight == "exposure" and self.book.exposure is None:
             raise InputError("weight='exposure' needs a backtest that was run with exposure=.")
         rows = self._rows[self._rows["y"].notna()]
         return rows.assign(
@@ -226,10 +231,11 @@ class BacktestResult:
 
     def _own(self, name: str, period: Any = None) -> dict[int, Fold]:
         check_choice("model", name, self.models)
-        wanted = None if period is None else self._book.calendar.period(period, "period")
+        wanted = None if period is None else self.book.calendar.period(period, "period")
         own = {p: f for (m, p), f in self._folds.items() if m == name and not f.error and wanted in (None, p)}
         if not own:
-            raise InputError(f"{name!r} has no forecast{f' for {period}' * (period is not None)}. See `folds`.")
+            when = "" if period is None else f" for {period}"
+            raise InputError(f"{name!r} has no forecast{when}. See `folds`.")
         return own
 
     def _history(self, name: str) -> dict[int, Fold]:
@@ -238,33 +244,33 @@ class BacktestResult:
     def model(self, name: str, period: Any = None) -> Any:
         """The fitted model of a test period, by default the last."""
         fold = list(self._own(name, period).values())[-1]
-        if "model" not in fold.arrays:
+        if not fold.has_model:
             raise InputError(f"{name!r} is not one of this package's estimators, so only its forecasts are kept.")
         return fold.model()
 
     def shock(self, name: str) -> Shock:
         """The shock for the period after the last, from all of a model's errors, for `simulate_portfolio`."""
         check_choice("model", name, self.models)
-        errors = earlier_errors(self._book, self._history(name), np.finfo(float).max)
+        errors = earlier_errors(self.book, self._history(name), np.finfo(float).max)
         if not errors:
             raise InputError(f"{name!r} has no scored predictive distribution to size a shock from.")
         return Shock.from_errors(errors)
 
     def _distribution(self, name: str, period: Any = None) -> tuple[Array, _Pooled | None]:
         """The positions of a model's scored loans, and their distributions, if it has them."""
-        own, book = self._own(name, period), self._book
+        own, book = self._own(name, period), self.book
         known = {p: ~np.isnan(book.y[book.testing(p)]) for p in own}
         rows = np.concatenate([book.testing(p)[known[p]] for p in own])
         if not all(fold.has_distribution for fold in own.values()):
             return rows, None
-        return rows, _Pooled([fold.forecast().distribution()[known[p]] for p, fold in own.items()])
+        return rows, _Pooled([forecast_of(fold, book, p).distribution()[known[p]] for p, fold in own.items()])
 
     def forecasts(self, name: str, period: Any = None) -> tuple[Array, Any]:
         """The scored loans' `y` and predictive distribution, for the validators' tests and the plots."""
         rows, pooled = self._distribution(name, period)
         if pooled is None:
             raise InputError(f"{name!r} has no predictive distribution that is kept. See `predictions` for its means.")
-        return self._book.y[rows], pooled if period is None else pooled.parts[0]
+        return self.book.y[rows], pooled if period is None else pooled.parts[0]
 
     def validation(self, name: str, period: Any = None, n_sims: int = 1000) -> dict[str, pd.DataFrame]:
         """The validators' tables, by function name, on the defaults of one test period or of all.
@@ -272,7 +278,7 @@ class BacktestResult:
         The simulated p-value draws each period with its own shock, and periods independently.
         """
         check_integer("n_sims", n_sims, 2)
-        own, book, (rows, distribution) = self._own(name, period), self._book, self._distribution(name, period)
+        own, book, (rows, distribution) = self._own(name, period), self.book, self._distribution(name, period)
 
         def simulate(loadings: Any) -> Array:
             total = np.zeros((n_sims, loadings.shape[0]))
@@ -280,28 +286,27 @@ class BacktestResult:
                 test, errors = book.testing(when), earlier_errors(book, self._history(name), when)
                 spread = np.zeros((loadings.shape[0], len(test)))
                 spread[:, ~np.isnan(book.y[test])] = loadings.tocsc()[:, book.period[rows] == when].toarray()
-                total += Simulating(fold, when, self.config["seed"], n_sims, errors, True).sums(spread)
+                total += Simulating(fold, when, self.manifest.draws.seed, n_sims, errors, True).sums(book, spread)
             return total
 
         mean = self._rows.loc[self._rows["model"] == name, "mean"].loc[rows].to_numpy()
         exposure = None if book.exposure is None else book.exposure[rows]
-        return validation.all_tables(
+        return measures.all_tables(
             book.y[rows], mean, exposure, distribution, None if distribution is None else simulate
         )
 
-    def _quietly(self, by: str | None = None) -> pd.DataFrame:
-        """The summary, for a table or a page that shows failures itself."""
-        if by not in self._summaries:
-            with collect_warnings():
-                self._summaries[by] = self.summary(by)
-        return self._summaries[by]
-
     def __repr__(self) -> str:
-        table = self._quietly()[[*scoreboard.SCORES, "n_periods", "note"]].to_string(float_format="{:.4f}".format)
+        table = quiet_summary(self)[[*scoreboard.SCORES, "n_periods", "note"]].to_string(float_format="{:.4f}".format)
         return f"Backtest of {self.periods[0]} to {self.periods[-1]}\n{table}"
 
     def _repr_html_(self) -> str:
-        return str(self._quietly().to_html(float_format="{:.4g}".format, na_rep=""))
+        return str(quiet_summary(self).to_html(float_format="{:.4g}".format, na_rep=""))
+
+
+def quiet_summary(result: BacktestResult, by: str | None = None) -> pd.DataFrame:
+    """The summary, for a table or a page that shows failures itself."""
+    with collect_warnings():
+        return result.summary(by)
 
 
 def load_backtest(path: PathArg) -> BacktestResult:
@@ -309,6 +314,8 @@ def load_backtest(path: PathArg) -> BacktestResult:
     folder = Folder(path)
     manifest, frame = folder.manifest()
     with collect_warnings():
-        book = Book(frame, Setup(**manifest["setup"]))
-    folds, portfolios = ({(m, p): folder.get(key) for m, p, key in manifest[part]} for part in ("folds", "portfolios"))
+        book = Book(manifest.roles.loans(used_columns(frame, manifest.roles)), manifest.window)
+    folds, portfolios = (
+        {job: folder.get(key) for job, key in keys.items()} for keys in (manifest.folds, manifest.portfolios)
+    )
     return BacktestResult(book, frame, manifest, folds, portfolios)

@@ -11,43 +11,39 @@ from zoctn_gpb import _columns
 from zoctn_gpb._runtime import blocks, limit_threads, progress, thread_map
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, check_choice, check_integer, check_number, warn
-from zoctn_gpb.evaluation.shock import Shock
-from zoctn_gpb.gp.posterior import Posterior
 from zoctn_gpb.inputs.column import MOST_CATEGORIES
-from zoctn_gpb.models.base import Estimator, require_ours
-from zoctn_gpb.models.predictor import Forecast
+from zoctn_gpb.models.base import Estimator, fitted_model
+from zoctn_gpb.models.contract import LOANS_AT_ONCE, Forecast
+from zoctn_gpb.portfolio.shock import Shock
 
 THIN_TAILS = (
     "There is no shock common to the whole period, so the tails are too thin. "
     "Pass shock=estimate_shock(model, X, y, coords), with the training data."
 )
-_SIMULATIONS, _LOANS = 125, 512  # a block of draws that stays in the cache
+_SIMULATIONS = 125  # in a block of draws that stays in the cache
+_MOST_SUMS = 2e8  # of segments times simulations: 1.6 GB
 
 
 def simulate_sums(
     forecast: Forecast,
-    posterior: Posterior | None,
+    joint: bool,
     loadings: Any,
     n_sims: int,
     seed: Any,
     shock: Shock | None,
     verbose: bool = False,
 ) -> Array:
-    """Draws of ``loadings @ y``, of shape (n_sims, sums). Without `posterior`, each loan draws its own GP value."""
-    joint = None if posterior is None or forecast.cells is None else posterior.joint_error(forecast.cells)
-    distribution = forecast.distribution() if joint is None else forecast.conditional()
-    loadings = sparse.csc_array(loadings)
-    pieces = [(part, distribution[part], loadings[:, part]) for part in blocks(len(distribution), _LOANS)]
+    """Draws of ``loadings @ y``, of shape (n_sims, sums). Unless `joint`, loans share nothing but the shock."""
+    sampler, loadings = forecast.sampler(joint), sparse.csc_array(loadings)
+    pieces = [loadings[:, part] for part in blocks(loadings.shape[1], LOANS_AT_ONCE)]
     batches, out = blocks(n_sims, _SIMULATIONS), np.zeros((n_sims, loadings.shape[0]))
 
     def simulate(job: tuple[slice, np.random.Generator]) -> None:
         rows, rng = job
         size = rows.stop - rows.start
         common = np.zeros((size, 1)) if shock is None else shock.draw(rng, size)[:, None]
-        field = None if joint is None else joint.draw(rng, size) + common
-        for part, own, weights in pieces:
-            shift = common if field is None or forecast.cell is None else field.take(forecast.cell[part], axis=1)
-            out[rows] += (weights @ own._draw(rng, own.mu + shift).T).T
+        for weights, draws in zip(pieces, sampler(rng, common), strict=True):
+            out[rows] += (weights @ draws.T).T
         bar.update(size)
 
     with progress(n_sims, "Simulating", "draw", verbose) as bar:
@@ -146,18 +142,18 @@ def simulate_portfolio(
     n_jobs : int, optional
         The most threads. The result does not depend on it.
     """
-    require_ours(model, distribution=True)
+    fitted_model(model, distribution=True)
     check_integer("n_sims", n_sims, 2, 100_000_000)
     check_choice("dependence", dependence, ("joint", "independent"))
     _columns.check_aligned(X=X, exposure=exposure, segments=segments)
     amounts, shock = _columns.amounts(exposure, "exposure"), Shock.given(shock)
     groups = _columns.groups(np.full(len(amounts), "all") if segments is None else segments, "segments")
-    if (count := len(groups.categories)) > MOST_CATEGORIES or count * n_sims > 2e8:
+    if (count := len(groups.categories)) > MOST_CATEGORIES or count * n_sims > _MOST_SUMS:
         raise InputError(f"{count:,} segments are too many for {n_sims:,} simulations. Group them.")
     with limit_threads(model.n_jobs if n_jobs is None else n_jobs):
-        posterior = model._predictor.fit.posterior if dependence == "joint" else None
+        forecast, joint = model.forecast(X, coords), dependence == "joint"
         loadings = by_segment(groups.codes, count, amounts)
-        sums = simulate_sums(model._forecast(X, coords), posterior, loadings, n_sims, random_state, shock, verbose)
+        sums = simulate_sums(forecast, joint, loadings, n_sims, random_state, shock, verbose)
     table = pd.DataFrame(
         {"loans": np.bincount(groups.codes, minlength=count), "exposure": np.bincount(groups.codes, amounts, count)},
         index=groups.categories.rename("segment"),

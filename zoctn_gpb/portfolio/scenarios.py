@@ -10,10 +10,14 @@ from scipy.special import ndtri
 
 from zoctn_gpb import _columns
 from zoctn_gpb._tables import table
+from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, check_number, collect_warnings, listing, warn
-from zoctn_gpb.evaluation.portfolio import THIN_TAILS
-from zoctn_gpb.evaluation.shock import Shock
-from zoctn_gpb.models.base import Estimator, require_ours
+from zoctn_gpb.models.base import Estimator, fitted_model
+from zoctn_gpb.models.contract import FittedModel
+from zoctn_gpb.portfolio.shock import Shock
+from zoctn_gpb.portfolio.simulation import THIN_TAILS
+
+_GRID = 50  # standard deviations at which the shock's quantile is solved for; loans lie between
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +45,11 @@ def _outlook(lgds: dict[Any, Any], X: Any, amounts: Any) -> Outlook:
     return Outlook(loans, pd.DataFrame({"loss": losses, "lgd": losses / amounts.sum()}))
 
 
-def _changed(model: Estimator, X: Any, name: Any, changes: Any) -> pd.DataFrame:
+def _changed(fitted: FittedModel, X: Any, name: Any, changes: Any) -> pd.DataFrame:
     """X under one scenario, with a warning for each feature that it takes beyond the training data."""
     if not isinstance(changes, Mapping):
         raise InputError(f"The scenario {name!r} must be a dict of feature: new value or function; {{}} for no change.")
-    schema = model._predictor.schema
+    schema = fitted.intake.schema
     before = schema.select(X)
     after = before.copy()
     for key, change in changes.items():
@@ -55,7 +59,7 @@ def _changed(model: Estimator, X: Any, name: Any, changes: Any) -> pd.DataFrame:
             _columns.check_aligned(X=before, **{f"{feature} in the scenario {name!r}": value})
         after[feature] = value
     old, new = schema.encode(before), schema.encode(after)
-    beyond = "trees are flat there" if model._predictor.design is None else "the model extrapolates there"
+    beyond = "the model extrapolates there" if fitted.describe().extrapolates else "trees are flat there"
     for j, column in enumerate(schema.columns):
         low, high = column.low, column.high
         moved = old[:, j] != new[:, j]
@@ -88,7 +92,7 @@ def scenario_losses(
     weights : dict, optional
         The scenarios' probabilities. They add the condition "weighted", as IFRS 9 and CECL ask.
     """
-    require_ours(model)
+    fitted = fitted_model(model)
     _columns.check_aligned(X=X, exposure=exposure)
     amounts = _columns.amounts(exposure, "exposure")
     if not isinstance(scenarios, Mapping) or not scenarios or "weighted" in scenarios:
@@ -100,8 +104,8 @@ def scenario_losses(
             check_number(f"The weight of {name!r}", weight, 0, 1, ends="[]")
         if abs(sum(weights.values()) - 1) > 1e-6:
             raise InputError(f"The scenarios' weights sum to {sum(weights.values()):g}. They must sum to 1.")
-    frames = {name: _changed(model, X, name, changes) for name, changes in scenarios.items()}
-    model._read(X, coords)
+    frames = {name: _changed(fitted, X, name, changes) for name, changes in scenarios.items()}
+    fitted.intake.read(X, coords)
     with collect_warnings():  # the loans have been looked at, and each scenario has said where it leaves the data
         lgds = {name: model.predict(frame, coords) for name, frame in frames.items()}
     if weights is not None:
@@ -123,20 +127,21 @@ def downturn_lgd(
     A loan's figure does not depend on the rest of the book. So the total has every place in its downturn at
     once, and lies above the same quantile of the portfolio's loss, unless the book is small.
     """
-    require_ours(model, distribution=True)
+    is_systematic = fitted_model(model, distribution=True).describe().is_systematic
     check_number("quantile", quantile, 0, 1)
     _columns.check_aligned(X=X, exposure=exposure)
-    amounts, shock, forecast = _columns.amounts(exposure, "exposure"), Shock.given(shock), model._forecast(X, coords)
-    if shock is None and forecast.gp_variance is None:
+    amounts, common, forecast = _columns.amounts(exposure, "exposure"), Shock.given(shock), model.forecast(X, coords)
+    if common is None and not is_systematic:
         raise InputError(
             "A model without a GP has no systematic part. Pass shock=estimate_shock(model, X, y, time=...)."
         )
-    sd = np.zeros(len(amounts)) if forecast.gp_variance is None else np.sqrt(forecast.gp_variance)
-    if shock is None:
+    if common is None:
         warn(THIN_TAILS)
-        shift = ndtri(quantile) * sd
-    else:
-        grid = np.linspace(sd.min(initial=0), sd.max(initial=0), 50)
-        shift = np.interp(sd, grid, [shock.quantile(quantile, own**2) for own in grid])
-    lgds = {"expected": forecast.distribution().mean(), "downturn": forecast.conditional().shifted(shift).mean()}
-    return _outlook(lgds, X, amounts)
+
+    def shift(sd: Array) -> Array:
+        if common is None:
+            return ndtri(quantile) * sd
+        grid = np.linspace(sd.min(initial=0), sd.max(initial=0), _GRID)
+        return np.interp(sd, grid, [common.quantile(quantile, own**2) for own in grid])
+
+    return _outlook({"expected": forecast.distribution().mean(), "downturn": forecast.mean_given(shift)}, X, amounts)

@@ -16,7 +16,7 @@ def test_a_trials_score_is_that_of_its_model_on_the_last_period_at_its_level(met
     found = RandomSearch(4, metric, {"num_leaves": [2, 4, 30]}, prune=False).run(MODEL, X, y, coords)
     best = found.trials.loc[found.trials["score"].idxmin()]
     assert found.model.n_estimators_ == found.params["n_estimators"] == best["n_estimators"]
-    assert found.model._record["n_rows"] == 2500 and not hasattr(MODEL, "engine_")
+    assert found.model.fitted_.record.n_rows == 2500 and not hasattr(MODEL, "engine_")
     settings = {"num_leaves": 8, "min_data_in_leaf": 50, **found.params}
     twin = ZOCTNGPBoost(engine="custom", **settings).fit(X[past], y[past], coords[past])
     forecast = twin.predict_distribution(X[~past], coords[~past])

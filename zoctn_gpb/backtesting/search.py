@@ -11,16 +11,14 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.model_selection import ParameterSampler
 
-from zoctn_gpb import scores
 from zoctn_gpb._runtime import limit_threads, progress
 from zoctn_gpb._typing import Array
-from zoctn_gpb.engines import choice, ensemble, holdout
-from zoctn_gpb.engines.boosting import Groundwork
-from zoctn_gpb.engines.task import Task
+from zoctn_gpb.engines.ensemble import Size
 from zoctn_gpb.errors import EngineError, InputError, check_choice, check_integer, reason
-from zoctn_gpb.models import tree_options
-from zoctn_gpb.models.base import Prepared
+from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models.boost import FractionalBoost
+from zoctn_gpb.models.latent_estimator import Prepared
+from zoctn_gpb.models.tuning import Trials
 
 PAPER_GRID: dict[str, Sequence[Any]] = {
     "learning_rate": [0.001, 0.01, 0.1, 1.0, 10.0],
@@ -30,6 +28,12 @@ PAPER_GRID: dict[str, Sequence[Any]] = {
     "feature_fraction": [0.7, 0.8, 0.9],
     "line_search": [False, True],
 }
+_PACE_ROUNDS = 8  # the latest, over which a trial's pace is measured
+_GENEROSITY = 1.1  # a trial may gain this much more than the leader did, and is pruned only if it still loses
+
+
+def can_tune(model: Any) -> bool:
+    return isinstance(model, FractionalBoost)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +55,7 @@ class _Trial:
     learning_rate: float = math.nan
     curve: Sequence[float] = (math.nan,)  # the best stopping score so far, after each round
     score: float = math.nan
-    size: ensemble.Size | None = None
+    size: Size | None = None
     error: str = ""
 
 
@@ -62,10 +66,10 @@ def _hopeless(curve: Array, rate: float, most: int, leader: _Trial) -> bool:
     rule, would cut every slow learner.
     """
     done, target = len(curve) - 1, leader.curve[-1]
-    horizon = 2 * done + 0.5 / rate
-    by_pace = (curve[-9] - curve[-1]) / 8 * horizon * -math.expm1((done - most) / horizon)
+    horizon = 2 * done + 0.5 / rate  # rounds over which the pace dies away: slower for old and for cautious trials
+    by_pace = (curve[-1 - _PACE_ROUNDS] - curve[-1]) / _PACE_ROUNDS * horizon * -math.expm1((done - most) / horizon)
     now, end = np.interp([done * rate, most * rate], np.arange(len(leader.curve)) * leader.learning_rate, leader.curve)
-    return bool(curve[-1] - max(by_pace, 1.1 * (now - end)) > target)
+    return bool(curve[-1] - max(by_pace, _GENEROSITY * (now - end)) > target)
 
 
 @dataclass(frozen=True)
@@ -128,66 +132,53 @@ class RandomSearch:
         verbose: bool = False,
     ) -> SearchResult:
         """Tune a copy of `model`, and fit it on all rows. Without time, a random fifth of the rows validates."""
-        if not isinstance(model, FractionalBoost):
+        if not can_tune(model):
             raise InputError(f"Only boosted models have options to search, not {type(model).__name__}.")
-        prepared = model._prepare(X, y, coords, sample_weight, time)
+        prepared = model.prepare(Loans(X, y, coords, sample_weight, time))
         with progress(self.n_trials, "Searching", "trial", verbose) as bar:
-            return self._run(model, prepared, prepared.within_reach(), bar.update)
+            return self._search(model, prepared, prepared.within_reach(), bar.update)
 
-    def _candidates(self) -> list[dict[str, Any]]:
+    def learn(self, model: FractionalBoost, loans: Loans, prefer_native: bool, tick: Callable[[], Any]) -> SearchResult:
+        """As `run`, for a backtest's fold. `tick` is called after each trial."""
+        return self._search(model, model.prepare(model.offered(loans)), prefer_native, tick)
+
+    def candidates(self) -> list[dict[str, Any]]:
+        """Each trial's settings. The first are the model's own."""
         grid = dict(self.grid or PAPER_GRID)
         size = math.prod(math.inf if hasattr(values, "rvs") else len(values) for values in grid.values())
         count = int(min(self.n_trials - 1, size))
         return [{}, *(ParameterSampler(grid, count, random_state=self.random_state) if count else ())]
 
-    def _trial(
-        self, model: FractionalBoost, prepared: Prepared, base: Groundwork, settings: Any, leader: _Trial | None
-    ) -> _Trial:
-        candidate, held, likelihood = clone(model).set_params(**settings), base.held_out, base.task.likelihood
-        candidate._check_options()
-        options = tree_options.build(candidate, prepared.schema, prepared.task)
-        most, rate, pruned = min(self.max_rounds, model.n_estimators or self.max_rounds), options.learning_rate, False
-        assert held is not None
+    def _trial(self, trials: Trials, settings: dict[str, Any], leader: _Trial | None) -> _Trial:
+        most = min(self.max_rounds, trials.model.n_estimators or self.max_rounds)
+        rate, pruned = settings.get("learning_rate", trials.model.learning_rate), False
 
         def go_on(history: list[float]) -> bool:
             nonlocal pruned
-            if self.prune and leader is not None and len(history) > 8:
+            if self.prune and leader is not None and len(history) > _PACE_ROUNDS:
                 pruned = _hopeless(np.fmin.accumulate(history), rate, most, leader)
             return not pruned
 
-        run = choice.run(model.engine, base.task, options, False, lambda name: ensemble.ENGINES[name](base, options))
-        measure = (
-            holdout.SquaredError(likelihood, held) if self.metric == "mse" else holdout.LogScore(likelihood, held, True)
-        )
-        (best,), history = ensemble.stop_early([(run, measure)], most, self.patience, go_on)
+        history, assess = trials.run(settings, self.metric, most, self.patience, go_on)
         trial = _Trial(settings, "pruned", rate, np.fmin.accumulate(history).tolist())
         if pruned:
             return trial
-        found = ensemble.assess(run, best)
-        size = ensemble.Size(best.number, ensemble.widening([found]))
-        forecast = found.forecast(likelihood, size.widening)
-        by_mean = self.metric == "mse" or not likelihood.is_density
-        values = (held.y - forecast.mean()) ** 2 if by_mean else getattr(scores, self.metric)(held.y, forecast)
-        return replace(trial, status="complete", score=float(np.average(values, weights=held.weight)), size=size)
+        score, size = assess()
+        return replace(trial, status="complete", score=score, size=size)
 
     def _race(
-        self, model: FractionalBoost, prepared: Prepared, task: Task, candidates: list[Any], tick: Callable[[], Any]
+        self, trials: Trials, candidates: list[Any], tick: Callable[[], Any]
     ) -> tuple[_Trial, list[dict[str, Any]]]:
-        when = task.data.time
-        held = when == when.max() if when is not None else np.zeros(len(task.data.y), bool)
-        if not 5 <= held.sum() <= len(held) - 20:  # no periods, or too few rows on one side
-            held = holdout.choose(task.data, task.seed)
-        base, leader = Groundwork(task.take(~held), task.data.take(held)), None
-        rows: list[dict[str, Any]] = []
+        leader, rows = None, list[dict[str, Any]]()
         for settings in candidates:
             start = clock.perf_counter()
             try:
-                trial = self._trial(model, prepared, base, settings, leader)
+                trial = self._trial(trials, settings, leader)
             except Exception as error:
                 trial = _Trial(settings, "failed", error=reason(error))
             if trial.score < (math.inf if leader is None else leader.score):
                 leader = trial
-            shown = {name: getattr(model, name) for name in self.grid or PAPER_GRID} | settings
+            shown = {name: getattr(trials.model, name) for name in self.grid or PAPER_GRID} | settings
             outcome = {"status": trial.status, "score": trial.score, "n_estimators": trial.size and trial.size.rounds}
             cost = {"rounds_run": len(trial.curve) - 1, "seconds": clock.perf_counter() - start, "error": trial.error}
             rows.append({"trial": len(rows), **shown, **outcome, **cost})
@@ -196,19 +187,15 @@ class RandomSearch:
             raise EngineError(f"Every trial of the search failed. The first: {rows[0]['error']}")
         return leader, rows
 
-    def _run(
+    def _search(
         self, model: FractionalBoost, prepared: Prepared, prefer_native: bool, tick: Callable[[], Any]
     ) -> SearchResult:
-        task = tuned_on = prepared.task
-        if self.copy_spatial and prepared.geometry.kind == "spatiotemporal" and task.data.points is not None:
-            fixed = {name: value for name, value in task.gp.fixed.items() if name != "time_range"}
-            data = replace(task.data, points=task.data.points[:, 1:])
-            tuned_on = replace(task, data=data, gp=replace(task.gp, fixed=fixed))
+        spatial = self.copy_spatial and prepared.geometry.kind == "spatiotemporal"
         with limit_threads(model.n_jobs):
-            best, rows = self._race(model, prepared, tuned_on, self._candidates(), tick)
-            if tuned_on is not task:  # the number of trees and sigma's correction are the model's own
-                best = self._race(model, prepared, task, [best.settings], lambda: None)[0]
+            best, rows = self._race(Trials(model, prepared, spatial), self.candidates(), tick)
+            if spatial:  # the number of trees and sigma's correction are the model's own
+                best = self._race(Trials(model, prepared), [best.settings], lambda: None)[0]
         assert best.size is not None
         params = {**best.settings, "n_estimators": best.size.rounds}
-        tuned = clone(model).set_params(**params)._fit(prepared, prefer_native, widening=best.size.widening)
+        tuned = clone(model).set_params(**params).fit_prepared(prepared, prefer_native, widening=best.size.widening)
         return SearchResult(tuned, params, pd.DataFrame(rows))

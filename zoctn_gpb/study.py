@@ -13,9 +13,9 @@ from scipy.special import expit, softmax
 from zoctn_gpb import scores
 from zoctn_gpb._runtime import progress
 from zoctn_gpb._typing import Array
+from zoctn_gpb.backtesting import workers
 from zoctn_gpb.distributions import LIKELIHOODS, ZOCTN, CensoredBeta, CensoredGamma, Distribution
 from zoctn_gpb.errors import EngineError, check_integer, collect_warnings
-from zoctn_gpb.evaluation import workers
 from zoctn_gpb.models.linear import FractionalLinear
 
 METRICS = ["seconds", "bic", "mse", "log_score", "crps", "ae_zero", "ae_one"]

@@ -1,0 +1,96 @@
+"""A backtest's loans, checked once, and which of them each fold may see."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zoctn_gpb import _columns
+from zoctn_gpb._typing import Array
+from zoctn_gpb.backtesting.settings import Window
+from zoctn_gpb.backtesting.windows import Calendar
+from zoctn_gpb.errors import InputError, warn
+from zoctn_gpb.inputs import target
+from zoctn_gpb.inputs.geometry import DAY_NUMBERS
+from zoctn_gpb.inputs.loans import Loans
+
+FEWEST_TO_HINDCAST = 50  # loans before a period, for its error to say anything about the model
+_LAST_YEAR = 2300
+
+
+def _amounts(column: pd.Series | None) -> Array | None:
+    return None if column is None else _columns.amounts(column, f"The column {column.name!r}")
+
+
+class Book:
+    """The parts of `loans` are pandas', named for errors, and its `coords` are (x, y).
+
+    `y` is NaN for a loan with no loss yet, which only `loans.resolved` allows.
+    """
+
+    def __init__(self, loans: Loans, window: Window, first_test: Any = None) -> None:
+        if not len(loans.y):
+            raise InputError("The data have no rows.")
+        self.calendar, self.period = Calendar.read(loans.time, window.freq, first_test)
+        self.window, self.places, self._X = replace(window, freq=self.calendar.freq), loans.coords, loans.X
+        self.waits_for_workouts, what = loans.resolved is not None, f"The target {loans.y.name!r}"
+        if not self.waits_for_workouts and (missing := loans.y.isna().to_numpy()).any():
+            raise InputError(
+                f"{what} is missing (NaN) in {_columns.rows(loans.y, missing)}. Drop those rows, "
+                "or, if their workouts are still open, name the column of end dates as `resolved`."
+            )
+        self.y = _columns.shares(loans.y, what, allow_missing=True)
+        target.enough(self.y[~np.isnan(self.y)])
+        self.known_from = self.period.astype(float)
+        if self.waits_for_workouts:
+            self.known_from = self.calendar.resolved(loans.resolved, self.period)
+            if undated := np.sum(np.isinf(self.known_from) & ~np.isnan(self.y)):
+                warn(
+                    f"{undated:,} rows have a loss but no {loans.resolved.name!r}. "
+                    "They are scored, but never trained on."
+                )
+            self.known_from[np.isnan(self.y)] = np.inf
+        self.exposure, self.weight = _amounts(loans.exposure), _amounts(loans.weight)
+        for name, column in () if self.places is None else self.places.items():
+            _columns.complete(column, _columns.numbers(column, f"The coordinate {name!r}"), f"The coordinate {name!r}")
+
+    def in_window(self, period: int) -> Array:
+        end = period - self.window.gap
+        return (self.period < end) & (self.period >= end - (self.window.length or np.inf))
+
+    def training(self, period: int) -> Array:
+        return np.flatnonzero(self.in_window(period) & (self.known_from < period))
+
+    def testing(self, period: int) -> Array:
+        return np.flatnonzero(self.period == period)
+
+    def loans(self, rows: Array) -> Loans:
+        """Some rows as a model is offered them. Their time is that of their period, and leads their coordinates."""
+        time = self.calendar.time(self.period)
+        some = Loans(self._X, self.y, self.places, self.weight, time, self.exposure).take(rows)
+        if some.coords is None:
+            return some
+        coords = some.coords.copy()
+        coords.insert(0, "period" if "time" in coords else "time", some.time)
+        return replace(some, coords=coords)
+
+    def test_periods(self, first_test: Any, last_test: Any) -> list[int]:
+        present, label = np.unique(self.period), self.calendar.label
+        first = self.calendar.period(first_test, "first_test")
+        last = present[-1] if last_test is None else self.calendar.period(last_test, "last_test", end=True)
+        span = f"The data run from {label(present[0])} to {label(present[-1])}."
+        if self.calendar.freq is None and first < _LAST_YEAR and DAY_NUMBERS[0] < present[0] < DAY_NUMBERS[1]:
+            raise InputError(f"{span} Those look like a spreadsheet's day numbers. Format the time column as dates.")
+        periods = [int(period) for period in present if first <= period <= last]
+        if not periods:
+            raise InputError(f"No rows lie from first_test ({label(first)}) to last_test ({label(last)}). {span}")
+        for period in periods:
+            if not len(self.training(period)):
+                known = " that was resolved by then" if self.waits_for_workouts else ""
+                or_else = "" if self.window.length is None else ", or a longer window"
+                raise InputError(
+                    f"The test period {label(period)} has nothing before it to train on{known}. {span} "
+                    f"Choose a later first_test{or_else}."
+                )
+        return periods

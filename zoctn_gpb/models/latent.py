@@ -1,0 +1,163 @@
+"""A fitted model of a latent mean: trees or a linear predictor, and perhaps a GP. It is plain data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Self
+
+import numpy as np
+
+from zoctn_gpb._typing import Array
+from zoctn_gpb.distributions import LIKELIHOODS, Likelihood
+from zoctn_gpb.distributions.zoctn import SplineLikelihood
+from zoctn_gpb.engines import trees
+from zoctn_gpb.engines.rows import limited
+from zoctn_gpb.engines.task import Fit
+from zoctn_gpb.inputs.geometry import Geometry
+from zoctn_gpb.inputs.intake import Batch, Intake
+from zoctn_gpb.inputs.schema import Schema
+from zoctn_gpb.models import latent_storage
+from zoctn_gpb.models.contract import Contributions, Description, FittedModel, Stored
+from zoctn_gpb.models.design import Design
+from zoctn_gpb.models.latent_forecast import GPForecast, LatentForecast
+from zoctn_gpb.models.records import BoostRecord, LinearRecord
+
+GP = "Gaussian process"
+_LEAST_TOTAL = 1e-7  # at which a chord is taken, where a row's contributions cancel
+
+
+def _rescaled(values: Array, change: Callable[[Array], Array]) -> Array:
+    """Multiply each row so that it sums to `change` of its sum: the slope of the chord, which keeps every sign."""
+    total = values.sum(axis=1)
+    total = np.where(np.abs(total) < _LEAST_TOTAL, _LEAST_TOTAL, total)
+    return values * (change(total) / total)[:, None]
+
+
+def _listed(values: dict[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
+
+
+@dataclass(frozen=True)
+class LatentModel(FittedModel):
+    """A linear model has a `design`, and its `fit.level` is its predictor at the means of its terms."""
+
+    schema: Schema
+    geometry: Geometry
+    likelihood_name: str
+    knots: Array | None
+    fit: Fit
+    record: BoostRecord | LinearRecord
+    design: Design | None = None
+    has_varying_sigma: bool = False
+
+    @cached_property
+    def _intake(self) -> Intake:
+        return Intake(self.schema, self.geometry, None if self.fit.posterior is None else self.fit.posterior.cells)
+
+    @property
+    def intake(self) -> Intake:
+        return self._intake
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return LIKELIHOODS[self.likelihood_name] if self.knots is None else SplineLikelihood(self.knots)
+
+    @property
+    def kernel_params(self) -> dict[str, float]:
+        return {} if self.fit.posterior is None else self.fit.posterior.kernel.params()
+
+    @property
+    def usual_covariance(self) -> str:
+        """Under a quasi-likelihood only the sandwich is valid."""
+        return "observed" if self.likelihood.is_density else "sandwich"
+
+    def _sum(self, matrix: Array, coef: Array, text: str) -> Array:
+        if self.design is not None:
+            return self.design.effects(matrix, coef).sum(axis=1)
+        return self.schema.averaged_over_blanks(partial(trees.predict, text), matrix)
+
+    def _shares_of_sum(self, matrix: Array, coef: Array, text: str) -> tuple[Array, Array]:
+        """Exact SHAP values of `_sum`, and their base values."""
+        if self.design is not None:
+            return self.design.effects(matrix, coef), np.zeros(len(matrix))
+        values = self.schema.averaged_over_blanks(partial(trees.contributions, text), matrix)
+        return values[:, :-1], values[:, -1]
+
+    def fixed(self, matrix: Array) -> Array:
+        """The latent mean without the GP."""
+        return self.fit.level + self._sum(matrix, self.fit.coef, self.fit.trees)
+
+    def forecast(self, batch: Batch) -> LatentForecast:
+        fit, gp = self.fit, None
+        parameters: list[float | Array] = list(fit.parameters.values())
+        if fit.scale_trees or len(fit.scale_coef):
+            parameters[0] = parameters[0] * np.exp(limited(self._sum(batch.matrix, fit.scale_coef, fit.scale_trees))[0])
+        if fit.posterior is not None and batch.points is not None:
+            gp = GPForecast.at(fit.posterior, batch.points)
+        return LatentForecast(self.likelihood, parameters, self.fixed(batch.matrix), gp)
+
+    def _of_log_sigma(self, matrix: Array) -> Contributions:
+        values, base = self._shares_of_sum(matrix, self.fit.scale_coef, self.fit.scale_trees)
+        start = limited(base)[0]
+        values = _rescaled(values, lambda total: limited(base + total)[0] - start)
+        return Contributions(values, np.log(self.fit.parameters["sigma"]) + start)
+
+    def contributions(self, batch: Batch, units: str) -> Contributions:
+        if units == "log_sigma":
+            return self._of_log_sigma(batch.matrix)
+        values, base = self._shares_of_sum(batch.matrix, self.fit.coef, self.fit.trees)
+        forecast, found = self.forecast(batch), Contributions(values, self.fit.level + base)
+        if forecast.gp is not None:
+            found = Contributions(np.column_stack([values, forecast.gp.mean]), found.base, {GP: forecast.gp.mean})
+        if units == "latent":
+            return found
+        at_base = forecast.distribution().shifted(found.base - forecast.mu)
+        lgd = at_base.mean()
+        return replace(
+            found, values=_rescaled(found.values, lambda total: at_base.shifted(total).mean() - lgd), base=lgd
+        )
+
+    def _describe_any(self) -> Description:
+        fit, kernel, converged = self.fit, self.kernel_params, self.fit.converged and not self.fit.run_off
+        facts = {
+            "Likelihood": f"{self.likelihood.title}: {_listed(fit.parameters)}".rstrip(": "),
+            "Gaussian process": f"{self.geometry.kind}: {_listed(kernel)}" if kernel else "none",
+            "Data": f"{self.record.n_rows:,} rows, {len(self.schema.names)} features",
+            "Engine": fit.engine,
+            "Converged": "yes" if converged else "NO",
+        }
+        return Description(
+            facts,
+            fit.parameters | {f"gp_{name}": value for name, value in kernel.items()},
+            fit.engine,
+            converged,
+            has_distribution=self.likelihood.is_density,
+            is_systematic=fit.posterior is not None,
+            extrapolates=self.design is not None,
+            units=("latent", "lgd", "log_sigma") if self.has_varying_sigma else ("latent", "lgd"),
+            gp=fit.posterior,
+        )
+
+    def describe(self) -> Description:
+        common, fit, record = self._describe_any(), self.fit, self.record
+        if isinstance(record, BoostRecord):
+            n_trees = trees.count(fit.trees)
+            for_sigma = f", and {trees.count(fit.scale_trees)} for sigma" if self.has_varying_sigma else ""
+            settings = record.settings | {"n_estimators": n_trees, "sigma_correction": record.widening}
+            facts = {"Trees": f"{n_trees}{for_sigma}", **common.facts}
+            return replace(common, facts=facts, parameters=common.parameters | settings)
+        aic, bic = record.aic(fit.log_likelihood), record.bic(fit.log_likelihood)
+        return replace(
+            common,
+            facts=common.facts | {"Log-likelihood": f"{fit.log_likelihood:,.3f} (AIC {aic:,.1f}, BIC {bic:,.1f})"},
+            parameters=common.parameters | ({"aic": aic, "bic": bic} if common.has_distribution else {}),
+            estimates=record.summary(self.usual_covariance),
+            estimates_caption=f"Estimates, with {self.usual_covariance} standard errors.",
+        )
+
+    def store(self) -> Stored:
+        return latent_storage.encode(self)
+
+    @classmethod
+    def restore(cls, stored: Stored) -> Self:
+        return cls(**latent_storage.decode(stored))

@@ -1,0 +1,97 @@
+"""A latent model's fields as plain data, and back. `docs/formats.md` describes them."""
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from zoctn_gpb._typing import Array
+from zoctn_gpb.engines import trees
+from zoctn_gpb.engines.task import Fit
+from zoctn_gpb.gp.kernel import Kernel
+from zoctn_gpb.gp.posterior import Posterior
+from zoctn_gpb.inputs.column import Column
+from zoctn_gpb.inputs.geometry import Geometry
+from zoctn_gpb.inputs.schema import Schema, find_column
+from zoctn_gpb.models.contract import Stored
+from zoctn_gpb.models.design import Design
+from zoctn_gpb.models.records import BoostRecord, LinearRecord
+
+if TYPE_CHECKING:
+    from zoctn_gpb.models.latent import LatentModel
+
+_CELLS, _COVARIANCE = ("cells", "pseudo", "precision"), "covariance_"
+
+
+def encode(model: "LatentModel") -> Stored:
+    posterior, record = model.fit.posterior, dict(vars(model.record))
+    arrays = {} if posterior is None else {name: getattr(posterior, name) for name in _CELLS}
+    arrays |= {f"{_COVARIANCE}{name}": matrix for name, matrix in record.pop("covariances", {}).items()}
+    content = {
+        "record": record,
+        "schema": asdict(model.schema),
+        "geometry": vars(model.geometry),
+        "likelihood": model.likelihood_name,
+        "knots": model.knots,
+        "has_varying_sigma": model.has_varying_sigma,
+        "design": model.design and vars(model.design),
+        "fit": {name: value for name, value in vars(model.fit).items() if name != "posterior"},
+        "gp": posterior and {"kernel": posterior.kernel.params(), "n_neighbors": posterior.n_neighbors},
+    }
+    return Stored(content, arrays)
+
+
+def from_version_1(content: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
+    """It kept only the features' labels and ranges. Its columns have no summary, and so are read as they were."""
+    old, fit, columns = content["schema"], content["fit"], []
+    zero_filled = trees.never_missing(fit["trees"]) | trees.never_missing(fit["scale_trees"])
+    for j, (name, levels, (low, high)) in enumerate(zip(old["names"], old["levels"], old["ranges"])):
+        if levels is None:
+            columns.append(
+                {"name": name, "kind": "measure", "low": low, "high": high, "blank_is_zero": j in zero_filled}
+            )
+        else:
+            columns.append({"name": name, "kind": "category", "levels": levels})
+    in_features = [find_column(own, old["names"], "coord_columns") for own in options["coord_columns"] or ()]
+    return content | {
+        "record": {name: value for name, value in content["record"].items() if name != "columns"},
+        "schema": {"columns": columns, "named": old["named"]},
+        "geometry": content["geometry"] | {"in_features": in_features},
+        "has_varying_sigma": options["scale"] == "covariates",
+    }
+
+
+def _with_tuples(record: dict[str, Any]) -> dict[str, Any]:
+    return {name: tuple(value) if isinstance(value, list) else value for name, value in record.items()}
+
+
+def _posterior(gp: dict[str, Any], arrays: dict[str, Array], width: int) -> Posterior:
+    cells, pseudo, precision = (arrays[name].astype(float) for name in _CELLS)
+    if not cells.shape == (*pseudo.shape, width) == (*precision.shape, width):
+        raise ValueError("the GP's arrays differ in shape")  # compiled loops would not notice
+    return Posterior(Kernel(**gp["kernel"]), cells, pseudo, precision, gp["n_neighbors"])
+
+
+def decode(stored: Stored) -> dict[str, Any]:
+    """The fields of a `LatentModel`, by name."""
+    content, arrays = stored.content, stored.arrays
+    fit, gp, design, knots, schema = (content[key] for key in ("fit", "gp", "design", "knots", "schema"))
+    geometry = Geometry(**_with_tuples(content["geometry"]))
+    fit = fit | {name: np.array(fit[name]) for name in ("coef", "scale_coef")}
+    record: BoostRecord | LinearRecord
+    if design:
+        design = Design(design["names"], *(np.array(design[key]) for key in ("features", "kinds", "means")))
+        covariances = {name.removeprefix(_COVARIANCE): own for name, own in arrays.items() if name not in _CELLS}
+        record = LinearRecord(**content["record"], covariances=covariances)
+    else:
+        record = BoostRecord(**content["record"])
+    return {
+        "schema": Schema(tuple(Column(**_with_tuples(own)) for own in schema["columns"]), schema["named"]),
+        "geometry": geometry,
+        "likelihood_name": content["likelihood"],
+        "knots": knots and np.array(knots),
+        "fit": Fit(**fit, posterior=gp and _posterior(gp, arrays, geometry.width)),
+        "record": record,
+        "design": design,
+        "has_varying_sigma": content["has_varying_sigma"],
+    }
