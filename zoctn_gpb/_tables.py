@@ -64,7 +64,9 @@ def table(X: Any, what: str = "X") -> pd.DataFrame:
         raise InputTypeError("Sparse input is not supported. Pass X.toarray(), or categories as a text column.")
     if isinstance(X, np.ndarray) and X.dtype.names:
         return pd.DataFrame({name: series(X[name], f"The column {name!r}") for name in X.dtype.names})
-    array = X if np.ma.isMaskedArray(X) else np.asarray(X, dtype=object if isinstance(X, list | tuple) else None)
+    array = np.array(X, dtype=object) if isinstance(X, list | tuple) else X
+    if not np.ma.isMaskedArray(array):
+        array = np.asarray(array)
     if array.ndim != 2:
         raise InputError(
             f"{what} must have two dimensions, but has shape {array.shape}. Reshape your data: "

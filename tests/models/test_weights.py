@@ -56,7 +56,7 @@ def test_large_loans_still_set_the_level_beside_a_gp(kind, sites):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_unit_of_amounts_is_of_no_account(kind):
-    X, y, coords, _ = field_data(500, sites=15, periods=3)
+    X, y, coords, _ = field_data(500, sites=10, periods=3)  # all cells are neighbours, so no tie is broken by rounding
     dollars = np.random.default_rng(0).lognormal(11, 1, 500).round()
     one, other = (kind(engine="custom").fit(X, y, coords, weight) for weight in (dollars, dollars / dollars.sum()))
     np.testing.assert_allclose(one.predict(X, coords), other.predict(X, coords), atol=1e-5)

@@ -13,6 +13,13 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, check_choice
 
 
+def _as_written(period: str) -> str:
+    """The frequency of a period such as 2010, 2010Q3 or 2010-07."""
+    if "Q" in period.upper():
+        return "quarter"
+    return "month" if re.fullmatch(r"\d{4}-?\d\d", period) else "year"
+
+
 @dataclass(frozen=True)
 class Calendar:
     """Periods are whole numbers: the time itself, or for dates the count of periods since the year 0."""
@@ -33,9 +40,7 @@ class Calendar:
                     f"{what} is not a whole period in {_columns.rows(column, bad)}. Round it, or give dates."
                 )
             return cls(None), values.astype(np.int64)
-        if freq is None:
-            text = str(first_test).upper()
-            freq = "quarter" if "Q" in text else "month" if re.fullmatch(r"\d{4}-?\d\d", text) else "year"
+        freq = freq or _as_written(str(first_test))
         return cls(freq), _dates.periods(column, freq).astype(np.int64)
 
     @property
@@ -59,7 +64,9 @@ class Calendar:
 
     def label(self, period: int) -> int | str:
         year, part = divmod(int(period), self.per_year)
-        return year if self.per_year == 1 else f"{year}Q{part + 1}" if self.per_year == 4 else f"{year}-{part + 1:02}"
+        if self.freq == "quarter":
+            return f"{year}Q{part + 1}"
+        return f"{year}-{part + 1:02}" if self.freq == "month" else year
 
     def time(self, periods: Array) -> Array:
         """The GP's time. A period's loans share one, so that they pool into cells."""

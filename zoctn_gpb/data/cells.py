@@ -64,9 +64,9 @@ def number(cell: str, decimal: str) -> float | None:
         text = str(int(parts[1]) + int(parts[2]) / int(parts[3]))
     elif not _PLAIN.fullmatch(text):
         return None
-    value = (
-        float(f"{text}e-2") if percent and text.replace(".", "").isdigit() else float(text) / (100 if percent else 1)
-    )
+    value = float(text)
+    if percent:  # an exponent rounds once, where a division would round again
+        value = float(f"{text}e-2") if text.replace(".", "").isdigit() else value / 100
     return -value if negative else value
 
 
@@ -120,7 +120,8 @@ def _date_parts(cell: str, order: str) -> tuple[int, int, int] | None:
         if not months or len(digits) not in (1, 2) or len(digits[-1]) not in (2, 4):
             return None
         day, month, year = digits[0] if len(digits) == 2 else "1", str(months[0]), digits[-1]
-    return int(year) + (0 if len(year) == 4 else 1900 if int(year) > 68 else 2000), int(month), int(day)
+    century = 1900 if int(year) > 68 else 2000
+    return int(year) + (0 if len(year) == 4 else century), int(month), int(day)
 
 
 def _date(cell: str, order: str) -> np.datetime64 | None:

@@ -157,7 +157,9 @@ class Geometry:
         freq = _frequency(frame.iloc[:, 0], values[:, 0]) if in_years else None
         values = _values(frame, freq)
         time = values[:, 0] if values.shape[1] == 3 else None
-        kind = gp if gp != "auto" else "spatial" if time is None else "spatiotemporal"
+        kind = gp
+        if gp == "auto":
+            kind = "spatial" if time is None else "spatiotemporal"
         if kind == "spatiotemporal" and time is None:
             raise InputError("gp='spatiotemporal' needs coords with three columns: (time, x, y).")
         if kind is not None and not np.ptp(values[:, -2:], axis=0).any():

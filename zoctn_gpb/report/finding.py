@@ -42,7 +42,7 @@ def _calibration(tables: dict[str, pd.DataFrame]) -> str:
     worst = tables["pit_reliability"]["residual"].abs().max()
     noise = 1 / np.sqrt(overall["loans"])
     excess = max(abs(coverage - 0.9) / max(0.02, 0.6 * noise), worst / max(0.03, 1.36 * noise))
-    verdict = "well" if excess <= 1 else "only roughly" if excess <= 2 else "not"
+    verdict = next((word for word, most in (("well", 1), ("only roughly", 2)) if excess <= most), "not")
     return (
         f"It is {verdict} calibrated: its 90% intervals held {coverage:.1%} of the loans, and its probabilities "
         f"were off by up to {100 * worst:.1f} points. {level}"

@@ -21,6 +21,12 @@ def is_categorical(explanation: Any, j: int) -> bool:
     return isinstance(explanation.display_data[0, j], str)
 
 
+def _written(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.4g}"
+
+
 def importance(explanation: Any) -> pd.Series:
     """Each feature's mean absolute SHAP value, the largest first."""
     sizes = pd.Series(np.abs(explanation.values).mean(axis=0), list(explanation.feature_names))
@@ -82,9 +88,7 @@ def shap_waterfall(explanation: Any, row: int = 0, most: int = 10, ax: Any = Non
     check_integer("row", row, 0, len(explanation.values) - 1)
     values, base = explanation.values[row], explanation.base_values[row]
     order = np.argsort(-np.abs(values), kind="stable")
-    shown = [
-        v if isinstance(v, str) else f"{v:,.0f}" if abs(v) >= 1e4 else f"{v:.4g}" for v in explanation.display_data[row]
-    ]
+    shown = [_written(value) for value in explanation.display_data[row]]
     labels = [f"{text(explanation.feature_names[j], 26)} = {text(shown[j], 16)}" for j in order[:most]]
     steps = list(values[order[:most]])
     if len(order) > most:

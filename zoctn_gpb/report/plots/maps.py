@@ -94,7 +94,8 @@ def gp_map(
     places, values = gp_values(model, time, what)
     reach = np.abs(values).max()
     low, high = limits or ((-reach, reach) if what == "mean" else (values.min(), reach))
-    label = f"GP {'mean' if what == 'mean' else 'standard deviation'} (latent scale)" if colorbar else None
+    quantity = "mean" if what == "mean" else "standard deviation"
+    label = f"GP {quantity} (latent scale)" if colorbar else None
     names = model.fitted_.intake.geometry.names[-2:] or ("x", "y")
     return _draw(
         places, values, names, ax, label, cmap="coolwarm" if what == "mean" else "viridis", vmin=low, vmax=high

@@ -36,8 +36,9 @@ def looks(names: Sequence[Any]) -> dict[Any, dict[str, Any]]:
     slots: dict[Any, tuple[str, str | None]] = {}
     for name in names:
         family, likelihood, gp = NAMES.get(name) or NAMES.get(f"linear_{name}") or (None, None, None)
-        slot = (family, gp if likelihood in (None, "zoctn") else None if gp else likelihood)
-        if family and not (gp and likelihood not in (None, "zoctn")) and slot not in slots.values():
+        is_zoctn = likelihood in (None, "zoctn")
+        slot = (family, gp if is_zoctn else likelihood)
+        if family and (is_zoctn or not gp) and slot not in slots.values():
             slots[name] = family, slot[1]
     unused = [slot for slot in product(_DASHES, _HUES) if slot not in slots.values()]
     free = cycle(sorted(unused, key=lambda slot: slot[1] in {hue for _, hue in slots.values()}))
