@@ -153,3 +153,14 @@ def test_small_books_hold_out_several_folds(n, count, dated):
     folds = holdout.folds(Data(np.zeros((n, 1)), np.full(n, 0.5), np.ones(n), None, time), 0)
     assert len(folds) == count and np.sum(folds, axis=0).max() == 1
     assert not dated or [set(time[fold]) for fold in folds] == [{4 - k} for k in range(count)]
+
+
+def test_gpboost_grows_its_trees_on_a_map_of_sea_ice():
+    """Simulated: solid in the middle, open water outside, and a sharp edge. GPBoost's own mode search fails on it."""
+    rng = np.random.default_rng(1)
+    grid = np.mgrid[0:40, 0:40].reshape(2, -1).T * 25.0
+    ice = 3.2 - np.hypot(*(grid - 480).T) / 130 + 0.5 * np.sin(grid[:, 0] / 60) * np.cos(grid[:, 1] / 80)
+    y, seen = np.clip(ice + rng.normal(0, 0.01, 1600), 0, 1).round(2), rng.random(1600) < 0.4
+    X = rng.normal(size=(1600, 1))
+    model = ZOCTNGPBoost(n_estimators=3, engine="native").fit(X[seen], y[seen], grid[seen])
+    assert model.n_estimators_ == 3 and rmse(model, X[~seen], y[~seen], grid[~seen]) < 0.03

@@ -27,6 +27,7 @@ from zoctn_gpb.errors import EngineError, FitWarning, warn
 
 OLDEST = (1, 6, 5)  # the first release with `zoctn`
 _MOST_STEPS = 10  # of its optimiser, which starts at an optimum
+_EASING, _MOST_EASING = 3.0, 100.0  # factors for the sigma that its trees are grown under: each step, and in all
 _ORDER = ("variance", "time_range", "space_range")
 _LOG = logging.getLogger(__name__)
 _LOG.addHandler(logging.NullHandler())
@@ -137,7 +138,7 @@ class NativeBoosting(Boosting):
 
     def __init__(self, groundwork: Groundwork, options: TreeOptions) -> None:
         super().__init__(groundwork, options)
-        task = groundwork.task
+        task, self._rate, self._easing = groundwork.task, 0.0, 1.0
         params = {
             **options.params,
             "verbose": -1,
@@ -149,22 +150,46 @@ class NativeBoosting(Boosting):
         }
         with _guarded() as gpboost:
             self._model = _model(gpboost, task, task.data.weight)
-            _set(self._model, groundwork.objective, self.now.x, self.now.mode)
+            self._hand_over()
             dataset = gpboost.Dataset(
                 task.data.X, task.data.y, categorical_feature=list(task.categorical), free_raw_data=False, params=params
             )
             self._booster = gpboost.Booster(params=params, train_set=dataset, gp_model=self._model)
-        self._rate = 0.0
+
+    def _hand_over(self) -> None:
+        """Give GPBoost the current parameters, with sigma eased."""
+        objective, x = self.groundwork.objective, self.now.x.copy()
+        x[objective.at.log_spread] += np.log(self._easing)
+        _set(self._model, objective, x, self.now.mode)
+
+    def _update(self) -> None:
+        """Add a tree. GPBoost's step is the gradient itself, so the rate is divided by the curvature, as in Newton's.
+
+        Its search for the GP's mode can break down where sigma is tiny beside the GP. It then gets a wider sigma,
+        which changes the tree a little, and none of our estimates.
+        """
+        while True:
+            rate = self.options.learning_rate
+            if not self.options.line_search:
+                rate *= self._easing**2 / self.quadratic.curvature.mean()
+            try:
+                with _guarded():
+                    if rate != self._rate:
+                        self._rate = rate
+                        self._booster.reset_parameter({"learning_rate": rate})
+                    self._booster.update()
+                return
+            except EngineError:
+                if self.now.mode is None or self._easing >= _MOST_EASING:
+                    raise
+            self._easing *= _EASING
+            with _guarded():
+                self._hand_over()
 
     def _grow(self) -> None:
-        """GPBoost's step is the gradient itself, so the rate is divided by the curvature to match a Newton step."""
-        rate = self.options.learning_rate / (1.0 if self.options.line_search else self.quadratic.curvature.mean())
         held_out, now = self.groundwork.held_out, self.now
+        self._update()
         with _guarded():
-            if rate != self._rate:
-                self._rate = rate
-                self._booster.reset_parameter({"learning_rate": rate})
-            self._booster.update()
             if self._booster.current_iteration() == now.n_trees:
                 return
             which = {"start_iteration": now.n_trees, "num_iteration": 1, "ignore_gp_model": True, "pred_latent": True}
@@ -182,7 +207,7 @@ class NativeBoosting(Boosting):
     def _refit(self) -> None:
         super()._refit()
         with _guarded():
-            _set(self._model, self.groundwork.objective, self.now.x, self.now.mode)
+            self._hand_over()
 
     def _trees(self, n_trees: int, factor: float) -> str:
         with _guarded():
