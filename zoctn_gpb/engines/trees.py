@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from typing import Any
 
@@ -48,13 +48,19 @@ def never_missing(text: str) -> set[int]:
 
 @contextmanager
 def _at_most(count: int) -> Iterator[None]:
-    """Cap LightGBM's threads through its C interface. Resetting `num_threads` would disturb its random numbers."""
-    library = import_compiled("lightgbm").basic._LIB  # noqa: SLF001  (its Python package does not wrap this call)
-    library.LGBM_SetMaxThreads(count)
-    try:
+    """Cap LightGBM's threads through its C interface. Resetting `num_threads` would disturb its random numbers.
+
+    A booster keeps its first number of threads for parting rows, whatever the cap. So for one thread, OpenMP itself is
+    told to run nothing in parallel, where it can be: that of Windows cannot.
+    """
+    library = import_compiled("lightgbm").basic._LIB  # noqa: SLF001  (its Python package does not wrap these calls)
+    with ExitStack() as stack:
+        library.LGBM_SetMaxThreads(count)
+        stack.callback(library.LGBM_SetMaxThreads, -1)
+        if count == 1 and hasattr(library, "omp_set_max_active_levels"):
+            stack.callback(library.omp_set_max_active_levels, library.omp_get_max_active_levels())
+            library.omp_set_max_active_levels(0)
         yield
-    finally:
-        library.LGBM_SetMaxThreads(-1)
 
 
 @lru_cache(maxsize=4)
