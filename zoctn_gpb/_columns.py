@@ -14,7 +14,7 @@ from zoctn_gpb.errors import InputError, InputTypeError, suggest
 # GPBoost keeps its labels, and keeps one y of 1e-300 from dominating the logit scale.
 ROUNDING = 1e-7
 _WORDS = {"true": 1.0, "false": 0.0, "": np.nan, "nan": np.nan}  # text that stands for a number
-_BEYOND_ANY_SHARE = 1.5  # costs can take a loss over 1, but not most losses this far
+_BEYOND_ANY_SHARE = 1.5  # costs can take a loss over 1, but not a quarter of them this far
 _MOST_PERCENT = 300  # for nine in ten
 
 
@@ -57,7 +57,7 @@ def complete(column: pd.Series, values: Array, what: str) -> Array:
 def other_scale(y: Array) -> str:
     """What to do about values that are not meant as shares at all, or nothing. Cures, at 0, say nothing either way."""
     losses = y[y > 0]
-    if not len(losses) or np.median(losses) <= _BEYOND_ANY_SHARE:
+    if not len(losses) or np.quantile(losses, 0.75) <= _BEYOND_ANY_SHARE:
         return ""
     if np.quantile(losses, 0.9) <= _MOST_PERCENT:
         return "It looks like percent: divide by 100, and do not clip it before that."

@@ -106,7 +106,7 @@ def prepare(frame: pd.DataFrame, settings: dict[str, Any]) -> pd.DataFrame:
             _columns.numbers(_columns.require(frame, target, "target"), f"The target {target!r}"), frame.index
         )
         if remedy := _columns.other_scale(values.to_numpy()):
-            raise InputError(f"Most losses in {target!r} are far above 1, so clipping would wreck it. {remedy}")
+            raise InputError(f"Many losses in {target!r} are far above 1, so clipping would wreck it. {remedy}")
         say(f"Clipped {target!r}: {(values < 0).sum():,} values below 0 and {(values > 1).sum():,} above 1.")
         frame = frame.assign(**{target: values.clip(0, 1).where(values.abs() < float("inf"), values)})
     if settings.get("features") is None:
