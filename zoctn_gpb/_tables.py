@@ -8,6 +8,7 @@ import pandas as pd
 from zoctn_gpb.errors import InputError, InputTypeError, reason
 
 MOST_COLUMNS = 5_000
+_AWKWARD = ("dictionary", "string_view", "binary_view", "month_day_nano")
 
 
 def _converted(values: Any, what: str) -> Any:
@@ -31,6 +32,15 @@ def _unmasked(array: Any, what: str) -> pd.Series:
         raise InputTypeError(f"{what} holds durations in months or years, whose length varies. Give it as a number.")
     column = pd.Series(plain.astype(object) if plain.dtype.kind in "SV" else plain)
     return column.mask(np.ma.getmaskarray(array)) if np.ma.is_masked(array) else column
+
+
+def _with_usual_types(frame: pd.DataFrame) -> pd.DataFrame:
+    """pandas can hold some of Arrow's types without being able to work on them. Those become its own."""
+    for j, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith(_AWKWARD):
+            frame = frame.copy(deep=False)
+            frame.isetitem(j, frame.iloc[:, j].array.__arrow_array__().to_pandas().array)
+    return frame
 
 
 def series(values: Any, what: str) -> pd.Series:
@@ -59,7 +69,7 @@ def table(X: Any, what: str = "X") -> pd.DataFrame:
     """A table as a DataFrame, without copying where it can be helped."""
     X = _converted(X, what)
     if isinstance(X, pd.DataFrame):
-        return X
+        return _with_usual_types(X)
     if hasattr(X, "toarray"):
         raise InputTypeError("Sparse input is not supported. Pass X.toarray(), or categories as a text column.")
     if isinstance(X, np.ndarray) and X.dtype.names:

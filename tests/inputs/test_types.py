@@ -74,7 +74,13 @@ SAME = {
     ],
     "insured": [*ANY, lambda v: v.astype("uint8"), lambda v: v.astype(str).str.upper(), lambda v: v.astype("boolean")],
     "sector": [*ANY, *CODES],
-    "kind": [*ANY, lambda v: v.str.upper(), lambda v: v.str.normalize("NFD"), lambda v: v.str.encode("utf-8")],
+    "kind": [
+        *ANY,
+        lambda v: v.str.upper(),
+        lambda v: v.str.normalize("NFD"),
+        lambda v: v.str.encode("utf-8"),
+        arrow(pa.dictionary(pa.int8(), pa.string())),
+    ],
     "zip": [*ANY, *CODES, lambda v: v + "-1234"],
     "granted": [*ANY, *DATES, lambda v: v.dt.to_period("D")],
     "age": [*ANY, lambda v: v.astype(str), lambda v: v.astype("timedelta64[s]"), arrow(pa.duration("ms"))],
@@ -176,7 +182,13 @@ def test_what_a_mask_hides_is_missing():
 
 
 @pytest.mark.parametrize(
-    "values", [X["granted"].dt.time, pd.arrays.IntervalArray.from_breaks(range(N + 1)), [[1, 2]] * N]
+    "values",
+    [
+        X["granted"].dt.time,
+        pd.arrays.IntervalArray.from_breaks(range(N + 1)),
+        [[1, 2]] * N,
+        [pd.DateOffset(months=1)] * N,
+    ],
 )
 def test_what_no_model_can_take_is_refused_by_name(values):
     with pytest.raises(InputError, match="'odd' holds"):

@@ -37,11 +37,12 @@ def unusable(values: pd.Series) -> str:
     content = _dates.content(values)
     if isinstance(values.dtype, pd.CategoricalDtype) or content in ("string", *_NUMBERS):
         return ""
-    if (
-        content.startswith(("mixed", "unknown"))
-        and not values.dropna().astype(object).map(pd.api.types.is_scalar).all()
-    ):
-        return "lists, records or other objects"
+    if content.startswith(("mixed", "unknown")):
+        objects = values.dropna().astype(object)
+        if objects.map(lambda value: isinstance(value, pd.DateOffset)).any():
+            return "steps of the calendar, whose length varies"
+        if not objects.map(pd.api.types.is_scalar).all():
+            return "lists, records or other objects"
     return _UNUSABLE.get(content, "")
 
 
