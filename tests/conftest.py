@@ -1,4 +1,5 @@
 import os
+from contextlib import nullcontext
 from pathlib import Path
 
 import matplotlib
@@ -14,7 +15,7 @@ matplotlib.use("Agg")
 @pytest.fixture(autouse=True)
 def one_thread(request):
     """Tests run side by side, and OpenMP's threads crawl when they must share a core."""
-    with limit_threads(None if request.node.get_closest_marker("threads") else 1):
+    with nullcontext() if request.node.get_closest_marker("threads") else limit_threads(1):
         yield
 
 

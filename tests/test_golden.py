@@ -23,10 +23,14 @@ from zoctn_gpb.evaluation.validation import validate
 
 GOLDEN = Path(__file__).parent / "golden" / "results.json"
 BOOK = simulate_book(1200, first_year=2008, last_year=2012)
+# Few places, so that all cells are one another's neighbours. Else rounding, which differs between releases of NumPy,
+# would choose between a cell's two neighbours in time.
+BOOK[["lon", "lat"]] = BOOK.groupby([BOOK["lon"] // 15, BOOK["lat"] > 38])[["lon", "lat"]].transform("mean")
+EXACT = {"engine": "custom", "n_neighbors": 60}
 PAST, NEW = BOOK[BOOK["default_year"] < 2012], BOOK[BOOK["default_year"] == 2012]
 MODELS = {
-    "default": ("boost_spatiotemporal", {"engine": "custom"}),
-    "native": ("boost_spatial", {"engine": "native", "n_estimators": 6, "n_neighbors": 8}),
+    "default": ("boost_spatiotemporal", EXACT),
+    "native": ("boost_spatial", {"engine": "native", "n_estimators": 6}),
     "flexible": ("boost", {"scale": "covariates", "interior": "spline", "n_estimators": 15}),
     "linear": ("linear_spatial", {"engine": "custom"}),
     "gamma": ("linear_censored_gamma", {}),
@@ -57,7 +61,7 @@ def of_a_model(name):
 
 
 def of_a_backtest(_):
-    models = {"gp": make_model("boost_spatiotemporal", n_estimators=12, engine="custom"), "linear": "linear_tobit"}
+    models = {"gp": make_model("boost_spatiotemporal", n_estimators=12, **EXACT), "linear": "linear_tobit"}
     options = {"exposure": "upb_at_default", "resolved": "resolved_date", "window": 3, "search": RandomSearch(3)}
     result = backtest(models, BOOK, **SETUP, **options, n_sims=200)
     tables = {

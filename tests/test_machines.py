@@ -20,9 +20,9 @@ several_cores = pytest.mark.skipif(_runtime.threads() < 2, reason="there is one 
 
 @several_cores
 def test_limits_from_outside_are_honoured_and_none_is_left_behind(monkeypatch):
-    free = _runtime.threads()
+    threadpool_limits(2, "openmp")  # a test that called GPBoost itself will have left it at 1
     ZOCTNGPBoost(n_estimators=2, engine="native").fit(*field_data(200, sites=5)[:3])
-    assert _runtime.threads() == free
+    assert _runtime.threads() == 2
     with threadpool_limits(1):
         assert _runtime.threads() == 1
     with joblib.parallel_config("loky", inner_max_num_threads=1):

@@ -119,7 +119,8 @@ def test_dask_gives_the_serial_result_though_workers_are_killed(book, serial, tm
         found = backtest(models, book, **OPTIONS, scheduler=cluster.scheduler_address)
         assert_same(found, serial)
         assert (tmp_path / "died").exists() and list(found.failures["model"]) == ["always"]
-        with distributed.Client(cluster), distributed.get_task_stream() as stream:
+        with distributed.Client(cluster) as client, distributed.get_task_stream() as stream:
+            client.wait_for_workers(2)  # a cluster that is closed while a worker restarts can time out
             backtest(["linear"], book, **SETUP)
         assert stream.data  # the active client did the work
 
