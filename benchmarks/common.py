@@ -1,13 +1,16 @@
-"""What the benchmarks share. All their books are simulated."""
+"""What the benchmarks share."""
 
 import multiprocessing
+import os
 import resource
 import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import pandas as pd
+from joblib import Parallel, delayed
 
 from zoctn_gpb import ZOCTNGPBoost
 from zoctn_gpb.data import FEATURES, simulate_book
@@ -68,3 +71,14 @@ def run(*parts):
         sys.exit(f"Unknown parts {sorted(unknown)}. Choose from {list(known)}.")
     for name in sys.argv[1:] or known:
         known[name]()
+
+
+def on_all_cores(function, jobs):
+    """The function's values for each tuple of arguments, from a process on each core."""
+    return Parallel(-1)(delayed(function)(*job) for job in jobs)
+
+
+def real_book(name):
+    if not os.environ.get("ZOCTN_GPB_DATA"):
+        sys.exit("Set ZOCTN_GPB_DATA to the folder of real books. docs/architecture.md lists them.")
+    return pd.read_csv(Path(os.environ["ZOCTN_GPB_DATA"]) / name, dtype={"zip3": str})

@@ -109,3 +109,11 @@ def as_dates(column: pd.Series) -> pd.Series:
     if (dates.isna() & (text != "")).any():
         return column
     return pd.Series(dates.reindex(position).to_numpy(), column.index, name=column.name)
+
+
+def period_label(period: int, freq: str) -> int | str:
+    """A count of periods since the year 0, as 2010, 2010Q3 or 2010-07."""
+    year, part = divmod(period, PER_YEAR[freq])
+    if freq == "quarter":
+        return f"{year}Q{part + 1}"
+    return f"{year}-{part + 1:02}" if freq == "month" else year

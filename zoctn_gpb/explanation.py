@@ -9,7 +9,6 @@ from zoctn_gpb._runtime import import_compiled, limit_threads
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, check_choice, check_integer, warn
 from zoctn_gpb.models.base import Estimator, fitted_model
-from zoctn_gpb.models.latent import GP
 
 
 def explain(
@@ -17,11 +16,14 @@ def explain(
     X: Any,
     coords: Any = None,
     *,
+    time: Any = None,
     units: str = "latent",
     max_rows: int | None = 10_000,
     random_state: int = 0,
 ) -> Any:
-    """Exact SHAP values, as a `shap.Explanation`. A GP is its last column, "Gaussian process".
+    """Exact SHAP values, as a `shap.Explanation`. After the features come any "Period" and "Gaussian process".
+
+    A series of the period effect has its own effect as its value. "Period" is the rest of the period's level.
 
     Parameters
     ----------
@@ -38,7 +40,7 @@ def explain(
     if units not in (offered := fitted.describe().units):
         needs = "a model with scale='covariates'" if units == "log_sigma" else f"another model; use {offered[0]!r}"
         raise InputError(f"units={units!r} needs {needs}.")
-    batch, schema = fitted.intake.read(X, coords, owner=type(model).__name__), fitted.intake.schema
+    batch, schema = fitted.intake.read(X, coords, owner=type(model).__name__, time=time), fitted.intake.schema
     if not len(batch):
         raise InputError("X has no rows to explain.")
     rows = np.arange(len(batch))
@@ -55,7 +57,7 @@ def explain(
             shown[:, j] = np.array([*column.levels, "(missing)"], object)[np.nan_to_num(data[:, j], nan=-1).astype(int)]
     names = [*schema.names, *(f"{name} (of the model)" if name in schema.names else name for name in found.extras)]
     explanation = import_compiled("shap").Explanation(found.values, found.base, data, shown, feature_names=names)
-    explanation.rows, explanation.units = rows, units
+    explanation.rows, explanation.units, explanation.n_features = rows, units, len(schema.names)
     return explanation
 
 
@@ -81,7 +83,7 @@ def strongest_partners(explanation: Any) -> pd.DataFrame:
     feature acts alone and the partner means little. (shap's own ranking gives no such measure.)
     """
     values, data, names = explanation.values, explanation.data, list(explanation.feature_names)
-    names = [name for name in names if not name.startswith(GP)]  # it is last, and interacts with nothing
+    names = names[: getattr(explanation, "n_features", len(names))]  # the other columns interact with nothing
     coarse, rows = [_bins(column, 4) for column in data.T], {}
     for j, name in enumerate(names):
         own = _bins(data[:, j], 20)

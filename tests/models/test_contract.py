@@ -83,17 +83,17 @@ class HalvesForecast(Forecast):
     def sampler(self, joint):
         samplers = [half.sampler(joint) for half in self.halves]
 
-        def draw(rng, common):
-            for one, other in zip(*(own(rng, common) for own in samplers)):
-                yield np.where(rng.random(one.shape) < 0.5, one, other)
+        def begin(rng, shared):
+            scenes = [own(rng, shared) for own in samplers]
+            return lambda rows: np.where(rng.random((len(shared), 1)) < 0.5, *(scene(rows) for scene in scenes))
 
-        return draw
+        return begin
 
     def shared_variance(self, weight):
         return sum(half.shared_variance(weight) for half in self.halves) / 4
 
-    def mean_given(self, shift):
-        return np.mean([half.mean_given(shift) for half in self.halves], axis=0)
+    def mean_given(self, shift, level):
+        return np.mean([half.mean_given(shift, level) for half in self.halves], axis=0)
 
 
 @dataclass

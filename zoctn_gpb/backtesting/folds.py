@@ -15,16 +15,14 @@ from zoctn_gpb.backtesting import baselines
 from zoctn_gpb.backtesting.book import Book
 from zoctn_gpb.backtesting.records import Fold
 from zoctn_gpb.backtesting.search import RandomSearch
-from zoctn_gpb.distributions import Distribution
 from zoctn_gpb.errors import collect_warnings
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models.base import Estimator
 from zoctn_gpb.models.contract import Forecast
+from zoctn_gpb.portfolio.sensitivity import Sensitivity
 from zoctn_gpb.portfolio.shock import PeriodError, Shock
 from zoctn_gpb.portfolio.simulation import simulate_sums
 
-_SLOPE_LOANS, _SLOPE_STEP = 400, 0.005  # a sample, and a move of the latent mean, by which the slope is measured
-_LEAST_SLOPE = 1e-6
 _FEWEST_KNOWN = 5  # loans, for a period to have an error
 
 
@@ -37,7 +35,7 @@ def forecast_of(fold: Fold, book: Book, period: int) -> Forecast:
     """A fold's forecast of its period, again. Its warnings are already among the fold's."""
     model, loans = fold.model(), book.loans(book.testing(period))
     with collect_warnings():
-        return model.forecast(loans.X, coords_for(model, loans))
+        return model.forecast(loans.X, coords_for(model, loans), time=loans.time)
 
 
 @dataclass(frozen=True)
@@ -73,13 +71,14 @@ class Fitting:
             model, trials = found.model, plain(found.trials.to_dict("records"))
         seconds, about = time.perf_counter() - start, model.fitted_.describe()
         facts = {"engine": about.engine, "converged": about.converged, "parameters": about.parameters}
+        facts["follows_periods"] = about.periods is not None
         arrays = {"model": np.frombuffer(model.to_bytes(), np.uint8)}
         return model, Fold(arrays, fit_seconds=seconds, trials=trials, **plain(facts))
 
 
 def _scored(model: Estimator, fold: Fold, new: Loans, rng: np.random.Generator) -> Fold:
     """The fold, with its model's forecasts of the new loans and their scores."""
-    forecast = model.forecast(new.X, coords_for(model, new))
+    forecast = model.forecast(new.X, coords_for(model, new), time=new.time)
     distribution = forecast.distribution()
     arrays = fold.arrays | {"mean": distribution.mean()}
     if not model.has_distribution:
@@ -88,20 +87,17 @@ def _scored(model: Estimator, fold: Fold, new: Loans, rng: np.random.Generator) 
     arrays |= {"log_score": scores.log_score(y, distribution), "crps": scores.crps(y, distribution)}
     arrays |= {"pit": scores.pit(y, distribution, random_state=rng)}
     arrays |= {"prob_zero": distribution.prob_zero(), "prob_one": distribution.prob_one()}
-    return replace(
-        fold, arrays=arrays, slope=_slope(distribution, weight), gp_variance=forecast.shared_variance(weight)
-    )
+    sensitivity = Sensitivity.of(distribution, weight)
+    arrays["sensitivity"] = np.array([sensitivity.shifts, sensitivity.changes])
+    return replace(fold, arrays=arrays, slope=sensitivity.slope, gp_variance=forecast.shared_variance(weight))
 
 
 def _weights(loans: Loans) -> Array:
     return np.ones(len(loans.y)) if loans.exposure is None or not loans.exposure.any() else loans.exposure
 
 
-def _slope(distribution: Distribution, weight: Array) -> float:
-    """Of the weighted mean forecast in the latent mean."""
-    sample = distribution[np.random.default_rng(0).choice(len(weight), _SLOPE_LOANS, p=weight / weight.sum())]
-    rise = sample.shifted(_SLOPE_STEP).mean() - sample.shifted(-_SLOPE_STEP).mean()
-    return max(float(rise.mean() / (2 * _SLOPE_STEP)), _LEAST_SLOPE)
+def _sensitivity(fold: Fold, slope: float) -> Sensitivity:
+    return Sensitivity(*fold.arrays["sensitivity"]) if "sensitivity" in fold.arrays else Sensitivity.linear(slope)
 
 
 def earlier_errors(book: Book, folds: dict[int, Fold], before: float) -> list[PeriodError]:
@@ -113,7 +109,7 @@ def earlier_errors(book: Book, folds: dict[int, Fold], before: float) -> list[Pe
             known, weight = book.known_from[rows] < before, _weights(book.loans(rows))
             if np.count_nonzero(weight[known]) >= _FEWEST_KNOWN:
                 residuals = (book.y[rows] - fold.arrays["mean"])[known]
-                errors.append(PeriodError.of(residuals, weight[known], fold.slope, fold.gp_variance))
+                errors.append(_sensitivity(fold, fold.slope).error(residuals, weight[known], fold.gp_variance))
     return errors
 
 

@@ -1,5 +1,6 @@
-"""A shock for a model that was fitted outside a backtest."""
+"""Forecasts of past periods that are made only for their errors, to size a shock."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,30 @@ from zoctn_gpb._runtime import limit_threads, progress
 from zoctn_gpb._tables import series
 from zoctn_gpb.backtesting.book import FEWEST_TO_HINDCAST, Book
 from zoctn_gpb.backtesting.folds import Fitting, earlier_errors
+from zoctn_gpb.backtesting.plan import warm_up_periods
+from zoctn_gpb.backtesting.records import Fold, Manifest
 from zoctn_gpb.backtesting.settings import Window
 from zoctn_gpb.backtesting.table import storable
-from zoctn_gpb.errors import InputError, check_integer
+from zoctn_gpb.errors import EngineError, InputError, check_integer, warn
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models.base import Estimator, fitted_model
 from zoctn_gpb.portfolio.shock import Shock
+
+
+def warm_up(book: Book, manifest: Manifest, name: str, folds: dict[int, Fold]) -> dict[int, Fold]:
+    """The folds before the first test period that a backtest with exposures would have had."""
+    first = next((fold for fold in folds.values() if fold.has_distribution and not fold.follows_periods), None)
+    if first is None:
+        return {}
+    model, found = first.model(), {}
+    if first.trials:  # they are not tuned
+        options = manifest.models[name]
+        model.set_params(**{key: options[key] for key in first.trials[0] if key in options})
+    with limit_threads(model.n_jobs):
+        for period in warm_up_periods(book, manifest.periods[0]):
+            with suppress(InputError, EngineError):  # a period that cannot be fitted has no error
+                found[period] = Fitting(model, period, manifest.draws.seed, None, first.engine == "native")(book)
+    return found
 
 
 def estimate_shock(
@@ -26,6 +45,7 @@ def estimate_shock(
     *,
     time: Any = None,
     exposure: Any = None,
+    sample_weight: Any = None,
     freq: str | None = None,
     n_periods: int = 8,
     verbose: bool = False,
@@ -39,12 +59,16 @@ def estimate_shock(
     ----------
     time : array_like, optional
         Each row's period or date, where `coords` has none.
+    sample_weight : array_like, optional
+        The weights that the model was fitted with. The model does not keep them.
     freq : {"year", "quarter", "month"}, optional
         The periods, for dates. By default years.
     """
     fitted = fitted_model(model, distribution=True)
     check_integer("n_periods", n_periods, 1)
-    _columns.check_aligned(X=X, y=y, time=time, exposure=exposure)
+    _columns.check_aligned(X=X, y=y, time=time, exposure=exposure, sample_weight=sample_weight)
+    if fitted.describe().is_weighted and sample_weight is None:
+        warn("The model was fitted with weights, and its copies are not. Pass them as sample_weight=.")
     features, places = fitted.intake.schema.select(X), fitted.intake.coordinates(X, coords)
     if time is None:
         if places is None or places.shape[1] < 3:
@@ -58,6 +82,7 @@ def estimate_shock(
         pd.DataFrame({name: storable(column) for name, column in features.items()}),
         named(y, "y"),
         None if places is None else places.iloc[:, -2:].set_axis(["east", "north"], axis=1),
+        weight=named(sample_weight, "sample_weight"),
         time=named(time, "time"),
         exposure=named(exposure, "exposure"),
     )

@@ -37,6 +37,11 @@ def named_models(models: Any) -> dict[str, Any]:
     return found
 
 
+def warm_up_periods(book: Book, first_test: int) -> list[int]:
+    earlier = [int(period) for period in np.unique(book.period) if period < first_test]
+    return [period for period in earlier[-WARM_UP:] if len(book.training(period)) >= FEWEST_TO_HINDCAST]
+
+
 def _check(name: str, model: Estimator, loans: Loans) -> None:
     """Meet now the errors that every fold would."""
     try:
@@ -59,10 +64,7 @@ class Plan:
     def make(
         cls, models: dict[str, Any], book: Book, periods: list[int], search: RandomSearch | None, draws: Draws
     ) -> "Plan":
-        warm_up = []
-        if book.exposure is not None and draws.method == "shock":
-            earlier = [int(period) for period in np.unique(book.period) if period < periods[0]]
-            warm_up = [period for period in earlier[-WARM_UP:] if len(book.training(period)) >= FEWEST_TO_HINDCAST]
+        warm_up = warm_up_periods(book, periods[0]) if book.exposure is not None and draws.method == "shock" else []
         widest = book.loans(max((np.flatnonzero(book.in_window(period)) for period in periods), key=len))
         largest, jobs = book.loans(max((book.training(period) for period in periods), key=len)), {}
         for name, model in {**models, CLIMATOLOGY: None}.items():
@@ -70,7 +72,7 @@ class Plan:
             if isinstance(model, Estimator):
                 _check(name, model, largest)
                 native = model.prefers_native(widest)
-                if model.has_distribution:
+                if model.has_distribution and not model.follows_periods:
                     own = warm_up + periods
             for period in own:
                 tuned = can_tune(model) and period in periods

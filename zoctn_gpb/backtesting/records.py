@@ -27,6 +27,7 @@ class Fold:
     # Only a model of ours with a distribution has the next two, which turn its error into a `PeriodError`.
     slope: float | None = None  # of the mean forecast in the latent mean
     gp_variance: float = 0.0  # of the systematic part's mean over the period
+    follows_periods: bool = False  # whether its model has a period effect, and so needs no shock
     shock_errors: int = 0  # of a portfolio: how many earlier errors sized its shock
 
     @property

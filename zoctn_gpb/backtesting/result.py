@@ -11,6 +11,7 @@ from zoctn_gpb._typing import Array, PathArg
 from zoctn_gpb.backtesting.book import Book
 from zoctn_gpb.backtesting.folder import Folder
 from zoctn_gpb.backtesting.folds import Simulating, earlier_errors, forecast_of
+from zoctn_gpb.backtesting.hindcast import warm_up
 from zoctn_gpb.backtesting.records import CLIMATOLOGY, Fold, Job, Manifest
 from zoctn_gpb.backtesting.table import used_columns
 from zoctn_gpb.distributions import Distribution
@@ -61,6 +62,7 @@ class BacktestResult:
         portfolios: dict[Job, Fold],
     ) -> None:
         self.book, self._frame, self._all_folds, self._portfolios = book, frame, folds, portfolios
+        self._warm_ups: dict[str, dict[int, Fold]] = {}
         self.manifest, self.config = manifest, manifest.config()
         self.models, self.features = list(manifest.models), list(manifest.roles.features)
         self._labels = {period: book.calendar.label(period) for period in manifest.periods}
@@ -71,6 +73,10 @@ class BacktestResult:
     def kept_models(self) -> set[str]:
         """The names for which `model` has fitted models."""
         return {name for (name, _), fold in self._folds.items() if fold.has_model}
+
+    def follows_periods(self, name: str) -> bool:
+        """Whether a model has a period effect, and so needs no shock."""
+        return any(fold.follows_periods for (model, _), fold in self._folds.items() if model == name)
 
     # Tables.
 
@@ -181,7 +187,8 @@ class BacktestResult:
             notes.append(f"no forecast for {', '.join(missing)}: not comparable with the other rows")
         if any(not fold.error and "crps" not in fold.arrays for fold in own.values()):
             notes.append("no predictive distribution: log score and CRPS not comparable")
-        if thin := int((self.portfolio.loc[self.portfolio["model"] == name, "shock_errors"] == 0).sum()):
+        thin = int((self.portfolio.loc[self.portfolio["model"] == name, "shock_errors"] == 0).sum())
+        if thin and (self.manifest.draws.method == "independent" or not self.follows_periods(name)):
             notes.append(f"portfolio tails too thin in {thin} period(s) without a shock")
         return "; ".join(notes)
 
@@ -239,7 +246,13 @@ class BacktestResult:
         return own
 
     def _history(self, name: str) -> dict[int, Fold]:
-        return {period: fold for (model, period), fold in self._all_folds.items() if model == name}
+        """A model's folds, and the earlier ones that size its shock. Without exposures, those are fitted only now."""
+        own = {period: fold for (model, period), fold in self._all_folds.items() if model == name}
+        if self.book.exposure is not None or self.manifest.draws.method != "shock":
+            return own
+        if name not in self._warm_ups:
+            self._warm_ups[name] = warm_up(self.book, self.manifest, name, own)
+        return self._warm_ups[name] | own
 
     def model(self, name: str, period: Any = None) -> Any:
         """The fitted model of a test period, by default the last."""
@@ -283,7 +296,8 @@ class BacktestResult:
         def simulate(loadings: Any) -> Array:
             total = np.zeros((n_sims, loadings.shape[0]))
             for when, fold in own.items():
-                test, errors = book.testing(when), earlier_errors(book, self._history(name), when)
+                test = book.testing(when)
+                errors = [] if fold.follows_periods else earlier_errors(book, self._history(name), when)
                 spread = np.zeros((loadings.shape[0], len(test)))
                 spread[:, ~np.isnan(book.y[test])] = loadings.tocsc()[:, book.period[rows] == when].toarray()
                 total += Simulating(fold, when, self.manifest.draws.seed, n_sims, errors, True).sums(book, spread)

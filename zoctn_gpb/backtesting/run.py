@@ -101,7 +101,7 @@ class Run:
             if np.isnan(book.y[book.testing(period)]).all():
                 continue
             own = {when: other for (model, when), other in folds.items() if model == name}
-            errors = earlier_errors(book, own, period) if draws.method == "shock" else []
+            errors = earlier_errors(book, own, period) if draws.method == "shock" and not fold.follows_periods else []
             joint = draws.method != "independent"
             jobs[name, period] = Simulating(fold, period, draws.seed, draws.n_sims, errors, joint)
             recipes[name, period] = self._recipes[name, period] | {

@@ -63,10 +63,7 @@ class Calendar:
             ) from None
 
     def label(self, period: int) -> int | str:
-        year, part = divmod(int(period), self.per_year)
-        if self.freq == "quarter":
-            return f"{year}Q{part + 1}"
-        return f"{year}-{part + 1:02}" if self.freq == "month" else year
+        return _dates.period_label(int(period), self.freq or "year")
 
     def time(self, periods: Array) -> Array:
         """The GP's time. A period's loans share one, so that they pool into cells."""

@@ -49,7 +49,7 @@ def fit(
         coords = pd.concat([when.rename("time"), frame[places]], axis=1)
     warn_of_leaks(X, y)
     if isinstance(estimator, FractionalLinear):
-        print(estimator.fit(X, y, coords, weight and frame[weight]).summary_text())
+        print(estimator.fit(X, y, coords, weight and frame[weight], time=when).summary_text())
     else:
         estimator.set_params(verbose=verbose).fit(X, y, coords, weight and frame[weight], time=when)
         estimator.set_params(verbose=False)
@@ -65,6 +65,7 @@ class _Loans:
     ids: pd.DataFrame
     X: pd.DataFrame
     coords: pd.DataFrame | None
+    time: pd.Series | None
     batch: Batch
 
 
@@ -77,11 +78,13 @@ def _loans(model: Any, data: str, ids: list[str] | None, flags: dict[str, Any]) 
     if not code and not flags["coords"]:
         code = stored.zip
     if gp is None or intake.geometry.in_features:
-        time, places = None, []
+        time, places = time if intake.clock and len(intake.geometry.in_features) < 3 else None, []
     else:
-        time, places = time if gp == "spatiotemporal" else None, tables.PLACE if code else places
+        time, places = time if gp == "spatiotemporal" or intake.clock else None, tables.PLACE if code else places
         if len(places) != 2 or (gp == "spatiotemporal" and time is None):
             raise InputError(f"The model has a {gp} GP. Name its columns with --coords or --zip, and any --time.")
+    if intake.clock and time is None and len(intake.geometry.in_features) < 3:
+        raise InputError("The model has a period effect. Name the column of time with --time.")
     code = code if places or set(tables.PLACE) & set(schema.names) else None
     kinds = {column.name: "text" if column.is_categorical else "measure" for column in schema.columns}
     used = {
@@ -98,10 +101,11 @@ def _loans(model: Any, data: str, ids: list[str] | None, flags: dict[str, Any]) 
         piece = tables.with_places(piece, code, stored.zip_width)
         if not (complete := completeness.rows(piece)).all():
             piece, kept = piece[complete], kept[complete]
-        columns = [] if time is None else [_time(piece[time], stored.freq)]
+        when = None if time is None else _time(piece[time], stored.freq)
+        columns = [when] if gp == "spatiotemporal" else []
         coords = pd.concat([*columns, piece[places]], axis=1) if places else None
         X = piece[schema.names]
-        yield _Loans(kept, X, coords, intake.read(X, coords, inspection))
+        yield _Loans(kept, X, coords, when, intake.read(X, coords, inspection, time=when))
     completeness.report()
     inspection.warn()
     for finding in inspection.findings():
@@ -154,8 +158,9 @@ def explain(
     pieces = list(_loans(model, data, ids, flags))
     kept, X = pd.concat(piece.ids for piece in pieces), pd.concat(piece.X for piece in pieces)
     coords = None if pieces[0].coords is None else pd.concat(piece.coords for piece in pieces)
+    time = None if pieces[0].time is None else pd.concat(piece.time for piece in pieces)
     with progress(2, "Explaining", "step", verbose) as bar, collect_warnings():  # reading has given them
-        found = explanation.explain(model, X, coords, units=units, max_rows=max_rows)
+        found = explanation.explain(model, X, coords, time=time, units=units, max_rows=max_rows)
         values = {f"shap_{name}": column for name, column in zip(found.feature_names, np.transpose(found.values))}
         _files.write_table(
             table,
@@ -167,6 +172,7 @@ def explain(
             report,
             X,
             coords,
+            time=time,
             description=f"Model: {Path(path).name}. Loans: {Path(data).name}.",
             max_rows=min(max_rows, 2000),
         )

@@ -18,6 +18,7 @@ from zoctn_gpb.engines import estimate, schedule, trees
 from zoctn_gpb.engines.holdout import LogScore, Measure
 from zoctn_gpb.engines.laplace import Mode
 from zoctn_gpb.engines.layout import LEVEL
+from zoctn_gpb.engines.levels import Effect, Levels, Local, outdated
 from zoctn_gpb.engines.objective import Objective, Point
 from zoctn_gpb.engines.task import Data, Fit, Task, TreeOptions
 from zoctn_gpb.gp.kernel import find_cells
@@ -41,6 +42,11 @@ class Round:
     sums: Array  # of the trees, on the training rows
     x: Array  # all the other parameters, as `layout` orders them
     mode: Mode | None
+    effect: Effect | None = None  # of the periods
+
+    @property
+    def offset(self) -> Array:
+        return self.sums if self.effect is None else self.sums + self.effect.rows
 
 
 class Groundwork:
@@ -49,10 +55,15 @@ class Groundwork:
     def __init__(self, task: Task, held_out: Data | None = None) -> None:
         self.task, self.held_out = task, held_out
         self.loose = task.likelihood.loose(task.data.y)
-        self.objective, point = estimate.begin(task, np.ones((len(task.data.y), 1)), tether=self.tether)
-        self.point = estimate.improve(self.objective, point, schedule.rough_tolerance(len(task.data.y)), _FIRST_STEPS)[
-            0
-        ]
+        constant = np.ones((len(task.data.y), 1))
+        self.levels: Levels | None = None
+        self.effect: Effect | None = None
+        if task.data.period is None:
+            self.objective, point = estimate.begin(task, constant, tether=self.tether)
+        else:
+            self.levels = Levels(task)
+            self.objective, point, self.effect = estimate.begin_with(self.levels, task, constant, tether=self.tether)
+        self.point, _ = estimate.improve(self.objective, point, schedule.rough_tolerance(len(constant)), _FIRST_STEPS)
         self.held_cells = None if held_out is None or held_out.points is None else find_cells(held_out.points)
         self._binned: dict[str, tuple[Any, Any]] = {}
 
@@ -76,7 +87,7 @@ class Quadratic:
     """
 
     def __init__(self, groundwork: Groundwork, now: Round) -> None:
-        objective = groundwork.objective.given(now.sums)
+        objective = groundwork.objective.given(now.offset)
         rows, theta = objective.rows, now.x[objective.at.theta]
         eta = objective.eta(now.x, now.mode)
         floor = _FLOOR * rows.typical_curvature(eta, theta)
@@ -115,8 +126,9 @@ class Boosting(ABC):
 
     def __init__(self, groundwork: Groundwork, options: TreeOptions) -> None:
         self.groundwork, self.options, start = groundwork, options, groundwork.point
-        self.now = Round(0, 0, np.zeros(len(groundwork.task.data.y)), start.x, start.mode)
+        self.now = Round(0, 0, np.zeros(len(groundwork.task.data.y)), start.x, start.mode, groundwork.effect)
         self.held_sums = np.zeros(0 if groundwork.held_out is None else len(groundwork.held_out.y))
+        self._held_effect: Array | float = 0.0
         self._schedule = schedule.Schedule(options.learning_rate)
         self._renew()
 
@@ -141,7 +153,7 @@ class Boosting(ABC):
         now, plain = self.now, self.groundwork.objective
         centred_trees = now.sums - now.sums.mean()
         stretchy = Objective(plain.rows, np.column_stack([plain.design, centred_trees]), None, plain.field)
-        stretchy = self.groundwork.tether(stretchy).given(now.sums)
+        stretchy = self.groundwork.tether(stretchy).given(now.offset)
         if self._schedule.progress(now.number) < schedule.YOUNG:
             stretchy = stretchy.tethered(self.groundwork.loose, now.x[plain.at.theta], _TIGHT_SD)
         start = estimate.restart(stretchy, np.insert(now.x, _STRETCH, 0.0), now.mode)
@@ -153,7 +165,7 @@ class Boosting(ABC):
             unexplained = np.mean((point.x[_STRETCH] * centred_trees) ** 2)
             noise_precision = plain.rows.typical_curvature(x[LEVEL] + now.sums, x[plain.at.theta])
             x[plain.at.log_spread] += np.log1p(unexplained * noise_precision) / 2
-        self.now = replace(now, x=np.clip(x, plain.lower, plain.upper), mode=point.mode)
+        self.now = replace(now, x=np.clip(x, plain.lower, plain.upper), mode=point.mode, effect=outdated(now.effect))
 
     def _renew(self) -> None:
         if self._schedule.refit_is_due(self.now.number):
@@ -161,11 +173,26 @@ class Boosting(ABC):
         if self._schedule.quadratic_is_due(self.now.number):
             self.quadratic = Quadratic(self.groundwork, self.now)
             self._update_mode()
+            self._update_effect()
+
+    def _update_effect(self) -> None:
+        """Fit the period effect to what the trees leave, and then the GP again."""
+        levels, held_out, now, quadratic = self.groundwork.levels, self.groundwork.held_out, self.now, self.quadratic
+        if levels is None or now.effect is None:
+            return
+        local = Local(quadratic.curvature * self.residual, quadratic.curvature)
+        if quadratic.field is not None and now.mode is not None:
+            local = replace(local, cell=quadratic.field.cell, factor=quadratic.factor, gp=now.mode.values)
+        effect = levels.step(now.effect, local)
+        self.now = replace(now, effect=effect)
+        if held_out is not None:
+            self._held_effect = levels.on(held_out, effect)
+        self._update_mode()
 
     def _update_mode(self) -> None:
         """Fit the GP to what the trees leave. What both leave is the `residual`, for the next tree."""
         quadratic = self.quadratic
-        self.residual = quadratic.response - self.now.sums
+        self.residual = quadratic.response - self.now.offset
         if quadratic.field is not None and self.now.mode is not None:
             self._pseudo = quadratic.pseudo(self.residual)
             values = quadratic.factor.mode(self._pseudo)
@@ -180,7 +207,8 @@ class Boosting(ABC):
         self._update_mode()
 
     def held_out_score(self, measure: Measure) -> float:
-        eta, theta = self.now.x[LEVEL] + self.held_sums, self.now.x[self.groundwork.objective.at.theta]
+        eta = self.now.x[LEVEL] + self.held_sums + self._held_effect
+        theta = self.now.x[self.groundwork.objective.at.theta]
         if self.now.mode is not None:
             eta += self.quadratic.on_held_out(self._pseudo)
         if isinstance(measure, LogScore):
@@ -192,7 +220,7 @@ class Boosting(ABC):
 
         The engine has its own say only on the `final` ones, which the user gets.
         """
-        objective = self.groundwork.objective.given(at.sums, spread)
+        objective = self.groundwork.objective.given(at.offset, spread)
         objective = objective.tethered(self.groundwork.loose, at.x[objective.at.theta], _TIGHT_SD)
         settle = self._settle if final else estimate.settle
         return objective, *settle(objective, estimate.restart(objective, at.x, at.mode))

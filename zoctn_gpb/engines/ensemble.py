@@ -43,7 +43,11 @@ def _finish(run: Boosting, at: Round, widening: float = 1.0) -> Fit:
     if run.groundwork.task.scale_columns:
         scale_trees, spread = grow_scale_trees(run.groundwork, run.options, at)
     objective, point, converged = run.conclude(at, spread)
-    fit = replace(run.describe(at, objective, point, converged), scale_trees=scale_trees)
+    periods = None
+    if run.groundwork.levels is not None and at.effect is not None:
+        conclusion = run.groundwork.levels.conclude(at.effect, objective, point)
+        periods, objective = conclusion.posterior, conclusion.objective
+    fit = replace(run.describe(at, objective, point, converged), scale_trees=scale_trees, periods=periods)
     return fit if widening == 1 else _widened(fit, objective, point, widening)
 
 
@@ -155,6 +159,8 @@ def assess(run: Boosting, at: Round) -> Assessment:
         mean, variance = (part[cell] for part in fit.posterior.predict(cells))
         mu = mu + mean
     offset, slope = likelihood.link(theta)
+    if run.groundwork.levels is not None and at.effect is not None:
+        mu = mu + slope * run.groundwork.levels.on(held_out, at.effect)
     measure, excess = holdout.LogScore(likelihood, held_out, True), 0.0
     measure((mu - offset) / slope, theta)
     if len(theta) and measure.log_spread is not None:

@@ -9,6 +9,7 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.engines import ranges, walls, weighting
 from zoctn_gpb.engines.laplace import Field, Mode
 from zoctn_gpb.engines.layout import LEVEL
+from zoctn_gpb.engines.levels import Effect, Levels
 from zoctn_gpb.engines.newton import maximise
 from zoctn_gpb.engines.objective import Objective, Point
 from zoctn_gpb.engines.rows import Rows
@@ -47,19 +48,44 @@ def _best_start(task: Task, design: Array, tether: Callable[[Objective], Objecti
     return np.r_[best[0], best[objective.at.coefficients][1:] * index, best[objective.at.theta]]
 
 
+def _untethered(objective: Objective) -> Objective:
+    return objective
+
+
 def begin(
+    task: Task, design: Array, scale_design: Array | None = None, tether: Callable[[Objective], Objective] = _untethered
+) -> tuple[Objective, Point]:
+    """The objective of a task, with any prior that `tether` adds, and a good point to start from."""
+    return _begin_at(_best_start(task, design, tether), task, design, scale_design, tether, 0.0)
+
+
+def begin_with(
+    levels: Levels,
     task: Task,
     design: Array,
     scale_design: Array | None = None,
-    tether: Callable[[Objective], Objective] = lambda objective: objective,
+    tether: Callable[[Objective], Objective] = _untethered,
+) -> tuple[Objective, Point, Effect]:
+    """The same with a period effect, which is the objective's offset."""
+    x = _best_start(task, design, tether)
+    effect = levels.first(Objective(Rows(task.likelihood, task.data.y, task.data.weight), design), x)
+    return *_begin_at(x, task, design, scale_design, tether, effect.rows), effect
+
+
+def _begin_at(
+    x: Array,
+    task: Task,
+    design: Array,
+    scale_design: Array | None,
+    tether: Callable[[Objective], Objective],
+    offset: Array | float,
 ) -> tuple[Objective, Point]:
-    """The objective of a task, with any prior that `tether` adds, and a good point to start from."""
-    data, x = task.data, _best_start(task, design, tether)
+    data = task.data
     field, weight = None, data.weight
     if data.points is not None:
         field = Field(data.points, task.gp, float(np.exp(x[design.shape[1]])), task.seed)
         weight = weighting.as_evidence(weight, field.cell) if task.amounts else weight
-    objective = tether(Objective(Rows(task.likelihood, data.y, weight), design, scale_design, field))
+    objective = tether(Objective(Rows(task.likelihood, data.y, weight), design, scale_design, field)).given(offset)
     x = np.r_[x, objective.centre[len(x) :]]
     if field is None:
         return objective, restart(objective, x, None)

@@ -9,6 +9,7 @@ from zoctn_gpb.engines.task import Data
 from zoctn_gpb.engines.weighting import effective_size
 
 _FOLDS = 5
+_ROWS_FOR_A_LEVEL = 50
 _ENOUGH = 400  # informative held-out rows. With fewer, luck decides the number of trees
 
 
@@ -54,6 +55,15 @@ def folds(data: Data, seed: int) -> list[Array]:
     return found
 
 
+def _own_levels(data: Data) -> Array:
+    """Codes of the rows that share a level. Under a period effect each year has its own, if years are large enough."""
+    if data.period is not None:
+        years, code = np.unique(np.floor(data.period), return_inverse=True)
+        if len(code) >= _ROWS_FOR_A_LEVEL * len(years):
+            return code
+    return np.zeros(len(data.y), int)
+
+
 class LogScore:
     """The mean log score at the spread, and if asked the level, that suit the held-out rows best.
 
@@ -65,22 +75,31 @@ class LogScore:
         self._rows = Rows(likelihood, data.y, data.weight / data.weight.sum())
         self._inside = max(float(self._rows.weight @ ((data.y > 0) & (data.y < 1))), 0.1)
         self.total_weight = float(data.weight.sum())
-        self._free_level, self.shift = free_level, 0.0
+        self._free_level, self._group = free_level, _own_levels(data)
+        self._shifts = np.zeros(self._group.max() + 1)
         self.log_spread: Array | None = None  # as `theta[:1]`; each call starts from the last one's
 
+    @property
+    def shift(self) -> Array:
+        """Of each row's level."""
+        return self._shifts[self._group]
+
     def __call__(self, eta: Array, theta: Array) -> float:
-        spread = theta[:1] if self.log_spread is None else self.log_spread
+        spread, count = theta[:1] if self.log_spread is None else self.log_spread, len(self._shifts)
 
         def block(part: slice, terms: Terms) -> Array:
-            found = terms(eta[part] + self.shift, np.r_[spread, theta[1:]])
-            return np.vstack([*found[:3], found.d_params[:1]]) @ self._rows.weight[part]
+            group = self._group[part]
+            found = terms(eta[part] + self._shifts[group], np.r_[spread, theta[1:]])
+            weighted = np.vstack([*found[:3], found.d_params[:1]]) * self._rows.weight[part]
+            return np.array([np.bincount(group, row, count) for row in weighted])
 
         for _ in range(20):
-            value, in_level, bend, *in_spread = np.sum(self._rows.map(block), axis=0)
-            level_step = np.clip(in_level / max(-bend, 1e-3), -0.5, 0.5) * self._free_level
-            spread_step = np.clip(np.array(in_spread) / (2 * self._inside), -0.3, 0.3)
-            gain = (level_step * in_level + spread_step @ in_spread) / 2
-            self.shift, spread = self.shift + level_step, np.clip(spread + spread_step, -9, 4)
+            sums = np.sum(self._rows.map(block), axis=0)
+            value, in_level, bend, in_spread = sums[0].sum(), sums[1], sums[2], sums[3:].sum(axis=1)
+            level_step = np.clip(in_level / np.maximum(-bend, 1e-3), -0.5, 0.5) * self._free_level
+            spread_step = np.clip(in_spread / (2 * self._inside), -0.3, 0.3)
+            gain = (level_step @ in_level + spread_step @ in_spread) / 2
+            self._shifts, spread = self._shifts + level_step, np.clip(spread + spread_step, -9, 4)
             if not gain > 1e-4:
                 break
         self.log_spread = spread

@@ -1,6 +1,6 @@
 """Linear fits, and the covariances of their estimates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -9,7 +9,8 @@ from scipy.interpolate import CubicSpline
 from zoctn_gpb._runtime import blocks, thread_map
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import quadrature
-from zoctn_gpb.engines import estimate, native, weighting
+from zoctn_gpb.engines import estimate, native, schedule, weighting
+from zoctn_gpb.engines.levels import Conclusion, Effect, Levels, Local, outdated
 from zoctn_gpb.engines.newton import maximise
 from zoctn_gpb.engines.objective import Objective, Point
 from zoctn_gpb.engines.task import Fit, Task
@@ -20,6 +21,7 @@ _AT_BOUND = 1e-3
 # standard errors from which it counts so: for an entry of theta, and in spreads for a standardised coefficient.
 _LOST_THETA, _LOST_COEFFICIENT = 10.0, 30.0
 _MOST_LEVERAGE = 0.9
+_MOST_TURNS, _SETTLED = 8, 0.01  # between the period effect and the rest; the move, in spreads, at which they end
 _MOST_DOUBT = 1.5  # the variance of a log variance, beyond which a first-order correction is not believed
 
 
@@ -184,7 +186,7 @@ def _allow_for_the_kernel(objective: Objective, point: Point, covariance: Array)
 
 
 def _infer(
-    task: Task, objective: Objective, point: Point, groups: Array | None, origin: Array
+    task: Task, objective: Objective, point: Point, groups: Array | None, origin: Array, periods: Conclusion | None
 ) -> tuple[Inference, dict[int, str]]:
     x, likelihood, theta = point.x, objective.rows.likelihood, objective.at.theta
     information = objective.information(point)
@@ -198,12 +200,18 @@ def _infer(
         covariances["observed"][0, 0] += extra
         if task.amounts:
             covariances["observed"] += _cost_of_weighting(objective, point, task.data.weight, ~lost)
+    n_parameters = len(x)
+    if periods is not None:
+        slopes = slice(1, objective.at.coefficients.stop)
+        n_parameters += max(round(periods.degrees_of_freedom), 0)
+        for covariance in {id(own): own for own in covariances.values()}.values():  # two kinds may be one array
+            covariance[slopes, slopes] += periods.linear_covariance
     jacobian = _to_natural(objective, x)
     reported = {name: jacobian @ covariance @ jacobian.T for name, covariance in covariances.items()}
     unsure = np.r_[intercept_lost, lost[1:]]
     unsure[theta] = (jacobian[theta, theta] != 0) @ lost[theta]
     reasons = {j: reason for j, reason in likelihood.run_off.items() if lost[theta][j]}
-    return Inference(reported, unsure, len(x), objective.total_weight, kernel_bias), reasons
+    return Inference(reported, unsure, n_parameters, objective.total_weight, kernel_bias), reasons
 
 
 def _floor_sigma(objective: Objective, point: Point) -> Point:
@@ -219,17 +227,43 @@ def _floor_sigma(objective: Objective, point: Point) -> Point:
     return point
 
 
+def _with_periods(
+    levels: Levels, effect: Effect, objective: Objective, point: Point
+) -> tuple[Effect, Objective, Point]:
+    """Take turns between the period effect and the rest, until the effect stands still."""
+    for _ in range(_MOST_TURNS):
+        point = estimate.improve(objective, point, schedule.rough_tolerance(len(effect.rows)), 12)[0]
+        before, effect = effect, outdated(levels.step(effect, Local.at(objective, point))) or effect
+        objective = objective.given(effect.rows)
+        point = estimate.restart(objective, point.x, point.mode)
+        if np.std(effect.rows - before.rows) < _SETTLED * np.exp(point.x[objective.at.theta][:1].sum()):
+            break
+    return effect, objective, point
+
+
 def fit_linear(task: Task, engine: str, groups: Array | None, origin: Array) -> tuple[Fit, Inference]:
     """`task.data.X` is standardised, of full rank, and has the constant in its first column.
 
     `origin` is where the other columns stand when the user's terms are zero.
     """
-    design = task.data.X
-    objective, point = estimate.begin(task, design, design[:, task.scale_columns] if task.scale_columns else None)
+    design, levels, periods = task.data.X, None, None
+    scale_design = design[:, task.scale_columns] if task.scale_columns else None
+    if task.data.period is None:
+        objective, point = estimate.begin(task, design, scale_design)
+    else:
+        levels = Levels(task, design[:, 1:])
+        objective, point, effect = estimate.begin_with(levels, task, design, scale_design)
     if task.scale_columns:
         point = _floor_sigma(objective, point)
+    if levels is not None:
+        effect, objective, point = _with_periods(levels, effect, objective, point)
     point, converged = (
         native.settle(task, objective, point) if engine == "native" else estimate.settle(objective, point)
     )
-    inference, reasons = _infer(task, objective, point, groups, origin)
-    return estimate.describe(task, objective, point, engine, converged, reasons), inference
+    if levels is not None:
+        periods = levels.conclude(effect, objective, point)
+    inference, reasons = _infer(task, objective, point, groups, origin, periods)
+    if periods is None:
+        return estimate.describe(task, objective, point, engine, converged, reasons), inference
+    fit = estimate.describe(task, periods.objective, point, engine, converged, reasons)
+    return replace(fit, periods=periods.posterior), inference

@@ -14,7 +14,7 @@ _MOST, _PATIENCE = 100, 10
 
 def grow_scale_trees(groundwork: Groundwork, options: TreeOptions, at: Round) -> tuple[str, Array]:
     """The trees, and each training row's offset to log sigma."""
-    task, objective = groundwork.task, groundwork.objective.given(at.sums)
+    task, objective = groundwork.task, groundwork.objective.given(at.offset)
     data, theta, n = task.data, at.x[objective.at.theta], len(task.data.y)
     eta, variance = objective.eta(at.x, at.mode), np.zeros(n)
     if objective.field is not None and at.mode is not None:

@@ -8,17 +8,20 @@ import numpy as np
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Likelihood
 from zoctn_gpb.gp.posterior import Posterior
+from zoctn_gpb.periods.posterior import PeriodPosterior
 
 
 @dataclass(frozen=True)
 class Data:
-    """Checked rows. Weights are above zero; `points` is None without a GP."""
+    """Checked rows. Weights are above zero; `points` is None without a GP, and `period` without a period effect."""
 
     X: Array
     y: Array
     weight: Array
     points: Array | None = None
-    time: Array | None = None
+    time: Array | None = None  # by which the latest rows are held out
+    period: Array | None = None
+    series: Array | None = None  # of the period effect, standardised
 
     def take(self, rows: Array) -> "Data":
         return Data(*(None if part is None else part[rows] for part in vars(self).values()))  # type: ignore[arg-type]
@@ -40,6 +43,7 @@ class Task:
     categorical: tuple[int, ...] = ()  # columns of X that hold category codes
     scale_columns: tuple[int, ...] = ()  # columns of X on which log sigma depends
     amounts: bool = False  # whether the weights are amounts, as opposed to counts of rows
+    series_signs: tuple[int, ...] = ()  # the monotone constraints on the series
 
     @property
     def splits_weights(self) -> bool:
@@ -60,7 +64,10 @@ class TreeOptions:
 
 @dataclass(frozen=True)
 class Fit:
-    """The latent mean is ``level + X coef + trees(X) + GP``; log sigma gains ``scale_coef`` or ``scale_trees``."""
+    """The latent mean is ``level + X coef + trees(X) + GP + periods``.
+
+    Log sigma gains ``scale_coef`` or ``scale_trees``.
+    """
 
     engine: str
     parameters: dict[str, float]
@@ -73,3 +80,4 @@ class Fit:
     trees: str = ""
     scale_coef: Array = field(default_factory=lambda: np.empty(0))
     scale_trees: str = ""
+    periods: PeriodPosterior | None = None

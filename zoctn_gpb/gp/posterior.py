@@ -63,12 +63,21 @@ class Posterior:
 
     def predict(self, cells: Array) -> tuple[Array, Array]:
         """The GP's posterior mean and variance at any cells."""
-        tree = cKDTree(self.kernel.scaled(self.cells))
+        return self.predict_with(cells, None)[:2]
+
+    def predict_with(self, cells: Array, also: sparse.csr_array | None) -> tuple[Array, Array, sparse.csr_array | None]:
+        """The same, and the mean that the GP would have with each column of `also` as its pseudo-observations."""
+        tree, kriged = cKDTree(self.kernel.scaled(self.cells)), []
         mean, variance = np.empty(len(cells)), np.empty(len(cells))
         for part in blocks(len(cells), 32768):
             near, weights, variance[part] = self.kriging(cells[part], tree)
             mean[part] = np.einsum("ij,ij->i", weights, self.pseudo[near])
-        return mean, variance
+            if also is not None:
+                starts = np.arange(len(near) + 1) * near.shape[1]
+                kriged.append(
+                    sparse.csr_array((weights.ravel(), near.ravel(), starts), (len(near), len(self.cells))) @ also
+                )
+        return mean, variance, sparse.csr_array(sparse.vstack(kriged)) if kriged else None
 
     def joint_error(self, cells: Array) -> JointError:
         """Condition each distinct new cell on its nearest training cells and on the nearest earlier new cells."""

@@ -35,6 +35,10 @@ class Factor:
     def _solve(self, values: Array) -> tuple[Array, float]:
         return _compiled.precision_times(self._near, self._weights, self._variances, np.ascontiguousarray(values))
 
+    def precision_times(self, values: Array) -> Array:
+        """Q times a vector."""
+        return self._solve(values)[0]
+
     def mode(self, pseudo: Array) -> Array:
         """The GP's posterior mean at the cells."""
         return pseudo - self._solve(pseudo)[0] * self._noise

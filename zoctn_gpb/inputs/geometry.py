@@ -54,7 +54,7 @@ def _with_dates(frame: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([_dates.as_dates(frame.iloc[:, 0]), frame.iloc[:, 1:]], axis=1).set_axis(frame.columns, axis=1)
 
 
-def _frequency(time: pd.Series, values: Array) -> str | None:
+def frequency(time: pd.Series, values: Array) -> str | None:
     """The longest period of the calendar in which no two different times fall, if there is one."""
     distinct = time.iloc[np.unique(values, return_index=True)[1]]
     for freq, per_year in _dates.PER_YEAR.items():
@@ -74,7 +74,7 @@ def _values(frame: pd.DataFrame, freq: str | None = None) -> Array:
     return values
 
 
-def _like_years(values: Array) -> bool:
+def like_years(values: Array) -> bool:
     return bool(((values >= 1800) & (values <= 2300)).all())
 
 
@@ -86,7 +86,7 @@ def _check_time_is_first(frame: pd.DataFrame, values: Array) -> None:
         signs = (
             _dates.is_date(frame.iloc[:, j]),
             bool(_TIME_WORDS.search(str(frame.columns[j]))),
-            len(whole) == 3 and _like_years(values[:, j]) and (whole[j] or j == 0),
+            len(whole) == 3 and like_years(values[:, j]) and (whole[j] or j == 0),
             len(whole) == 3 and whole[j] and whole.sum() == 1 and np.ptp(values[:, j]) > 0,
         )
         return next((4 - rank for rank, sign in enumerate(signs) if sign), 0)
@@ -151,10 +151,10 @@ class Geometry:
         frame = _with_dates(frame)
         values = _values(frame)
         _check_time_is_first(frame, values)
-        in_years = values.shape[1] == 3 and _like_years(values[:, 0])
+        in_years = values.shape[1] == 3 and like_years(values[:, 0])
         if values.shape[1] == 3 and DAY_NUMBERS[0] < values[:, 0].min() <= values[:, 0].max() < DAY_NUMBERS[1]:
             warn(f"The time {frame.columns[0]!r} looks like a spreadsheet's day numbers. If so, format it as dates.")
-        freq = _frequency(frame.iloc[:, 0], values[:, 0]) if in_years else None
+        freq = frequency(frame.iloc[:, 0], values[:, 0]) if in_years else None
         values = _values(frame, freq)
         time = values[:, 0] if values.shape[1] == 3 else None
         kind = gp
@@ -207,6 +207,14 @@ class Geometry:
             return frame.iloc[:, [given.index(name) for name in wanted]]
         return frame
 
+    def time_in(self, frame: pd.DataFrame | None) -> pd.Series | None:
+        """The time among coordinates, if they have it: by name where that matches, and else the first of three."""
+        if frame is None or frame.shape[1] < 3:
+            return None
+        given = [str(name).strip().casefold() for name in frame.columns]
+        wanted = self.names[0].strip().casefold() if len(self.names) == 3 else None
+        return frame.iloc[:, given.index(wanted) if wanted in given else 0]
+
     def points(self, frame: pd.DataFrame | None) -> Array | None:
         """The points of new rows. Columns match by name where they can."""
         if self.kind is None:
@@ -222,7 +230,7 @@ class Geometry:
         values = _values(frame, self.freq)
         if by_position and len(values) > 20:  # fewer rows are too little evidence
             _check_time_is_first(frame, values)
-        if self.width == 3 and self.in_years != _like_years(values[:, 0]) and len(values):
+        if self.width == 3 and self.in_years != like_years(values[:, 0]) and len(values):
             dated = _dates.is_date(frame.iloc[:, 0])
             if dated != self.in_years and (dated or not ((values[:, 0] > 1000) & (values[:, 0] < 3000)).any()):
                 raise InputError(

@@ -9,6 +9,7 @@ import pandas as pd
 from zoctn_gpb import _tables
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError
+from zoctn_gpb.inputs.clock import Clock, time_column
 from zoctn_gpb.inputs.geometry import Geometry, coordinate_table
 from zoctn_gpb.inputs.inspection import Inspection
 from zoctn_gpb.inputs.schema import Schema
@@ -17,16 +18,24 @@ from zoctn_gpb.inputs.territory import Territory
 
 @dataclass(frozen=True)
 class Batch:
-    """Loans as a model takes them. `points` is None without a GP."""
+    """Loans as a model takes them. `points` is None without a GP, and `period` without a period effect."""
 
     matrix: Array
     points: Array | None = None
+    period: Array | None = None
 
     def __len__(self) -> int:
         return len(self.matrix)
 
-    def take(self, rows: Array) -> "Batch":
-        return Batch(self.matrix[rows], None if self.points is None else self.points[rows])
+    def take(self, rows: Array | slice) -> "Batch":
+        return Batch(*(None if part is None else part[rows] for part in vars(self).values()))  # type: ignore[arg-type]
+
+
+def with_time(places: pd.DataFrame | None, when: pd.Series | None) -> pd.DataFrame | None:
+    """Coordinates (x, y) with a time that was given apart put before them."""
+    if places is None or when is None or places.shape[1] == 3:
+        return places
+    return pd.concat([when.set_axis(places.index), places], axis=1)
 
 
 @dataclass(frozen=True)
@@ -36,6 +45,7 @@ class Intake:
     schema: Schema
     geometry: Geometry
     cells: Array | None = None
+    clock: Clock | None = None
 
     @cached_property
     def _territory(self) -> Territory | None:
@@ -53,11 +63,32 @@ class Intake:
         features = self.schema.select(X) if _tables.is_named(X) else _tables.table(X)
         return features.iloc[:, list(self.geometry.in_features)]
 
-    def read(self, X: Any, coords: Any = None, inspection: Inspection | None = None, owner: str = "the model") -> Batch:
+    def _periods(self, X: Any, coords: Any, when: pd.Series | None) -> Array | None:
+        if self.clock is None:
+            return None
+        if when is None and (when := self.geometry.time_in(self.coordinates(X, coords))) is None:
+            raise InputError(
+                "The model has a period effect, so it needs each loan's time: as the first of three coords, or as "
+                "time=. One value serves for all loans, such as "
+                f"time={self.clock.label(self.clock.last + self.clock.step)!r}."
+            )
+        return self.clock.read(when)
+
+    def read(
+        self,
+        X: Any,
+        coords: Any = None,
+        inspection: Inspection | None = None,
+        owner: str = "the model",
+        *,
+        time: Any = None,
+    ) -> Batch:
         """The batch, with one warning if it looks wrong. Pieces of a file share an `inspection`, and do not warn."""
-        features = self.schema.select(X, owner)
+        features, when = self.schema.select(X, owner), None if time is None else time_column(time, X)
         places = self.coordinates(X, coords) if self.geometry.kind else None
-        batch = Batch(self.schema.encode(features), self.geometry.points(places))
+        if self.geometry.kind == "spatiotemporal":
+            places = with_time(places, when)
+        batch = Batch(self.schema.encode(features), self.geometry.points(places), self._periods(X, coords, when))
         own = inspection or self.inspection()
         own.add(features, batch.matrix, places, batch.points)
         if inspection is None:

@@ -19,6 +19,7 @@ from zoctn_gpb.distributions import Distribution
 from zoctn_gpb.errors import InputError, InputTypeError, suggest
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models.contract import FittedModel, Forecast
+from zoctn_gpb.models.period_effect import PeriodEffect
 from zoctn_gpb.models.records import FileColumns
 from zoctn_gpb.models.storage import ModelFile, with_positions
 
@@ -82,6 +83,11 @@ class Estimator(RegressorMixin, BaseEstimator):
         """Whether its forecasts will be whole distributions, and not only means."""
         return True
 
+    @property
+    def follows_periods(self) -> bool:
+        """Whether, given time, its forecasts will include the period's uncertainty, and so need no shock."""
+        return False
+
     def check(self, loans: Loans) -> None:
         """Raise the errors that fitting these loans would, without the work."""
 
@@ -108,21 +114,24 @@ class Estimator(RegressorMixin, BaseEstimator):
 
     # Prediction.
 
-    def forecast(self, X: Any, coords: Any = None) -> Forecast:
+    def forecast(self, X: Any, coords: Any = None, *, time: Any = None) -> Forecast:
         check_is_fitted(self)
         with limit_threads(self.n_jobs):
-            return self.fitted_.forecast(self.fitted_.intake.read(X, coords, owner=type(self).__name__))
+            return self.fitted_.forecast(self.fitted_.intake.read(X, coords, owner=type(self).__name__, time=time))
 
-    def predict(self, X: Any, coords: Any = None) -> Array:
-        """E[Y] for each row. Columns match by name, and a batch that looks unlike the training data warns."""
+    def predict(self, X: Any, coords: Any = None, *, time: Any = None) -> Array:
+        """E[Y] for each row. Columns match by name, and a batch that looks unlike the training data warns.
+
+        `time` is for a period effect, where `coords` has none: each row's, or one for all.
+        """
         with limit_threads(self.n_jobs):
-            return self.predict_distribution(X, coords).mean()
+            return self.predict_distribution(X, coords, time=time).mean()
 
-    def predict_distribution(self, X: Any, coords: Any = None) -> Distribution:
-        """Each row's predictive distribution, which includes the GP's variance."""
-        return self.forecast(X, coords).distribution()
+    def predict_distribution(self, X: Any, coords: Any = None, *, time: Any = None) -> Distribution:
+        """Each row's predictive distribution, which includes the uncertainty of any GP and period effect."""
+        return self.forecast(X, coords, time=time).distribution()
 
-    def score(self, X: Any, y: Any, coords: Any = None, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, coords: Any = None, sample_weight: Any = None, *, time: Any = None) -> float:
         """R squared of the predicted mean. One column in the third place is the weights, as in scikit-learn."""
         if _is_one_column(coords, len(table(X))):
             if sample_weight is not None:
@@ -132,7 +141,30 @@ class Estimator(RegressorMixin, BaseEstimator):
         column = series(y, "y")
         observed = _columns.complete(column, _columns.numbers(column, "y"), "y")
         weight = None if sample_weight is None else _columns.amounts(sample_weight, "sample_weight")
-        return float(r2_score(observed, self.predict(X, coords), sample_weight=weight))
+        return float(r2_score(observed, self.predict(X, coords, time=time), sample_weight=weight))
+
+    def _periods(self) -> PeriodEffect:
+        check_is_fitted(self)
+        if (periods := self.fitted_.describe().periods) is None:
+            raise InputError("The model has no period effect. Fit it with period_effect=True, and with time.")
+        return periods
+
+    def period_levels(self, ahead: int = 0, level: float = 0.95) -> pd.DataFrame:
+        """By period: its `loans`, and its `level` on the latent scale, with an interval from `lower` to `upper`.
+
+        The level is the sum of what each series explains (`from_...`), the `rest`, and the mean of any `gp`. `ahead`
+        adds forecasts of that many periods, with the series and the GP held as they were in the last one.
+        """
+        with limit_threads(self.n_jobs):
+            return self._periods().levels(ahead, level)
+
+    def series_effects(self) -> pd.DataFrame:
+        """By series of the period effect: the `effect` of one unit on the latent mean, and its `std_error`.
+
+        Both allow for the `probability` that the series matters at all. `effect_of_one_sd` compares series.
+        """
+        with limit_threads(self.n_jobs):
+            return self._periods().effects()
 
     # Keeping and showing.
 

@@ -64,6 +64,12 @@ class FractionalBoost(LatentEstimator):
     weight_type : {"auto", "amounts", "counts"}
         Whether `sample_weight` says how much a loan matters, as an exposure does, or how many equal loans a row
         stands for. "auto" takes whole numbers that average at most 50 for counts, and all others for amounts.
+    period_effect : bool or {"year", "quarter", "month"}
+        Give each period a level of its own, and forecast the next ones with their uncertainty. With True, the
+        periods are those in which time is given, and days are pooled into years. It needs the custom engine.
+    period_features : list, optional
+        The series, such as unemployment, that act linearly through the period effect and not through the trees. By
+        default, the features that move mostly between periods.
     engine : {"auto", "native", "custom"}
         "auto" is GPBoost where it can do the job quickly, and otherwise the custom engine.
     n_jobs : int, optional
@@ -114,6 +120,8 @@ class FractionalBoost(LatentEstimator):
         scale_features: Sequence[Any] | None = None,
         interior: str = "affine",
         weight_type: str = "auto",
+        period_effect: bool | str = False,
+        period_features: Sequence[Any] | None = None,
         engine: str = "auto",
         n_jobs: int | None = None,
         random_state: int | None = 0,
@@ -141,6 +149,8 @@ class FractionalBoost(LatentEstimator):
         self.scale_features = scale_features
         self.interior = interior
         self.weight_type = weight_type
+        self.period_effect = period_effect
+        self.period_features = period_features
         self.engine = engine
         self.n_jobs = n_jobs
         self.random_state = random_state
@@ -164,7 +174,7 @@ class FractionalBoost(LatentEstimator):
         eval_set : tuple, optional
             (X, y), (X, y, coords) or (X, y, coords, sample_weight). The model is that of its best round.
         time : array_like, optional
-            Each row's time, where `coords` has none, so that the latest rows are the ones held out.
+            Each row's time, where `coords` has none: for a period effect, and so that the latest rows are held out.
         """
         prepared = self.prepare(Loans(X, y, coords, sample_weight, time))
         return self.fit_prepared(prepared, prepared.within_reach(), held_out=self._held_out(prepared, eval_set))
@@ -182,7 +192,8 @@ class FractionalBoost(LatentEstimator):
             both = listing(prepared.schema.names[j] for j in task.scale_columns if signs[j])
             raise InputError(f"Sigma cannot depend on {both}: E[Y] would not stay monotone. Change scale_features.")
         data = replace(task.data, weight=task.data.weight / task.data.weight.mean())
-        return replace(prepared, task=replace(task, data=data, scale_columns=free))
+        of_series = () if prepared.series is None else tuple(signs[j] for j in prepared.series.features)
+        return replace(prepared, task=replace(task, data=data, scale_columns=free, series_signs=of_series))
 
     def _held_out(self, prepared: Prepared, eval_set: Any) -> Data | None:
         if eval_set is None:
@@ -196,8 +207,14 @@ class FractionalBoost(LatentEstimator):
         if not len(shares):
             raise InputError("eval_set has no rows. Give it some, or leave it out.")
         weight = np.ones(len(shares)) if weight is None else _columns.amounts(weight, "eval_set's weights")
-        batch = Intake(prepared.schema, prepared.geometry, prepared.task.data.points).read(X, coords)
-        return Data(prepared.schema.filled(batch.matrix), shares, weight, batch.points).take(weight > 0)
+        intake = Intake(prepared.schema, prepared.geometry, prepared.task.data.points)
+        batch = intake.read(X, coords)
+        data = Data(prepared.schema.filled(batch.matrix), shares, weight, batch.points)
+        if prepared.clock is not None and prepared.series is not None:
+            when = prepared.geometry.time_in(intake.coordinates(X, coords))
+            period = np.full(len(shares), prepared.clock.last) if when is None else prepared.clock.read(when)
+            data = replace(data, period=period, series=prepared.series.of(batch.matrix))
+        return data.take(weight > 0)
 
     def fit_prepared(
         self, prepared: Prepared, prefer_native: bool, *, held_out: Data | None = None, widening: float = 1.0

@@ -4,7 +4,7 @@ So a model that is made of several others needs no branch in any of them. `docs/
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -15,11 +15,32 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Distribution
 from zoctn_gpb.gp.posterior import Posterior
 from zoctn_gpb.inputs.intake import Batch, Intake
+from zoctn_gpb.models.period_effect import PeriodEffect
 
-LOANS_AT_ONCE = 512  # in a block of draws, so that it stays in the cache
-# Takes a generator, and a shift of the latent mean for each draw, of shape (draws, 1). Yields the draws of each block
-# of `LOANS_AT_ONCE` loans in turn, of shape (draws, loans).
-Sampler = Callable[[np.random.Generator, Array], Iterator[Array]]
+
+@dataclass(frozen=True)
+class Shared:
+    """What all loans have in common in each of some draws."""
+
+    shift: Array  # of the latent mean, of shape (draws, 1)
+    cycle: Array  # a normal score for how bad the period is, by which the parts of a model move together
+
+    def __len__(self) -> int:
+        return len(self.shift)
+
+    def take(self, draws: Array) -> "Shared":
+        return Shared(self.shift[draws], self.cycle[draws])
+
+    def loosened(self, correlation: float, rng: np.random.Generator) -> "Shared":
+        """For a part whose cycle has this correlation with ours."""
+        own = np.sqrt(1 - correlation**2) * rng.standard_normal(len(self))
+        return Shared(self.shift, correlation * self.cycle + own)
+
+
+# A sampler draws the systematic part, and returns the scene in which loans are then drawn. A scene takes a slice of the
+# loans, or their positions in each draw, and gives an array of shape (draws, loans).
+Scene = Callable[[slice | Array], Array]
+Sampler = Callable[[np.random.Generator, Shared], Scene]
 
 
 class Forecast(ABC):
@@ -38,8 +59,11 @@ class Forecast(ABC):
         """The variance of the systematic part's weighted mean over the loans, on the latent scale."""
 
     @abstractmethod
-    def mean_given(self, shift: Callable[[Array], Array]) -> Array:
-        """Each loan's mean with its systematic part held. `shift` says where, given each one's standard deviation."""
+    def mean_given(self, shift: Callable[[Array], Array], level: float) -> Array:
+        """Each loan's mean with its systematic part held at the quantile `level`.
+
+        `shift` says where that is, given the standard deviation of a normal variable with the same quantile.
+        """
 
 
 @dataclass(frozen=True)
@@ -66,6 +90,10 @@ class Description:
     gp: Posterior | None = None  # to be drawn as a map
     estimates: pd.DataFrame | None = None  # with standard errors
     estimates_caption: str = ""
+    periods: PeriodEffect | None = None  # where its forecasts include the period's uncertainty
+    hidden: tuple[int, ...] = ()  # features that moved between periods, and whose effect a GP or trees may hide
+    can_hide: bool = False  # whether it has a GP or trees
+    is_weighted: bool = False
 
 
 @dataclass(frozen=True)
@@ -74,6 +102,15 @@ class Stored:
 
     content: dict[str, Any]
     arrays: dict[str, Array]
+
+    def holding(self, parts: dict[str, "Stored"]) -> "Stored":
+        """With other stored things inside it, by name."""
+        arrays = {f"{name}/{key}": array for name, part in parts.items() for key, array in part.arrays.items()}
+        return Stored(self.content | {name: part.content for name, part in parts.items()}, self.arrays | arrays)
+
+    def part(self, name: str) -> "Stored":
+        own = {key.removeprefix(f"{name}/"): array for key, array in self.arrays.items() if key.startswith(f"{name}/")}
+        return Stored(self.content[name], own)
 
 
 class FittedModel(ABC):

@@ -50,9 +50,11 @@ def _reference(codes: Array, count: int, y: Array | None) -> int:
     return next((code for code in range(count) if 0 < y[codes == code].mean() < 1), 0)
 
 
-def _terms(schema: Schema, matrix: Array, y: Array | None) -> Design:
+def _terms(schema: Schema, matrix: Array, y: Array | None, without: tuple[int, ...]) -> Design:
     terms = []
     for j, column in enumerate(schema.columns):
+        if j in without:
+            continue
         name, levels = column.name, column.levels
         if not column.is_categorical:
             terms.append((name, j, VALUE))
@@ -91,10 +93,13 @@ def _independent(correlation: Array, names: list[str]) -> tuple[list[int], list[
 
 
 def standardise(
-    schema: Schema, matrix: Array, weight: Array, y: Array | None = None
+    schema: Schema, matrix: Array, weight: Array, y: Array | None = None, without: tuple[int, ...] = ()
 ) -> tuple[Design, Array, Array, Array]:
-    """The design; its standardised matrix, the constant first; the terms in that; and their standard deviations."""
-    design, share = _terms(schema, matrix, y), weight / weight.sum()
+    """The design; its standardised matrix, the constant first; the terms in that; and their standard deviations.
+
+    The features at the positions `without` get no terms.
+    """
+    design, share = _terms(schema, matrix, y, without), weight / weight.sum()
     out, sds = np.empty((len(matrix), 1 + len(design.names)), order="F"), np.zeros(len(design.names))
     out[:, 0] = 1.0
 

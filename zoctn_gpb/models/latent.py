@@ -20,9 +20,10 @@ from zoctn_gpb.models import latent_storage
 from zoctn_gpb.models.contract import Contributions, Description, FittedModel, Stored
 from zoctn_gpb.models.design import Design
 from zoctn_gpb.models.latent_forecast import GPForecast, LatentForecast
+from zoctn_gpb.models.period_effect import PeriodEffect
 from zoctn_gpb.models.records import BoostRecord, LinearRecord
 
-GP = "Gaussian process"
+GP, PERIOD = "Gaussian process", "Period"
 _LEAST_TOTAL = 1e-7  # at which a chord is taken, where a row's contributions cancel
 
 
@@ -49,10 +50,13 @@ class LatentModel(FittedModel):
     record: BoostRecord | LinearRecord
     design: Design | None = None
     has_varying_sigma: bool = False
+    periods: PeriodEffect | None = None
+    national: tuple[int, ...] = ()  # without a period effect: the features that moved notably between periods
 
     @cached_property
     def _intake(self) -> Intake:
-        return Intake(self.schema, self.geometry, None if self.fit.posterior is None else self.fit.posterior.cells)
+        cells = None if self.fit.posterior is None else self.fit.posterior.cells
+        return Intake(self.schema, self.geometry, cells, self.periods and self.periods.clock)
 
     @property
     def intake(self) -> Intake:
@@ -84,17 +88,19 @@ class LatentModel(FittedModel):
         return values[:, :-1], values[:, -1]
 
     def fixed(self, matrix: Array) -> Array:
-        """The latent mean without the GP."""
+        """The latent mean without the GP and the period effect."""
         return self.fit.level + self._sum(matrix, self.fit.coef, self.fit.trees)
 
     def forecast(self, batch: Batch) -> LatentForecast:
-        fit, gp = self.fit, None
+        fit, gp, period = self.fit, None, None
         parameters: list[float | Array] = list(fit.parameters.values())
         if fit.scale_trees or len(fit.scale_coef):
             parameters[0] = parameters[0] * np.exp(limited(self._sum(batch.matrix, fit.scale_coef, fit.scale_trees))[0])
         if fit.posterior is not None and batch.points is not None:
-            gp = GPForecast.at(fit.posterior, batch.points)
-        return LatentForecast(self.likelihood, parameters, self.fixed(batch.matrix), gp)
+            gp = GPForecast.at(fit.posterior, batch.points, self.periods and self.periods.posterior.in_cells)
+        if self.periods is not None and batch.period is not None:
+            period = self.periods.forecast(batch.matrix, batch.period, gp and gp.kriged, gp and gp.cell)
+        return LatentForecast(self.likelihood, parameters, self.fixed(batch.matrix), gp, period)
 
     def _of_log_sigma(self, matrix: Array) -> Contributions:
         values, base = self._shares_of_sum(matrix, self.fit.scale_coef, self.fit.scale_trees)
@@ -106,9 +112,13 @@ class LatentModel(FittedModel):
         if units == "log_sigma":
             return self._of_log_sigma(batch.matrix)
         values, base = self._shares_of_sum(batch.matrix, self.fit.coef, self.fit.trees)
-        forecast, found = self.forecast(batch), Contributions(values, self.fit.level + base)
+        forecast, extras = self.forecast(batch), {}
+        if self.periods is not None and forecast.period is not None:
+            values[:, list(self.periods.series.features)] += forecast.period.by_series
+            extras[PERIOD] = forecast.period.rest
         if forecast.gp is not None:
-            found = Contributions(np.column_stack([values, forecast.gp.mean]), found.base, {GP: forecast.gp.mean})
+            extras[GP] = forecast.gp.mean
+        found = Contributions(np.column_stack([values, *extras.values()]), self.fit.level + base, extras)
         if units == "latent":
             return found
         at_base = forecast.distribution().shifted(found.base - forecast.mu)
@@ -122,6 +132,7 @@ class LatentModel(FittedModel):
         facts = {
             "Likelihood": f"{self.likelihood.title}: {_listed(fit.parameters)}".rstrip(": "),
             "Gaussian process": f"{self.geometry.kind}: {_listed(kernel)}" if kernel else "none",
+            **({} if self.periods is None else {"Period effect": self.periods.summary()}),
             "Data": f"{self.record.n_rows:,} rows, {len(self.schema.names)} features",
             "Engine": fit.engine,
             "Converged": "yes" if converged else "NO",
@@ -132,10 +143,14 @@ class LatentModel(FittedModel):
             fit.engine,
             converged,
             has_distribution=self.likelihood.is_density,
-            is_systematic=fit.posterior is not None,
+            is_systematic=fit.posterior is not None or self.periods is not None,
             extrapolates=self.design is not None,
             units=("latent", "lgd", "log_sigma") if self.has_varying_sigma else ("latent", "lgd"),
             gp=fit.posterior,
+            periods=self.periods,
+            hidden=self.national,
+            can_hide=self.periods is None and (fit.posterior is not None or self.design is None),
+            is_weighted=self.record.is_weighted,
         )
 
     def describe(self) -> Description:

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from zoctn_gpb import _columns, _dates
 from zoctn_gpb._runtime import limit_threads
-from zoctn_gpb._tables import series, table
+from zoctn_gpb._tables import table
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import LIKELIHOODS, Distribution
 from zoctn_gpb.distributions.spline import place_knots
@@ -19,8 +19,10 @@ from zoctn_gpb.engines import choice
 from zoctn_gpb.engines.task import Data, Fit, GPOptions, Task
 from zoctn_gpb.errors import FitWarning, InputError, check_choice, check_integer, listing, warn
 from zoctn_gpb.gp.kernel import SMOOTHNESSES, find_cells
-from zoctn_gpb.inputs import target
+from zoctn_gpb.inputs import national, target
+from zoctn_gpb.inputs.clock import Clock, time_column
 from zoctn_gpb.inputs.geometry import Geometry, coordinate_table
+from zoctn_gpb.inputs.intake import with_time
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.inputs.schema import Schema
 from zoctn_gpb.models import checks
@@ -29,7 +31,10 @@ from zoctn_gpb.models.contract import FittedModel
 from zoctn_gpb.models.design import Design
 from zoctn_gpb.models.latent import LatentModel
 from zoctn_gpb.models.latent_forecast import GPForecast, LatentForecast
+from zoctn_gpb.models.period_effect import PeriodEffect, Series
 from zoctn_gpb.models.records import BoostRecord, LinearRecord
+
+_FEW_PERIODS = 4
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,13 @@ class Prepared:
     geometry: Geometry
     task: Task
     kept: Array
+    clock: Clock | None = None  # with a period effect
+    series: Series | None = None
+    national: tuple[int, ...] = ()  # without one: the features that move notably between periods
+
+    @property
+    def is_weighted(self) -> bool:
+        return bool(np.ptp(self.task.data.weight)) or not self.kept.all()
 
     def within_reach(self) -> bool:
         """Whether GPBoost would fit this in reasonable time."""
@@ -61,12 +73,18 @@ class LatentEstimator(Estimator):
     scale_features: Any
     interior: str
     weight_type: str
+    period_effect: bool | str
+    period_features: Any
     n_jobs: int | None
     random_state: Any
 
     @property
     def has_distribution(self) -> bool:
         return self.likelihood not in LIKELIHOODS or LIKELIHOODS[self.likelihood].is_density
+
+    @property
+    def follows_periods(self) -> bool:
+        return bool(self.period_effect)
 
     def offered(self, loans: Loans) -> Loans:
         """What it takes of the loans that a backtest offers."""
@@ -101,6 +119,9 @@ class LatentEstimator(Estimator):
         check_choice("scale", self.scale, ("constant", "covariates"))
         check_choice("interior", self.interior, ("affine", "spline"))
         check_choice("weight_type", self.weight_type, ("auto", "amounts", "counts"))
+        check_choice("period_effect", self.period_effect, (False, True, np.False_, np.True_, *_dates.PER_YEAR))
+        if self.period_features is not None and not self.period_effect:
+            raise InputError("period_features needs period_effect=True.")
         check_integer("n_neighbors", self.n_neighbors, 1, 1000)
         check_integer("n_jobs", self.n_jobs, -1024, 1024, optional=True)
         if not isinstance(self.random_state, np.random.RandomState | np.random.Generator):
@@ -132,18 +153,20 @@ class LatentEstimator(Estimator):
         if y is None:
             raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
         n = len(table(X))
-        _columns.check_aligned(X=X, y=y, sample_weight=sample_weight, time=time)
+        _columns.check_aligned(X=X, y=y, sample_weight=sample_weight)
         weight = np.ones(n) if sample_weight is None else _columns.amounts(sample_weight, "sample_weight")
         kept, likelihood = weight > 0, LIKELIHOODS[self.likelihood]
         shares = target.unsqueezed(_columns.shares(y)[kept])
         target.enough(shares)
         schema, matrix = Schema.learn(X, None if kept.all() else kept)
         frame, in_features = self._training_coordinates(X, coords, schema)
+        column = None if time is None else time_column(time, X)[kept]
         frame = None if frame is None else frame[kept]
+        if self.gp == "spatiotemporal":
+            frame = with_time(frame, column)
         geometry, points, when = Geometry.learn(frame, self.gp, self.projection, in_features)
-        if time is not None:
-            column = _dates.as_dates(series(time, "time"))
-            when = _columns.complete(column, _columns.times(column, "time"), "time")[kept]
+        if column is not None:
+            when = _columns.complete(column, _columns.times(_dates.as_dates(column), "time"), "time")
         if points is not None:
             checks.gp_is_sound(likelihood)
         if self.interior == "spline":
@@ -162,13 +185,41 @@ class LatentEstimator(Estimator):
             amounts,
         )
         target.point_out(shares, likelihood)
-        return Prepared(schema, geometry, task, kept)
+        prepared = Prepared(schema, geometry, task, kept)
+        if self.period_effect:
+            return self._with_periods(prepared, geometry.time_in(frame) if column is None else column)
+        if when is None:
+            return prepared
+        return replace(prepared, national=national.between_periods(schema, matrix, np.floor(when), national.NOTABLY))
+
+    def _with_periods(self, prepared: Prepared, time: pd.Series | None) -> Prepared:
+        if time is None:
+            raise InputError("period_effect needs each loan's time: as the first of three coords, or as time=.")
+        task, clock = (
+            prepared.task,
+            Clock.learn(time, self.period_effect if isinstance(self.period_effect, str) else None),
+        )
+        period, named = clock.read(time), None if self.period_features is None else checks.names(self.period_features)
+        if (count := len(np.unique(period))) < _FEW_PERIODS:
+            warn(f"With only {count} period(s), the uncertainty of the next is mostly our prior assumption.")
+        found = Series.learn(prepared.schema, task.data.X, period, named)
+        data = replace(task.data, X=found.hidden_in(task.data.X), period=period, series=found.of(task.data.X))
+        scaled = tuple(j for j in task.scale_columns if j not in found.features)
+        task = replace(task, data=data, scale_columns=scaled, series_signs=(0,) * len(found.features))
+        return replace(prepared, task=task, clock=clock, series=found)
 
     def _finish(
         self, prepared: Prepared, fit: Fit, record: BoostRecord | LinearRecord, design: Design | None = None
     ) -> Self:
         knots, varies = getattr(prepared.task.likelihood, "knots", None), self.scale == "covariates"
-        self.adopt(LatentModel(prepared.schema, prepared.geometry, self.likelihood, knots, fit, record, design, varies))
+        periods = None
+        if prepared.clock is not None and prepared.series is not None and fit.periods is not None:
+            periods = PeriodEffect(prepared.clock, prepared.series, fit.periods)
+        record = replace(record, is_weighted=prepared.is_weighted)
+        inputs = prepared.schema, prepared.geometry
+        self.adopt(
+            LatentModel(*inputs, self.likelihood, knots, fit, record, design, varies, periods, prepared.national)
+        )
         for reason in dict.fromkeys(fit.run_off.values()):
             names = listing((name for name, own in fit.run_off.items() if own == reason), 6)
             warn(f"The estimate of {names} ran off, and has no standard error: {reason}.", FitWarning)
@@ -188,9 +239,9 @@ class LatentEstimator(Estimator):
         self.log_likelihood_, self.converged_ = fit.log_likelihood, fit.converged and not fit.run_off
         return super().adopt(fitted)
 
-    def predict_conditional(self, X: Any, coords: Any = None) -> tuple[Distribution, Array]:
-        """The distributions with the GP held at its posterior mean, and the GP's posterior variance."""
-        forecast = self.forecast(X, coords)
+    def predict_conditional(self, X: Any, coords: Any = None, *, time: Any = None) -> tuple[Distribution, Array]:
+        """The distributions with the GP and any period effect held at their means, and the variance of those."""
+        forecast = self.forecast(X, coords, time=time)
         assert isinstance(forecast, LatentForecast)
         return forecast.conditional(), forecast.variance
 

@@ -13,6 +13,7 @@ from zoctn_gpb.gp.posterior import Posterior
 from zoctn_gpb.inputs.column import Column
 from zoctn_gpb.inputs.geometry import Geometry
 from zoctn_gpb.inputs.schema import Schema, find_column
+from zoctn_gpb.models import period_storage
 from zoctn_gpb.models.contract import Stored
 from zoctn_gpb.models.design import Design
 from zoctn_gpb.models.records import BoostRecord, LinearRecord
@@ -35,10 +36,13 @@ def encode(model: "LatentModel") -> Stored:
         "knots": model.knots,
         "has_varying_sigma": model.has_varying_sigma,
         "design": model.design and vars(model.design),
-        "fit": {name: value for name, value in vars(model.fit).items() if name != "posterior"},
+        "fit": {name: value for name, value in vars(model.fit).items() if name not in ("posterior", "periods")},
+        "national": model.national,
         "gp": posterior and {"kernel": posterior.kernel.params(), "n_neighbors": posterior.n_neighbors},
     }
-    return Stored(content, arrays)
+    return Stored(content, arrays).holding(
+        {} if model.periods is None else {"periods": period_storage.encode(model.periods)}
+    )
 
 
 def from_version_1(content: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
@@ -81,16 +85,23 @@ def decode(stored: Stored) -> dict[str, Any]:
     record: BoostRecord | LinearRecord
     if design:
         design = Design(design["names"], *(np.array(design[key]) for key in ("features", "kinds", "means")))
-        covariances = {name.removeprefix(_COVARIANCE): own for name, own in arrays.items() if name not in _CELLS}
+        covariances = {
+            name.removeprefix(_COVARIANCE): own for name, own in arrays.items() if name.startswith(_COVARIANCE)
+        }
         record = LinearRecord(**content["record"], covariances=covariances)
     else:
         record = BoostRecord(**content["record"])
+    periods = period_storage.decode(stored.part("periods")) if "periods" in content else None
     return {
+        "periods": periods,
+        "national": tuple(content.get("national", ())),
         "schema": Schema(tuple(Column(**_with_tuples(own)) for own in schema["columns"]), schema["named"]),
         "geometry": geometry,
         "likelihood_name": content["likelihood"],
         "knots": knots and np.array(knots),
-        "fit": Fit(**fit, posterior=gp and _posterior(gp, arrays, geometry.width)),
+        "fit": Fit(
+            **fit, posterior=gp and _posterior(gp, arrays, geometry.width), periods=periods and periods.posterior
+        ),
         "record": record,
         "design": design,
         "has_varying_sigma": content["has_varying_sigma"],

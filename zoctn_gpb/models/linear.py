@@ -97,6 +97,8 @@ class FractionalLinear(LatentEstimator):
         scale_features: Sequence[Any] | None = None,
         interior: str = "affine",
         weight_type: str = "auto",
+        period_effect: bool | str = False,
+        period_features: Sequence[Any] | None = None,
         engine: str = "auto",
         n_jobs: int | None = None,
         random_state: int | None = 0,
@@ -112,18 +114,22 @@ class FractionalLinear(LatentEstimator):
         self.scale_features = scale_features
         self.interior = interior
         self.weight_type = weight_type
+        self.period_effect = period_effect
+        self.period_features = period_features
         self.engine = engine
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, coords: Any = None, sample_weight: Any = None, *, groups: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, coords: Any = None, sample_weight: Any = None, *, groups: Any = None, time: Any = None
+    ) -> Self:
         """Fit by maximum likelihood.
 
         Where `sample_weight` holds counts, a weight of 2 is the row given twice. Where it holds amounts, only their
         ratios matter, and standard errors allow for their unevenness; see `weight_type`. `groups` gives each row's
         cluster, for ``summary(cov_type="cluster")``. The rest is as in `FractionalBoost.fit`.
         """
-        prepared, clusters = self.prepare(Loans(X, y, coords, sample_weight)), None
+        prepared, clusters = self.prepare(Loans(X, y, coords, sample_weight, time)), None
         if groups is not None:
             _columns.check_aligned(X=X, groups=groups)
             clusters = pd.factorize(_cluster_codes(groups)[prepared.kept])[0]
@@ -138,7 +144,8 @@ class FractionalLinear(LatentEstimator):
         if task.amounts:  # so that likelihood ratios and information criteria have their usual scale
             data = replace(data, weight=data.weight * (effective_size(data.weight) / data.weight.sum()))
         with limit_threads(self.n_jobs):
-            design, matrix, kept, sds = standardise(prepared.schema, data.X, data.weight, data.y)
+            without = () if prepared.series is None else prepared.series.features
+            design, matrix, kept, sds = standardise(prepared.schema, data.X, data.weight, data.y, without)
             scaled = np.flatnonzero(np.isin(design.features[kept], task.scale_columns))
             task = replace(task, data=replace(data, X=matrix), scale_columns=tuple(1 + scaled))
             prefer_native = prefer_native and data.points is not None

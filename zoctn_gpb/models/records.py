@@ -16,6 +16,7 @@ class BoostRecord:
     widening: float
     validation_scores: list[float]
     settings: dict[str, Any] = field(default_factory=dict)  # of the trees, with the defaults filled in
+    is_weighted: bool = False
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class LinearRecord:
     total_weight: float
     response: str  # a hash of y and the weights, which tells whether two likelihoods compare
     kernel_bias: list[float] = field(default_factory=list)  # of the logs of the last estimates, which are the kernel's
+    is_weighted: bool = False
 
     def aic(self, log_likelihood: float) -> float:
         return 2 * self.n_parameters - 2 * log_likelihood

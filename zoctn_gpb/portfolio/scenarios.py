@@ -14,9 +14,11 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, check_number, collect_warnings, listing, warn
 from zoctn_gpb.models.base import Estimator, fitted_model
 from zoctn_gpb.models.contract import FittedModel
+from zoctn_gpb.portfolio.sensitivity import Centring
 from zoctn_gpb.portfolio.shock import Shock
 from zoctn_gpb.portfolio.simulation import THIN_TAILS
 
+_MANY_LOANS = 20  # if so many share one value of a feature, it is taken to be national
 _GRID = 50  # standard deviations at which the shock's quantile is solved for; loans lie between
 
 
@@ -59,11 +61,19 @@ def _changed(fitted: FittedModel, X: Any, name: Any, changes: Any) -> pd.DataFra
             _columns.check_aligned(X=before, **{f"{feature} in the scenario {name!r}": value})
         after[feature] = value
     old, new = schema.encode(before), schema.encode(after)
-    beyond = "the model extrapolates there" if fitted.describe().extrapolates else "trees are flat there"
+    about = fitted.describe()
+    beyond = "the model extrapolates there" if about.extrapolates else "trees are flat there"
+    series = () if about.periods is None else about.periods.series.features
     for j, column in enumerate(schema.columns):
         low, high = column.low, column.high
         moved = old[:, j] != new[:, j]
-        if outside := np.sum(moved & ((new[:, j] < low) | (new[:, j] > high))):
+        one_for_all = len(old) >= _MANY_LOANS and low < high and not np.ptp(old[:, j])
+        if about.can_hide and moved.any() and (j in about.hidden or one_for_all):
+            warn(
+                f"The scenario {name!r} changes {schema.names[j]!r}, which moves between periods more than between "
+                "loans. The GP or the trees may hide most of its effect. Fit with period_effect=True to stress it."
+            )
+        if j not in series and (outside := np.sum(moved & ((new[:, j] < low) | (new[:, j] > high)))):
             warn(
                 f"The scenario {name!r} takes {schema.names[j]!r} outside its training range ({low:g} to {high:g}) "
                 f"in {outside:,} of {len(new):,} rows; {beyond}, so its effect may be wrong."
@@ -81,6 +91,7 @@ def scenario_losses(
     *,
     scenarios: Mapping[str, Mapping[Any, Any]],
     weights: Mapping[str, float] | None = None,
+    time: Any = None,
 ) -> Outlook:
     """Expected LGD and loss under changed features.
 
@@ -105,9 +116,9 @@ def scenario_losses(
         if abs(sum(weights.values()) - 1) > 1e-6:
             raise InputError(f"The scenarios' weights sum to {sum(weights.values()):g}. They must sum to 1.")
     frames = {name: _changed(fitted, X, name, changes) for name, changes in scenarios.items()}
-    fitted.intake.read(X, coords)
+    fitted.intake.read(X, coords, time=time)
     with collect_warnings():  # the loans have been looked at, and each scenario has said where it leaves the data
-        lgds = {name: model.predict(frame, coords) for name, frame in frames.items()}
+        lgds = {name: model.predict(frame, coords, time=time) for name, frame in frames.items()}
     if weights is not None:
         lgds["weighted"] = np.sum([weight * lgds[name] for name, weight in weights.items()], axis=0)
     return _outlook(lgds, X, amounts)
@@ -121,27 +132,32 @@ def downturn_lgd(
     *,
     quantile: float = 0.99,
     shock: Shock | float | None = None,
+    time: Any = None,
 ) -> Outlook:
-    """Each loan's "expected" LGD, and its "downturn" LGD: with the GP plus the shock at their `quantile`.
+    """Each loan's "expected" LGD, and its "downturn" LGD: with the GP, the period and any shock at their `quantile`.
 
-    A loan's figure does not depend on the rest of the book. So the total has every place in its downturn at
-    once, and lies above the same quantile of the portfolio's loss, unless the book is small.
+    A loan's figure does not depend on the rest of the book, and leaves out its own chance. So the total is no quantile
+    of the portfolio's loss, and in a small book it lies below that. Nor is it a supervisor's downturn LGD.
     """
-    is_systematic = fitted_model(model, distribution=True).describe().is_systematic
+    about = fitted_model(model, distribution=True).describe()
     check_number("quantile", quantile, 0, 1)
     _columns.check_aligned(X=X, exposure=exposure)
-    amounts, common, forecast = _columns.amounts(exposure, "exposure"), Shock.given(shock), model.forecast(X, coords)
-    if common is None and not is_systematic:
+    amounts, common = _columns.amounts(exposure, "exposure"), Shock.given(shock)
+    if common is None and not about.is_systematic:
         raise InputError(
-            "A model without a GP has no systematic part. Pass shock=estimate_shock(model, X, y, time=...)."
+            "A model without a GP has no systematic part. Fit it with period_effect=True, or pass "
+            "shock=estimate_shock(model, X, y, time=...)."
         )
-    if common is None:
+    if common is None and about.periods is None:
         warn(THIN_TAILS)
+    forecast = model.forecast(X, coords, time=time)
+    distribution = forecast.distribution()
+    centre = 0.0 if common is None else Centring(common).of_loans(distribution)
 
     def shift(sd: Array) -> Array:
         if common is None:
             return ndtri(quantile) * sd
         grid = np.linspace(sd.min(initial=0), sd.max(initial=0), _GRID)
-        return np.interp(sd, grid, [common.quantile(quantile, own**2) for own in grid])
+        return centre + np.interp(sd, grid, [common.quantile(quantile, own**2) for own in grid])
 
-    return _outlook({"expected": forecast.distribution().mean(), "downturn": forecast.mean_given(shift)}, X, amounts)
+    return _outlook({"expected": distribution.mean(), "downturn": forecast.mean_given(shift, quantile)}, X, amounts)

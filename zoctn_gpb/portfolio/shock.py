@@ -23,16 +23,10 @@ class PeriodError(NamedTuple):
     value: float
     own_variance: float  # what the GP and chance account for
 
-    @classmethod
-    def of(cls, residuals: Array, weight: Array, slope: float, gp_variance: float) -> "PeriodError":
-        """`slope` is that of E[Y] in the latent mean, and `gp_variance` that of the GP's mean over the period."""
-        parts = residuals * weight / (weight.sum() * slope)
-        return cls(float(parts.sum()), float(parts @ parts + gp_variance))
-
 
 @dataclass(frozen=True, eq=False)
 class Shock:
-    """A mixture of zero-mean normals. Get one from `estimate_shock` or `BacktestResult.shock`."""
+    """A mixture of normals. Get one from `estimate_shock` or `BacktestResult.shock`."""
 
     sizes: Array
     probabilities: Array

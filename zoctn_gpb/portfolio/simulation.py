@@ -13,14 +13,15 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, check_choice, check_integer, check_number, warn
 from zoctn_gpb.inputs.column import MOST_CATEGORIES
 from zoctn_gpb.models.base import Estimator, fitted_model
-from zoctn_gpb.models.contract import LOANS_AT_ONCE, Forecast
+from zoctn_gpb.models.contract import Forecast, Shared
+from zoctn_gpb.portfolio.sensitivity import Centring
 from zoctn_gpb.portfolio.shock import Shock
 
 THIN_TAILS = (
     "There is no shock common to the whole period, so the tails are too thin. "
-    "Pass shock=estimate_shock(model, X, y, coords), with the training data."
+    "Fit with period_effect=True, or pass shock=estimate_shock(model, X, y, coords), with the training data."
 )
-_SIMULATIONS = 125  # in a block of draws that stays in the cache
+_SIMULATIONS, _LOANS = 125, 512  # in a block of draws that stays in the cache
 _MOST_SUMS = 2e8  # of segments times simulations: 1.6 GB
 
 
@@ -33,17 +34,22 @@ def simulate_sums(
     shock: Shock | None,
     verbose: bool = False,
 ) -> Array:
-    """Draws of ``loadings @ y``, of shape (n_sims, sums). Unless `joint`, loans share nothing but the shock."""
+    """Draws of ``loadings @ y``, of shape (n_sims, sums). Unless `joint`, loans share nothing but the shock.
+
+    The first sum is the whole book's, whose mean the shock leaves as it is.
+    """
     sampler, loadings = forecast.sampler(joint), sparse.csc_array(loadings)
-    pieces = [loadings[:, part] for part in blocks(loadings.shape[1], LOANS_AT_ONCE)]
+    pieces = [(part, loadings[:, part]) for part in blocks(loadings.shape[1], _LOANS)]
+    centre = 0.0 if shock is None else Centring(shock).of_book(forecast.distribution(), loadings[[0]].toarray()[0])
     batches, out = blocks(n_sims, _SIMULATIONS), np.zeros((n_sims, loadings.shape[0]))
 
     def simulate(job: tuple[slice, np.random.Generator]) -> None:
         rows, rng = job
         size = rows.stop - rows.start
-        common = np.zeros((size, 1)) if shock is None else shock.draw(rng, size)[:, None]
-        for weights, draws in zip(pieces, sampler(rng, common), strict=True):
-            out[rows] += (weights @ draws.T).T
+        common = np.zeros((size, 1)) if shock is None else centre + shock.draw(rng, size)[:, None]
+        scene = sampler(rng, Shared(common, rng.spawn(1)[0].standard_normal(size)))
+        for part, weights in pieces:
+            out[rows] += (weights @ scene(part).T).T
         bar.update(size)
 
     with progress(n_sims, "Simulating", "draw", verbose) as bar:
@@ -121,6 +127,7 @@ def simulate_portfolio(
     n_sims: int = 10_000,
     random_state: int | None = 0,
     *,
+    time: Any = None,
     shock: Shock | float | None = None,
     segments: Any = None,
     dependence: str = "joint",
@@ -131,18 +138,20 @@ def simulate_portfolio(
 
     Parameters
     ----------
+    time : optional
+        The period, for a model with a period effect, where `coords` has none.
     shock : Shock or float, optional
         A shock to the latent mean that all the loans share: from `estimate_shock`, or a standard deviation.
-        Without one the tails are too thin, and the result says so.
+        A model with a period effect needs none. Any other has tails too thin without one, and the result says so.
     segments : array_like, optional
         Each loan's segment, for `PortfolioLoss.contributions`.
     dependence : {"joint", "independent"}
-        "joint" draws the GP's cells together from its posterior. "independent" is the paper's method, which
-        draws the GP afresh for each loan and so averages its risk away.
+        "joint" draws the GP and the period effect once for all loans. "independent" is the paper's method,
+        which draws them afresh for each loan and so averages their risk away.
     n_jobs : int, optional
         The most threads. The result does not depend on it.
     """
-    fitted_model(model, distribution=True)
+    has_periods = fitted_model(model, distribution=True).describe().periods is not None
     check_integer("n_sims", n_sims, 2, 100_000_000)
     check_choice("dependence", dependence, ("joint", "independent"))
     _columns.check_aligned(X=X, exposure=exposure, segments=segments)
@@ -151,11 +160,12 @@ def simulate_portfolio(
     if (count := len(groups.categories)) > MOST_CATEGORIES or count * n_sims > _MOST_SUMS:
         raise InputError(f"{count:,} segments are too many for {n_sims:,} simulations. Group them.")
     with limit_threads(model.n_jobs if n_jobs is None else n_jobs):
-        forecast, joint = model.forecast(X, coords), dependence == "joint"
+        forecast, joint = model.forecast(X, coords, time=time), dependence == "joint"
         loadings = by_segment(groups.codes, count, amounts)
         sums = simulate_sums(forecast, joint, loadings, n_sims, random_state, shock, verbose)
     table = pd.DataFrame(
         {"loans": np.bincount(groups.codes, minlength=count), "exposure": np.bincount(groups.codes, amounts, count)},
         index=groups.categories.rename("segment"),
     )
-    return PortfolioLoss(sums[:, 0].copy(), THIN_TAILS if shock is None else "", table, sums[:, 1:])
+    is_thin = shock is None and not (has_periods and joint)
+    return PortfolioLoss(sums[:, 0].copy(), THIN_TAILS if is_thin else "", table, sums[:, 1:])

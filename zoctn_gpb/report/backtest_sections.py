@@ -153,6 +153,9 @@ def _portfolio(result: BacktestResult, best: str) -> list[Block]:
         "independent": "The bands use independent draws for each loan, as the paper does, "
         "so their tails are far too thin.",
     }[result.config["portfolio_method"]]
+    if result.follows_periods(best) and result.config["portfolio_method"] != "independent":
+        method = "The bands come from the model's period effect, with the uncertainty of its own parameters."
+        own = own.drop(columns="shock_errors")
     amount = ",.0f" if own["realised"].max() >= 1000 else ".4g"
     losses = {"realised": "Realised", "mean": "Forecast", "q01": "1%", "q99": "99% (VaR)", "es99": "Shortfall (99%)"}
     scores = {"portfolio_mae": ("Mean absolute error", amount), "quantile_loss": ("0.99-quantile loss", amount)}
@@ -296,7 +299,8 @@ def sections(result: BacktestResult, max_rows: int) -> dict[str, list[Block]]:
         last = book.loans(book.testing(result.manifest.periods[-1]))
         for name, model in list(models.items())[:1]:
             coords, whose = coords_for(model, last), f"{name} in {result.periods[-1]}"
-            found["Drivers"] = model_sections.drivers(model, last.X, coords, max_rows, whose)[1]
+            found["Drivers"] = model_sections.drivers(model, last.X, coords, last.time, max_rows, whose)[1]
+            found["Period effect"] = model_sections.periods(model)
         for name, model in [(name, model) for name, model in models.items() if model.fitted_.describe().gp][:1]:
             intro = Text(f"The Gaussian process of {name}, as fitted to forecast {result.periods[-1]}.")
             found["Maps"] = [intro, *model_sections.maps(model, last.time[0])]

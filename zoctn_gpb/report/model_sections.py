@@ -29,12 +29,12 @@ def about(model: Estimator) -> list[Block]:
     return blocks
 
 
-def drivers(model: Estimator, X: Any, coords: Any, max_rows: int, whose: str) -> tuple[str, list[Block]]:
+def drivers(model: Estimator, X: Any, coords: Any, time: Any, max_rows: int, whose: str) -> tuple[str, list[Block]]:
     """A sentence that names the main drivers, and the section."""
     description = model.fitted_.describe()
     with collect_warnings():
-        explanation = explain(model, X, coords, units=description.units[0], max_rows=max_rows)
-        sizes, forecast = importance(explanation), model.predict_distribution(X, coords)[explanation.rows]
+        explanation = explain(model, X, coords, time=time, units=description.units[0], max_rows=max_rows)
+        sizes, forecast = importance(explanation), model.predict_distribution(X, coords, time=time)[explanation.rows]
     main = [name for name in sizes.index if name in model.fitted_.intake.schema.names][:6]
     loan = int(np.argsort(forecast.mu)[int(0.9 * len(forecast))])
 
@@ -95,10 +95,27 @@ def drivers(model: Estimator, X: Any, coords: Any, max_rows: int, whose: str) ->
         )
     if "log_sigma" in description.units:
         with collect_warnings():
-            spread = explain(model, X, coords, units="log_sigma", max_rows=max_rows)
+            spread = explain(model, X, coords, time=time, units="log_sigma", max_rows=max_rows)
         caption = "Dots to the right are loans whose forecast this feature makes wider."
         blocks.append(picture("What moves the spread", caption, lambda ax: plots.shap_summary(spread, 6, ax), 2.8))
     return f"The forecast depends most on {', '.join(sizes.index[:3])}.", blocks
+
+
+def periods(model: Estimator) -> list[Block]:
+    effect = model.fitted_.describe().periods
+    if effect is None:
+        return []
+    caption = (
+        "Each period's level, beyond what its loans' own features explain. The fan is the forecast, with the series "
+        "held as they were in the last period."
+    )
+    blocks: list[Block] = [picture("The level by period", caption, lambda ax: plots.period_fan(model, ax=ax), 3.0)]
+    if effect.series.features:
+        columns = {"series": ("Series", ""), "effect": ("Effect of one unit", "+.3g")}
+        columns |= {"std_error": ("Standard error", ".2g"), "effect_of_one_sd": ("Of one sd", "+.3f")}
+        columns |= {"probability": ("Chance that it matters", ".0%")}
+        blocks.append(table(model.series_effects(), "The series' effects on the latent scale.", columns))
+    return blocks
 
 
 def maps(model: Estimator, ahead: float | None = None) -> list[Block]:

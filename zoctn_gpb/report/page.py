@@ -8,7 +8,14 @@ from zoctn_gpb.errors import InputError, collect_warnings
 
 
 def write_report(
-    subject: Any, path: PathArg, X: Any = None, coords: Any = None, *, description: str = "", max_rows: int = 2000
+    subject: Any,
+    path: PathArg,
+    X: Any = None,
+    coords: Any = None,
+    *,
+    time: Any = None,
+    description: str = "",
+    max_rows: int = 2000,
 ) -> None:
     """Write the report of a backtest's result, or the SHAP report of a fitted model on the loans `X`.
 
@@ -30,8 +37,8 @@ def write_report(
         if X is None:
             raise InputError("A model's report explains its forecasts for some loans. Pass them as X.")
         with collect_warnings() as doubts:
-            intake.read(X, coords)
-        headline, drivers = model_sections.drivers(subject, X, coords, max_rows, "the model")
+            intake.read(X, coords, time=time)
+        headline, drivers = model_sections.drivers(subject, X, coords, time, max_rows, "the model")
         title, sections = (
             "LGD model",
             {
@@ -39,7 +46,11 @@ def write_report(
                 "Model": model_sections.about(subject),
             },
         )
-        sections |= {"Drivers": drivers, "Maps": model_sections.maps(subject)}
+        sections |= {
+            "Drivers": drivers,
+            "Period effect": model_sections.periods(subject),
+            "Maps": model_sections.maps(subject),
+        }
         sections["To reproduce"] = [facts({"Model": repr(subject), "Features": ", ".join(intake.schema.names)})]
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("zoctn_gpb.report"), autoescape=True, undefined=jinja2.StrictUndefined

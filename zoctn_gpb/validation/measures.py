@@ -185,6 +185,7 @@ def validate(
     y: Any,
     coords: Any = None,
     *,
+    time: Any = None,
     exposure: Any = None,
     shock: Shock | float | None = None,
     n_sims: int = 1000,
@@ -194,7 +195,7 @@ def validate(
     description = fitted_model(model).describe()
     check_integer("n_sims", n_sims, 2)
     _columns.check_aligned(X=X, y=y, exposure=exposure)
-    forecast, common = model.forecast(X, coords), Shock.given(shock)
+    forecast, common = model.forecast(X, coords, time=time), Shock.given(shock)
     distribution = forecast.distribution()
     if not description.has_distribution:
         return all_tables(y, distribution.mean(), exposure, None, None)

@@ -18,6 +18,7 @@ from zoctn_gpb.report.plots.shares import (
     response_histogram,
     rootogram,
 )
+from zoctn_gpb.report.plots.timing import period_fan
 
 __all__ = [
     "aic_by_window",
@@ -28,6 +29,7 @@ __all__ = [
     "lgd_map",
     "loan_forecast",
     "parameter_by_fold",
+    "period_fan",
     "pit_qq",
     "pit_residuals",
     "portfolio_bands",

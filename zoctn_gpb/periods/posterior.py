@@ -1,0 +1,125 @@
+"""A fitted period effect as plain data, and its distribution at any periods."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import brentq
+from scipy.special import ndtr, ndtri
+
+from zoctn_gpb._typing import Array
+from zoctn_gpb.periods.averaging import Average
+from zoctn_gpb.periods.evidence import SAME_TIME, Evidence, cycle_covariance
+
+
+@dataclass(frozen=True)
+class Joint:
+    """A mixture of normals for the vector of some periods' values, in the order of `times`, and then the slopes."""
+
+    times: Array
+    weights: Array
+    means: Array
+    covariances: Array
+
+    @cached_property
+    def mean(self) -> Array:
+        return self.weights @ self.means
+
+    @cached_property
+    def covariance(self) -> Array:
+        gaps = self.means - self.mean
+        return np.tensordot(self.weights, self.covariances, 1) + (gaps.T * self.weights) @ gaps
+
+    def position(self, times: Array) -> Array:
+        return np.searchsorted(self.times, times - SAME_TIME)
+
+    def quantile(self, loading: Array, level: float, variance: float = 0.0) -> float:
+        """Of ``loading . vector``, plus an independent normal variable of this variance."""
+        means, sds = self.means @ loading, np.sqrt(np.maximum(self.covariances @ loading @ loading + variance, 1e-18))
+        low, high = (means - 9 * sds).min(), (means + 9 * sds).max()
+        return float(brentq(lambda x: self.weights @ ndtr((x - means) / sds) - level, low, high))
+
+    def tail_factor(self, loading: Array, level: float) -> float:
+        """How much further out that quantile lies than a normal one."""
+        sd = np.sqrt(max(loading @ self.covariance @ loading, 0.0))
+        if sd < 1e-8 or abs(ndtri(level)) < 1:
+            return 1.0
+        return (self.quantile(loading, level) - loading @ self.mean) / (ndtri(level) * sd)
+
+    @cached_property
+    def _roots(self) -> Array:
+        values, vectors = np.linalg.eigh(self.covariances)
+        return vectors * np.sqrt(np.maximum(values, 0))[:, None, :] @ vectors.transpose(0, 2, 1)
+
+    def errors(self, rng: np.random.Generator, loading: Array, scores: Array) -> Array:
+        """Draws of the vector less its mean. Given the cycle, ``loading . draw`` has the normal score in `scores`."""
+        cycle, out = rng.choice(len(self.weights), len(scores), p=self.weights), np.empty((len(scores), len(loading)))
+        white = rng.standard_normal(out.shape)
+        for own in np.unique(cycle):
+            rows, root = cycle == own, self._roots[own]
+            direction = root @ loading
+            direction /= np.linalg.norm(direction) or 1.0
+            steered = white[rows] + np.outer(scores[rows] - white[rows] @ direction, direction)
+            out[rows] = steered @ root + self.means[own] - self.mean
+        return out
+
+
+@dataclass(frozen=True)
+class History:
+    """The training periods, a row for each."""
+
+    loans: Array
+    series: Array  # the means of the standardised series
+    gp: Array  # the mean of the GP over the period's loans
+    precision: Array  # of the period's mean, if the GP were known
+
+
+@dataclass(frozen=True)
+class PeriodPosterior:
+    """`in_cells` has a row for each of the GP's cells: its shares of the periods, then its means of the series.
+
+    The GP was fitted to what the period effect left. So it gives back part of any error in that, which is why their sum
+    is better known than either.
+    """
+
+    evidence: Evidence
+    average: Average
+    history: History
+    in_cells: sparse.csr_array | None = None
+    _latest: dict[bytes, Joint] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    def at(self, times: Array) -> Joint:
+        """For the training periods, and these."""
+        known = self.evidence.times
+        new = [time for time in np.unique(times) if np.abs(known - time).min() > SAME_TIME]
+        every = np.sort(np.r_[known, new])
+        if (found := self._latest.get(every.tobytes())) is None:  # the pieces of a file ask for the same
+            found = self._joint(every)
+            self._latest.clear()
+            self._latest[every.tobytes()] = found
+        return found
+
+    def _joint(self, times: Array) -> Joint:
+        """Given (level, slopes), each cycle is a Gaussian process with the evidence as its data."""
+        evidence, average, n, m = self.evidence, self.average, self.evidence.n_periods, len(times)
+        information, known = evidence.information[:n, :n], np.searchsorted(times, evidence.times - SAME_TIME)
+        crossed = evidence.information[:n] @ evidence.regressors()
+        direct = np.zeros((m + evidence.n_series, 1 + evidence.n_series))
+        direct[:m, 0], direct[m:, 1:] = 1.0, np.eye(evidence.n_series)
+        means, covariances = [], []
+        for (size, persistence, noise), mean, covariance in zip(average.cycles, average.means, average.covariances):
+            prior = size**2 * cycle_covariance(times, times, persistence, noise)
+            gain = np.linalg.solve(np.eye(n) + prior[np.ix_(known, known)] @ information, prior[known]).T
+            through = direct.copy()
+            through[:m] -= gain @ crossed
+            own_mean, own_covariance = through @ mean, through @ covariance @ through.T
+            own_mean[:m] += gain @ evidence.score[:n]
+            own_covariance[:m, :m] += prior - gain @ information @ prior[known]
+            means.append(own_mean)
+            covariances.append((own_covariance + own_covariance.T) / 2)
+        return Joint(times, average.weights, np.array(means), np.array(covariances))
+
+    @property
+    def slopes(self) -> Array:
+        return self.average.weights @ self.average.means[:, 1:]
