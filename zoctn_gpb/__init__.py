@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from zoctn_gpb.backtesting.search import RandomSearch
     from zoctn_gpb.distributions import ZOCTN
     from zoctn_gpb.explanation import explain, strongest_partners
+    from zoctn_gpb.models.blend import LGDBlend
     from zoctn_gpb.models.boost import FractionalBoost, ZOCTNGPBoost
     from zoctn_gpb.models.catalogue import load, make_model
     from zoctn_gpb.models.comparison import compare_models, tobit_tests
@@ -34,6 +35,7 @@ _HOMES = {
     "backtesting.search": ["RandomSearch"],
     "study": ["simulation_study"],
     "backtesting.backtest": ["backtest"],
+    "models.blend": ["LGDBlend"],
     "models.boost": ["FractionalBoost", "ZOCTNGPBoost"],
     "models.catalogue": ["load", "make_model"],
     "models.comparison": ["compare_models", "tobit_tests"],
@@ -45,6 +47,7 @@ __all__ = [
     "ZOCTN",
     "FractionalBoost",
     "FractionalLinear",
+    "LGDBlend",
     "RandomSearch",
     "ZOCTNGPBoost",
     "backtest",

@@ -13,7 +13,9 @@ from zoctn_gpb.errors import InputError, suggest
 from zoctn_gpb.models.catalogue import NAMES, make_model
 
 _KINDS: dict[tuple[type, ...], str] = {
-    (str,): "data out target time freq resolved exposure sample_weight portfolio scheduler description zip "
+    (
+        str,
+    ): "data out target time freq resolved open_workouts exposure sample_weight portfolio scheduler description zip "
     "encoding delimiter decimal date_order sheet",
     (list,): "coords features optional_features segments text numeric",
     (int,): "window gap n_sims random_state n_jobs",

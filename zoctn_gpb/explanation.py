@@ -17,7 +17,8 @@ def explain(
     coords: Any = None,
     *,
     time: Any = None,
-    units: str = "latent",
+    open_for: Any = None,
+    units: str | None = None,
     max_rows: int | None = 10_000,
     random_state: int = 0,
 ) -> Any:
@@ -27,20 +28,26 @@ def explain(
 
     Parameters
     ----------
-    units : {"latent", "lgd", "log_sigma"}
+    units : {"latent", "lgd", "log_sigma", "cure", "total_loss", "severity"}
         What a row's values and base value add up to: its latent mean, its predicted LGD, or with
         ``scale="covariates"`` its log sigma. For "lgd", the base value is the row's LGD at the latent base value,
-        and the gap to its forecast is shared in proportion to the latent values.
+        and the gap to its forecast is shared in proportion to the latent values. The last three are a hurdle's: the
+        chance of 0, the chance of 1 given any loss, and the mean in between. The default is "latent", but "lgd" for a
+        hurdle or a blend, which have no single latent mean.
     max_rows : int or None
         Longer inputs are sampled to this size, with a warning. The result's `rows` has their positions in X.
     """
     fitted = fitted_model(model)
-    check_choice("units", units, ("latent", "lgd", "log_sigma"))
+    units = units or fitted.describe().units[0]
+    check_choice("units", units, ("latent", "lgd", "log_sigma", "cure", "total_loss", "severity"))
     check_integer("max_rows", max_rows, 1, optional=True)
     if units not in (offered := fitted.describe().units):
         needs = "a model with scale='covariates'" if units == "log_sigma" else f"another model; use {offered[0]!r}"
         raise InputError(f"units={units!r} needs {needs}.")
-    batch, schema = fitted.intake.read(X, coords, owner=type(model).__name__, time=time), fitted.intake.schema
+    batch, schema = (
+        fitted.intake.read(X, coords, owner=type(model).__name__, time=time, open_for=open_for),
+        fitted.intake.schema,
+    )
     if not len(batch):
         raise InputError("X has no rows to explain.")
     rows = np.arange(len(batch))

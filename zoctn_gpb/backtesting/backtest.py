@@ -76,6 +76,7 @@ def backtest(
     window: int | None = None,
     gap: int = 0,
     resolved: str | None = None,
+    open_workouts: str = "model",
     exposure: str | None = None,
     sample_weight: str | None = None,
     segments: Sequence[str] | None = None,
@@ -109,8 +110,11 @@ def backtest(
     window, gap : int
         Train on the last `window` periods of the calendar, by default all, that end `gap` before the test period.
     resolved : str, optional
-        When each workout ended. A fold then trains only on those that had ended before its test period began,
-        and the target may be missing. Without it, as in the paper, a fold knows every earlier default's loss.
+        When each workout ended. A fold then knows only the losses of those that had ended before its test period
+        began, and the target may be missing. Without it, as in the paper, a fold knows every earlier default's loss.
+    open_workouts : {"model", "drop"}
+        With `resolved`: our models learn from the open loans too, as with `workout=` in `fit`; or from the closed
+        ones alone, which understates LGD.
     exposure : str, optional
         Fills `result.portfolio`. To size the first shock, up to five earlier periods are forecast too.
     sample_weight : str, optional
@@ -135,7 +139,7 @@ def backtest(
     if search is not None and not isinstance(search, RandomSearch):
         raise InputError(f"search must be a RandomSearch, such as RandomSearch(n_trials=100), not {search!r}.")
     roles = Roles(target, time, features, coords, exposure, resolved, sample_weight)
-    rule = Window(freq, window, gap)
+    rule = Window(freq, window, gap, open_workouts)
     draws = Draws(random_state, n_sims, portfolio)
     workforce = Workforce(n_jobs, scheduler, verbose)
     by = [] if segments is None else [str(name) for name in checks.names(segments)]

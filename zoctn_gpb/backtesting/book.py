@@ -11,11 +11,12 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.backtesting.settings import Window
 from zoctn_gpb.backtesting.windows import Calendar
 from zoctn_gpb.errors import InputError, warn
-from zoctn_gpb.inputs import target
+from zoctn_gpb.inputs import target, workouts
 from zoctn_gpb.inputs.geometry import DAY_NUMBERS
 from zoctn_gpb.inputs.loans import Loans
 
 FEWEST_TO_HINDCAST = 50  # loans before a period, for its error to say anything about the model
+IMMATURE = 0.1  # the share of a test period's loans that are open, from which its closed ones are no fair sample
 _LAST_YEAR = 2300
 
 
@@ -51,9 +52,22 @@ class Book:
                     "They are scored, but never trained on."
                 )
             self.known_from[np.isnan(self.y)] = np.inf
+        self._start = self._end = self.months = np.empty(0)
+        if self.models_workouts:
+            self._start, self._end = (
+                workouts.in_months(own, f"The column {own.name!r}") for own in (loans.time, loans.resolved)
+            )
+            self.months = workouts.closed_after(self._start, self._end, loans.resolved)
         self.exposure, self.weight = _amounts(loans.exposure), _amounts(loans.weight)
         for name, column in () if self.places is None else self.places.items():
             _columns.complete(column, _columns.numbers(column, f"The coordinate {name!r}"), f"The coordinate {name!r}")
+
+    @property
+    def models_workouts(self) -> bool:
+        return self.waits_for_workouts and self.window.open_workouts == "model"
+
+    def open_share(self, period: int) -> float:
+        return float(np.isnan(self.y[self.testing(period)]).mean())
 
     def in_window(self, period: int) -> Array:
         end = period - self.window.gap
@@ -74,6 +88,21 @@ class Book:
         coords = some.coords.copy()
         coords.insert(0, "period" if "time" in coords else "time", some.time)
         return replace(some, coords=coords)
+
+    def history(self, period: int, with_open: bool) -> Loans:
+        """The loans that a fold trains on: the closed ones, and if asked the open ones, as they stood at the cutoff."""
+        if not (with_open and self.models_workouts):
+            return self.loans(self.training(period))
+        cutoff = 12 * float(self.calendar.time(np.array(period)))
+        is_open = ~(self._end < cutoff)
+        rows = np.flatnonzero(self.in_window(period) & (is_open | (self.known_from < period)))
+        is_open, loans = is_open[rows], self.loans(rows)
+        if not is_open.any():
+            return loans
+        so_far = workouts.open_since(self._start[rows], cutoff, workouts.resolution(self._end[rows][~is_open]))
+        return replace(
+            loans, y=np.where(is_open, np.nan, loans.y), workout=np.where(is_open, so_far, self.months[rows])
+        )
 
     def test_periods(self, first_test: Any, last_test: Any) -> list[int]:
         present, label = np.unique(self.period), self.calendar.label

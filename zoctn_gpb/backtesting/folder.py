@@ -37,7 +37,7 @@ def _stored(manifest: Manifest) -> dict[str, Any]:
 
 def _restored(stored: dict[str, Any]) -> Manifest:
     setup = dict(stored["setup"])
-    window = Window(setup.pop("freq"), setup.pop("window"), setup.pop("gap"))
+    window = Window(setup.pop("freq"), setup.pop("window"), setup.pop("gap"), setup.pop("open_workouts", "drop"))
     return Manifest(
         roles=Roles(**setup),
         window=window,

@@ -49,7 +49,9 @@ class Fitting:
     prefer_native: bool = False
 
     def __call__(self, book: Book, tick: Callable[[], Any] = lambda: None) -> Fold:
-        past, new = book.loans(book.training(self.period)), book.loans(book.testing(self.period))
+        past = book.history(self.period, isinstance(self.model, Estimator) and self.model.takes_workouts)
+        test = book.testing(self.period)
+        new = replace(book.loans(test), workout=None if past.workout is None else np.nan_to_num(book.months[test]))
         rng = np.random.default_rng([self.seed, self.period % 2**32])
         with collect_warnings() as messages:
             if self.model is None:
@@ -87,6 +89,10 @@ def _scored(model: Estimator, fold: Fold, new: Loans, rng: np.random.Generator) 
     arrays |= {"log_score": scores.log_score(y, distribution), "crps": scores.crps(y, distribution)}
     arrays |= {"pit": scores.pit(y, distribution, random_state=rng)}
     arrays |= {"prob_zero": distribution.prob_zero(), "prob_one": distribution.prob_one()}
+    if new.workout is not None:  # for `earlier_errors`
+        with collect_warnings():
+            batch = model.fitted_.intake.read(new.X, coords_for(model, new), time=new.time)
+        arrays["mean_given_length"] = model.fitted_.forecast(replace(batch, length=new.workout)).distribution().mean()
     sensitivity = Sensitivity.of(distribution, weight)
     arrays["sensitivity"] = np.array([sensitivity.shifts, sensitivity.changes])
     return replace(fold, arrays=arrays, slope=sensitivity.slope, gp_variance=forecast.shared_variance(weight))
@@ -101,7 +107,10 @@ def _sensitivity(fold: Fold, slope: float) -> Sensitivity:
 
 
 def earlier_errors(book: Book, folds: dict[int, Fold], before: float) -> list[PeriodError]:
-    """A model's errors in the periods before one, on those loans whose losses were known by then."""
+    """A model's errors in the periods before one, on those loans whose losses were known by then.
+
+    Those are the quick workouts. Where the model allows, they are set against its forecast for workouts as quick.
+    """
     errors = []
     for period, fold in sorted(folds.items()):
         if period + book.window.gap < before and fold.slope is not None:
@@ -109,6 +118,8 @@ def earlier_errors(book: Book, folds: dict[int, Fold], before: float) -> list[Pe
             known, weight = book.known_from[rows] < before, _weights(book.loans(rows))
             if np.count_nonzero(weight[known]) >= _FEWEST_KNOWN:
                 residuals = (book.y[rows] - fold.arrays["mean"])[known]
+                if not known.all() and "mean_given_length" in fold.arrays:
+                    residuals = (book.y[rows] - fold.arrays["mean_given_length"])[known]
                 errors.append(_sensitivity(fold, fold.slope).error(residuals, weight[known], fold.gp_variance))
     return errors
 

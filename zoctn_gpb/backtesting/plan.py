@@ -66,11 +66,11 @@ class Plan:
     ) -> "Plan":
         warm_up = warm_up_periods(book, periods[0]) if book.exposure is not None and draws.method == "shock" else []
         widest = book.loans(max((np.flatnonzero(book.in_window(period)) for period in periods), key=len))
-        largest, jobs = book.loans(max((book.training(period) for period in periods), key=len)), {}
+        largest, jobs = max(periods, key=lambda period: len(book.training(period))), {}
         for name, model in {**models, CLIMATOLOGY: None}.items():
             native, own = False, periods
             if isinstance(model, Estimator):
-                _check(name, model, largest)
+                _check(name, model, book.history(largest, model.takes_workouts))
                 native = model.prefers_native(widest)
                 if model.has_distribution and not model.follows_periods:
                     own = warm_up + periods

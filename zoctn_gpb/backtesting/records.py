@@ -44,7 +44,8 @@ class Fold:
 
 def setup_of(roles: Roles, window: Window) -> dict[str, Any]:
     """Both under the names of `backtest`'s arguments."""
-    return asdict(roles) | {"freq": window.freq, "window": window.length, "gap": window.gap}
+    setup = asdict(roles) | {"freq": window.freq, "window": window.length, "gap": window.gap}
+    return setup | ({"open_workouts": window.open_workouts} if roles.resolved else {})
 
 
 @dataclass(frozen=True)

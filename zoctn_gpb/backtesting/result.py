@@ -8,7 +8,7 @@ import pandas as pd
 
 from zoctn_gpb import _columns
 from zoctn_gpb._typing import Array, PathArg
-from zoctn_gpb.backtesting.book import Book
+from zoctn_gpb.backtesting.book import IMMATURE, Book
 from zoctn_gpb.backtesting.folder import Folder
 from zoctn_gpb.backtesting.folds import Simulating, earlier_errors, forecast_of
 from zoctn_gpb.backtesting.hindcast import warm_up
@@ -74,6 +74,19 @@ class BacktestResult:
         """The names for which `model` has fitted models."""
         return {name for (name, _), fold in self._folds.items() if fold.has_model}
 
+    @cached_property
+    def immature(self) -> list[Any]:
+        """The test periods in which over a tenth of the loans are open. Their scores are of the quick workouts."""
+        return [label for period, label in self._labels.items() if self.book.open_share(period) > IMMATURE]
+
+    def _marked(self, table: pd.DataFrame, periods: Any) -> pd.DataFrame:
+        return table.assign(immature=pd.Index(periods).isin(self.immature)) if self.book.waits_for_workouts else table
+
+    @property
+    def _immature_note(self) -> str:
+        periods = ", ".join(map(str, self.immature))
+        return periods and f"immature: many loans of {periods} are still open, and only the closed are scored"
+
     def follows_periods(self, name: str) -> bool:
         """Whether a model has a period effect, and so needs no shock."""
         return any(fold.follows_periods for (model, _), fold in self._folds.items() if model == name)
@@ -102,7 +115,7 @@ class BacktestResult:
         """A row for each model and test loan. `row` is the loan's index in the data; `y` is NaN while it is open."""
         table = self._rows.reset_index(drop=True)
         table.insert(2, "row", self._frame.index.to_flat_index()[self._rows.index])
-        return table
+        return self._marked(table, table["period"])
 
     @cached_property
     def folds(self) -> pd.DataFrame:
@@ -164,7 +177,7 @@ class BacktestResult:
                 tail = losses[losses >= band[-1]].mean()
                 rows.append((name, self._labels[period], *totals, *band, tail, fold.shock_errors))
         columns = ["model", "period", "exposure", "realised", "mean", "sd", *_BAND, "es99", "shock_errors"]
-        return pd.DataFrame(rows, columns=columns)
+        return self._marked(pd.DataFrame(rows, columns=columns), [row[1] for row in rows])
 
     # Scores.
 
@@ -182,7 +195,7 @@ class BacktestResult:
 
     def _note(self, name: str) -> str:
         own = {self._labels[period]: fold for (model, period), fold in self._folds.items() if model == name}
-        notes = []
+        notes = [self._immature_note] if self.immature else []
         if missing := [str(label) for label, fold in own.items() if fold.error]:
             notes.append(f"no forecast for {', '.join(missing)}: not comparable with the other rows")
         if any(not fold.error and "crps" not in fold.arrays for fold in own.values()):
@@ -213,6 +226,10 @@ class BacktestResult:
                 rows["segment"] = _columns.groups(values, "by")[rows.index.to_numpy()]
             table = scoreboard.mean_scores(rows, ["model", name]).drop(columns="weight").reset_index()
             table = table.astype({"model": str, name: table[name].cat.categories.dtype}).set_index(["model", name])
+            if name == "period":
+                table = self._marked(table, table.index.get_level_values(name))
+            elif self.immature:
+                table = table.assign(note=self._immature_note)
             return table.rename_axis(["model", by if isinstance(by, str) and by != "model" else name])
         table = scoreboard.overall(rows).set_axis(pd.Index(self.models, name="model"))
         table["fit_seconds"] = self.folds.groupby("model")["fit_seconds"].sum()
@@ -232,7 +249,8 @@ class BacktestResult:
         check_number("level", level, 0, 1)
         by_period = scoreboard.mean_scores(self._scored(weight), ["model", "period"])
         rows = {m: scoreboard.difference(by_period, m, baseline, score, level) for m in self.models if m != baseline}
-        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
+        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
+        return table.assign(note=self._immature_note) if self.immature else table
 
     # One model.
 
@@ -292,6 +310,8 @@ class BacktestResult:
         """
         check_integer("n_sims", n_sims, 2)
         own, book, (rows, distribution) = self._own(name, period), self.book, self._distribution(name, period)
+        if any(self._labels[when] in self.immature for when in own):
+            warn(f"These tables are {self._immature_note}.")
 
         def simulate(loadings: Any) -> Array:
             total = np.zeros((n_sims, loadings.shape[0]))

@@ -17,7 +17,8 @@ from zoctn_gpb.engines.ensemble import Size
 from zoctn_gpb.errors import EngineError, InputError, check_choice, check_integer, reason
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models.boost import FractionalBoost
-from zoctn_gpb.models.latent_estimator import Prepared
+from zoctn_gpb.models.latent_estimator import HURDLE
+from zoctn_gpb.models.preparation import Prepared
 from zoctn_gpb.models.tuning import Trials
 
 PAPER_GRID: dict[str, Sequence[Any]] = {
@@ -33,7 +34,7 @@ _GENEROSITY = 1.1  # a trial may gain this much more than the leader did, and is
 
 
 def can_tune(model: Any) -> bool:
-    return isinstance(model, FractionalBoost)
+    return isinstance(model, FractionalBoost) and model.likelihood != HURDLE
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,12 +130,13 @@ class RandomSearch:
         sample_weight: Any = None,
         *,
         time: Any = None,
+        workout: Any = None,
         verbose: bool = False,
     ) -> SearchResult:
         """Tune a copy of `model`, and fit it on all rows. Without time, a random fifth of the rows validates."""
         if not can_tune(model):
-            raise InputError(f"Only boosted models have options to search, not {type(model).__name__}.")
-        prepared = model.prepare(Loans(X, y, coords, sample_weight, time))
+            raise InputError(f"Only boosted models other than the hurdle have options to search, not {model!r}.")
+        prepared = model.prepare(Loans(X, y, coords, sample_weight, time, workout=workout))
         with progress(self.n_trials, "Searching", "trial", verbose) as bar:
             return self._search(model, prepared, prepared.within_reach(), bar.update)
 

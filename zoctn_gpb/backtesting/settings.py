@@ -73,10 +73,12 @@ class Window:
     freq: str | None = None
     length: int | None = None
     gap: int = 0
+    open_workouts: str = "model"  # or "drop": what becomes of the loans that are open at the cutoff
 
     def __post_init__(self) -> None:
         check_integer("window", self.length, 1, optional=True)
         check_integer("gap", self.gap, 0)
+        check_choice("open_workouts", self.open_workouts, ("model", "drop"))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from zoctn_gpb.errors import suggest
 
 _MODELS = (
     "linear or boost; then a likelihood unless it is ZOC-TN (_tobit, _beinf, _censored_gamma, _censored_beta, "
-    "_quasi_bernoulli); then any GP (_spatial, _spatiotemporal)"
+    "_quasi_bernoulli, and for boost _hurdle); then any GP (_spatial, _spatiotemporal). Or blend, which we recommend"
 )
 
 
@@ -133,7 +133,8 @@ def parser() -> argparse.ArgumentParser:
     _training(own)
     add("--window", type=int, metavar="N", help="train on the last N periods, not on all")
     add("--gap", type=int, metavar="N", help="periods left out before each test period")
-    add("--resolved", metavar="COLUMN", help="the workout's end; train only on what had ended")
+    add("--resolved", metavar="COLUMN", help="the workout's end, so that a fold knows only the losses known by then")
+    add("--open-workouts", choices=("model", "drop"), help="learn from open loans too (the default), or not")
     add("--exposure", metavar="COLUMN", help="also forecast each period's total loss")
     add("--n-sims", type=int, metavar="N", help="draws of that loss (default: 10000)")
     add("--portfolio", choices=("shock", "joint", "independent"), help="default: shock")
@@ -152,6 +153,10 @@ def parser() -> argparse.ArgumentParser:
     own.add_argument("data", metavar="DATA")
     own.add_argument("--out", required=True, metavar="MODEL")
     own.add_argument("--model", help=f"{_MODELS}. Default: boost, with the GP that the columns allow")
+    own.add_argument(
+        "--resolved", metavar="COLUMN", help="the workout's end, blank while open. Learn from open loans too"
+    )
+    own.add_argument("--as-of", metavar="DATE", help="the date of the extract, for --resolved")
     _training(own)
 
     predict = command(
@@ -162,6 +167,7 @@ def parser() -> argparse.ArgumentParser:
     )
     predict.add_argument("--out", required=True, metavar="FILE", help="ending in .csv, .tsv or .parquet")
     predict.add_argument("--quantiles", type=_levels, metavar="Q,Q", help="default: 0.05,0.5,0.95")
+    predict.add_argument("--as-of", metavar="DATE", help="forecast loans that are still open at this date")
     explain = command(
         "explain", "models:explain", "write a model's SHAP values and their report", "lgd.zoctn new.csv --out shap"
     )
@@ -189,7 +195,7 @@ def parser() -> argparse.ArgumentParser:
     own.add_argument("--out", required=True, metavar="TABLE.parquet")
     own.add_argument("--rates", metavar="FILE", help="FRED's MORTGAGE30US")
     own.add_argument("--macro", metavar="FILE", help="state figures, by state_short and year")
-    own.add_argument("--unresolved", action="store_true", help="keep open workouts too, for backtest --resolved")
+    own.add_argument("--unresolved", action="store_true", help="keep open workouts too, for --resolved")
 
     own = command("simulation-study", "experiments:study", "run the paper's simulation study", "--repetitions 10")
     own.add_argument("--out", default="simulation_study", metavar="DIR", help="default: simulation_study")

@@ -10,9 +10,10 @@ import pandas as pd
 
 from zoctn_gpb import _columns, _dates, _files, config, explanation
 from zoctn_gpb._runtime import limit_threads, progress
+from zoctn_gpb._typing import Array
 from zoctn_gpb.backtesting.leaks import warn_of_leaks
 from zoctn_gpb.backtesting.windows import Calendar
-from zoctn_gpb.cli import say, tables
+from zoctn_gpb.cli import extract, say, tables
 from zoctn_gpb.errors import InputError, check_integer, collect_warnings
 from zoctn_gpb.inputs.intake import Batch
 from zoctn_gpb.models.catalogue import load
@@ -32,6 +33,8 @@ def fit(
     data: str, out: str, model: str | None, model_options: list[tuple[str, Any]], verbose: bool, **settings: Any
 ) -> int:
     tables.require(settings, "target")
+    if (resolved := settings["resolved"]) or settings["as_of"]:
+        tables.require(settings, "resolved", "as_of", "time")
     _files.check_outputs([out], [data])
     time, placed, freq = settings["time"], settings["coords"] or settings["zip"], settings["freq"] or "year"
     with_gp = "boost_spatiotemporal" if time else "boost_spatial"
@@ -40,21 +43,31 @@ def fit(
     estimator = config.build_models([name], seed | dict(model_options), "--model")[name]
     frame = tables.read_training(data, settings)
     target, places, weight = settings["target"], settings["coords"] or [], settings["sample_weight"]
-    if target in settings["features"] or len(places) not in (0, 2):
-        raise InputError("The target cannot be a feature, and --coords takes two columns: x,y.")
-    X, y = frame[settings["features"]], _columns.shares(frame[target], f"The target {target!r}")
+    if {target, resolved} & set(settings["features"]) or len(places) not in (0, 2):
+        raise InputError("Neither the target nor its end can be a feature, and --coords takes two columns: x,y.")
+    workout, step = None, 0.0
+    if resolved is not None:
+        workout, step = extract.for_fitting(frame, time, resolved, target, settings["as_of"])
+    elif (missing := frame[target].isna().to_numpy()).any():
+        raise InputError(
+            f"The target {target!r} is missing (NaN) in {_columns.rows(frame[target], missing)}. Drop those rows, or, "
+            "if their workouts are still open, give --resolved and --as-of."
+        )
+    X, y = frame[settings["features"]], _columns.shares(frame[target], f"The target {target!r}", allow_missing=True)
     when = None if time is None else _time(frame[time], freq)
     coords = frame[places] if places else None
     if when is not None and places:
         coords = pd.concat([when.rename("time"), frame[places]], axis=1)
     warn_of_leaks(X, y)
     if isinstance(estimator, FractionalLinear):
-        print(estimator.fit(X, y, coords, weight and frame[weight], time=when).summary_text())
+        print(estimator.fit(X, y, coords, weight and frame[weight], time=when, workout=workout).summary_text())
     else:
-        estimator.set_params(verbose=verbose).fit(X, y, coords, weight and frame[weight], time=when)
+        estimator.set_params(verbose=verbose).fit(X, y, coords, weight and frame[weight], time=when, workout=workout)
         estimator.set_params(verbose=False)
         print("\n".join(f"{fact + ':':<18}{value}" for fact, value in estimator.fitted_.describe().facts.items()))
-    estimator.file_columns_ = FileColumns(time, places, settings["zip"], settings.get("zip_width"), freq)
+    estimator.file_columns_ = FileColumns(
+        time, places, settings["zip"], settings.get("zip_width"), freq, resolved, step
+    )
     estimator.save(out)
     print(f"The model is in {out}.")
     return 0
@@ -66,6 +79,7 @@ class _Loans:
     X: pd.DataFrame
     coords: pd.DataFrame | None
     time: pd.Series | None
+    months_open: Array | None
     batch: Batch
 
 
@@ -77,14 +91,15 @@ def _loans(model: Any, data: str, ids: list[str] | None, flags: dict[str, Any]) 
     time, places, code = flags["time"] or stored.time, flags["coords"] or stored.coords, flags["zip"]
     if not code and not flags["coords"]:
         code = stored.zip
-    if gp is None or intake.geometry.in_features:
-        time, places = time if intake.clock and len(intake.geometry.in_features) < 3 else None, []
-    else:
-        time, places = time if gp == "spatiotemporal" or intake.clock else None, tables.PLACE if code else places
-        if len(places) != 2 or (gp == "spatiotemporal" and time is None):
-            raise InputError(f"The model has a {gp} GP. Name its columns with --coords or --zip, and any --time.")
-    if intake.clock and time is None and len(intake.geometry.in_features) < 3:
-        raise InputError("The model has a period effect. Name the column of time with --time.")
+    as_of, in_features = flags.get("as_of"), intake.geometry.in_features
+    needs_time = as_of or (intake.clock and len(in_features) < 3) or (gp == "spatiotemporal" and not in_features)
+    if needs_time and time is None:
+        raise InputError("The model needs each loan's time of default. Name its column with --time.")
+    time = time if needs_time else None
+    if gp is None or in_features:
+        places = []
+    elif len(places := tables.PLACE if code else places) != 2:
+        raise InputError(f"The model has a {gp} GP. Name its columns with --coords or --zip, and any --time.")
     code = code if places or set(tables.PLACE) & set(schema.names) else None
     kinds = {column.name: "text" if column.is_categorical else "measure" for column in schema.columns}
     used = {
@@ -96,7 +111,9 @@ def _loans(model: Any, data: str, ids: list[str] | None, flags: dict[str, Any]) 
     inspection = intake.inspection()
     completeness = tables.Completeness(time, places, code, bool(flags["drop_incomplete"]))
     wanted = dict.fromkeys(ids or (), "raw") | used
-    for piece in tables.take_reader(flags).pieces(data, wanted, "drop" if ids else "raw"):
+    ends = [stored.resolved] if as_of and stored.resolved else []  # used if the file has them
+    wanted |= dict.fromkeys(ends, "measure")
+    for piece in tables.take_reader(flags).pieces(data, wanted, "drop" if ids else "raw", ends):
         kept = piece[ids or [name for name in piece.columns if name not in kinds]]
         piece = tables.with_places(piece, code, stored.zip_width)
         if not (complete := completeness.rows(piece)).all():
@@ -105,7 +122,11 @@ def _loans(model: Any, data: str, ids: list[str] | None, flags: dict[str, Any]) 
         columns = [when] if gp == "spatiotemporal" else []
         coords = pd.concat([*columns, piece[places]], axis=1) if places else None
         X = piece[schema.names]
-        yield _Loans(kept, X, coords, when, intake.read(X, coords, inspection, time=when))
+        age = None
+        if as_of and time:
+            age = extract.months_open(piece[time], piece.get(stored.resolved), as_of, stored.resolution)
+        open_for = None if age is None else np.nan_to_num(age)
+        yield _Loans(kept, X, coords, when, age, intake.read(X, coords, inspection, time=when, open_for=open_for))
     completeness.report()
     inspection.warn()
     for finding in inspection.findings():
@@ -132,7 +153,8 @@ def predict(
         nonlocal count
         for loans in _loans(model, data, ids, flags):
             forecast = model.fitted_.forecast(loans.batch).distribution()
-            columns = {"mean": forecast.mean()}
+            columns = {} if loans.months_open is None else {"months_open": loans.months_open}
+            columns["mean"] = forecast.mean()
             if whole:
                 columns |= {f"q{100 * level:02.10g}": forecast.ppf(level) for level in quantiles or (0.05, 0.5, 0.95)}
                 columns |= {"prob_zero": forecast.prob_zero(), "prob_one": forecast.prob_one()}

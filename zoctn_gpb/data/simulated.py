@@ -12,7 +12,7 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.data.places import MAINLAND, zip3_areas
 from zoctn_gpb.data.predictors import FEATURES
 from zoctn_gpb.distributions import ZOCTN
-from zoctn_gpb.errors import check_integer, check_number
+from zoctn_gpb.errors import check_choice, check_integer, check_number
 
 TRUE_PARAMETERS = {"sigma": 0.23, "a": -0.369, "b": 1.21}
 TRUE_RANGES = {"space_range": 5.0, "time_range": 10.0}
@@ -89,6 +89,16 @@ def _field(rng: np.random.Generator, cells: Array) -> Array:
     return np.concatenate(sums) * np.sqrt(2 / waves)
 
 
+def _realistic(book: dict[str, Array], rng: np.random.Generator, luck: Array, delay: Array) -> Array:
+    """Each workout's months. The book's losses are changed to go with them."""
+    n = len(luck)
+    cured = rng.random(n) < ndtr(-0.7 - 2 * (book["true_mu"] - _MEAN_MU))
+    slowness = delay + rng.normal(0, 0.35, n)
+    book["true_mu"] = book["true_mu"] + 0.25 * (slowness - 0.3)
+    book["lgd"] = np.where(cured, 0.0, ZOCTN(book["true_mu"], *TRUE_PARAMETERS.values()).ppf(ndtr(luck)))
+    return np.ceil(np.where(cured, rng.lognormal(np.log(4), 0.6, n), 20 * np.exp(slowness)))
+
+
 def simulate_book(
     n_loans: int = 20_000,
     *,
@@ -96,6 +106,7 @@ def simulate_book(
     last_year: int = 2022,
     cycle: float = 0.06,
     field: float = 0.14,
+    realistic_workouts: bool = False,
     random_state: int = 0,
 ) -> pd.DataFrame:
     """Simulate defaulted mortgages in real ZIP3 areas. No row is a real loan.
@@ -108,6 +119,10 @@ def simulate_book(
         Standard deviation of a national cycle on the latent scale, which no feature reveals. 0 for none.
     field : float
         Standard deviation of the space-time field.
+    realistic_workouts : bool
+        About a quarter of the loans cure within months, and lose nothing. Sales take two years or more: longer in
+        states with slow courts, and in the crisis. The longer they take, the more they lose. `true_mu` is then the
+        latent mean of a sale, given its length.
 
     Returns
     -------
@@ -125,6 +140,7 @@ def simulate_book(
     check_integer("first_year", first_year, 1900, 2200)
     check_integer("last_year", last_year, first_year, 2200)
     check_integer("random_state", random_state, 0)
+    check_choice("realistic_workouts", realistic_workouts, (True, False))
     for name, value in (("cycle", cycle), ("field", field)):
         check_number(name, value, 0, 10, ends="[]")
     world, rng = np.random.default_rng(random_state).spawn(2)  # the world does not depend on the book's size
@@ -151,6 +167,9 @@ def simulate_book(
     out["lgd"] = ZOCTN(out["true_mu"], *TRUE_PARAMETERS.values()).ppf(ndtr(luck))
     month = ((years[year] - 1970) * 12 + rng.integers(0, 12, n_loans)).astype("datetime64[M]")
     workout = np.ceil(14.5 * np.exp(0.15 * luck + rng.normal(0, 0.6, n_loans)))  # slow workouts lose more
+    if realistic_workouts:
+        slow_courts = (world.random(state.max() + 1) < 0.4)[state[area]]
+        workout = _realistic(out, rng, luck, 0.35 * slow_courts + 0.3 * _crisis(years)[year])
     out |= {
         "loan_id": np.char.add("SIM", np.char.zfill(np.arange(n_loans).astype(str), 8)),
         "default_year": years[year],

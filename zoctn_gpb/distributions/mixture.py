@@ -11,6 +11,15 @@ from zoctn_gpb.distributions import quadrature
 from zoctn_gpb.distributions.base import Derivatives, Distribution, Response
 
 
+def bisected(distribution: Distribution, q: Array) -> Array:
+    """The quantile of a distribution whose CDF has no inverse in closed form."""
+    low, width = np.zeros_like(q), 1.0
+    for _ in range(45):
+        width /= 2
+        low = np.where(distribution.interior_cdf(low + width) < q, low + width, low)
+    return np.select([q <= distribution.prob_zero(), q >= 1 - distribution.prob_one()], [0.0, 1.0], low + width)
+
+
 class LatentMixture(Distribution):
     """`given_mu`, averaged over a normal latent mean of this variance by Gauss-Hermite quadrature."""
 
@@ -53,11 +62,7 @@ class LatentMixture(Distribution):
         return self._average(lambda given: given.interior_cdf(y))
 
     def quantile_at(self, q: Array) -> Array:
-        low, width = np.zeros_like(q), 1.0
-        for _ in range(45):
-            width /= 2
-            low = np.where(self.interior_cdf(low + width) < q, low + width, low)
-        return np.select([q <= self.prob_zero(), q >= 1 - self.prob_one()], [0.0, 1.0], low + width)
+        return bisected(self, q)
 
     def breakpoints(self) -> Array:
         """Quantiles as if the latent mean and the noise moved together: a little wide, and far cheaper."""

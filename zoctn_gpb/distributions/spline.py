@@ -59,8 +59,13 @@ def place_knots(y: Array) -> Array:
     distinct = np.unique(y[(y > 0) & (y < 1)])
     if not len(distinct):
         return np.array([-1.0, 1.0])
+    return spaced(np.quantile(logit(distinct), [0.005, 0.03, 0.12, 0.3, 0.5, 0.7, 0.88, 0.97, 0.995]), MIN_KNOT_GAP)
+
+
+def spaced(candidates: Array, gap: float) -> Array:
+    """At least two knots, no closer together than `gap`."""
     knots: list[float] = []
-    for knot in np.quantile(logit(distinct), [0.005, 0.03, 0.12, 0.3, 0.5, 0.7, 0.88, 0.97, 0.995]):
-        if not knots or knot - knots[-1] >= MIN_KNOT_GAP:
+    for knot in candidates:
+        if not knots or knot - knots[-1] >= gap:
             knots.append(knot)
-    return np.array(knots if len(knots) > 1 else [knots[0], knots[0] + MIN_KNOT_GAP])
+    return np.array(knots if len(knots) > 1 else [knots[0], knots[0] + gap])

@@ -24,7 +24,7 @@ def native_obstacle(task: Task, options: TreeOptions | None = None) -> str:
     obstacles = {
         f"fit the {task.likelihood.title} likelihood": not isinstance(task.likelihood, ZOCTNLikelihood),
         "fit interior='spline'": len(task.likelihood.names) > 3,
-        "fit scale='covariates'": bool(task.scale_columns),
+        "fit scale='covariates', or open workouts": bool(task.scale_columns),
         "fit a period effect": task.data.period is not None,
         "choose the smoothness by likelihood": len(task.gp.smoothnesses) > 1,
     }

@@ -72,7 +72,8 @@ def _widened(fit: Fit, objective: Objective, point: Point, factor: float) -> Fit
     target, reach = mean(before), _MOST_SHIFT * slope * max(np.exp(theta[0]), 1.0)
     gap = cache(lambda shift: mean(after, shift) - target)
     shift = brentq(gap, -reach, reach, xtol=1e-4) if gap(-reach) < 0 < gap(reach) else 0.0
-    return replace(fit, level=fit.level + shift, parameters=dict(zip(names, map(float, after))))
+    rows = fit.rows and replace(fit.rows, mu=fit.rows.mu + shift)
+    return replace(fit, level=fit.level + shift, parameters=dict(zip(names, map(float, after))), rows=rows)
 
 
 def _ticking(bar: Any) -> Callable[[list[float]], bool]:
@@ -194,18 +195,45 @@ def widening(assessments: Sequence[Assessment]) -> float:
     return 1 + float(np.clip(excess * excess**2 / (excess**2 + noise), 0, _MOST_EXCESS))
 
 
+def _contest(
+    task: Task, options: TreeOptions, folds: Sequence[Array], most: int, patience: int, bar: Any
+) -> tuple[list[tuple[Boosting, Round]], list[float]]:
+    """A run without each fold's rows, each at the round that is best for all of them; and every round's score."""
+    contestants = []
+    for held in folds:
+        held_out = task.data.take(held)
+        run = CustomBoosting(Groundwork(task.take(~held), held_out), options)
+        contestants.append((run, holdout.LogScore(task.likelihood, held_out, True)))
+    margin = 0.0 if len(folds) == 1 else holdout.luck(task.data.take(np.any(folds, axis=0)))
+    best, scores = stop_early(contestants, most, patience, _ticking(bar), margin)
+    return [(run, at) for (run, _), at in zip(contestants, best)], scores
+
+
+def _size(runs: Sequence[tuple[Boosting, Round]]) -> Size:
+    return Size(runs[0][1].number, widening([assess(run, at) for run, at in runs]))
+
+
 def choose_size(task: Task, options: TreeOptions, patience: int, verbose: bool) -> tuple[Size, list[float]]:
     """Hold out the latest rows, or a random share, and stop early on them. A small book holds out several in turn.
 
     This runs on the custom engine, whose trees take the same steps as GPBoost's in a fraction of the time.
     """
     with progress(None, "Choosing the number of trees", "tree", verbose) as bar:
-        contestants, folds = [], holdout.folds(task.data, task.seed)
-        for held in folds:
-            held_out = task.data.take(held)
-            run = CustomBoosting(Groundwork(task.take(~held), held_out), options)
-            contestants.append((run, holdout.LogScore(task.likelihood, held_out, True)))
-        margin = 0.0 if len(folds) == 1 else holdout.luck(task.data.take(np.any(folds, axis=0)))
-        best, scores = stop_early(contestants, MOST_ROUNDS, patience, _ticking(bar), margin)
-        found = [assess(run, at) for (run, _), at in zip(contestants, best)]
-        return Size(best[0].number, widening(found)), scores
+        runs, scores = _contest(task, options, holdout.folds(task.data, task.seed), MOST_ROUNDS, patience, bar)
+        return _size(runs), scores
+
+
+def count_rounds(task: Task, options: TreeOptions, held: Array, most: int, patience: int) -> int:
+    with progress(None, "", "", False) as bar:
+        return _contest(task, options, [held], most, patience, bar)[0][0][1].number
+
+
+def rehearse(task: Task, options: TreeOptions, patience: int, folds: Sequence[Array]) -> tuple[Size, list[Fit]]:
+    """The size that these folds choose, and the fit of that size without each of them."""
+    if not all(held.any() for held in folds):
+        size = choose_size(task, options, patience, False)[0]
+        return size, [fit_of_size(task.take(~held), options, "custom", size, False) for held in folds]
+    with progress(None, "", "", False) as bar:
+        runs = _contest(task, options, folds, MOST_ROUNDS, patience, bar)[0]
+    size = _size(runs)
+    return size, [_finish(run, at, size.widening) for run, at in runs]

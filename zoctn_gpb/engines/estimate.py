@@ -13,7 +13,7 @@ from zoctn_gpb.engines.levels import Effect, Levels
 from zoctn_gpb.engines.newton import maximise
 from zoctn_gpb.engines.objective import Objective, Point
 from zoctn_gpb.engines.rows import Rows
-from zoctn_gpb.engines.task import Fit, Task
+from zoctn_gpb.engines.task import Fit, InSample, Task
 from zoctn_gpb.errors import EngineError
 
 _SAMPLE = 4000  # rows on which the starting values compete
@@ -191,11 +191,12 @@ def describe(task: Task, objective: Objective, point: Point, engine: str, conver
     if task.splits_weights:
         x = x + weighting.shift_to(objective, point, task.data.weight)
     theta, posterior, log_likelihood = x[objective.at.theta], None, point.log_likelihood
-    offset, slope = likelihood.link(theta)
+    (offset, slope), mode = likelihood.link(theta), point.mode
     if objective.field is not None and point.laplace is not None:
         found = objective.approximate(point.x, point.laplace.mode, 1e-12)
         if not np.isfinite(found.log_likelihood):
             found = point.laplace
+        mode = found.mode
         posterior, log_likelihood = walls.posterior(objective, point.x, found).times(slope), found.log_likelihood
     moved = likelihood.jacobian(theta)[:, :-2] != 0
     return Fit(
@@ -208,4 +209,5 @@ def describe(task: Task, objective: Objective, point: Point, engine: str, conver
         posterior=posterior,
         coef=slope * x[objective.at.coefficients][1:],
         scale_coef=x[objective.at.scale],
+        rows=InSample(offset + slope * objective.eta(x, mode), objective.spread_at(x)),
     )

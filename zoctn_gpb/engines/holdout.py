@@ -37,7 +37,7 @@ def luck(data: Data) -> float:
     return 0.5 / np.sqrt(effective_size(data.weight) * max(informative_rows(data), 1.0))
 
 
-def folds(data: Data, seed: int) -> list[Array]:
+def folds(data: Data, seed: int, enough: float = _ENOUGH) -> list[Array]:
     """Masks of rows to hold out in turn: those of `choose`, then further fifths until together they are enough.
 
     Where the first are the latest rows, the others are whole periods too, going back in time.
@@ -46,7 +46,7 @@ def folds(data: Data, seed: int) -> list[Array]:
     left, order = ~found[0], -np.random.default_rng(seed).permutation(n)
     if data.time is not None and data.time[found[0]].min() > data.time[left].max():
         order = data.time
-    while left.any() and len(found) < _FOLDS and informative_rows(data.take(~left)) < _ENOUGH:
+    while left.any() and len(found) < _FOLDS and informative_rows(data.take(~left)) < enough:
         held = left & (order >= np.sort(order[left])[-max(n // _FOLDS, 1) :][0])
         if held.sum() > n / 2:
             break

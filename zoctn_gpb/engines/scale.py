@@ -3,7 +3,7 @@
 import numpy as np
 
 from zoctn_gpb._typing import Array
-from zoctn_gpb.distributions import LIKELIHOODS
+from zoctn_gpb.distributions import LIKELIHOODS, ZOCTNLikelihood
 from zoctn_gpb.engines import holdout, trees
 from zoctn_gpb.engines.boosting import Groundwork, Round
 from zoctn_gpb.engines.rows import Rows, Terms, limited
@@ -20,10 +20,12 @@ def grow_scale_trees(groundwork: Groundwork, options: TreeOptions, at: Round) ->
     if objective.field is not None and at.mode is not None:
         found = objective.approximate(at.x, at.mode, 1e-3)
         eta, variance = objective.eta(at.x, found.mode), found.factor.posterior_variance()[objective.field.cell]
-    # With the interior's shape held, this is a Tobit model of the latent variable, which is cheaper.
-    sigma2, inside = np.exp(2 * theta[0]), (data.y > 0) & (data.y < 1)
-    latent = eta + sigma2 * objective.rows.local(eta, theta, None, 0.0)[1] / objective.rows.weight
-    rows = Rows(LIKELIHOODS["tobit"], np.where(inside, np.clip(latent, 1e-9, 1 - 1e-9), data.y), data.weight)
+    rows = Rows(task.likelihood, data.y, data.weight)
+    if isinstance(task.likelihood, ZOCTNLikelihood):
+        # With the interior's shape held, this is a Tobit model of the latent variable, which is cheaper.
+        sigma2, inside = np.exp(2 * theta[0]), (data.y > 0) & (data.y < 1)
+        latent = eta + sigma2 * objective.rows.local(eta, theta, None, 0.0)[1] / objective.rows.weight
+        rows = Rows(LIKELIHOODS["tobit"], np.where(inside, np.clip(latent, 1e-9, 1 - 1e-9), data.y), data.weight)
     params = {
         **{name: value for name, value in options.extra.items() if "bin" in name},
         "learning_rate": 0.2,

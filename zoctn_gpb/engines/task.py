@@ -63,6 +63,14 @@ class TreeOptions:
 
 
 @dataclass(frozen=True)
+class InSample:
+    """The training rows' latent means, and their offsets to log sigma. No model keeps them."""
+
+    mu: Array
+    spread: Array | None
+
+
+@dataclass(frozen=True)
 class Fit:
     """The latent mean is ``level + X coef + trees(X) + GP + periods``.
 
@@ -81,3 +89,4 @@ class Fit:
     scale_coef: Array = field(default_factory=lambda: np.empty(0))
     scale_trees: str = ""
     periods: PeriodPosterior | None = None
+    rows: InSample | None = None

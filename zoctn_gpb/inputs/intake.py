@@ -8,12 +8,13 @@ import pandas as pd
 
 from zoctn_gpb import _tables
 from zoctn_gpb._typing import Array
-from zoctn_gpb.errors import InputError
+from zoctn_gpb.errors import InputError, warn
 from zoctn_gpb.inputs.clock import Clock, time_column
 from zoctn_gpb.inputs.geometry import Geometry, coordinate_table
 from zoctn_gpb.inputs.inspection import Inspection
 from zoctn_gpb.inputs.schema import Schema
 from zoctn_gpb.inputs.territory import Territory
+from zoctn_gpb.inputs.workouts import Spans, months
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class Batch:
     matrix: Array
     points: Array | None = None
     period: Array | None = None
+    open_for: Array | None = None  # months, of loans that are still open
+    length: Array | None = None  # months, of workouts that have ended
 
     def __len__(self) -> int:
         return len(self.matrix)
@@ -46,6 +49,7 @@ class Intake:
     geometry: Geometry
     cells: Array | None = None
     clock: Clock | None = None
+    spans: Spans | None = None  # of the workouts' lengths, if it was fitted on them
 
     @cached_property
     def _territory(self) -> Territory | None:
@@ -74,6 +78,19 @@ class Intake:
             )
         return self.clock.read(when)
 
+    def _ages(self, X: Any, open_for: Any) -> Array | None:
+        if open_for is None:
+            return None
+        if self.spans is None:
+            raise InputError("open_for needs a model of the workouts' length. Fit it with workout=, or --resolved.")
+        age = months(open_for, X, "open_for")
+        if beyond := int((age > self.spans.longest).sum()):
+            warn(
+                f"{beyond:,} loans have been open for longer than any workout that training saw end "
+                f"({self.spans.longest:.3g} months). They are forecast like the slowest of those, which may be too low."
+            )
+        return age
+
     def read(
         self,
         X: Any,
@@ -82,13 +99,15 @@ class Intake:
         owner: str = "the model",
         *,
         time: Any = None,
+        open_for: Any = None,
     ) -> Batch:
         """The batch, with one warning if it looks wrong. Pieces of a file share an `inspection`, and do not warn."""
         features, when = self.schema.select(X, owner), None if time is None else time_column(time, X)
         places = self.coordinates(X, coords) if self.geometry.kind else None
         if self.geometry.kind == "spatiotemporal":
             places = with_time(places, when)
-        batch = Batch(self.schema.encode(features), self.geometry.points(places), self._periods(X, coords, when))
+        period, age = self._periods(X, coords, when), self._ages(X, open_for)
+        batch = Batch(self.schema.encode(features), self.geometry.points(places), period, age)
         own = inspection or self.inspection()
         own.add(features, batch.matrix, places, batch.points)
         if inspection is None:

@@ -17,6 +17,7 @@ class Loans:
     time: Any = None
     exposure: Any = None
     resolved: Any = None  # when each workout ended
+    workout: Any = None  # its months. Where `y` is missing, the loan is open, and they are those so far
 
     def take(self, rows: Array) -> "Loans":
         """Some of the loans, by position. The parts must be pandas' or NumPy's."""

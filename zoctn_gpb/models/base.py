@@ -12,17 +12,21 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from zoctn_gpb import _archive, _columns
-from zoctn_gpb._runtime import limit_threads
+from zoctn_gpb._runtime import blocks, limit_threads
 from zoctn_gpb._tables import series, table
 from zoctn_gpb._typing import Array, PathArg
 from zoctn_gpb.distributions import Distribution
 from zoctn_gpb.errors import InputError, InputTypeError, suggest
+from zoctn_gpb.inputs.geometry import coordinate_table
+from zoctn_gpb.inputs.intake import Batch
 from zoctn_gpb.inputs.loans import Loans
-from zoctn_gpb.models.contract import FittedModel, Forecast
+from zoctn_gpb.models.contract import FittedModel, Forecast, restored
+from zoctn_gpb.models.latent_forecast import GPForecast
 from zoctn_gpb.models.period_effect import PeriodEffect
 from zoctn_gpb.models.records import FileColumns
 from zoctn_gpb.models.storage import ModelFile, with_positions
 
+_AT_ONCE = 100_000  # loans. A model of workouts holds a copy of each for every span
 _STORED_AS: dict[str, type["Estimator"]] = {}  # the classes that a model file can name
 
 
@@ -42,6 +46,7 @@ class Estimator(RegressorMixin, BaseEstimator):
     """
 
     fitted_type: ClassVar[type[FittedModel]]
+    takes_workouts: ClassVar[bool] = False  # whether it learns from open loans too
     n_jobs: int | None = None
     fitted_: FittedModel
     file_columns_: FileColumns | None
@@ -114,22 +119,45 @@ class Estimator(RegressorMixin, BaseEstimator):
 
     # Prediction.
 
-    def forecast(self, X: Any, coords: Any = None, *, time: Any = None) -> Forecast:
+    def _read(self, X: Any, coords: Any, time: Any, open_for: Any) -> Batch:
         check_is_fitted(self)
-        with limit_threads(self.n_jobs):
-            return self.fitted_.forecast(self.fitted_.intake.read(X, coords, owner=type(self).__name__, time=time))
+        return self.fitted_.intake.read(X, coords, owner=type(self).__name__, time=time, open_for=open_for)
 
-    def predict(self, X: Any, coords: Any = None, *, time: Any = None) -> Array:
+    def forecast(self, X: Any, coords: Any = None, *, time: Any = None, open_for: Any = None) -> Forecast:
+        with limit_threads(self.n_jobs):
+            batch = self._read(X, coords, time, open_for)
+            return self.fitted_.forecast(batch)
+
+    def predict(self, X: Any, coords: Any = None, *, time: Any = None, open_for: Any = None) -> Array:
         """E[Y] for each row. Columns match by name, and a batch that looks unlike the training data warns.
 
-        `time` is for a period effect, where `coords` has none: each row's, or one for all.
+        Parameters
+        ----------
+        time : optional
+            For a period effect, where `coords` has none: the time of each default, or one for all.
+        open_for : optional
+            For a model that was fitted with `workout`: the months for which each loan has been open. 0 is a new
+            default.
         """
         with limit_threads(self.n_jobs):
-            return self.predict_distribution(X, coords, time=time).mean()
+            batch = self._read(X, coords, time, open_for)
+            parts = blocks(len(batch), _AT_ONCE) if self.fitted_.intake.spans and len(batch) else [slice(None)]
+            return np.concatenate([self.fitted_.forecast(batch.take(part)).distribution().mean() for part in parts])
 
-    def predict_distribution(self, X: Any, coords: Any = None, *, time: Any = None) -> Distribution:
+    def predict_distribution(
+        self, X: Any, coords: Any = None, *, time: Any = None, open_for: Any = None
+    ) -> Distribution:
         """Each row's predictive distribution, which includes the uncertainty of any GP and period effect."""
-        return self.forecast(X, coords, time=time).distribution()
+        with limit_threads(self.n_jobs):
+            return self.forecast(X, coords, time=time, open_for=open_for).distribution()
+
+    def predict_workout(self, X: Any, coords: Any = None, *, time: Any = None, open_for: Any = None) -> pd.DataFrame:
+        """The distribution of each workout's whole length: its chance of ending in each span of months."""
+        with limit_threads(self.n_jobs):
+            batch = self._read(X, coords, time, open_for)
+            if (spans := self.fitted_.intake.spans) is None:
+                raise InputError("The model knows nothing of the workouts' length. Fit it with workout=.")
+            return pd.DataFrame(self.fitted_.lengths(batch), table(X).index, spans.intervals)
 
     def score(self, X: Any, y: Any, coords: Any = None, sample_weight: Any = None, *, time: Any = None) -> float:
         """R squared of the predicted mean. One column in the third place is the weights, as in scikit-learn."""
@@ -142,6 +170,19 @@ class Estimator(RegressorMixin, BaseEstimator):
         observed = _columns.complete(column, _columns.numbers(column, "y"), "y")
         weight = None if sample_weight is None else _columns.amounts(sample_weight, "sample_weight")
         return float(r2_score(observed, self.predict(X, coords, time=time), sample_weight=weight))
+
+    def predict_gp(self, coords: Any) -> pd.DataFrame:
+        """The GP's posterior `mean` and `sd` on the latent scale, at any coordinates. Of several, the main one's."""
+        check_is_fitted(self)
+        posterior = self.fitted_.describe().gp
+        rows = np.empty((len(coords[0] if isinstance(coords, tuple) else coords), 0))
+        frame = coordinate_table(coords, coords if isinstance(coords, pd.DataFrame) else rows)
+        points = self.fitted_.intake.geometry.points(frame)
+        if posterior is None or frame is None or points is None:
+            raise InputError("The model has no GP. Fit it with coords.")
+        with limit_threads(self.n_jobs):
+            found = GPForecast.at(posterior, points)
+        return pd.DataFrame({"mean": found.mean, "sd": np.sqrt(found.variance)}, index=frame.index)
 
     def _periods(self) -> PeriodEffect:
         check_is_fitted(self)
@@ -196,7 +237,7 @@ def from_bytes(data: bytes, what: str) -> Estimator:
         if file.estimator not in _STORED_AS:
             raise InputError(f"{what} holds a {file.estimator}. Import the module that defines it, or upgrade.")
         kind = _STORED_AS[file.estimator]
-        fitted = kind.fitted_type.restore(file.model)
+        fitted = restored(file.model, kind.fitted_type)
     except InputError:
         raise
     except (KeyError, TypeError, ValueError) as error:
@@ -210,7 +251,7 @@ def fitted_model(model: Any, *, distribution: bool = False) -> FittedModel:
     """An estimator's fitted model. Anything else is refused, and if asked so is one without a distribution."""
     if not isinstance(model, Estimator):
         raise InputError(
-            f"Pass a fitted ZOCTNGPBoost, FractionalBoost or FractionalLinear, not {type(model).__name__}."
+            f"Pass a fitted LGDBlend, ZOCTNGPBoost, FractionalBoost or FractionalLinear, not {type(model).__name__}."
         )
     check_is_fitted(model)
     if distribution and not model.fitted_.describe().has_distribution:

@@ -2,24 +2,33 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from zoctn_gpb import _columns
 from zoctn_gpb._runtime import limit_threads
+from zoctn_gpb._typing import Array
 from zoctn_gpb.engines import choice, ensemble, trees
 from zoctn_gpb.engines.ensemble import Size
-from zoctn_gpb.engines.task import Data, Fit
-from zoctn_gpb.errors import FitWarning, InputError, listing, warn
+from zoctn_gpb.engines.task import Data, Fit, Task, TreeOptions
+from zoctn_gpb.errors import FitWarning, InputError, warn
 from zoctn_gpb.inputs import target
 from zoctn_gpb.inputs.intake import Intake
 from zoctn_gpb.inputs.loans import Loans
-from zoctn_gpb.models import tree_options
+from zoctn_gpb.inputs.schema import Schema
+from zoctn_gpb.models import misfit, tree_options
+from zoctn_gpb.models.assembly import assemble
 from zoctn_gpb.models.contract import FittedModel
+from zoctn_gpb.models.growing import Rehearsal, Stage, stage_rows, stages
+from zoctn_gpb.models.hurdle import HurdleModel
 from zoctn_gpb.models.latent import LatentModel
-from zoctn_gpb.models.latent_estimator import LatentEstimator, Prepared
+from zoctn_gpb.models.latent_estimator import HURDLE, LatentEstimator, core
+from zoctn_gpb.models.preparation import Prepared
 from zoctn_gpb.models.records import BoostRecord
+
+_FULL_PROGRESS = 5.0  # trees times their learning rate. With less, a poor fit may only be an unfinished one
 
 
 class FractionalBoost(LatentEstimator):
@@ -27,7 +36,8 @@ class FractionalBoost(LatentEstimator):
 
     Parameters
     ----------
-    likelihood : {"zoctn", "tobit", "beinf", "censored_gamma", "censored_beta", "quasi_bernoulli"}
+    likelihood : {"zoctn", "tobit", "beinf", "censored_gamma", "censored_beta", "quasi_bernoulli", "hurdle"}
+        "hurdle" fits the chance of 0, the chance of 1 and the interior apart, each with all the other options.
     n_estimators : int, optional
         The number of trees. By default held-out rows choose it and correct the in-sample sigma, and then all
         rows are fitted. With `eval_set`, it is the most that are tried.
@@ -94,6 +104,7 @@ class FractionalBoost(LatentEstimator):
     """
 
     fitted_type = LatentModel
+    likelihoods = (*LatentEstimator.likelihoods, HURDLE)
 
     def __init__(
         self,
@@ -157,7 +168,15 @@ class FractionalBoost(LatentEstimator):
         self.verbose = verbose
 
     def fit(
-        self, X: Any, y: Any, coords: Any = None, sample_weight: Any = None, *, eval_set: Any = None, time: Any = None
+        self,
+        X: Any,
+        y: Any,
+        coords: Any = None,
+        sample_weight: Any = None,
+        *,
+        eval_set: Any = None,
+        time: Any = None,
+        workout: Any = None,
     ) -> Self:
         """Fit the model.
 
@@ -175,25 +194,28 @@ class FractionalBoost(LatentEstimator):
             (X, y), (X, y, coords) or (X, y, coords, sample_weight). The model is that of its best round.
         time : array_like, optional
             Each row's time, where `coords` has none: for a period effect, and so that the latest rows are held out.
+        workout : array_like, optional
+            Each loan's months in default. Where `y` is missing the loan is open, and they are those so far. The model
+            then forecasts the final loss without the bias of the loans that happen to have ended.
         """
-        prepared = self.prepare(Loans(X, y, coords, sample_weight, time))
+        if eval_set is not None and workout is not None:
+            raise InputError(
+                "eval_set cannot go with workout: its closed loans would be a biased sample. Leave it out."
+            )
+        prepared = self.prepare(Loans(X, y, coords, sample_weight, time, workout=workout))
         return self.fit_prepared(prepared, prepared.within_reach(), held_out=self._held_out(prepared, eval_set))
 
     def check_options(self) -> None:
         super().check_options()
         tree_options.check(self)
 
+    def signs(self, schema: Schema) -> tuple[int, ...]:
+        return tuple(tree_options.signs(self, schema))
+
     def prepare(self, loans: Loans) -> Prepared:
         prepared = super().prepare(loans)
-        task, signs = prepared.task, tree_options.signs(self, prepared.schema)
-        # A sigma that moved with a constrained feature could turn E[Y] the other way.
-        free = tuple(j for j in task.scale_columns if not signs[j])
-        if free != task.scale_columns and (self.scale_features is not None or not free):
-            both = listing(prepared.schema.names[j] for j in task.scale_columns if signs[j])
-            raise InputError(f"Sigma cannot depend on {both}: E[Y] would not stay monotone. Change scale_features.")
-        data = replace(task.data, weight=task.data.weight / task.data.weight.mean())
-        of_series = () if prepared.series is None else tuple(signs[j] for j in prepared.series.features)
-        return replace(prepared, task=replace(task, data=data, scale_columns=free, series_signs=of_series))
+        data = replace(prepared.task.data, weight=prepared.task.data.weight / prepared.task.data.weight.mean())
+        return replace(prepared, task=replace(prepared.task, data=data))
 
     def _held_out(self, prepared: Prepared, eval_set: Any) -> Data | None:
         if eval_set is None:
@@ -219,8 +241,60 @@ class FractionalBoost(LatentEstimator):
     def fit_prepared(
         self, prepared: Prepared, prefer_native: bool, *, held_out: Data | None = None, widening: float = 1.0
     ) -> Self:
-        task, patience = prepared.task, self.early_stopping_rounds
-        options = tree_options.build(self, prepared.schema, task)
+        if self.likelihood == HURDLE:
+            held = [None] * 3 if held_out is None else [own if len(own.y) else None for _, own in stage_rows(held_out)]
+            return self._finish(prepared, HurdleModel([self._stage(*own) for own in zip(stages(prepared), held)]))
+        fit, record = self._grown(prepared, prefer_native, held_out, widening)
+        has_run_its_course = self.n_estimators is None or self.n_estimators * self.learning_rate >= _FULL_PROGRESS
+        if self.likelihood == "zoctn" and prepared.workouts is None and has_run_its_course:
+            with limit_threads(self.n_jobs):
+                misfit.point_out(prepared, fit)
+        return self._finish(prepared, self._model(prepared, self.likelihood, fit, record))
+
+    def _stage(self, stage: Stage, held_out: Data | None) -> LatentModel:
+        if stage.is_trivial():
+            return stage.constant()
+        return self._model(stage.prepared, stage.name, *self._grown(stage.prepared, False, held_out, 1.0))
+
+    def _model(self, prepared: Prepared, likelihood: str, fit: Fit, record: BoostRecord) -> LatentModel:
+        with limit_threads(self.n_jobs):
+            return assemble(prepared, likelihood, fit, record, has_varying_sigma=self.scale == "covariates")
+
+    def _record(self, task: Task, options: TreeOptions, size: Size, scores: list[float]) -> BoostRecord:
+        used = vars(self) | options.params
+        return BoostRecord(
+            len(task.data.y), size.widening, scores, {name: used[name] for name in tree_options.RECORDED}
+        )
+
+    def rehearse(self, prepared: Prepared, folds: Sequence[Array]) -> Rehearsal:
+        if self.likelihood != HURDLE:
+            return self._rehearsed(prepared, self.likelihood, folds)
+        parts: list[Any] = []
+        for stage in stages(prepared):
+            own = [held[stage.rows] for held in folds]
+            if any(stage.is_trivial(~held) for held in own):
+                parts.append(Rehearsal([stage.constant()] * len(folds), partial(self._stage, stage, None)))
+            else:
+                parts.append(self._rehearsed(stage.prepared, stage.name, own))
+        by_fold = [HurdleModel(list(own)) for own in zip(*(part.models for part in parts))]
+        return Rehearsal(by_fold, lambda: HurdleModel([part.finish() for part in parts]))
+
+    def _rehearsed(self, prepared: Prepared, likelihood: str, folds: Sequence[Array]) -> Rehearsal:
+        task, options = prepared.task, tree_options.build(self, prepared)
+        size, fits = ensemble.rehearse(task, options, self.early_stopping_rounds, folds)
+        record = self._record(task, options, size, [])
+        models = [self._model(prepared.take(~held), likelihood, fit, record) for held, fit in zip(folds, fits)]
+        return Rehearsal(
+            models,
+            lambda: self._model(
+                prepared, likelihood, ensemble.fit_of_size(task, options, "custom", size, False), record
+            ),
+        )
+
+    def _grown(
+        self, prepared: Prepared, prefer_native: bool, held_out: Data | None, widening: float
+    ) -> tuple[Fit, BoostRecord]:
+        task, patience, options = prepared.task, self.early_stopping_rounds, tree_options.build(self, prepared)
 
         def with_eval_set(engine: str) -> tuple[Fit, list[float]]:
             assert held_out is not None
@@ -249,15 +323,13 @@ class FractionalBoost(LatentEstimator):
                 f"(it is {options.params['min_data_in_leaf']}, for {len(task.data.y):,} rows), or check the features.",
                 FitWarning,
             )
-        used = vars(self) | options.params
-        settings = {name: used[name] for name in tree_options.RECORDED}
-        return self._finish(prepared, fit, BoostRecord(len(task.data.y), size.widening, scores, settings))
+        return fit, self._record(task, options, size, scores)
 
     def adopt(self, fitted: FittedModel) -> Self:
         super().adopt(fitted)
-        record = self.fitted_.record
+        record = core(fitted).record
         assert isinstance(record, BoostRecord)
-        self.n_estimators_ = trees.count(self.fitted_.fit.trees)
+        self.n_estimators_ = fitted.describe().parameters["n_estimators"]
         self.sigma_correction_, self.validation_scores_ = record.widening, record.validation_scores
         return self
 

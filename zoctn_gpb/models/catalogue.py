@@ -8,6 +8,7 @@ from zoctn_gpb._typing import PathArg
 from zoctn_gpb.distributions import LIKELIHOODS
 from zoctn_gpb.errors import InputError, check_choice
 from zoctn_gpb.models.base import from_bytes
+from zoctn_gpb.models.blend import LGDBlend
 from zoctn_gpb.models.boost import FractionalBoost, ZOCTNGPBoost
 from zoctn_gpb.models.linear import FractionalLinear
 
@@ -15,10 +16,17 @@ NAMES = {
     "_".join(filter(None, parts)): parts
     for parts in product(("linear", "boost"), (None, *LIKELIHOODS), (None, "spatial", "spatiotemporal"))
 }
+NAMES |= {
+    "_".join(filter(None, parts)): parts
+    for parts in product(["boost"], ["hurdle"], (None, "spatial", "spatiotemporal"))
+}
+NAMES["blend"] = ("blend", None, None)
 
 
 def make_model(name: str, **options: Any) -> Any:
     """The estimator of a name: `linear` or `boost`, then a likelihood unless it is ZOC-TN, then any GP.
+
+    `boost` also takes `hurdle` as its likelihood. `blend` is `LGDBlend`.
 
     Examples
     --------
@@ -32,6 +40,10 @@ def make_model(name: str, **options: Any) -> Any:
     for option in ("likelihood", "gp"):
         if option in options:
             raise InputError(f"The model's name sets {option}, as in 'linear_tobit_spatial'. Leave the option out.")
+    if family == "blend":
+        blend = LGDBlend(**options)
+        blend.check_options()
+        return blend
     kind: Any = FractionalLinear
     if family == "boost":
         kind = ZOCTNGPBoost if likelihood in (None, "zoctn") else FractionalBoost

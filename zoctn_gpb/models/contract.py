@@ -4,9 +4,9 @@ So a model that is made of several others needs no branch in any of them. `docs/
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -75,6 +75,17 @@ class Contributions:
     extras: dict[str, Array] = field(default_factory=dict)  # by name, the values to show for what is no feature
 
 
+def weighted_sum(parts: Sequence[Contributions], weights: Array, n_features: int) -> Contributions:
+    """`weights` has a row for each part. A part that lacks another's extra column adds nothing to it."""
+    names = list(dict.fromkeys(name for part in parts for name in part.extras))
+    values = np.zeros((len(parts[0].values), n_features + len(names)))
+    for part, weight in zip(parts, weights):
+        columns = [*range(n_features), *(n_features + names.index(name) for name in part.extras)]
+        values[:, columns] += part.values * weight[:, None]
+    base = sum(part.base * weight for part, weight in zip(parts, weights))
+    return Contributions(values, np.asarray(base), dict(zip(names, values.T[n_features:])))
+
+
 @dataclass(frozen=True)
 class Description:
     """What tables and reports say of a model."""
@@ -94,6 +105,7 @@ class Description:
     hidden: tuple[int, ...] = ()  # features that moved between periods, and whose effect a GP or trees may hide
     can_hide: bool = False  # whether it has a GP or trees
     is_weighted: bool = False
+    parts: pd.DataFrame | None = None  # of a blend
 
 
 @dataclass(frozen=True)
@@ -113,7 +125,18 @@ class Stored:
         return Stored(self.content[name], own)
 
 
+_KINDS: dict[str, type["FittedModel"]] = {}
+
+
 class FittedModel(ABC):
+    """A class that sets a `kind`, and stores it under that key, can be held where another is expected."""
+
+    kind: ClassVar[str]
+
+    def __init_subclass__(cls) -> None:
+        if "kind" in vars(cls):
+            _KINDS[cls.kind] = cls
+
     @property
     @abstractmethod
     def intake(self) -> Intake:
@@ -126,6 +149,10 @@ class FittedModel(ABC):
     def contributions(self, batch: Batch, units: str) -> Contributions:
         """`units` is one of the description's."""
 
+    def lengths(self, batch: Batch) -> Array:
+        """Where the intake has spans: each loan's chance of ending in each of them."""
+        raise NotImplementedError
+
     @abstractmethod
     def describe(self) -> Description: ...
 
@@ -136,3 +163,8 @@ class FittedModel(ABC):
     @classmethod
     @abstractmethod
     def restore(cls, stored: Stored) -> Self: ...
+
+
+def restored(stored: Stored, usual: type[FittedModel]) -> FittedModel:
+    """A stored model of the kind that it names, or else of the usual one."""
+    return (_KINDS[stored.content["kind"]] if "kind" in stored.content else usual).restore(stored)

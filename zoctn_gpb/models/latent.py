@@ -9,6 +9,9 @@ import numpy as np
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import LIKELIHOODS, Likelihood
+from zoctn_gpb.distributions.probit import ProbitLikelihood
+from zoctn_gpb.distributions.severity import SeverityLikelihood
+from zoctn_gpb.distributions.spline import Spline
 from zoctn_gpb.distributions.zoctn import SplineLikelihood
 from zoctn_gpb.engines import trees
 from zoctn_gpb.engines.rows import limited
@@ -52,6 +55,7 @@ class LatentModel(FittedModel):
     has_varying_sigma: bool = False
     periods: PeriodEffect | None = None
     national: tuple[int, ...] = ()  # without a period effect: the features that moved notably between periods
+    span_offsets: Array | None = None  # to the latent mean, where the last feature is the span of a workout's length
 
     @cached_property
     def _intake(self) -> Intake:
@@ -64,6 +68,10 @@ class LatentModel(FittedModel):
 
     @property
     def likelihood(self) -> Likelihood:
+        if self.likelihood_name == "probit":
+            return ProbitLikelihood()
+        if self.likelihood_name == "severity" and self.knots is not None:
+            return SeverityLikelihood(Spline(*self.knots))
         return LIKELIHOODS[self.likelihood_name] if self.knots is None else SplineLikelihood(self.knots)
 
     @property
@@ -89,7 +97,10 @@ class LatentModel(FittedModel):
 
     def fixed(self, matrix: Array) -> Array:
         """The latent mean without the GP and the period effect."""
-        return self.fit.level + self._sum(matrix, self.fit.coef, self.fit.trees)
+        return self.fit.level + self._sum(matrix, self.fit.coef, self.fit.trees) + self._of_span(matrix)
+
+    def _of_span(self, matrix: Array) -> Array | float:
+        return 0.0 if self.span_offsets is None else self.span_offsets[matrix[:, -1].astype(int)]
 
     def forecast(self, batch: Batch) -> LatentForecast:
         fit, gp, period = self.fit, None, None
@@ -113,6 +124,7 @@ class LatentModel(FittedModel):
             return self._of_log_sigma(batch.matrix)
         values, base = self._shares_of_sum(batch.matrix, self.fit.coef, self.fit.trees)
         forecast, extras = self.forecast(batch), {}
+        values[:, -1] += self._of_span(batch.matrix)
         if self.periods is not None and forecast.period is not None:
             values[:, list(self.periods.series.features)] += forecast.period.by_series
             extras[PERIOD] = forecast.period.rest

@@ -1,66 +1,58 @@
 """What the boosted and the linear estimators share: their options, and turning loans into an engine's task."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
 from zoctn_gpb import _columns, _dates
 from zoctn_gpb._runtime import limit_threads
-from zoctn_gpb._tables import table
+from zoctn_gpb._tables import series, table
 from zoctn_gpb._typing import Array
-from zoctn_gpb.distributions import LIKELIHOODS, Distribution
+from zoctn_gpb.distributions import LIKELIHOODS, Distribution, Likelihood
 from zoctn_gpb.distributions.spline import place_knots
 from zoctn_gpb.distributions.zoctn import SplineLikelihood
 from zoctn_gpb.engines import choice
-from zoctn_gpb.engines.task import Data, Fit, GPOptions, Task
+from zoctn_gpb.engines.task import Data, GPOptions, Task
 from zoctn_gpb.errors import FitWarning, InputError, check_choice, check_integer, listing, warn
-from zoctn_gpb.gp.kernel import SMOOTHNESSES, find_cells
+from zoctn_gpb.gp.kernel import SMOOTHNESSES
 from zoctn_gpb.inputs import national, target
-from zoctn_gpb.inputs.clock import Clock, time_column
+from zoctn_gpb.inputs.clock import time_column
 from zoctn_gpb.inputs.geometry import Geometry, coordinate_table
 from zoctn_gpb.inputs.intake import with_time
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.inputs.schema import Schema
+from zoctn_gpb.inputs.workouts import months
 from zoctn_gpb.models import checks
 from zoctn_gpb.models.base import Estimator
 from zoctn_gpb.models.contract import FittedModel
-from zoctn_gpb.models.design import Design
+from zoctn_gpb.models.growing import Rehearsal
+from zoctn_gpb.models.hurdle import HurdleModel
 from zoctn_gpb.models.latent import LatentModel
-from zoctn_gpb.models.latent_forecast import GPForecast, LatentForecast
-from zoctn_gpb.models.period_effect import PeriodEffect, Series
-from zoctn_gpb.models.records import BoostRecord, LinearRecord
+from zoctn_gpb.models.latent_forecast import LatentForecast
+from zoctn_gpb.models.length import over_lengths
+from zoctn_gpb.models.preparation import Prepared, with_periods, with_workouts
+from zoctn_gpb.models.workout import WorkoutModel
 
-_FEW_PERIODS = 4
+HURDLE = "hurdle"
 
 
-@dataclass(frozen=True)
-class Prepared:
-    """Checked inputs. `kept` is a mask of the rows whose weight is above zero, which are the task's."""
-
-    schema: Schema
-    geometry: Geometry
-    task: Task
-    kept: Array
-    clock: Clock | None = None  # with a period effect
-    series: Series | None = None
-    national: tuple[int, ...] = ()  # without one: the features that move notably between periods
-
-    @property
-    def is_weighted(self) -> bool:
-        return bool(np.ptp(self.task.data.weight)) or not self.kept.all()
-
-    def within_reach(self) -> bool:
-        """Whether GPBoost would fit this in reasonable time."""
-        data = self.task.data
-        return choice.within_reach(len(data.y), 0 if data.points is None else len(find_cells(data.points)[0]))
+def core(fitted: FittedModel) -> LatentModel:
+    """The latent model that an estimator's attributes describe."""
+    if isinstance(fitted, WorkoutModel):
+        return core(fitted.loss)
+    if isinstance(fitted, HurdleModel):
+        return fitted.lead
+    assert isinstance(fitted, LatentModel)
+    return fitted
 
 
 class LatentEstimator(Estimator):
-    fitted_: LatentModel
+    takes_workouts = True
+    likelihoods: ClassVar[tuple[str, ...]] = tuple(LIKELIHOODS)
+    span_is_category: ClassVar[bool] = False  # how it takes a workout's length
     likelihood: str
     gp: str | None
     engine: str
@@ -86,6 +78,11 @@ class LatentEstimator(Estimator):
     def follows_periods(self) -> bool:
         return bool(self.period_effect)
 
+    @property
+    def _likelihood(self) -> Likelihood:
+        """A hurdle's parts get their own later. Until then Tobit stands in, which allows all that they do."""
+        return LIKELIHOODS["tobit" if self.likelihood == HURDLE else self.likelihood]
+
     def offered(self, loans: Loans) -> Loans:
         """What it takes of the loans that a backtest offers."""
         return loans if self.coord_columns is None else replace(loans, coords=None)
@@ -109,9 +106,17 @@ class LatentEstimator(Estimator):
     def fit_prepared(self, prepared: Prepared, prefer_native: bool) -> Self:
         raise NotImplementedError
 
+    def rehearse(self, prepared: Prepared, folds: Sequence[Array]) -> Rehearsal:
+        """For a blend. `folds` are masks of the rows to hold out in turn."""
+        raise NotImplementedError
+
+    def signs(self, schema: Schema) -> tuple[int, ...]:
+        """Each feature's monotone constraint, if the estimator has such."""
+        return ()
+
     def check_options(self) -> None:
         """All that can be checked without data."""
-        check_choice("likelihood", self.likelihood, LIKELIHOODS)
+        check_choice("likelihood", self.likelihood, self.likelihoods)
         check_choice("gp", self.gp, ("auto", None, "spatial", "spatiotemporal"))
         check_choice("engine", self.engine, ("auto", "native", "custom"))
         check_choice("smoothness", self.smoothness, (*SMOOTHNESSES, "auto"))
@@ -129,14 +134,14 @@ class LatentEstimator(Estimator):
         checks.kernel_params(self.kernel_params)
         if self.interior == "spline" and self.likelihood != "zoctn":
             raise InputError(f"interior='spline' needs likelihood='zoctn', not {self.likelihood!r}.")
-        if self.scale == "covariates" and self.likelihood not in ("zoctn", "tobit"):
+        if self.scale == "covariates" and self.likelihood not in ("zoctn", "tobit", HURDLE):
             raise InputError(
                 f"scale='covariates' needs a sigma: likelihood 'zoctn' or 'tobit', not {self.likelihood!r}."
             )
         if self.scale_features is not None and (self.scale != "covariates" or not len(self.scale_features)):
             raise InputError("scale_features needs scale='covariates', and at least one feature.")
         if self.gp not in ("auto", None):
-            checks.gp_is_sound(LIKELIHOODS[self.likelihood])
+            checks.gp_is_sound(self._likelihood)
 
     def _training_coordinates(self, X: Any, coords: Any, schema: Schema) -> tuple[pd.DataFrame | None, tuple[int, ...]]:
         """The coordinates as a table, and their positions among the features if they come from there."""
@@ -155,9 +160,15 @@ class LatentEstimator(Estimator):
         n = len(table(X))
         _columns.check_aligned(X=X, y=y, sample_weight=sample_weight)
         weight = np.ones(n) if sample_weight is None else _columns.amounts(sample_weight, "sample_weight")
-        kept, likelihood = weight > 0, LIKELIHOODS[self.likelihood]
-        shares = target.unsqueezed(_columns.shares(y)[kept])
-        target.enough(shares)
+        kept, likelihood = weight > 0, self._likelihood
+        if loans.workout is None and (missing := series(y, "y").isna().to_numpy()).any():
+            raise InputError(
+                f"y is missing (NaN) in {_columns.rows(series(y, 'y'), missing)}. If those workouts are still open, "
+                "give every loan's months in default as workout=. Otherwise fill in or drop those rows."
+            )
+        shares = target.unsqueezed(_columns.shares(y, allow_missing=True)[kept])
+        known = shares[~np.isnan(shares)]
+        target.enough(known)
         schema, matrix = Schema.learn(X, None if kept.all() else kept)
         frame, in_features = self._training_coordinates(X, coords, schema)
         column = None if time is None else time_column(time, X)[kept]
@@ -170,60 +181,53 @@ class LatentEstimator(Estimator):
         if points is not None:
             checks.gp_is_sound(likelihood)
         if self.interior == "spline":
-            likelihood = SplineLikelihood(place_knots(shares))
+            likelihood = SplineLikelihood(place_knots(known))
         fixed = checks.fixed_kernel(self.kernel_params, geometry.kind)
         smoothnesses = SMOOTHNESSES if self.smoothness == "auto" else (float(self.smoothness),)
         amounts = checks.are_amounts(weight[kept], self.weight_type)
-        scaled = schema.names if self.scale_features is None else checks.names(self.scale_features)
+        signs = self.signs(schema)
         task = Task(
             Data(matrix, shares, weight[kept], points, when),
             likelihood,
             GPOptions(self.n_neighbors, smoothnesses, fixed),
             checks.seed(self.random_state),
             schema.categorical,
-            tuple(sorted({schema.position(name, "scale_features") for name in scaled if self.scale == "covariates"})),
+            self._scale_columns(schema, signs),
             amounts,
         )
-        target.point_out(shares, likelihood)
-        prepared = Prepared(schema, geometry, task, kept)
+        target.point_out(known, likelihood)
+        prepared = Prepared(schema, geometry, task, kept, matrix, bool(np.ptp(weight)), signs)
         if self.period_effect:
-            return self._with_periods(prepared, geometry.time_in(frame) if column is None else column)
-        if when is None:
+            freq = self.period_effect if isinstance(self.period_effect, str) else None
+            named = None if self.period_features is None else checks.names(self.period_features)
+            prepared = with_periods(prepared, geometry.time_in(frame) if column is None else column, freq, named)
+        elif when is not None:
+            moving = national.between_periods(schema, matrix, np.floor(when), national.NOTABLY)
+            prepared = replace(prepared, national=moving)
+        if loans.workout is None:
             return prepared
-        return replace(prepared, national=national.between_periods(schema, matrix, np.floor(when), national.NOTABLY))
+        return with_workouts(prepared, months(loans.workout, X, "workout")[kept], self.span_is_category)
 
-    def _with_periods(self, prepared: Prepared, time: pd.Series | None) -> Prepared:
-        if time is None:
-            raise InputError("period_effect needs each loan's time: as the first of three coords, or as time=.")
-        task, clock = (
-            prepared.task,
-            Clock.learn(time, self.period_effect if isinstance(self.period_effect, str) else None),
-        )
-        period, named = clock.read(time), None if self.period_features is None else checks.names(self.period_features)
-        if (count := len(np.unique(period))) < _FEW_PERIODS:
-            warn(f"With only {count} period(s), the uncertainty of the next is mostly our prior assumption.")
-        found = Series.learn(prepared.schema, task.data.X, period, named)
-        data = replace(task.data, X=found.hidden_in(task.data.X), period=period, series=found.of(task.data.X))
-        scaled = tuple(j for j in task.scale_columns if j not in found.features)
-        task = replace(task, data=data, scale_columns=scaled, series_signs=(0,) * len(found.features))
-        return replace(prepared, task=task, clock=clock, series=found)
+    def _scale_columns(self, schema: Schema, signs: tuple[int, ...]) -> tuple[int, ...]:
+        """A sigma that moved with a constrained feature could turn E[Y] the other way."""
+        if self.scale != "covariates":
+            return ()
+        names = schema.names if self.scale_features is None else checks.names(self.scale_features)
+        wanted = sorted({schema.position(name, "scale_features") for name in names})
+        constrained = [j for j in wanted if signs and signs[j]]
+        if constrained and (self.scale_features is not None or constrained == wanted):
+            both = listing(schema.names[j] for j in constrained)
+            raise InputError(f"Sigma cannot depend on {both}: E[Y] would not stay monotone. Change scale_features.")
+        return tuple(j for j in wanted if j not in constrained)
 
-    def _finish(
-        self, prepared: Prepared, fit: Fit, record: BoostRecord | LinearRecord, design: Design | None = None
-    ) -> Self:
-        knots, varies = getattr(prepared.task.likelihood, "knots", None), self.scale == "covariates"
-        periods = None
-        if prepared.clock is not None and prepared.series is not None and fit.periods is not None:
-            periods = PeriodEffect(prepared.clock, prepared.series, fit.periods)
-        record = replace(record, is_weighted=prepared.is_weighted)
-        inputs = prepared.schema, prepared.geometry
-        self.adopt(
-            LatentModel(*inputs, self.likelihood, knots, fit, record, design, varies, periods, prepared.national)
-        )
-        for reason in dict.fromkeys(fit.run_off.values()):
-            names = listing((name for name, own in fit.run_off.items() if own == reason), 6)
+    def _finish(self, prepared: Prepared, model: FittedModel) -> Self:
+        with limit_threads(self.n_jobs):
+            self.adopt(over_lengths(prepared, model))
+        run_off = core(model).fit.run_off
+        for reason in dict.fromkeys(run_off.values()):
+            names = listing((name for name, own in run_off.items() if own == reason), 6)
             warn(f"The estimate of {names} ran off, and has no standard error: {reason}.", FitWarning)
-        if not fit.converged:
+        if not all(part.fit.converged for part in (model.parts if isinstance(model, HurdleModel) else [core(model)])):
             warn(
                 "The fit has not converged, so its parameters are not to be trusted. Look for features that "
                 "separate the zeros or ones from the rest, or try a simpler model.",
@@ -232,28 +236,15 @@ class LatentEstimator(Estimator):
         return self
 
     def adopt(self, fitted: FittedModel) -> Self:
-        assert isinstance(fitted, LatentModel)
-        fit = fitted.fit
-        self.engine_, self.gp_ = fit.engine, fitted.geometry.kind
-        self.likelihood_params_, self.gp_params_ = dict(fit.parameters), fitted.kernel_params
-        self.log_likelihood_, self.converged_ = fit.log_likelihood, fit.converged and not fit.run_off
+        model = core(fitted)
+        self.engine_, self.gp_ = model.fit.engine, model.geometry.kind
+        self.likelihood_params_, self.gp_params_ = dict(model.fit.parameters), model.kernel_params
+        self.log_likelihood_, self.converged_ = model.fit.log_likelihood, fitted.describe().converged
         return super().adopt(fitted)
 
     def predict_conditional(self, X: Any, coords: Any = None, *, time: Any = None) -> tuple[Distribution, Array]:
         """The distributions with the GP and any period effect held at their means, and the variance of those."""
         forecast = self.forecast(X, coords, time=time)
-        assert isinstance(forecast, LatentForecast)
+        if not isinstance(forecast, LatentForecast):
+            raise InputError("A hurdle, or a model of workouts, has no single latent mean. Use predict_distribution.")
         return forecast.conditional(), forecast.variance
-
-    def predict_gp(self, coords: Any) -> pd.DataFrame:
-        """The GP's posterior `mean` and `sd` on the latent scale, at any coordinates."""
-        check_is_fitted(self)
-        posterior = self.fitted_.fit.posterior
-        rows = np.empty((len(coords[0] if isinstance(coords, tuple) else coords), 0))
-        frame = coordinate_table(coords, coords if isinstance(coords, pd.DataFrame) else rows)
-        points = self.fitted_.geometry.points(frame)
-        if posterior is None or frame is None or points is None:
-            raise InputError("The model has no GP. Fit it with coords.")
-        with limit_threads(self.n_jobs):
-            found = GPForecast.at(posterior, points)
-        return pd.DataFrame({"mean": found.mean, "sd": np.sqrt(found.variance)}, index=frame.index)

@@ -36,8 +36,9 @@ def encode(model: "LatentModel") -> Stored:
         "knots": model.knots,
         "has_varying_sigma": model.has_varying_sigma,
         "design": model.design and vars(model.design),
-        "fit": {name: value for name, value in vars(model.fit).items() if name not in ("posterior", "periods")},
+        "fit": {name: value for name, value in vars(model.fit).items() if name not in ("posterior", "periods", "rows")},
         "national": model.national,
+        "span_offsets": model.span_offsets,
         "gp": posterior and {"kernel": posterior.kernel.params(), "n_neighbors": posterior.n_neighbors},
     }
     return Stored(content, arrays).holding(
@@ -94,6 +95,7 @@ def decode(stored: Stored) -> dict[str, Any]:
     periods = period_storage.decode(stored.part("periods")) if "periods" in content else None
     return {
         "periods": periods,
+        "span_offsets": content.get("span_offsets") and np.array(content["span_offsets"]),
         "national": tuple(content.get("national", ())),
         "schema": Schema(tuple(Column(**_with_tuples(own)) for own in schema["columns"]), schema["named"]),
         "geometry": geometry,

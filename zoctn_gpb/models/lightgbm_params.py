@@ -145,3 +145,11 @@ def by_position(model: Any, schema: Schema) -> dict[str, Any]:
     if "interaction_constraints" in params:
         params["interaction_constraints"] = _groups(params["interaction_constraints"], schema)
     return params
+
+
+def with_one_more(params: dict[str, Any], position: int) -> dict[str, Any]:
+    """Parameters by position, for one more feature that has the defaults."""
+    longer = {name: [*params[name], default] for name, default in _BY_FEATURE.items() if name in params}
+    if params.get("interaction_constraints"):
+        longer["interaction_constraints"] = [[*group, position] for group in params["interaction_constraints"]]
+    return params | longer

@@ -18,10 +18,13 @@ from zoctn_gpb.engines.linear import fit_linear
 from zoctn_gpb.engines.weighting import effective_size
 from zoctn_gpb.errors import InputError, check_choice, check_number, warn
 from zoctn_gpb.inputs.loans import Loans
+from zoctn_gpb.models.assembly import assemble
 from zoctn_gpb.models.contract import FittedModel
 from zoctn_gpb.models.design import standardise
+from zoctn_gpb.models.growing import Rehearsal
 from zoctn_gpb.models.latent import LatentModel
-from zoctn_gpb.models.latent_estimator import LatentEstimator, Prepared
+from zoctn_gpb.models.latent_estimator import LatentEstimator, core
+from zoctn_gpb.models.preparation import Prepared
 from zoctn_gpb.models.records import LinearRecord
 
 _COVARIANCES = {
@@ -82,6 +85,7 @@ class FractionalLinear(LatentEstimator):
     """
 
     fitted_type = LatentModel
+    span_is_category = True
 
     def __init__(
         self,
@@ -121,7 +125,15 @@ class FractionalLinear(LatentEstimator):
         self.random_state = random_state
 
     def fit(
-        self, X: Any, y: Any, coords: Any = None, sample_weight: Any = None, *, groups: Any = None, time: Any = None
+        self,
+        X: Any,
+        y: Any,
+        coords: Any = None,
+        sample_weight: Any = None,
+        *,
+        groups: Any = None,
+        time: Any = None,
+        workout: Any = None,
     ) -> Self:
         """Fit by maximum likelihood.
 
@@ -129,7 +141,7 @@ class FractionalLinear(LatentEstimator):
         ratios matter, and standard errors allow for their unevenness; see `weight_type`. `groups` gives each row's
         cluster, for ``summary(cov_type="cluster")``. The rest is as in `FractionalBoost.fit`.
         """
-        prepared, clusters = self.prepare(Loans(X, y, coords, sample_weight, time)), None
+        prepared, clusters = self.prepare(Loans(X, y, coords, sample_weight, time, workout=workout)), None
         if groups is not None:
             _columns.check_aligned(X=X, groups=groups)
             clusters = pd.factorize(_cluster_codes(groups)[prepared.kept])[0]
@@ -140,6 +152,12 @@ class FractionalLinear(LatentEstimator):
         return self.fit_prepared(prepared, prepared.geometry.kind is not None and prepared.within_reach(), clusters)
 
     def fit_prepared(self, prepared: Prepared, prefer_native: bool, clusters: Array | None = None) -> Self:
+        return self._finish(prepared, self._model(prepared, prefer_native, clusters))
+
+    def rehearse(self, prepared: Prepared, folds: Sequence[Array]) -> Rehearsal:
+        return Rehearsal([self._model(prepared.take(~held)) for held in folds], lambda: self._model(prepared))
+
+    def _model(self, prepared: Prepared, prefer_native: bool = False, clusters: Array | None = None) -> LatentModel:
         task, data = prepared.task, prepared.task.data
         if task.amounts:  # so that likelihood ratios and information criteria have their usual scale
             data = replace(data, weight=data.weight * (effective_size(data.weight) / data.weight.sum()))
@@ -178,21 +196,25 @@ class FractionalLinear(LatentEstimator):
             kernel_bias=found.kernel_bias.tolist(),
         )
         separating = [name for (name, _), lost in zip(estimates, found.lost[: 1 + len(kept)]) if lost]
+        if prepared.workouts is not None:  # a span in which every loan cured is as it should be
+            separating = [name for name in separating if not name.startswith(f"{prepared.schema.names[-1]}[")]
         run_off = dict.fromkeys(separating, "its rows are all zeros or all ones; group rare levels") | fit.run_off
-        return self._finish(prepared, replace(fit, coef=coef, scale_coef=scale_coef, run_off=run_off), record, design)
+        fit = replace(fit, coef=coef, scale_coef=scale_coef, run_off=run_off)
+        with limit_threads(self.n_jobs):
+            return assemble(prepared, self.likelihood, fit, record, design, self.scale == "covariates")
 
     def adopt(self, fitted: FittedModel) -> Self:
         super().adopt(fitted)
-        record, design = self.fitted_.record, self.fitted_.design
+        record, design = core(fitted).record, core(fitted).design
         assert isinstance(record, LinearRecord) and design is not None
-        self.record_, self.coef_, self.coef_names_ = record, self.fitted_.fit.coef.copy(), list(design.names)
+        self.record_, self.coef_, self.coef_names_ = record, core(fitted).fit.coef.copy(), list(design.names)
         self.intercept_, self.n_parameters_ = float(record.estimates[0][1]), int(record.n_parameters)
         self.aic_, self.bic_ = record.aic(self.log_likelihood_), record.bic(self.log_likelihood_)
         return self
 
     def _cov_type(self, cov_type: str | None) -> str:
         check_is_fitted(self)
-        cov_type = cov_type or self.fitted_.usual_covariance
+        cov_type = cov_type or core(self.fitted_).usual_covariance
         check_choice("cov_type", cov_type, _COVARIANCES)
         if cov_type not in self.record_.covariances:
             if self.gp_:

@@ -27,9 +27,12 @@ class Series:
     names: tuple[str, ...]
     means: tuple[float, ...]
     sds: tuple[float, ...]
+    signs: tuple[int, ...]  # of the monotone constraints
 
     @classmethod
-    def learn(cls, schema: Schema, matrix: Array, period: Array, named: Sequence[Any] | None) -> "Series":
+    def learn(
+        cls, schema: Schema, matrix: Array, period: Array, named: Sequence[Any] | None, signs: Sequence[int]
+    ) -> "Series":
         """The `named` features, or else those that move mostly between periods."""
         if named is None:
             features = national.between_periods(schema, matrix, period, national.MOSTLY)
@@ -42,7 +45,13 @@ class Series:
                     "number that varies."
                 )
         means, sds = (tuple(float(moment(matrix[:, j])) for j in features) for moment in (np.nanmean, np.nanstd))
-        return cls(features, tuple(schema.names[j] for j in features), means, sds)
+        return cls(
+            features,
+            tuple(schema.names[j] for j in features),
+            means,
+            sds,
+            tuple(signs[j] if signs else 0 for j in features),
+        )
 
     def of(self, matrix: Array) -> Array:
         """Standardised. A blank counts as the training mean."""
@@ -67,6 +76,7 @@ class PeriodForecast:
     joint: Joint
     period: Array  # positions in the joint vector
     series: Array
+    unsure: Array  # the series as they count for the error
     last_known: int  # the position of the last training period
     returned: sparse.csr_array | None = None
     cell: Array | None = None
@@ -85,7 +95,7 @@ class PeriodForecast:
         return self.rest + self.by_series.sum(axis=1)
 
     def _loadings(self, rows: slice) -> Array:
-        out = np.hstack([np.eye(len(self.joint.times))[self.period[rows]], self.series[rows]])
+        out = np.hstack([np.eye(len(self.joint.times))[self.period[rows]], self.unsure[rows]])
         return out if self.returned is None or self.cell is None else out - self.returned[self.cell[rows]].toarray()
 
     def variance(self) -> Array:
@@ -109,8 +119,8 @@ class PeriodForecast:
         """Draws of the joint vector's error as the rows' own, without the GP's part. `rows` may differ by draw."""
         slopes = errors[:, len(self.joint.times) :]
         if isinstance(rows, slice):
-            return errors.take(self.period[rows], axis=1) + slopes @ self.series[rows].T
-        return np.take_along_axis(errors, self.period[rows], 1) + np.einsum("dk,dnk->dn", slopes, self.series[rows])
+            return errors.take(self.period[rows], axis=1) + slopes @ self.unsure[rows].T
+        return np.take_along_axis(errors, self.period[rows], 1) + np.einsum("dk,dnk->dn", slopes, self.unsure[rows])
 
 
 @dataclass(frozen=True)
@@ -129,7 +139,10 @@ class PeriodEffect:
             None if kriged is None else sparse.csr_array(kriged @ sparse.eye_array(len(joint.mean)).tocsr()[known])
         )
         last = int(known[self.posterior.evidence.n_periods - 1])
-        return PeriodForecast(joint, joint.position(period), self.series.of(matrix), last, returned, cell)
+        # A spread that moved with a constrained series could turn E[Y] the other way, so its part in that is held.
+        series = self.series.of(matrix)
+        unsure = np.where(np.array(self.series.signs, bool), self.posterior.history.series[-1], series)
+        return PeriodForecast(joint, joint.position(period), series, unsure, last, returned, cell)
 
     def _known(self, joint: Joint) -> Array:
         """Where the training periods and the slopes lie in a joint vector."""
@@ -152,7 +165,7 @@ class PeriodEffect:
         evidence, history = self.posterior.evidence, self.posterior.history
         n, times = (
             evidence.n_periods,
-            np.r_[evidence.times, self.clock.last + self.clock.step * np.arange(1, ahead + 1)],
+            np.r_[evidence.times, evidence.times[-1] + self.clock.step * np.arange(1, ahead + 1)],
         )
         joint, rows = self.posterior.at(times), []
         known, slopes = self._known(joint), joint.mean[len(times) :]

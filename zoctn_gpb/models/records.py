@@ -68,3 +68,5 @@ class FileColumns:
     zip: str | None = None
     zip_width: int | None = None
     freq: str | None = None
+    resolved: str | None = None
+    resolution: float = 0.0  # the months to which the ends were rounded

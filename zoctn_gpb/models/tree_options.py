@@ -8,6 +8,7 @@ from zoctn_gpb.engines.task import Task, TreeOptions
 from zoctn_gpb.errors import InputError, check_choice, check_integer, check_number
 from zoctn_gpb.inputs.schema import Schema
 from zoctn_gpb.models import checks, lightgbm_params
+from zoctn_gpb.models.preparation import Prepared
 
 RECORDED = ("learning_rate", "min_data_in_leaf", "num_leaves", "lambda_l2", "feature_fraction", "line_search")
 # By default a tree has 4 leaves, and twice as many from each of these numbers of rows on.
@@ -67,19 +68,35 @@ def _for_categories(task: Task, min_data_in_leaf: int) -> dict[str, Any]:
     }
 
 
-def build(model: Any, schema: Schema, task: Task) -> TreeOptions:
-    n, monotone = len(task.data.y), signs(model, schema)
+def _by_size(task: Task, num_leaves: int | None = None, min_data_in_leaf: int | None = None) -> dict[str, Any]:
+    n = len(task.data.y)
     params = {
-        "num_leaves": model.num_leaves or 4 * 2 ** int(np.searchsorted(_MORE_LEAVES_FROM, n)),
-        "min_data_in_leaf": model.min_data_in_leaf or int(np.clip(n // _LEAF_SHARE, *_LEAF_ROWS)),
+        "num_leaves": num_leaves or 4 * 2 ** int(np.searchsorted(_MORE_LEAVES_FROM, n)),
+        "min_data_in_leaf": min_data_in_leaf or int(np.clip(n // _LEAF_SHARE, *_LEAF_ROWS)),
+        "seed": task.seed,
+    }
+    return params | _for_categories(task, params["min_data_in_leaf"])
+
+
+def plain(task: Task, learning_rate: float) -> TreeOptions:
+    """For trees that are no concern of the user's."""
+    return TreeOptions(learning_rate, False, _by_size(task) | {"lambda_l2": 10.0}, {})
+
+
+def build(model: Any, prepared: Prepared) -> TreeOptions:
+    """The span of a workout's length is not among the user's features. It is free, and may meet any other."""
+    params = _by_size(prepared.task, model.num_leaves, model.min_data_in_leaf) | {
         "max_depth": model.max_depth or -1,
         "lambda_l2": model.lambda_l2,
         "feature_fraction": model.feature_fraction,
-        "seed": task.seed,
     }
-    params |= _for_categories(task, params["min_data_in_leaf"])
+    if prepared.workouts is None:
+        monotone, extra = list(prepared.signs), lightgbm_params.by_position(model, prepared.schema)
+    else:
+        monotone = [*prepared.signs, 0]
+        extra = lightgbm_params.with_one_more(
+            lightgbm_params.by_position(model, prepared.workouts.loans.schema), len(prepared.signs)
+        )
     if any(monotone):
         params["monotone_constraints"] = monotone
-    return TreeOptions(
-        float(model.learning_rate), bool(model.line_search), params, lightgbm_params.by_position(model, schema)
-    )
+    return TreeOptions(float(model.learning_rate), bool(model.line_search), params, extra)

@@ -14,7 +14,7 @@ from zoctn_gpb.engines.ensemble import Size
 from zoctn_gpb.engines.task import Task
 from zoctn_gpb.models import tree_options
 from zoctn_gpb.models.boost import FractionalBoost
-from zoctn_gpb.models.latent_estimator import Prepared
+from zoctn_gpb.models.preparation import Prepared
 
 _FEWEST_HELD_OUT, _FEWEST_LEFT = 5, 20  # rows, for the last period to be the one that validates
 
@@ -45,7 +45,7 @@ class Trials:
         candidate = clone(self.model).set_params(**settings)
         candidate.check_options()
         base, held = self._groundwork, self._held_out
-        options = tree_options.build(candidate, self._prepared.schema, self._prepared.task)
+        options = tree_options.build(candidate, self._prepared)
         likelihood = base.task.likelihood
         run = choice.run(
             candidate.engine, base.task, options, False, lambda name: ensemble.ENGINES[name](base, options)

@@ -92,6 +92,7 @@ def scenario_losses(
     scenarios: Mapping[str, Mapping[Any, Any]],
     weights: Mapping[str, float] | None = None,
     time: Any = None,
+    open_for: Any = None,
 ) -> Outlook:
     """Expected LGD and loss under changed features.
 
@@ -116,9 +117,9 @@ def scenario_losses(
         if abs(sum(weights.values()) - 1) > 1e-6:
             raise InputError(f"The scenarios' weights sum to {sum(weights.values()):g}. They must sum to 1.")
     frames = {name: _changed(fitted, X, name, changes) for name, changes in scenarios.items()}
-    fitted.intake.read(X, coords, time=time)
+    fitted.intake.read(X, coords, time=time, open_for=open_for)
     with collect_warnings():  # the loans have been looked at, and each scenario has said where it leaves the data
-        lgds = {name: model.predict(frame, coords, time=time) for name, frame in frames.items()}
+        lgds = {name: model.predict(frame, coords, time=time, open_for=open_for) for name, frame in frames.items()}
     if weights is not None:
         lgds["weighted"] = np.sum([weight * lgds[name] for name, weight in weights.items()], axis=0)
     return _outlook(lgds, X, amounts)
@@ -133,6 +134,7 @@ def downturn_lgd(
     quantile: float = 0.99,
     shock: Shock | float | None = None,
     time: Any = None,
+    open_for: Any = None,
 ) -> Outlook:
     """Each loan's "expected" LGD, and its "downturn" LGD: with the GP, the period and any shock at their `quantile`.
 
@@ -150,7 +152,7 @@ def downturn_lgd(
         )
     if common is None and about.periods is None:
         warn(THIN_TAILS)
-    forecast = model.forecast(X, coords, time=time)
+    forecast = model.forecast(X, coords, time=time, open_for=open_for)
     distribution = forecast.distribution()
     centre = 0.0 if common is None else Centring(common).of_loans(distribution)
 

@@ -128,6 +128,7 @@ def simulate_portfolio(
     random_state: int | None = 0,
     *,
     time: Any = None,
+    open_for: Any = None,
     shock: Shock | float | None = None,
     segments: Any = None,
     dependence: str = "joint",
@@ -138,8 +139,8 @@ def simulate_portfolio(
 
     Parameters
     ----------
-    time : optional
-        The period, for a model with a period effect, where `coords` has none.
+    time, open_for : optional
+        As in `predict`.
     shock : Shock or float, optional
         A shock to the latent mean that all the loans share: from `estimate_shock`, or a standard deviation.
         A model with a period effect needs none. Any other has tails too thin without one, and the result says so.
@@ -160,7 +161,7 @@ def simulate_portfolio(
     if (count := len(groups.categories)) > MOST_CATEGORIES or count * n_sims > _MOST_SUMS:
         raise InputError(f"{count:,} segments are too many for {n_sims:,} simulations. Group them.")
     with limit_threads(model.n_jobs if n_jobs is None else n_jobs):
-        forecast, joint = model.forecast(X, coords, time=time), dependence == "joint"
+        forecast, joint = model.forecast(X, coords, time=time, open_for=open_for), dependence == "joint"
         loadings = by_segment(groups.codes, count, amounts)
         sums = simulate_sums(forecast, joint, loadings, n_sims, random_state, shock, verbose)
     table = pd.DataFrame(

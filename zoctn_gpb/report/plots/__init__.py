@@ -18,13 +18,14 @@ from zoctn_gpb.report.plots.shares import (
     response_histogram,
     rootogram,
 )
-from zoctn_gpb.report.plots.timing import period_fan
+from zoctn_gpb.report.plots.timing import lgd_by_months_open, period_fan
 
 __all__ = [
     "aic_by_window",
     "calibration",
     "density_shapes",
     "gp_map",
+    "lgd_by_months_open",
     "lgd_by_period",
     "lgd_map",
     "loan_forecast",

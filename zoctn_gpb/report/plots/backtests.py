@@ -30,6 +30,12 @@ _UNITS = {
 _LEVELS = np.linspace(0, 1, 101)
 
 
+def _label(ax: Any, result: BacktestResult) -> None:
+    label_periods(ax, [f"{period}*" if period in result.immature else period for period in result.periods])
+    if result.immature:
+        ax.set_xlabel(f"{ax.get_xlabel()} (* immature: many loans are still open)")
+
+
 def _lines(ax: Any, result: BacktestResult, values: pd.Series, models: Sequence[str] | None) -> Any:
     """`values` is indexed by model and period."""
     for name in models or ():
@@ -38,7 +44,7 @@ def _lines(ax: Any, result: BacktestResult, values: pd.Series, models: Sequence[
         own = values.loc[name].reindex(result.periods).astype(float)
         if own.notna().any() and (models is None or name in models):
             ax.plot(own.to_numpy(), **look)
-    label_periods(ax, result.periods)
+    _label(ax, result)
     return legend(ax)
 
 
@@ -100,7 +106,12 @@ def portfolio_bands(result: BacktestResult, model: str, relative: bool = True, a
     rows = result.portfolio[result.portfolio["model"] == model]
     if not len(rows):
         raise InputError(f"There is no portfolio for {model!r}. It needs exposure=, and a predictive distribution.")
-    rows = rows.drop(columns="model").set_index("period").reindex(result.periods).astype(float)
+    rows = (
+        rows.drop(columns=["model", "immature"], errors="ignore")
+        .set_index("period")
+        .reindex(result.periods)
+        .astype(float)
+    )
     rows = rows.div(rows["exposure"], axis=0) if relative else rows
     label = "Loss (share of exposure)" if relative else f"Loss (units of {text(result.config['setup']['exposure'])})"
     ax, at = axes(ax, "Test period", label, percent="y" if relative else ""), np.arange(len(rows))
@@ -112,5 +123,5 @@ def portfolio_bands(result: BacktestResult, model: str, relative: bool = True, a
     ax.hlines(rows["mean"], at - 0.275, at + 0.275, color=GREY, label="Forecast mean")
     ax.plot(at, rows["realised"], "o", color="black", markersize=5, label="Realised")
     ax.use_sticky_edges = False
-    label_periods(ax, result.periods)
+    _label(ax, result)
     return legend(ax)

@@ -20,6 +20,7 @@ _HUES = {
     "censored_gamma": ("#56B4E9", "P"),
     "censored_beta": ("#882255", "X"),
     "quasi_bernoulli": ("#999933", "<"),
+    "hurdle": ("#332288", ">"),
 }
 _DASHES = {"boost": "-", "linear": "--", "other": "-."}
 
@@ -38,7 +39,7 @@ def looks(names: Sequence[Any]) -> dict[Any, dict[str, Any]]:
         family, likelihood, gp = NAMES.get(name) or NAMES.get(f"linear_{name}") or (None, None, None)
         is_zoctn = likelihood in (None, "zoctn")
         slot = (family, gp if is_zoctn else likelihood)
-        if family and (is_zoctn or not gp) and slot not in slots.values():
+        if family in _DASHES and (is_zoctn or not gp) and slot not in slots.values():
             slots[name] = family, slot[1]
     unused = [slot for slot in product(_DASHES, _HUES) if slot not in slots.values()]
     free = cycle(sorted(unused, key=lambda slot: slot[1] in {hue for _, hue in slots.values()}))
@@ -46,6 +47,8 @@ def looks(names: Sequence[Any]) -> dict[Any, dict[str, Any]]:
     for name in names:
         if name == CLIMATOLOGY:
             out[name] = {"color": GREY, "linestyle": ":", "marker": "."}
+        elif name == "blend":
+            out[name] = {"color": "black", "linestyle": "-", "marker": "*"}
         else:
             family, hue = slots.get(name) or next(free)
             colour, marker = _HUES[hue]

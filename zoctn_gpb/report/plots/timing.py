@@ -1,13 +1,15 @@
 """Plots of a model over time."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from zoctn_gpb.errors import InputError
 from zoctn_gpb.models.base import Estimator, fitted_model
 from zoctn_gpb.report.plots.style import BLUE, GREY, ORANGE, axes, legend
 
-_YEARS_AHEAD, _TICKS = 3, 8
+_YEARS_AHEAD, _TICKS, _LOANS = 3, 8, 500
 
 
 def period_fan(model: Estimator, ahead: int | None = None, ax: Any = None) -> Any:
@@ -29,4 +31,23 @@ def period_fan(model: Estimator, ahead: int | None = None, ax: Any = None) -> An
     ax.axhline(0, color=GREY, linewidth=0.6)
     every = -(-len(at) // _TICKS)
     ax.set_xticks(at[::every], [str(label) for label in table.index[::every]])
+    return legend(ax)
+
+
+def lgd_by_months_open(model: Estimator, X: Any, coords: Any = None, *, time: Any = None, ax: Any = None) -> Any:
+    """These loans' mean final LGD if they are still open after so many months, and the share that will be."""
+    intake = fitted_model(model).intake
+    if intake.spans is None:
+        raise InputError("The model knows nothing of the workouts' length. Fit it with workout=.")
+    batch = intake.read(X, coords, time=time)
+    batch = batch.take(slice(None, None, 1 + len(batch) // _LOANS))
+    ends = np.array([0.0, *intake.spans.edges])
+    by_span = [replace(batch, length=np.full(len(batch), length)) for length in (*ends[1:], ends[-1] + 1)]
+    shares = model.fitted_.lengths(batch).T
+    losses = shares * [model.fitted_.forecast(own).distribution().mean() for own in by_span]
+    still_open, lost = (np.cumsum(own.mean(axis=1)[::-1])[::-1] for own in (shares, losses))
+    ax = axes(ax, "Months in default", percent="y")
+    ax.plot(ends, lost / still_open, "o-", color=BLUE, markersize=4, label="Expected final LGD")
+    ax.plot(ends, still_open, ":", color=GREY, label="Loans still open")
+    ax.set_ylim(0, 1.02)
     return legend(ax)
