@@ -33,6 +33,16 @@ def scaled(text: str, factors: Sequence[float]) -> str:
     return head + "".join(kept) + "end of trees\n" if kept else ""
 
 
+def with_leaves(text: str, values: Array) -> str:
+    """The trees with other values in their leaves. `values` has a row for each tree, which may be too long."""
+    rows = iter(values.tolist())
+
+    def replaced(line: re.Match[str]) -> str:
+        return "leaf_value=" + " ".join(f"{value:.7g}" for value in next(rows)[: len(line[1].split())])
+
+    return re.sub(r"^leaf_value=(.*)$", replaced, text, flags=re.MULTILINE)
+
+
 def count(text: str) -> int:
     return text.count("\nTree=")
 
@@ -63,7 +73,7 @@ def _at_most(count: int) -> Iterator[None]:
         yield
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=24)
 def _booster(text: str) -> Any:
     with _at_most(1):
         return import_compiled("lightgbm").Booster(model_str=text)
@@ -73,6 +83,13 @@ def predict(text: str, X: Array) -> Array:
     if not text or not len(X):
         return np.zeros(len(X))
     return _booster(text).predict(X, raw_score=True, num_threads=threads())
+
+
+def leaves(text: str, X: Array) -> Array:
+    """Each row's leaf in each tree. No trees count as one with a single leaf."""
+    if not text:
+        return np.zeros((len(X), 1), int)
+    return _booster(text).predict(X, pred_leaf=True, num_threads=threads()).reshape(len(X), -1)
 
 
 def contributions(text: str, X: Array) -> Array:

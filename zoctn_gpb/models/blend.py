@@ -18,7 +18,6 @@ from zoctn_gpb.models.base import Estimator
 from zoctn_gpb.models.blended import BlendModel, Trial
 from zoctn_gpb.models.contract import FittedModel
 from zoctn_gpb.models.growing import Rehearsal
-from zoctn_gpb.models.latent_estimator import LatentEstimator
 from zoctn_gpb.models.length import over_lengths
 from zoctn_gpb.models.preparation import Prepared
 
@@ -30,14 +29,15 @@ _ABOUT_ZOCTN = "weakly identified"  # a warning about parameters that the blend 
 class LGDBlend(Estimator):
     """A mixture of several models, weighted by their CRPS on held-out loans. It needs no options.
 
-    Its parts are boosted ZOC-TN with a varying sigma and the spline, the hurdle, and a linear model. Given coordinates,
-    it tries them with and without a Gaussian process. Given time, each has a period effect, and the latest loans are
-    the ones held out.
+    Its parts are boosted ZOC-TN with a varying sigma and the spline, the hurdle, a random forest and a linear model.
+    Given coordinates, it tries them with and without a Gaussian process. Given time, each has a period effect, and the
+    latest loans are the ones held out.
 
     Parameters
     ----------
     monotone_constraints : dict, optional
-        By feature name, 1 where the forecast must rise with it and -1 where it must fall. There is then no linear part.
+        By feature name, 1 where the forecast must rise with it and -1 where it must fall. There is then neither a
+        forest nor a linear part.
     period_features, projection, coord_columns, weight_type, n_jobs, random_state, verbose
         As in `FractionalBoost`.
 
@@ -133,7 +133,7 @@ class LGDBlend(Estimator):
         return self.adopt(fitted)
 
     def _blended(
-        self, parts: dict[str, LatentEstimator], loans: Loans, first: Prepared
+        self, parts: dict[str, blend_parts.Part], loans: Loans, first: Prepared
     ) -> tuple[FittedModel, list[str]]:
         data, seed, failures = first.task.data, first.task.seed, []
         folds = holdout.folds(data, seed, _ENOUGH_HELD_OUT)

@@ -1,8 +1,14 @@
 """The models that `LGDBlend` tries."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
+from zoctn_gpb._typing import Array
+from zoctn_gpb.inputs.loans import Loans
+from zoctn_gpb.models import forest
 from zoctn_gpb.models.boost import FractionalBoost
+from zoctn_gpb.models.growing import Rehearsal
 from zoctn_gpb.models.latent_estimator import LatentEstimator
 from zoctn_gpb.models.linear import FractionalLinear
 from zoctn_gpb.models.preparation import Prepared
@@ -25,20 +31,36 @@ def _trees(n: int) -> dict[str, Any]:
     }
 
 
-def candidates(first: Prepared, options: dict[str, Any]) -> dict[str, LatentEstimator]:
+@dataclass(frozen=True)
+class Part:
+    """How a part takes the loans, and how it is tried on them."""
+
+    prepare: Callable[[Loans], Prepared]
+    rehearse: Callable[[Prepared, Sequence[Array]], Rehearsal]
+
+    @classmethod
+    def of(cls, estimator: LatentEstimator) -> "Part":
+        return cls(estimator.prepare, estimator.rehearse)
+
+
+def candidates(first: Prepared, options: dict[str, Any]) -> dict[str, Part]:
     """`first` holds the loans as the plainest part takes them, and `options` what all parts share."""
-    n, columns = len(first.task.data.y), first.schema.columns
-    has_free_features = not first.signs or not all(first.signs)
-    flexible = {"scale": "covariates" if has_free_features and n >= _FEWEST_FOR_ALL else "constant"}
-    terms = sum(max(len(column.levels) - 1, 1) + bool(column.missing) for column in columns)
+    n, is_free = len(first.task.data.y), not any(first.signs)
+    boosted = _trees(n)
+    if n >= _FEWEST_FOR_ALL and (is_free or not all(first.signs)):
+        boosted["scale"] = "covariates"
+    terms = sum(max(len(column.levels) - 1, 1) + bool(column.missing) for column in first.schema.columns)
     terms += 0 if first.workouts is None else len(first.workouts.spans)
-    found: dict[str, LatentEstimator] = {}
+    found: dict[str, Part] = {}
     for gp in dict.fromkeys((None, first.geometry.kind)):
-        own, suffix = options | {"gp": gp, "engine": "custom"}, f"_{gp}" if gp else ""
-        found[f"boost{suffix}"] = FractionalBoost(interior="spline", **flexible, **_trees(n), **own)
+        own: dict[str, Any] = options | {"gp": gp, "engine": "custom"}
+        suffix = f"_{gp}" if gp else ""
+        found[f"boost{suffix}"] = Part.of(FractionalBoost(interior="spline", **boosted, **own))
         if n >= _FEWEST_FOR_ALL:
-            found[f"boost_hurdle{suffix}"] = FractionalBoost("hurdle", **flexible, **_trees(n), **own)
-        if not any(first.signs) and terms <= min(_MOST_TERMS, n / _ROWS_A_TERM):
+            found[f"boost_hurdle{suffix}"] = Part.of(FractionalBoost("hurdle", **boosted, **own))
+        if n >= _FEWEST_FOR_ALL and is_free:
+            found[f"forest{suffix}"] = Part(FractionalBoost("tobit", **own).prepare, forest.rehearse)
+        if is_free and terms <= min(_MOST_TERMS, n / _ROWS_A_TERM):
             del own["monotone_constraints"]
-            found[f"linear{suffix}"] = FractionalLinear(interior="spline", **own)
+            found[f"linear{suffix}"] = Part.of(FractionalLinear(interior="spline", **own))
     return found

@@ -37,6 +37,13 @@ def _rescaled(values: Array, change: Callable[[Array], Array]) -> Array:
     return values * (change(total) / total)[:, None]
 
 
+def in_lgd(latent: Contributions, forecast: LatentForecast) -> Contributions:
+    """Contributions to the latent mean, as contributions to E[Y]."""
+    at_base = forecast.distribution().shifted(latent.base - forecast.mu)
+    lgd = at_base.mean()
+    return replace(latent, values=_rescaled(latent.values, lambda total: at_base.shifted(total).mean() - lgd), base=lgd)
+
+
 def _listed(values: dict[str, float]) -> str:
     return ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
 
@@ -131,13 +138,7 @@ class LatentModel(FittedModel):
         if forecast.gp is not None:
             extras[GP] = forecast.gp.mean
         found = Contributions(np.column_stack([values, *extras.values()]), self.fit.level + base, extras)
-        if units == "latent":
-            return found
-        at_base = forecast.distribution().shifted(found.base - forecast.mu)
-        lgd = at_base.mean()
-        return replace(
-            found, values=_rescaled(found.values, lambda total: at_base.shifted(total).mean() - lgd), base=lgd
-        )
+        return found if units == "latent" else in_lgd(found, forecast)
 
     def _describe_any(self) -> Description:
         fit, kernel, converged = self.fit, self.kernel_params, self.fit.converged and not self.fit.run_off

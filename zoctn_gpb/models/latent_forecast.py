@@ -9,6 +9,7 @@ from scipy import sparse
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Distribution, Likelihood
+from zoctn_gpb.distributions.binned import Shapes
 from zoctn_gpb.gp.kernel import find_cells
 from zoctn_gpb.gp.posterior import Posterior
 from zoctn_gpb.models.contract import Forecast, Sampler, Scene, Shared
@@ -35,7 +36,7 @@ class GPForecast:
 
 @dataclass(frozen=True)
 class LatentForecast(Forecast):
-    likelihood: Likelihood
+    likelihood: Likelihood | Shapes
     parameters: list[float | Array]  # the first may differ by row
     fixed: Array
     gp: GPForecast | None = None

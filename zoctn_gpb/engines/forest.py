@@ -1,0 +1,100 @@
+"""A random forest whose leaves hold histograms of y. Unlike a quantile forest, it keeps no training row."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtri
+
+from zoctn_gpb._runtime import blocks
+from zoctn_gpb._typing import Array
+from zoctn_gpb.engines import trees
+from zoctn_gpb.engines.task import Task
+
+_TREES, _MOST_LEAVES, _LEAF_ROWS, _IN_BAG, _FEATURES_A_SPLIT = 60, 256, 14, 0.6, 0.55
+_QUANTILES, _EVEN_STEPS = 24, 8  # the interior is cut at both
+_FULL = 255  # a leaf's shares are kept in one byte each
+_POOLED = 0.01  # the weight of the whole book's histogram, so that no loss is impossible
+_BLOCK = 16_384
+
+
+def _edges(y: Array) -> Array:
+    inside = y[(y > 0) & (y < 1)]
+    quantiles = np.quantile(inside, np.arange(1, _QUANTILES) / _QUANTILES) if len(inside) else []
+    return np.unique(np.r_[quantiles, np.linspace(0, 1, _EVEN_STEPS + 1)].round(4))
+
+
+def _normal_scores(shares: Array, pooled: Array) -> Array:
+    """Of the CDF at the edges, from the shares of 0, of each bin and of 1."""
+    shares = shares + _POOLED * pooled * np.maximum(shares.sum(axis=1, keepdims=True), 1e-9)
+    below = np.cumsum(shares, axis=1)
+    return ndtri(below[:, :-1] / below[:, -1:])
+
+
+def _summed(leaves: Array, weights: Array, table: Array) -> Array:
+    """For each row, the weighted sum of its leaves' rows of a table of shape (trees, leaves, bins)."""
+    count, width, bins = table.shape
+    starts, columns = np.arange(len(leaves) + 1) * count, leaves + width * np.arange(count)
+    picks = sparse.csr_array((weights.ravel(), columns.ravel(), starts), (len(leaves), count * width))
+    return np.asarray(picks @ table.reshape(-1, bins).astype(float))
+
+
+@dataclass(frozen=True)
+class Forest:
+    """The trees add up to the mean of y. A histogram has the shares of 0, of each bin between the edges, and of 1."""
+
+    trees: str
+    edges: Array
+    histograms: Array  # of shape (trees, leaves, bins)
+    pooled: Array
+
+    def shares(self, X: Array) -> Array:
+        out = np.empty((len(X), len(self.pooled)))
+        for part in blocks(len(X), _BLOCK):
+            leaves = trees.leaves(self.trees, X[part])
+            out[part] = _summed(leaves, np.ones(leaves.shape), self.histograms)
+        return out
+
+    def normal_scores(self, shares: Array) -> Array:
+        return _normal_scores(shares, self.pooled)
+
+
+def grow(task: Task, for_categories: dict[str, Any]) -> tuple[Forest, Array, Array]:
+    """The forest; and for each row the normal scores of its bin's two ends, as forecast without that row."""
+    data, rng, n = task.data, np.random.default_rng(task.seed), len(task.data.y)
+    params = for_categories | {
+        "learning_rate": 1.0,
+        "num_leaves": int(np.clip(n // _LEAF_ROWS, 2, _MOST_LEAVES)),
+        "min_data_in_leaf": _LEAF_ROWS,
+        "feature_fraction_bynode": _FEATURES_A_SPLIT,
+        "seed": task.seed,
+    }
+    grower, bags = trees.Grower(trees.binned(data.X, task.categorical, {"max_bin": 127}), params), []
+    centred = data.y - np.average(data.y, weights=data.weight)
+    for _ in range(_TREES):
+        bag = rng.random(n) < _IN_BAG
+        weight = (data.weight * bag).astype(np.float32)
+        grower.grow((-centred * weight).astype(np.float32), weight)
+        bags += [bag] * (len(grower) - len(bags))
+    text, edges = trees.scaled(grower.text(), [1.0] * len(bags)), _edges(data.y)
+    leaves, bins = trees.leaves(text, data.X), len(edges) + 1
+    own_bin = np.where(data.y >= 1, bins - 1, np.searchsorted(edges, data.y))
+    width = leaves.max() + 1
+    sums = np.array([np.bincount(own * bins + own_bin, data.weight, width * bins) for own in leaves.T])
+    sums = sums.reshape(-1, width, bins)
+    totals = np.maximum(sums.sum(axis=2), 1e-300)
+    pooled = np.bincount(own_bin, data.weight, bins) + 0.5
+
+    # Without a row: only the trees that were not grown on it, and those less its own weight.
+    left_out = ~np.array(bags).T if bags else np.ones((n, 1), bool)
+    others = np.take_along_axis(totals.T, leaves, 0) - data.weight[:, None]
+    votes = left_out * (others > 1e-9) / np.maximum(others, 1e-9)
+    shares, rows = _summed(leaves, votes, sums), np.arange(n)
+    shares[rows, own_bin] = np.maximum(shares[rows, own_bin] - data.weight * votes.sum(axis=1), 0)
+    scores = np.pad(_normal_scores(shares, pooled / pooled.sum()), ((0, 0), (1, 1)), constant_values=(-9.0, 9.0))
+
+    means = np.array([np.bincount(own, data.weight * data.y, width) for own in leaves.T]) / totals
+    histograms = np.round(_FULL * sums / totals[..., None]).astype(np.uint8)
+    forest = Forest(trees.with_leaves(text, means / len(means)), edges, histograms, pooled / pooled.sum())
+    return forest, scores[rows, own_bin], scores[rows, own_bin + 1]
