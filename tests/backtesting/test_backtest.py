@@ -88,15 +88,18 @@ def test_intervals_of_differences_cover_though_periods_move_as_a_whole():
     assert 0.93 < np.mean(covered) < 0.995
 
 
-def test_nothing_unknown_at_the_cutoff_moves_a_forecast(book):
+@pytest.mark.parametrize("open_workouts", ["model", "drop"])
+def test_nothing_unknown_at_the_cutoff_moves_a_forecast(book, open_workouts):
+    book = book[book["default_year"] >= 2008][::2]
     rng, scrambled = np.random.default_rng(0), book.copy()
     unknown, testing = book["resolved_date"] >= "2011-01-01", book["default_year"] == 2011
     scrambled.loc[unknown, "lgd"] = np.where(rng.random(unknown.sum()) < 0.2, np.nan, rng.random(unknown.sum()))
     scrambled.loc[unknown, "resolved_date"] += pd.Timedelta(days=900)
-    unseen = unknown & ~testing
+    unseen = unknown & ~testing if open_workouts == "drop" else book["default_year"] > 2011
     scrambled.loc[unseen, ["original_debt_to_income", "occupancy", "lon", "upb_at_default"]] = [1e3, "new", -70.0, 1.0]
     models = {"gp": ZOCTNGPBoost(engine="custom", interior="spline"), "linear": "linear", "ridge": Ridge()}
     options = {"resolved": "resolved_date", "last_test": 2011, "exposure": "upb_at_default", "n_sims": 1000}
+    options["open_workouts"] = open_workouts
     runs = [backtest(models, data, **SETUP, **options, search=RandomSearch(3)) for data in (book, scrambled)]
     forecasts = ["model", "row", "mean", "prob_zero", "prob_one"]
     pd.testing.assert_frame_equal(*(run.predictions[forecasts] for run in runs), check_exact=True)

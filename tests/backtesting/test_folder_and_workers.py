@@ -61,7 +61,7 @@ def test_a_folder_loads_resumes_and_never_mixes(book, serial, tmp_path):
         serial.summary()["crps"].dropna()
     )
 
-    cut = tmp_path / "folds" / min(before)
+    cut = tmp_path / "folds" / f"{loaded.manifest.folds['gp', 2011]}.zoctn"
     cut.write_bytes(cut.read_bytes()[:-100])
     with pytest.warns(DataWarning, match="damaged or cut short"):
         assert len(load_backtest(tmp_path).failures) == 1

@@ -264,3 +264,17 @@ def test_a_date_that_is_not_a_feature_never_blocks_the_file(run, book):
 )
 def test_the_output_is_checked_before_any_work(run, command):
     assert "Cannot write to the folder" in run(f"{command} --out loans.csv/deeper/out.csv", 2)
+
+
+def test_an_extract_with_open_loans_is_fitted_and_its_open_loans_are_forecast(run, book):
+    is_open = book["resolved_date"] > "2012-12-31"
+    book.assign(lgd=book["lgd"].mask(is_open), resolved_date=book["resolved_date"].mask(is_open)).to_csv("loans.csv")
+    fit = "fit loans.csv --target lgd --time default_date --features ltv_at_default --model linear --out m --quiet"
+    assert "--resolved and --as-of" in run(fit, 2)
+    assert "after --as-of" in run(f"{fit} --resolved resolved_date --as-of 2011-12-31", 2)
+    run(f"{fit} --resolved resolved_date --as-of 2012-12-31")
+    run("predict m loans.csv --as-of 2012-12-31 --id loan_id --out open.csv --quiet")
+    found, loans = pd.read_csv("open.csv")[is_open], book[is_open]
+    months = 12 * (2012 - loans["default_date"].dt.year) + 12 - loans["default_date"].dt.month
+    np.testing.assert_allclose(found["months_open"], months)
+    np.testing.assert_allclose(found["mean"], load("m").predict(loans[["ltv_at_default"]], open_for=months))

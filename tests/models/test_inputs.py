@@ -9,7 +9,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from tests.helpers import field_data
-from zoctn_gpb import FractionalBoost, FractionalLinear, ZOCTNGPBoost, make_model
+from zoctn_gpb import FractionalBoost, FractionalLinear, LGDBlend, ZOCTNGPBoost, make_model
 from zoctn_gpb.errors import DataWarning, FitWarning, InputError
 from zoctn_gpb.inputs.geometry import _project
 
@@ -42,6 +42,14 @@ class SquashedLinear(Squashed, FractionalLinear):
     pass
 
 
+class SquashedHurdle(Squashed, FractionalBoost):
+    pass
+
+
+class SquashedBlend(Squashed, LGDBlend):
+    pass
+
+
 def expected_failures(model):
     return {
         "check_supervised_y_2d": "a one-column y is taken as it is, without a warning",
@@ -52,7 +60,13 @@ def expected_failures(model):
 
 @pytest.mark.filterwarnings("ignore")
 @parametrize_with_checks(
-    [SquashedBoost(n_estimators=30, engine="custom"), SquashedLinear("tobit")], expected_failed_checks=expected_failures
+    [
+        SquashedBoost(n_estimators=30, engine="custom"),
+        SquashedLinear("tobit"),
+        SquashedHurdle("hurdle", n_estimators=30),
+        SquashedBlend(),
+    ],
+    expected_failed_checks=expected_failures,
 )
 def test_check_estimator(estimator, check):
     check(estimator)

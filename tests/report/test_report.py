@@ -107,7 +107,11 @@ def test_every_plot_draws_on_the_axes_that_it_is_given(folder, book, monkeypatch
     result, y = load_backtest(folder), book["lgd"]
     model = ZOCTNGPBoost(n_estimators=9, projection="km").fit(book[SOME], y, book[WHERE])
     forecast, found = model.predict_distribution(book[SOME], book[WHERE]), explain(model, book[SOME], book[WHERE])
+    months = (book["resolved_date"] - book["default_date"]).dt.days / 30.4
+    timed = make_model("linear", period_effect=True).fit(book[SOME], y, time=book["default_year"], workout=months)
     arguments = {
+        "period_fan": [timed],
+        "lgd_by_months_open": [timed, book[SOME], book[WHERE]],
         "aic_by_window": [result],
         "calibration": [y, forecast.mean()],
         "density_shapes": [],

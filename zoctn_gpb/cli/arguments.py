@@ -172,7 +172,11 @@ def parser() -> argparse.ArgumentParser:
         "explain", "models:explain", "write a model's SHAP values and their report", "lgd.zoctn new.csv --out shap"
     )
     explain.add_argument("--out", required=True, metavar="DIR")
-    explain.add_argument("--units", choices=("latent", "lgd"), default="latent", help="of the values in the CSV file")
+    explain.add_argument(
+        "--units",
+        choices=("latent", "lgd", "cure", "total_loss", "severity"),
+        help="of the values in the CSV file (default: latent, but lgd for a hurdle or the blend)",
+    )
     explain.add_argument(
         "--max-rows", type=int, default=10_000, metavar="N", help="sample to this size (default: 10000)"
     )

@@ -80,15 +80,17 @@ def backtest(source: str, model_options: list[tuple[str, Any]], trials: int | No
 
 def demo(out: str, verbose: bool) -> int:
     settings = {
-        "simulate": {"n_loans": 30_000, "first_year": 2003, "last_year": 2014},
-        "models": ["linear", "boost", "boost_spatiotemporal"],
+        "simulate": {"n_loans": 8000, "first_year": 2001, "last_year": 2014},
+        "models": ["boost_spatiotemporal", "blend"],
         "target": "lgd",
         "time": "default_year",
         "coords": ["lon", "lat"],
         "features": FEATURES,
         "exposure": "upb_at_default",
-        "first_test": 2010,
+        "segments": ["occupancy"],
+        "first_test": 2011,
         "n_sims": 2000,
+        "n_jobs": 2,
         "out": out,
     }
     return _run(settings, {}, "The demo", verbose)

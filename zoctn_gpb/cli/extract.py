@@ -42,8 +42,7 @@ def for_fitting(frame: pd.DataFrame, time: str, resolved: str, target: str, as_o
     if (bad := has_end & ~has_loss).any():
         raise InputError(
             f"{resolved!r} has an end, but {target!r} no loss, in {_columns.rows(frame[resolved], bad)}. Give the "
-            "loss, "
-            "or leave the end blank until it is known."
+            "loss, or leave the end blank until it is known."
         )
     start, end = _up_to(frame[time], now, "default"), _up_to(frame[resolved], now, "end")
     step = workouts.resolution(end)

@@ -169,7 +169,7 @@ def predict(
 
 
 def explain(
-    path: str, data: str, out: str, ids: list[str] | None, units: str, max_rows: int, verbose: bool, **flags: Any
+    path: str, data: str, out: str, ids: list[str] | None, units: str | None, max_rows: int, verbose: bool, **flags: Any
 ) -> int:
     from zoctn_gpb.report import write_report
 

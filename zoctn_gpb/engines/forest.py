@@ -21,7 +21,7 @@ _BLOCK = 16_384
 
 def _edges(y: Array) -> Array:
     inside = y[(y > 0) & (y < 1)]
-    quantiles = np.quantile(inside, np.arange(1, _QUANTILES) / _QUANTILES) if len(inside) else []
+    quantiles = np.quantile(inside, np.arange(1, _QUANTILES) / _QUANTILES) if len(inside) else inside
     return np.unique(np.r_[quantiles, np.linspace(0, 1, _EVEN_STEPS + 1)].round(4))
 
 
@@ -70,7 +70,8 @@ def grow(task: Task, for_categories: dict[str, Any]) -> tuple[Forest, Array, Arr
         "feature_fraction_bynode": _FEATURES_A_SPLIT,
         "seed": task.seed,
     }
-    grower, bags = trees.Grower(trees.binned(data.X, task.categorical, {"max_bin": 127}), params), []
+    grower = trees.Grower(trees.binned(data.X, task.categorical, {"max_bin": 127}), params)
+    bags: list[Array] = []
     centred = data.y - np.average(data.y, weights=data.weight)
     for _ in range(_TREES):
         bag = rng.random(n) < _IN_BAG

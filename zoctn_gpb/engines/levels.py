@@ -109,7 +109,8 @@ class Levels:
     def _evidence(self, local: Local, values: Array, information: Information) -> Evidence:
         gradient, size = local.gradient * self._trust, self._size
         score = np.r_[self._by_period(gradient), gradient @ self._dense]
-        if information.in_cells is not None and local.cell is not None and local.factor is not None:
+        if information.in_cells is not None:
+            assert local.cell is not None and local.factor is not None and local.gp is not None
             pooled = np.bincount(local.cell, gradient)
             pseudo = local.gp + pooled / np.bincount(local.cell, local.curvature)
             score += (local.factor.precision_times(pseudo) - pooled) @ information.in_cells

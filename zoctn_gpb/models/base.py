@@ -169,7 +169,8 @@ class Estimator(RegressorMixin, BaseEstimator):
         column = series(y, "y")
         observed = _columns.complete(column, _columns.numbers(column, "y"), "y")
         weight = None if sample_weight is None else _columns.amounts(sample_weight, "sample_weight")
-        return float(r2_score(observed, self.predict(X, coords, time=time), sample_weight=weight))
+        when = {} if time is None else {"time": time}  # a user's subclass may not take it
+        return float(r2_score(observed, self.predict(X, coords, **when), sample_weight=weight))
 
     def predict_gp(self, coords: Any) -> pd.DataFrame:
         """The GP's posterior `mean` and `sd` on the latent scale, at any coordinates. Of several, the main one's."""

@@ -122,7 +122,7 @@ class BlendModel(FittedModel):
             is_systematic=any(own.is_systematic for own in about),
             units=("lgd",),
             gp=next((own.gp for own in about if own.gp), None),
-            periods=with_periods and with_periods.periods,
+            periods=with_periods.periods if with_periods else None,
             hidden=about[0].hidden,
             can_hide=with_periods is None,
             is_weighted=about[0].is_weighted,

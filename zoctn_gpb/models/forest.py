@@ -90,7 +90,9 @@ def _fitted(prepared: Prepared) -> ForestModel:
     task, average = prepared.task, partial(np.average, weights=prepared.task.data.weight)
     options = tree_options.plain(task, 1.0)
     recent = task.data.weight * _recency(task.data.period)
-    grown, low, high = forest.grow(replace(task, data=replace(task.data, weight=recent / recent.mean())), options.params)
+    grown, low, high = forest.grow(
+        replace(task, data=replace(task.data, weight=recent / recent.mean())), options.params
+    )
     mean, square = _moments(low, high)
     # A loan at 0 or 1 hides part of its error. Dividing by the share that shows is a Newton step for a shift.
     shown = max(average(1 - square + mean**2), 0.05)

@@ -67,7 +67,7 @@ class LatentModel(FittedModel):
     @cached_property
     def _intake(self) -> Intake:
         cells = None if self.fit.posterior is None else self.fit.posterior.cells
-        return Intake(self.schema, self.geometry, cells, self.periods and self.periods.clock)
+        return Intake(self.schema, self.geometry, cells, self.periods.clock if self.periods else None)
 
     @property
     def intake(self) -> Intake:
@@ -115,9 +115,10 @@ class LatentModel(FittedModel):
         if fit.scale_trees or len(fit.scale_coef):
             parameters[0] = parameters[0] * np.exp(limited(self._sum(batch.matrix, fit.scale_coef, fit.scale_trees))[0])
         if fit.posterior is not None and batch.points is not None:
-            gp = GPForecast.at(fit.posterior, batch.points, self.periods and self.periods.posterior.in_cells)
+            gp = GPForecast.at(fit.posterior, batch.points, self.periods.posterior.in_cells if self.periods else None)
         if self.periods is not None and batch.period is not None:
-            period = self.periods.forecast(batch.matrix, batch.period, gp and gp.kriged, gp and gp.cell)
+            kriged, cell = (None, None) if gp is None else (gp.kriged, gp.cell)
+            period = self.periods.forecast(batch.matrix, batch.period, kriged, cell)
         return LatentForecast(self.likelihood, parameters, self.fixed(batch.matrix), gp, period)
 
     def _of_log_sigma(self, matrix: Array) -> Contributions:

@@ -102,7 +102,9 @@ def decode(stored: Stored) -> dict[str, Any]:
         "likelihood_name": content["likelihood"],
         "knots": knots and np.array(knots),
         "fit": Fit(
-            **fit, posterior=gp and _posterior(gp, arrays, geometry.width), periods=periods and periods.posterior
+            **fit,
+            posterior=gp and _posterior(gp, arrays, geometry.width),
+            periods=periods.posterior if periods else None,
         ),
         "record": record,
         "design": design,

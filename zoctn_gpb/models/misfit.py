@@ -22,7 +22,7 @@ def _segments(column: Column, values: Array) -> dict[str, Array]:
         common = np.flatnonzero(np.array(column.counts) >= _LARGE * column.rows)
         return {f"{column.name} is {column.levels[code]!r}": values == code for code in common}
     known = values[~np.isnan(values)]
-    found = {}
+    found: dict[str, Array] = {}
     for cut in np.unique(np.quantile(known, _CUTS, method="lower")) if len(known) else ():
         found |= {
             f"{column.name} is at most {cut:.6g}": values <= cut,
@@ -35,7 +35,7 @@ def point_out(prepared: Prepared, fit: Fit) -> None:
     data = prepared.task.data
     rows = np.random.default_rng(0).permutation(len(data.y))[:_ENOUGH_ROWS]
     y, weight, mean = data.y[rows], data.weight[rows], in_sample(prepared.task.likelihood, fit, rows).mean()
-    segments = _segments(Column("the forecast", "number"), mean)
+    segments: dict[str, Array] = {}  # of the features, not of the forecast, which in sample has seen its own losses
     for column, values in zip(prepared.schema.columns, prepared.matrix[rows].T):
         segments |= _segments(column, values)
     worst, message = 0.0, ""

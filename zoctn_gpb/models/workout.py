@@ -101,7 +101,7 @@ class WorkoutModel(FittedModel):
     @cached_property
     def _intake(self) -> Intake:
         inner = self.loss.intake
-        clock = inner.clock or (self.hazard and self.hazard.intake.clock)
+        clock = inner.clock or (self.hazard.intake.clock if self.hazard else None)
         return replace(
             inner, schema=replace(inner.schema, columns=inner.schema.columns[:-1]), clock=clock, spans=self.spans
         )
@@ -127,7 +127,8 @@ class WorkoutModel(FittedModel):
         return np.tensordot(_CHANCES, self._by_pace(batch), 1).T
 
     def forecast(self, batch: Batch) -> WorkoutForecast:
-        correlation = co_movement(self.loss.describe().periods, self.hazard and self.hazard.periods, _SLOW_IN_A_CRISIS)
+        pace = self.hazard.periods if self.hazard else None
+        correlation = co_movement(self.loss.describe().periods, pace, _SLOW_IN_A_CRISIS)
         given = self.loss.forecast(_in_every_span(batch, len(self.spans)))
         return WorkoutForecast(given, self._by_pace(batch), correlation)
 

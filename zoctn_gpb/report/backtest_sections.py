@@ -263,7 +263,8 @@ def _options(described: dict[str, Any]) -> str:
     """A model's class, and the options that differ from its defaults."""
     if "class" not in described:
         return str(described.get("repr", "a scikit-learn regressor"))
-    defaults = make_model("linear" if "Linear" in described["class"] else "boost").get_params() | {"gp": "auto"}
+    plainest = {"FractionalLinear": "linear", "LGDBlend": "blend"}.get(described["class"], "boost")
+    defaults = make_model(plainest).get_params() | {"gp": "auto"}
     changed = (f"{name}={value!r}" for name, value in described.items() if defaults.get(name, value) != value)
     return f"{described['class']}({', '.join(changed)})"
 

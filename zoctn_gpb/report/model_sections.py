@@ -36,7 +36,7 @@ def drivers(model: Estimator, X: Any, coords: Any, time: Any, max_rows: int, who
         explanation = explain(model, X, coords, time=time, units=description.units[0], max_rows=max_rows)
         sizes, forecast = importance(explanation), model.predict_distribution(X, coords, time=time)[explanation.rows]
     main = [name for name in sizes.index if name in model.fitted_.intake.schema.names][:6]
-    loan = int(np.argsort(forecast.mu)[int(0.9 * len(forecast))])
+    loan = int(np.argsort(forecast.mean())[int(0.9 * len(forecast))])
 
     def dependence(grid: Any) -> None:
         for ax, name in zip(grid.flat, main):

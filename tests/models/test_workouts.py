@@ -1,0 +1,69 @@
+"""Open workouts: a complete history is cut at a past date, so the truth is known."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from zoctn_gpb import ZOCTN, backtest, make_model
+from zoctn_gpb.errors import DataWarning, InputError
+from zoctn_gpb.inputs.workouts import survival
+
+rng, N, YEARS = np.random.default_rng(0), 5000, 8
+X = pd.DataFrame({"u": rng.standard_normal(N)})
+when, cured = rng.uniform(0, YEARS, N), rng.random(N) < 0.3
+months = np.where(cured, rng.lognormal(np.log(4), 0.5, N), rng.lognormal(np.log(26), 0.35, N))
+final = np.where(cured, 0.0, ZOCTN(0.45 + 0.1 * X["u"] + 0.25 * np.log(months / 26), 0.2, 0, 1).sample(1, rng)[0])
+coords = np.column_stack([2000 + np.floor(when), rng.uniform(0, 10, (10, 2))[rng.integers(10, size=N)]])
+age = 12 * (YEARS - when)
+is_open, ahead = months > age, np.column_stack([np.full(N, 2000 + YEARS), coords[:, 1:]])
+known, so_far = np.where(is_open, np.nan, final), np.minimum(months, age)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("boost_spatiotemporal", {}), ("boost", {"period_effect": True}), ("linear_spatiotemporal", {})],
+)
+def test_new_and_open_loans_are_forecast_without_bias(name, options):
+    model = make_model(name, engine="custom", **options).fit(X, known, coords, workout=so_far)
+    assert model.predict(X, ahead).mean() == pytest.approx(final.mean(), abs=0.02)
+    later = model.predict(X[is_open], coords[is_open], open_for=age[is_open])
+    assert later.mean() == pytest.approx(final[is_open].mean(), abs=0.03)
+    naive = make_model(name, engine="custom", **options).fit(X[~is_open], final[~is_open], coords[~is_open])
+    assert naive.predict(X, ahead).mean() < final.mean() - 0.05
+
+
+def test_the_lengths_distribution_is_that_of_all_workouts():
+    model = make_model("linear").fit(X, known, workout=so_far)
+    shares = model.predict_workout(X).mean()
+    np.testing.assert_allclose(shares, pd.cut(months, shares.index).value_counts() / N, atol=0.025)
+    old = model.predict_workout(X[:3], open_for=30)
+    assert (old.loc[:, old.columns.right <= 30] == 0).all(axis=None) and np.allclose(old.sum(axis=1), 1)
+
+
+def test_survival_is_kaplan_and_meiers():
+    ends, beyond = survival(np.array([1.0, 2, 2, 3, 4]), np.array([True, True, False, False, True]))
+    assert list(ends) == [1, 2, 4] and list(beyond) == pytest.approx([0.8, 0.6, 0])
+
+
+def test_a_backtest_models_open_loans_unless_told_and_marks_immature_periods():
+    start = pd.Timestamp("2000-01-01") + pd.to_timedelta(365.25 * when, "D")
+    frame = X.assign(y=known, start=start, end=(start + pd.to_timedelta(30.44 * months, "D")).where(~is_open))
+    setup = {"target": "y", "time": "start", "features": ["u"], "resolved": "end", "first_test": 2004}
+    ours, naive = (backtest(["linear"], frame, **setup, open_workouts=way) for way in ("model", "drop"))
+    means = [own.predictions.query("model == 'linear'")["mean"].mean() for own in (ours, naive)]
+    assert means[0] == pytest.approx(final.mean(), abs=0.02) and means[1] < final.mean() - 0.04
+    assert {2006, 2007} <= set(ours.immature) and 2004 not in ours.immature
+    assert "immature" in ours.summary().loc["linear", "note"]
+    assert list(ours.summary("period").loc["linear", "immature"]) == [own in ours.immature for own in ours.periods]
+
+
+def test_what_cannot_be_known_is_said_and_contradictions_are_refused():
+    young = age < 20
+    with pytest.warns(DataWarning, match="will outlast the longest that has ended"):
+        make_model("linear").fit(X[young], known[young], workout=so_far[young])
+    with pytest.raises(InputError, match="workout is negative in 1 row .row 0"):
+        make_model("linear").fit(X, known, workout=np.r_[-1, so_far[1:]])
+    with pytest.raises(InputError, match="still open.*workout="):
+        make_model("linear").fit(X, known)
+    with pytest.raises(InputError, match="workout="):
+        make_model("linear").fit(X, final).predict(X, open_for=3)
