@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import zoctn_gpb
-from zoctn_gpb import config, data, distributions, scores
+from zoctn_gpb import config, data, distributions, regulatory, scores
 from zoctn_gpb.cli import main
 from zoctn_gpb.evaluation import validation
 from zoctn_gpb.report import plots
@@ -42,6 +42,10 @@ def test_links_lead_to_files():
 
 
 def test_every_public_name_and_config_key_is_listed():
-    public = [name for module in (zoctn_gpb, data, distributions, scores, validation, plots) for name in module.__all__]
+    public = [
+        name
+        for module in (zoctn_gpb, data, distributions, scores, validation, plots, regulatory)
+        for name in module.__all__
+    ]
     for page, names in (("api.md", public), ("backtests.md", config.KEYS)):
         assert not [name for name in names if not re.search(f"`{name}[`(]", (ROOT / "docs" / page).read_text())]

@@ -13,7 +13,16 @@ from zoctn_gpb.cli.arguments import parser
 from zoctn_gpb.data import simulate_book
 
 PINNED = Path(__file__).parent / "golden" / "public_names.json"
-MODULES = ("", ".data", ".distributions", ".scores", ".evaluation.validation", ".report", ".report.plots")
+MODULES = (
+    "",
+    ".data",
+    ".distributions",
+    ".scores",
+    ".evaluation.validation",
+    ".regulatory",
+    ".report",
+    ".report.plots",
+)
 ERRORS = ("InputError", "EngineError", "DataWarning", "FitWarning")
 
 

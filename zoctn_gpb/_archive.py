@@ -7,6 +7,7 @@ import hashlib
 import io
 import json
 import zipfile
+import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -66,6 +67,15 @@ def unpack(data: bytes, kind: str, newest: int, what: str) -> tuple[dict[str, An
         members = [name for name in archive.namelist() if name != _HEADER]
         arrays = {name[:-4]: np.load(io.BytesIO(archive.read(name)), allow_pickle=False) for name in members}
     return header["content"], arrays
+
+
+def kind_of(data: bytes) -> str:
+    """What a file says that it is, or nothing. `unpack` says what is wrong with it."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            return str(json.loads(archive.read(_HEADER))["kind"])
+    except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, NotImplementedError, RuntimeError, EOFError):
+        return ""
 
 
 def write(path: PathArg, data: bytes) -> None:

@@ -8,11 +8,12 @@ import pandas as pd
 from zoctn_gpb import _dates
 from zoctn_gpb._tables import series
 from zoctn_gpb._typing import Array
-from zoctn_gpb.errors import InputError, InputTypeError, suggest
+from zoctn_gpb.errors import InputError, InputTypeError, suggest, warn
 
 # A share this close to 0 or 1 counts as 0 or 1. It is wider than the float32 rounding in which
 # GPBoost keeps its labels, and keeps one y of 1e-300 from dominating the logit scale.
 ROUNDING = 1e-7
+UNCAPPED = "uncapped"  # the key in pandas' `attrs` under which `realised_lgd` names its column of losses
 _WORDS = {"true": 1.0, "false": 0.0, "": np.nan, "nan": np.nan}  # text that stands for a number
 _BEYOND_ANY_SHARE = 1.5  # costs can take a loss over 1, but not a quarter of them this far
 _MOST_PERCENT = 300  # for nine in ten
@@ -64,13 +65,25 @@ def other_scale(y: Array) -> str:
     return "It looks like amounts: divide by the exposure, and do not clip it before that."
 
 
+def capped(column: pd.Series) -> pd.Series:
+    """The losses of `realised_lgd` within [0, 1], as models take them."""
+    values = pd.Series(numbers(column, f"The target {column.name!r}"), column.index, name=column.name)
+    if remedy := other_scale(values.to_numpy()):
+        raise InputError(f"Many losses in {column.name!r} are far above 1, so clipping would wreck it. {remedy}")
+    if (below := int((values < -ROUNDING).sum())) + (above := int((values > 1 + ROUNDING).sum())):
+        warn(f"Clipped {column.name!r}: {below:,} values below 0 and {above:,} above 1.")
+    return values.clip(0, 1).where(values.abs() < np.inf, values)
+
+
 def shares(values: Any, what: str = "y", *, allow_missing: bool = False) -> Array:
     """Shares in [0, 1], with those within rounding of a boundary moved onto it."""
     column = series(values, what)
     y = numbers(column, what)
     complete(column, np.where(np.isnan(y), 0.0, y) if allow_missing else y, what)
     bad = (y < -ROUNDING) | (y > 1 + ROUNDING)
-    if bad.any():
+    if bad.any() and column.name is not None and column.attrs.get(UNCAPPED) == column.name:
+        y = capped(column).to_numpy()
+    elif bad.any():
         remedy = other_scale(y) or "If those are true losses and gains, clip them (`--clip` on the command line)."
         raise InputError(f"{what} lies outside [0, 1] in {rows(column, bad)}. {remedy}")
     return np.where(y <= ROUNDING, 0.0, np.where(y >= 1 - ROUNDING, 1.0, y))

@@ -17,6 +17,8 @@ T = TypeVar("T")
 _FIRST_PROCESS = os.getpid()
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
+_SECONDS_IN_A_LOG = 30.0  # between the lines of a progress bar that is not on a terminal
+
 
 @cache
 def _cores() -> int:
@@ -108,8 +110,17 @@ def progress(total: int | None, label: str, unit: str, show: bool, done: int = 0
     """A progress bar on standard error, silent unless `show`."""
     from tqdm import tqdm
 
-    every = 0.1 if sys.stderr is not None and sys.stderr.isatty() else 2.0
-    return tqdm(total=total, desc=label, unit=unit, disable=not show, mininterval=every, miniters=0, initial=done)
+    every = 0.1 if sys.stderr is not None and sys.stderr.isatty() else _SECONDS_IN_A_LOG
+    return tqdm(
+        total=total,
+        desc=label,
+        unit=unit,
+        disable=not show,
+        mininterval=every,
+        maxinterval=2 * _SECONDS_IN_A_LOG,
+        miniters=0,
+        initial=done,
+    )
 
 
 def compiler(**options: Any) -> Callable[[Any], Any]:

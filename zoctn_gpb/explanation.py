@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zoctn_gpb._runtime import import_compiled, limit_threads
+from zoctn_gpb._runtime import limit_threads
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, check_choice, check_integer, warn
 from zoctn_gpb.models.base import Estimator, fitted_model
@@ -37,6 +37,8 @@ def explain(
     max_rows : int or None
         Longer inputs are sampled to this size, with a warning. The result's `rows` has their positions in X.
     """
+    from zoctn_gpb._explained import Explanation
+
     fitted = fitted_model(model)
     units = units or fitted.describe().units[0]
     check_choice("units", units, ("latent", "lgd", "log_sigma", "cure", "total_loss", "severity"))
@@ -63,8 +65,8 @@ def explain(
         if column.is_categorical:
             shown[:, j] = np.array([*column.levels, "(missing)"], object)[np.nan_to_num(data[:, j], nan=-1).astype(int)]
     names = [*schema.names, *(f"{name} (of the model)" if name in schema.names else name for name in found.extras)]
-    explanation = import_compiled("shap").Explanation(found.values, found.base, data, shown, feature_names=names)
-    explanation.rows, explanation.units, explanation.n_features = rows, units, len(schema.names)
+    explanation = Explanation(found.values, found.base, data, shown, feature_names=names)
+    explanation.rows, explanation.units, explanation.extras = rows, units, tuple(names[len(schema.names) :])
     return explanation
 
 
@@ -90,7 +92,8 @@ def strongest_partners(explanation: Any) -> pd.DataFrame:
     feature acts alone and the partner means little. (shap's own ranking gives no such measure.)
     """
     values, data, names = explanation.values, explanation.data, list(explanation.feature_names)
-    names = names[: getattr(explanation, "n_features", len(names))]  # the other columns interact with nothing
+    own_columns = [j for j, name in enumerate(names) if name not in getattr(explanation, "extras", ())]
+    values, data, names = values[:, own_columns], data[:, own_columns], [names[j] for j in own_columns]
     coarse, rows = [_bins(column, 4) for column in data.T], {}
     for j, name in enumerate(names):
         own = _bins(data[:, j], 20)

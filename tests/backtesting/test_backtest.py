@@ -83,7 +83,7 @@ def test_intervals_of_differences_cover_though_periods_move_as_a_whole():
     index = pd.MultiIndex.from_product([["a", "b"], range(8)])
     for _ in range(600):
         table = pd.DataFrame({"crps": np.r_[rng.normal(0, 1, 8), np.zeros(8)], "weight": np.tile(sizes, 2)}, index)
-        found = scoreboard.difference(table, "a", "b", "crps", 0.95)
+        found = scoreboard.difference(table, "a", "b", "crps", 0.95, pd.Series(range(8)))
         covered.append(found["ci_lower"] < 0 < found["ci_upper"])
     assert 0.93 < np.mean(covered) < 0.995
 

@@ -1,4 +1,5 @@
 import base64
+import html
 import os
 import re
 import shutil
@@ -15,6 +16,7 @@ from tests.helpers import SETUP, SOME, WHERE, field_data
 from zoctn_gpb import ZOCTNGPBoost, backtest, explain, load_backtest, make_model, write_report
 from zoctn_gpb.config import read_config
 from zoctn_gpb.report import plots
+from zoctn_gpb.report.blocks import amount
 from zoctn_gpb.report.plots.style import looks
 
 NASTY = ["<script>alert(1)</script>", 'it\'s "$x_{$" \\', "_貸款 Жук"]
@@ -43,7 +45,7 @@ def test_users_text_stays_text_in_the_page_and_its_pictures(folder):
     pictures = [ElementTree.fromstring(base64.b64decode(svg)) for svg in re.findall('base64,(.*?)"', page)]
     drawn = {text.strip() for picture in pictures for text in picture.itertext()}
     assert set(NASTY) <= drawn and page.count("<figcaption><strong>") == len(pictures) > 12
-    assert {"Finding", "Calibration", "Portfolio loss", "Drivers", "Maps", "To reproduce"} <= set(
+    assert {"Verdict", "Open workouts", "Calibration", "Portfolio loss", "Drivers", "Maps", "To reproduce"} <= set(
         headings(folder / "report.html")
     )
 
@@ -73,16 +75,17 @@ def test_sections_that_do_not_apply_are_left_out(book, tmp_path):
 
     backtest({"ridge": Ridge(), "broken": Broken()}, book, **SETUP | {"coords": None, "first_test": 2012}, out=tmp_path)
     expected = [
-        "Finding",
-        "Data",
+        "Verdict",
+        "Forecast and outcome",
         "Scores",
+        "Data",
         "Calibration",
         "Validators&#39; tests",
         "Warnings and failed folds",
         "To reproduce",
     ]
     assert headings(tmp_path / "report.html") == expected
-    assert "One test period cannot tell" in (tmp_path / "report.html").read_text()
+    assert "too few or unsteady" in (tmp_path / "report.html").read_text()
     backtest({"broken": Broken()}, book, **SETUP, out=tmp_path)
     assert "none is ranked" in (tmp_path / "report.html").read_text()
 
@@ -153,3 +156,21 @@ def test_the_papers_fourteen_models_look_different_and_keep_their_looks(pytestco
     together = pd.DataFrame(looks([*names, "mine", "climatology"])).T
     assert len(names) == 14 and not together.duplicated(["color", "linestyle"]).any()
     assert all(looks([name])[name]["color"] == together["color"][name] for name in names)
+
+
+def test_the_page_and_the_file_speak_from_the_verdict(folder):
+    table, page = load_backtest(folder).verdict(NASTY[0]), html.unescape((folder / "report.html").read_text())
+    assert all(sentence in page.split('section-2">\n')[0] for sentence in table["sentence"])
+    assert list(pd.read_csv(folder / "verdict.csv")["sentence"][: len(table)]) == list(table["sentence"])
+    assert [amount(value) for value in (441_083_866, 999_700, -1500, 0.25)] == ["441 m", "1.00 m", "-1.50 k", "0.25"]
+
+
+def test_a_slice_of_an_explanation_keeps_its_units_and_a_yes_or_no_is_two_groups():
+    X, y, _, _ = field_data(300, sites=3)
+    X["v"] = X["v"] > 0
+    found = explain(make_model("linear").fit(X, y), X, units="lgd")
+    assert plots.shap_summary(found[10:60]).get_xlabel() == "SHAP value (LGD points)" and found[10:60].rows[0] == 10
+    one, same = ([bar.get_width() for bar in plots.shap_waterfall(*own).patches] for own in ([found[3]], [found, 3]))
+    assert one == same and sum(one) == pytest.approx(100 * found.values[3].sum())
+    assert [label.get_text() for label in plots.shap_dependence(found, "v").get_xticklabels()] == ["no", "yes"]
+    plt.close("all")

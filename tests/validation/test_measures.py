@@ -103,3 +103,20 @@ def test_the_simulation_study_agrees_with_the_paper_and_is_seeded():
     pd.testing.assert_frame_equal(
         simulation_study(1, n_jobs=2).runs.drop(columns="seconds"), first.drop(columns="seconds")
     )
+
+
+def test_the_ecb_tables_take_a_banks_pools_and_losses_above_one():
+    predicted, pools = np.repeat([0.6, 0.2], 3), np.repeat(["a", "b"], 3)
+    realised = np.array([1.3, 0.5, 0.6, 0.0, 0.2, 0.7])
+    table = validation.ecb_backtest(realised, predicted, pools=pools)
+    assert list(table.index) == ["portfolio", "b", "a"] and table.loc["a", "realised"] == pytest.approx(0.8)
+    assert table.loc["portfolio", "variance"] == pytest.approx(np.var(realised - predicted, ddof=1))
+    counts = validation.ecb_counts(realised, predicted, pools=pools).to_numpy()
+    assert (
+        counts.tolist() == [[2, 0, 1], [0, 2, 1]]
+        and validation.ecb_counts(realised, predicted).loc["60-70%", "100%"] == 1
+    )
+    auc = validation.generalised_auc(realised, predicted, pools=pools)["gauc"][0]
+    assert auc == pytest.approx((stats.somersd(counts).statistic + 1) / 2)
+    with pytest.raises(InputError, match="percent"):
+        validation.ecb_backtest(100 * realised, predicted)

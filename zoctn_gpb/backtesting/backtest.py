@@ -27,6 +27,7 @@ _FEWEST_SIMS = 1000  # for ten draws beyond the 99% quantile
 
 def _write(result: BacktestResult, folder: Path, output: Output) -> None:
     made = {
+        "verdict": pd.concat({name: result.verdict(name) for name in result.models}, names=["model"]),
         "summary": quiet_summary(result),
         "by_period": quiet_summary(result, "period"),
         "comparison": result.compare(),
@@ -120,7 +121,7 @@ def backtest(
     sample_weight : str, optional
         Weights for fitting.
     segments : list of str, optional
-        Columns to score by in the folder's `segments.csv`. The folder keeps them, for a loaded result's summary.
+        Columns to check in the verdict, and to score by in the folder's `segments.csv`. The folder keeps them.
     search : RandomSearch, optional
         Tunes each boosted model inside each fold.
     portfolio : {"shock", "joint", "independent"}
@@ -173,6 +174,7 @@ def backtest(
         versions=versions(),
         description=output.description,
         warnings=notes,
+        segments=output.segments,
     )
     result = _carry_out(plan, manifest, frame, kept, workforce, output)
     _pass_on_warnings(result)

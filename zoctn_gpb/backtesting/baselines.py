@@ -15,14 +15,19 @@ from zoctn_gpb.inputs.schema import Schema
 from zoctn_gpb.models.design import standardise
 
 
-def climatology(past: Array, y: Array, rng: np.random.Generator) -> Fold:
-    """The empirical distribution of the training rows."""
-    past, n = np.sort(past), len(past)
-    below, through, sums = np.searchsorted(past, y), np.searchsorted(past, y, "right"), np.r_[0, np.cumsum(past)]
-    distance = (y * (2 * below - n) + sums[-1] - 2 * sums[below]) / n
-    arrays = {"crps": distance - (2 * np.arange(n) - n + 1) @ past / n**2}
-    arrays["pit"] = (below + (through - below) * rng.random(len(y))) / n
-    shares = {"mean": past.mean(), "prob_zero": np.mean(past == 0), "prob_one": np.mean(past == 1)}
+def climatology(loans: Loans, y: Array, rng: np.random.Generator) -> Fold:
+    """The empirical distribution of the training rows, with the weights that the models get."""
+    order = np.argsort(loans.y)
+    past, weight = loans.y[order], np.ones(len(order)) if loans.weight is None else loans.weight[order]
+    if not weight.any():
+        raise InputError("Every training row has a weight of 0.")
+    share = weight / weight.sum()
+    reached, sums = np.r_[0, np.cumsum(share)], np.r_[0, np.cumsum(share * past)]
+    below, through = np.searchsorted(past, y), np.searchsorted(past, y, "right")
+    distance = y * (2 * reached[below] - 1) + sums[-1] - 2 * sums[below]
+    arrays = {"crps": distance - (share * past) @ (reached[:-1] + reached[1:] - 1)}
+    arrays["pit"] = reached[below] + (reached[through] - reached[below]) * rng.random(len(y))
+    shares = {"mean": sums[-1], "prob_zero": share @ (past == 0), "prob_one": share @ (past == 1)}
     return Fold(arrays | {name: np.full(len(y), value) for name, value in shares.items()}, fit_seconds=0.0)
 
 

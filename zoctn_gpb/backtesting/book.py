@@ -16,7 +16,7 @@ from zoctn_gpb.inputs.geometry import DAY_NUMBERS
 from zoctn_gpb.inputs.loans import Loans
 
 FEWEST_TO_HINDCAST = 50  # loans before a period, for its error to say anything about the model
-IMMATURE = 0.1  # the share of a test period's loans that are open, from which its closed ones are no fair sample
+_OLDEST = 0.25  # of the loans, which show how long workouts take
 _LAST_YEAR = 2300
 
 
@@ -68,6 +68,12 @@ class Book:
 
     def open_share(self, period: int) -> float:
         return float(np.isnan(self.y[self.testing(period)]).mean())
+
+    def absent_share(self, period: int) -> float:
+        """In a file of closed loans: how many of the oldest workouts took longer than this period's have had."""
+        closed = np.isfinite(self.known_from)
+        oldest = closed & (self.period <= np.quantile(self.period[closed], _OLDEST))
+        return float(np.mean((self.known_from - self.period)[oldest] > self.known_from[closed].max() - period))
 
     def in_window(self, period: int) -> Array:
         end = period - self.window.gap

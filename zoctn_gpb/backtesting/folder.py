@@ -22,7 +22,18 @@ from zoctn_gpb.errors import InputError, warn
 
 VERSION = 2  # a fold of version 1 also held its forecast's parts, which its model gives again
 MANIFEST = "backtest.zoctn"
-TABLES = ("summary", "by_period", "segments", "comparison", "predictions", "folds", "portfolio", "trials", "cohorts")
+TABLES = (
+    "verdict",
+    "summary",
+    "by_period",
+    "segments",
+    "comparison",
+    "predictions",
+    "folds",
+    "portfolio",
+    "trials",
+    "cohorts",
+)
 WRITTEN = (MANIFEST, "report.html", *(f"{table}.csv" for table in TABLES))
 
 
@@ -47,6 +58,7 @@ def _restored(stored: dict[str, Any]) -> Manifest:
             name: stored[name]
             for name in ("periods", "models", "search", "fingerprint", "versions", "description", "warnings")
         },
+        segments=stored.get("segments", []),
         folds={(model, period): key for model, period, key in stored["folds"]},
         portfolios={(model, period): key for model, period, key in stored["portfolios"]},
     )

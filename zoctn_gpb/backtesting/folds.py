@@ -55,7 +55,7 @@ class Fitting:
         rng = np.random.default_rng([self.seed, self.period % 2**32])
         with collect_warnings() as messages:
             if self.model is None:
-                fold = baselines.climatology(past.y, new.y, rng)
+                fold = baselines.climatology(past, new.y, rng)
             elif isinstance(self.model, Estimator):
                 fold = _scored(*self._fit(past, tick), new, rng)
             else:

@@ -63,6 +63,7 @@ class Manifest:
     versions: dict[str, str]
     description: str
     warnings: list[str]
+    segments: list[str] = field(default_factory=list)
     folds: dict[Job, str] = field(default_factory=dict)
     portfolios: dict[Job, str] = field(default_factory=dict)
 
@@ -81,4 +82,5 @@ class Manifest:
             "versions": self.versions,
             "description": self.description,
             "warnings": self.warnings,
+            "segments": self.segments,
         }

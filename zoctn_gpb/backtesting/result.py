@@ -8,16 +8,19 @@ import pandas as pd
 
 from zoctn_gpb import _columns
 from zoctn_gpb._typing import Array, PathArg
-from zoctn_gpb.backtesting.book import IMMATURE, Book
+from zoctn_gpb.backtesting.book import Book
 from zoctn_gpb.backtesting.folder import Folder
 from zoctn_gpb.backtesting.folds import Simulating, earlier_errors, forecast_of
 from zoctn_gpb.backtesting.hindcast import warm_up
+from zoctn_gpb.backtesting.judging import judge
 from zoctn_gpb.backtesting.records import CLIMATOLOGY, Fold, Job, Manifest
-from zoctn_gpb.backtesting.table import used_columns
+from zoctn_gpb.backtesting.table import UNCAPPED, used_columns
 from zoctn_gpb.distributions import Distribution
 from zoctn_gpb.errors import InputError, check_choice, check_integer, check_number, collect_warnings, warn
 from zoctn_gpb.portfolio.shock import Shock
-from zoctn_gpb.validation import measures, scoreboard
+from zoctn_gpb.validation import scoreboard
+from zoctn_gpb.validation.tables import all_tables
+from zoctn_gpb.validation.verdict import IMMATURE
 
 _BY_LOAN = ("mean", "log_score", "crps", "pit", "prob_zero", "prob_one")
 _BAND = {"q01": 0.01, "q05": 0.05, "q50": 0.5, "q95": 0.95, "q99": 0.99}
@@ -242,17 +245,25 @@ class BacktestResult:
     ) -> pd.DataFrame:
         """Each model's score less the baseline's, on their common periods. Negative favours the model.
 
-        Periods, not loans, are the independent units of the interval, so it is wide where they are few.
+        Periods, not loans, are the units of the interval. It is wide where they are few, or neighbours are alike.
         """
         check_choice("baseline", baseline, self.models)
         check_choice("score", score, scoreboard.SCORES)
         check_number("level", level, 0, 1)
         by_period = scoreboard.mean_scores(self._scored(weight), ["model", "period"])
-        rows = {m: scoreboard.difference(by_period, m, baseline, score, level) for m in self.models if m != baseline}
+        years = pd.Series(self.book.calendar.time(np.array(self.manifest.periods)), self.periods)
+        others = (name for name in self.models if name != baseline)
+        rows = {name: scoreboard.difference(by_period, name, baseline, score, level, years) for name in others}
         table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
         return table.assign(note=self._immature_note) if self.immature else table
 
     # One model.
+
+    def verdict(self, name: str) -> pd.DataFrame:
+        """By check: its `status` (pass, warn, fail or unknown), its `figure`, its `limit`, and a `sentence`."""
+        check_choice("model", name, self.models)
+        segments = {column: _columns.groups(self._frame[column], column) for column in self.manifest.segments}
+        return judge(self, name, self._rows[self._rows["y"].notna()], segments)
 
     def _own(self, name: str, period: Any = None) -> dict[int, Fold]:
         check_choice("model", name, self.models)
@@ -303,10 +314,13 @@ class BacktestResult:
             raise InputError(f"{name!r} has no predictive distribution that is kept. See `predictions` for its means.")
         return self.book.y[rows], pooled if period is None else pooled.parts[0]
 
-    def validation(self, name: str, period: Any = None, n_sims: int = 1000) -> dict[str, pd.DataFrame]:
+    def validation(
+        self, name: str, period: Any = None, n_sims: int = 1000, *, pools: str | None = None
+    ) -> dict[str, pd.DataFrame]:
         """The validators' tables, by function name, on the defaults of one test period or of all.
 
-        The simulated p-value draws each period with its own shock, and periods independently.
+        The simulated p-value draws each period with its own shock, and periods independently. `pools` names the
+        column of the bank's own pools, for the ECB's tables.
         """
         check_integer("n_sims", n_sims, 2)
         own, book, (rows, distribution) = self._own(name, period), self.book, self._distribution(name, period)
@@ -325,9 +339,10 @@ class BacktestResult:
 
         mean = self._rows.loc[self._rows["model"] == name, "mean"].loc[rows].to_numpy()
         exposure = None if book.exposure is None else book.exposure[rows]
-        return measures.all_tables(
-            book.y[rows], mean, exposure, distribution, None if distribution is None else simulate
-        )
+        y = self._frame[UNCAPPED].to_numpy(float) if UNCAPPED in self._frame else book.y
+        groups = None if pools is None else _columns.require(self._frame, pools, "pool").iloc[rows].array
+        draws = None if distribution is None else simulate
+        return all_tables(y[rows], mean, exposure, distribution, draws, groups)
 
     def __repr__(self) -> str:
         table = quiet_summary(self)[[*scoreboard.SCORES, "n_periods", "note"]].to_string(float_format="{:.4f}".format)

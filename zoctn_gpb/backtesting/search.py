@@ -1,4 +1,4 @@
-"""Randomised search over a boosted model's tree options, validated on the last training period."""
+"""Randomised search over a boosted model's tree options, validated on the latest training rows."""
 
 import math
 import time as clock
@@ -13,13 +13,12 @@ from sklearn.model_selection import ParameterSampler
 
 from zoctn_gpb._runtime import limit_threads, progress
 from zoctn_gpb._typing import Array
-from zoctn_gpb.engines.ensemble import Size
 from zoctn_gpb.errors import EngineError, InputError, check_choice, check_integer, reason
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models.boost import FractionalBoost
 from zoctn_gpb.models.latent_estimator import HURDLE
 from zoctn_gpb.models.preparation import Prepared
-from zoctn_gpb.models.tuning import Trials
+from zoctn_gpb.models.tuning import Outcome, Trials
 
 PAPER_GRID: dict[str, Sequence[Any]] = {
     "learning_rate": [0.001, 0.01, 0.1, 1.0, 10.0],
@@ -39,7 +38,7 @@ def can_tune(model: Any) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class SearchResult:
-    """`model` has the best `params` and is fitted on all rows. `trials` has a row for every trial."""
+    """`model` has the `params` that were chosen and is fitted on all rows. `trials` has a row for every trial."""
 
     model: FractionalBoost
     params: dict[str, Any]
@@ -55,9 +54,12 @@ class _Trial:
     status: str  # "complete", "pruned" or "failed"
     learning_rate: float = math.nan
     curve: Sequence[float] = (math.nan,)  # the best stopping score so far, after each round
-    score: float = math.nan
-    size: Size | None = None
+    outcome: Outcome | None = None
     error: str = ""
+
+    @property
+    def score(self) -> float:
+        return math.nan if self.outcome is None else self.outcome.score
 
 
 def _hopeless(curve: Array, rate: float, most: int, leader: _Trial) -> bool:
@@ -78,7 +80,8 @@ class RandomSearch:
     """The paper's tuning. Use `run`, or give it to a backtest as `search=`.
 
     The first trial is the model as given, and the others are drawn from `grid`. They share the binned data, the
-    neighbours and the fit before any tree, and use the custom engine unless the model says "native".
+    neighbours and the fit before any tree, and use the custom engine unless the model says "native". The model is kept
+    as it was given unless a trial is clearly better.
 
     Parameters
     ----------
@@ -165,28 +168,36 @@ class RandomSearch:
         trial = _Trial(settings, "pruned", rate, np.fmin.accumulate(history).tolist())
         if pruned:
             return trial
-        score, size = assess()
-        return replace(trial, status="complete", score=score, size=size)
+        return replace(trial, status="complete", outcome=assess())
 
     def _race(
         self, trials: Trials, candidates: list[Any], tick: Callable[[], Any]
     ) -> tuple[_Trial, list[dict[str, Any]]]:
-        leader, rows = None, list[dict[str, Any]]()
+        """The first trial, unless another is clearly better; and the rows of the table."""
+        first, leader, rows = None, None, list[dict[str, Any]]()
         for settings in candidates:
             start = clock.perf_counter()
             try:
                 trial = self._trial(trials, settings, leader)
             except Exception as error:
                 trial = _Trial(settings, "failed", error=reason(error))
+            first = first or trial
             if trial.score < (math.inf if leader is None else leader.score):
                 leader = trial
             shown = {name: getattr(trials.model, name) for name in self.grid or PAPER_GRID} | settings
-            outcome = {"status": trial.status, "score": trial.score, "n_estimators": trial.size and trial.size.rounds}
+            outcome = {
+                "status": trial.status,
+                "score": trial.score,
+                "n_estimators": trial.outcome and trial.outcome.size.rounds,
+            }
             cost = {"rounds_run": len(trial.curve) - 1, "seconds": clock.perf_counter() - start, "error": trial.error}
-            rows.append({"trial": len(rows), **shown, **outcome, **cost})
+            rows.append({"trial": len(rows), **shown, **outcome, **cost, "chosen": False})
             tick()
-        if leader is None:
+        if first is None or leader is None or leader.outcome is None:
             raise EngineError(f"Every trial of the search failed. The first: {rows[0]['error']}")
+        if first.outcome and not trials.is_clearly_better(leader.outcome, first.outcome, len(candidates) - 1):
+            leader = first
+        rows[candidates.index(leader.settings)]["chosen"] = True
         return leader, rows
 
     def _search(
@@ -195,9 +206,13 @@ class RandomSearch:
         spatial = self.copy_spatial and prepared.geometry.kind == "spatiotemporal"
         with limit_threads(model.n_jobs):
             best, rows = self._race(Trials(model, prepared, spatial), self.candidates(), tick)
-            if spatial:  # the number of trees and sigma's correction are the model's own
+            if spatial and best.settings:  # the number of trees and sigma's correction are the model's own
                 best = self._race(Trials(model, prepared), [best.settings], lambda: None)[0]
-        assert best.size is not None
-        params = {**best.settings, "n_estimators": best.size.rounds}
-        tuned = clone(model).set_params(**params).fit_prepared(prepared, prefer_native, widening=best.size.widening)
+        assert best.outcome is not None
+        if not best.settings:
+            kept = clone(model).fit_prepared(prepared, prefer_native)
+            return SearchResult(kept, {"n_estimators": kept.n_estimators_}, pd.DataFrame(rows))
+        size = best.outcome.size
+        params = {**best.settings, "n_estimators": size.rounds}
+        tuned = clone(model).set_params(**params).fit_prepared(prepared, prefer_native, widening=size.widening)
         return SearchResult(tuned, params, pd.DataFrame(rows))

@@ -8,8 +8,11 @@ import pandas as pd
 from zoctn_gpb import _columns, _dates
 from zoctn_gpb.backtesting.records import setup_of
 from zoctn_gpb.backtesting.settings import Roles, Window
+from zoctn_gpb.inputs import realised
 from zoctn_gpb.inputs import target as targets
 from zoctn_gpb.inputs.column import checked, kind_of
+
+UNCAPPED = "lgd_uncapped"  # the column in which a backtest keeps the losses of `realised_lgd`, for the ECB's tables
 
 
 def storable(column: pd.Series) -> pd.Series:
@@ -29,6 +32,8 @@ def storable(column: pd.Series) -> pd.Series:
 def with_true_boundaries(frame: pd.DataFrame, target: str) -> pd.DataFrame:
     """The table, with any squeezed zeros and ones put back, so that they are scored as they are fitted."""
     what = f"The target {target!r}"
+    if realised.is_its_loss(frame, target):
+        frame = frame.assign(**{UNCAPPED: frame[target], target: _columns.capped(frame[target])})
     given = _columns.numbers(frame[target], what)
     restored = targets.unsqueezed(given, what)
     return frame if restored is given else frame.assign(**{target: restored})
@@ -40,6 +45,7 @@ def used_columns(frame: pd.DataFrame, roles: Roles) -> pd.DataFrame:
 
 def to_store(used: pd.DataFrame, frame: pd.DataFrame, segments: list[str]) -> pd.DataFrame:
     """The columns that a folder keeps."""
+    segments = [*segments, *([UNCAPPED] if UNCAPPED in frame else [])]
     kept = used.assign(**{name: storable(_columns.require(frame, name, "segment")) for name in segments})
     index = frame.index.to_flat_index()
     return kept.set_axis((index.map(str) if index.dtype == object else index).rename(None))

@@ -86,3 +86,11 @@ class Calendar:
         if (bad := out < periods).any():
             raise InputError(f"{what} is before the default in {_columns.rows(column, bad)}. Give the workout's end.")
         return out
+
+
+def period_starts(column: pd.Series, freq: str | None) -> pd.Series:
+    """Dates as the starts of their periods, in years, so that loans pool into cells. Without `freq`, as they are."""
+    if not _dates.is_date(column := as_dates(column)) or freq is None:
+        return column
+    calendar, periods = Calendar.read(column, freq, None)
+    return pd.Series(calendar.time(periods), column.index, name=column.name)

@@ -1,4 +1,7 @@
-"""The command line. It exits with 0 on success, 2 for a user's mistake, 1 for a failure and 130 on Ctrl-C."""
+"""The command line. It exits with 0 on success, 2 for a user's mistake, 1 for a failure and 130 on Ctrl-C.
+
+`monitor` exits with 3 where a check fails.
+"""
 
 import os
 import sys

@@ -3,6 +3,7 @@
 import argparse
 import re
 import tomllib
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from zoctn_gpb import __version__
@@ -93,12 +94,63 @@ def _training(command: Any) -> None:
     _reading(command)
 
 
+def _years(text: str) -> list[int]:
+    if not all(year.isdecimal() for year in _names(text)):
+        raise argparse.ArgumentTypeError(f"{text!r} must be years, such as 2008,2009")
+    return [int(year) for year in _names(text)]
+
+
+def _regulatory(command: Callable[..., Any]) -> None:
+    purpose, example = (
+        "turn defaults and cash flows into realised LGD",
+        "defaults.csv flows.csv --rate 0.01 --out lgd.csv",
+    )
+    own = command("realised-lgd", "regulatory:realised_lgd", purpose, example)
+    add = own.add_argument
+    add("defaults", metavar="DEFAULTS", help="loan_id, default_date, balance, end_date, ending, cure_balance")
+    add("flows", metavar="FLOWS", help="loan_id, date, amount, kind")
+    add("--rate", required=True, help="the interbank rate, such as 0.01, or a file with the columns date and rate")
+    add("--spread", type=float, default=0.05, help="added to the rate (default: 0.05)")
+    add("--as-of", metavar="DATE", help="of the extract (default: the latest date in the data)")
+    add("--max-months", type=float, metavar="N", help="workouts that are open for longer count as closed")
+    add("--drawings-in-denominator", action="store_true")
+    add("--out", required=True, metavar="FILE")
+    _reading(own)
+
+    example = "lgd.zoctn lgd.csv --downturn-years 2008,2009 --floor mortgage --out calibration"
+    calibrate = command("calibrate", "regulatory:calibrate", "calibrate a model by pool, from its history", example)
+    example = "lgd.zoctn new.csv --target lgd --out monitoring"
+    monitor = command("monitor", "regulatory:monitor", "check a model on a new batch; exit with 3 if it fails", example)
+    for own in (calibrate, monitor):
+        own.add_argument("path", metavar="MODEL")
+        own.add_argument("data", metavar="DATA")
+        own.add_argument("--out", required=True, metavar="DIR")
+        own.add_argument("--exposure", metavar="COLUMN")
+        _where_and_when(own)
+        _reading(own)
+    monitor.add_argument("--target", metavar="COLUMN", help="the losses, where they are known")
+    add = calibrate.add_argument
+    add("--target", default="lgd", metavar="COLUMN", help="blank while the workout is open (default: lgd)")
+    add("--workout", metavar="COLUMN", help="each loan's months in default, unless the table is from realised-lgd")
+    add("--sample-weight", metavar="COLUMN", help="the weights that the model was fitted with")
+    add("--pools", default="8", metavar="N|COLUMN", help="the most pools to cut (default: 8), or your own")
+    add("--downturn-years", type=_years, default=[], metavar="Y,Y", help="chosen from economic indicators")
+    add("--stress", type=_option, action="append", default=[], metavar="FEATURE=VALUE", help="if none was observed")
+    add("--margin-a", type=float, default=0.0, metavar="SHARE", help="for faults of data or method")
+    add("--margin-b", type=float, default=0.0, metavar="SHARE", help="for changed conditions")
+    add("--confidence", type=float, default=0.9, metavar="LEVEL", help="of margin C (default: 0.9)")
+    add("--floor", default="0", help="a share, or mortgage, revolving or unsecured")
+    add("--unseen", action="store_false", dest="seen", help="the model was fitted on other loans, and needs no refits")
+    add("--seed", type=int, default=0, dest="random_state", metavar="N")
+
+
 def parser() -> argparse.ArgumentParser:
     top = _Parser(
         prog="zoctn-gpb",
         description="Forecast loss given default with the ZOC-TN likelihood, boosted trees and Gaussian processes.",
         epilog="examples:\n  zoctn-gpb demo\n  zoctn-gpb backtest --help\n\n"
-        "exit codes: 0 done, 1 a failure (of any fold too), 2 a mistake in the command or its data",
+        "exit codes: 0 done, 1 a failure (of any fold too), 2 a mistake in the command or its data,\n"
+        "3 a failed check of monitor",
     )
     top.add_argument("--version", action="version", version=f"zoctn_gpb {__version__}")
     commands = top.add_subparsers(required=True, metavar="COMMAND")
@@ -138,7 +190,7 @@ def parser() -> argparse.ArgumentParser:
     add("--exposure", metavar="COLUMN", help="also forecast each period's total loss")
     add("--n-sims", type=int, metavar="N", help="draws of that loss (default: 10000)")
     add("--portfolio", choices=("shock", "joint", "independent"), help="default: shock")
-    add("--segments", type=_names, metavar="A,B", help="columns to score by, in segments.csv")
+    add("--segments", type=_names, metavar="A,B", help="columns to check in the verdict, and to score by")
     add("--trials", type=int, metavar="N", help="tune boosted models with N trials in each fold")
     add("--n-jobs", type=int, metavar="N", help="folds at a time (default: 1, on every core)")
     add("--scheduler", metavar="ADDRESS", help="of a Dask cluster")
@@ -188,6 +240,8 @@ def parser() -> argparse.ArgumentParser:
         )
         _where_and_when(own)
         _reading(own)
+
+    _regulatory(command)
 
     own = command(
         "freddie",

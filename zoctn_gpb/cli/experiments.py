@@ -9,13 +9,21 @@ import pandas as pd
 from zoctn_gpb import _files, config
 from zoctn_gpb.backtesting.backtest import backtest as run_backtest
 from zoctn_gpb.backtesting.folder import WRITTEN
+from zoctn_gpb.backtesting.records import CLIMATOLOGY
 from zoctn_gpb.backtesting.result import BacktestResult, quiet_summary
 from zoctn_gpb.cli import say, tables
 from zoctn_gpb.data import FEATURES, freddie_table, simulate_book
 from zoctn_gpb.errors import InputError
 from zoctn_gpb.study import simulation_study
+from zoctn_gpb.validation.verdict import headline
 
 SIMULATED = "The data are simulated: no row is a real loan."
+
+
+def print_verdict(table: pd.DataFrame, subject: str) -> None:
+    print(headline(table, subject))
+    for check, row in table[table["status"].isin(["fail", "warn"])].iterrows():
+        print(f"  {check} ({row['status']}): {row['sentence']}")
 
 
 def _print_scores(result: BacktestResult) -> None:
@@ -25,7 +33,9 @@ def _print_scores(result: BacktestResult) -> None:
     print(shown.to_string(float_format="{:.4f}".format, formatters=formats, na_rep="-"))
     for name, note in summary["note"][summary["note"] != ""].items():
         print(f"{name}: {note}")
-    print("Lower scores are better.")
+    print("Lower scores are better.\n")
+    for name in (name for name in result.models if name != CLIMATOLOGY):
+        print_verdict(result.verdict(name), name)
 
 
 def _run(settings: dict[str, Any], model_options: dict[str, Any], source: str, verbose: bool) -> int:

@@ -1,32 +1,21 @@
 """The commands fit, predict and explain."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from zoctn_gpb import _columns, _dates, _files, config, explanation
+from zoctn_gpb import _columns, _files, config, explanation
 from zoctn_gpb._runtime import limit_threads, progress
-from zoctn_gpb._typing import Array
 from zoctn_gpb.backtesting.leaks import warn_of_leaks
-from zoctn_gpb.backtesting.windows import Calendar
-from zoctn_gpb.cli import extract, say, tables
+from zoctn_gpb.backtesting.windows import period_starts
+from zoctn_gpb.cli import batches, extract, tables
 from zoctn_gpb.errors import InputError, check_integer, collect_warnings
-from zoctn_gpb.inputs.intake import Batch
-from zoctn_gpb.models.catalogue import load
+from zoctn_gpb.inputs import realised
 from zoctn_gpb.models.linear import FractionalLinear
 from zoctn_gpb.models.records import FileColumns
-
-
-def _time(column: pd.Series, freq: str | None) -> pd.Series:
-    """Dates as the starts of their periods, in years, so that loans pool into cells. Without `freq`, as they are."""
-    if not _dates.is_date(column := _dates.as_dates(column)) or freq is None:
-        return column
-    calendar, periods = Calendar.read(column, freq, None)
-    return pd.Series(calendar.time(periods), column.index, name=column.name)
 
 
 def fit(
@@ -45,6 +34,8 @@ def fit(
     target, places, weight = settings["target"], settings["coords"] or [], settings["sample_weight"]
     if {target, resolved} & set(settings["features"]) or len(places) not in (0, 2):
         raise InputError("Neither the target nor its end can be a feature, and --coords takes two columns: x,y.")
+    if realised.is_its_loss(frame, target):
+        frame = frame.assign(**{target: _columns.capped(frame[target])})
     workout, step = None, 0.0
     if resolved is not None:
         workout, step = extract.for_fitting(frame, time, resolved, target, settings["as_of"])
@@ -54,7 +45,7 @@ def fit(
             "if their workouts are still open, give --resolved and --as-of."
         )
     X, y = frame[settings["features"]], _columns.shares(frame[target], f"The target {target!r}", allow_missing=True)
-    when = None if time is None else _time(frame[time], freq)
+    when = None if time is None else period_starts(frame[time], freq)
     coords = frame[places] if places else None
     if when is not None and places:
         coords = pd.concat([when.rename("time"), frame[places]], axis=1)
@@ -73,67 +64,6 @@ def fit(
     return 0
 
 
-@dataclass(frozen=True)
-class _Loans:
-    ids: pd.DataFrame
-    X: pd.DataFrame
-    coords: pd.DataFrame | None
-    time: pd.Series | None
-    months_open: Array | None
-    batch: Batch
-
-
-def _loans(model: Any, data: str, ids: list[str] | None, flags: dict[str, Any]) -> Iterator[_Loans]:
-    """A table in pieces, read as the model's training data were. At the end, says what looks wrong in it."""
-    intake = model.fitted_.intake
-    schema, gp, names = intake.schema, intake.geometry.kind, intake.geometry.names
-    stored = model.file_columns_ or FileColumns(names[0] if len(names) == 3 else None, list(names[-2:]))
-    time, places, code = flags["time"] or stored.time, flags["coords"] or stored.coords, flags["zip"]
-    if not code and not flags["coords"]:
-        code = stored.zip
-    as_of, in_features = flags.get("as_of"), intake.geometry.in_features
-    needs_time = as_of or (intake.clock and len(in_features) < 3) or (gp == "spatiotemporal" and not in_features)
-    if needs_time and time is None:
-        raise InputError("The model needs each loan's time of default. Name its column with --time.")
-    time = time if needs_time else None
-    if gp is None or in_features:
-        places = []
-    elif len(places := tables.PLACE if code else places) != 2:
-        raise InputError(f"The model has a {gp} GP. Name its columns with --coords or --zip, and any --time.")
-    code = code if places or set(tables.PLACE) & set(schema.names) else None
-    kinds = {column.name: "text" if column.is_categorical else "measure" for column in schema.columns}
-    used = {
-        name: kind
-        for name, kind in (kinds | dict.fromkeys(places, "number")).items()
-        if not (code and name in tables.PLACE)
-    }
-    used |= {name: kind for name, kind in ((time, "measure"), (code, "text")) if name}
-    inspection = intake.inspection()
-    completeness = tables.Completeness(time, places, code, bool(flags["drop_incomplete"]))
-    wanted = dict.fromkeys(ids or (), "raw") | used
-    ends = [stored.resolved] if as_of and stored.resolved else []  # used if the file has them
-    wanted |= dict.fromkeys(ends, "measure")
-    for piece in tables.take_reader(flags).pieces(data, wanted, "drop" if ids else "raw", ends):
-        kept = piece[ids or [name for name in piece.columns if name not in kinds]]
-        piece = tables.with_places(piece, code, stored.zip_width)
-        if not (complete := completeness.rows(piece)).all():
-            piece, kept = piece[complete], kept[complete]
-        when = None if time is None else _time(piece[time], stored.freq)
-        columns = [when] if gp == "spatiotemporal" else []
-        coords = pd.concat([*columns, piece[places]], axis=1) if places else None
-        X = piece[schema.names]
-        age = None
-        if as_of and time:
-            age = extract.months_open(piece[time], piece.get(stored.resolved), as_of, stored.resolution)
-        open_for = None if age is None else np.nan_to_num(age)
-        yield _Loans(kept, X, coords, when, age, intake.read(X, coords, inspection, time=when, open_for=open_for))
-    completeness.report()
-    inspection.warn()
-    for finding in inspection.findings():
-        if not finding.serious:
-            say(f"note: {finding.text}")
-
-
 def _beside(ids: pd.DataFrame, columns: dict[str, Any]) -> pd.DataFrame:
     return ids.rename(columns={name: f"input_{name}" for name in columns}).assign(**columns)
 
@@ -144,20 +74,23 @@ def predict(
     _files.check_outputs([out], [path, data])
     if Path(out).suffix.lower() not in (".csv", ".tsv", ".parquet"):
         raise InputError(f"--out must end in .csv, .tsv or .parquet, unlike {out}.")
-    model, count = load(path), 0
+    (model, calibration), count = batches.model_in(path), 0
+    pools = {calibration.pool_column: "text"} if calibration and calibration.pool_column else {}
     whole = model.has_distribution
     if quantiles and not whole:
         raise InputError("A quasi-likelihood forecasts the mean alone. Leave out --quantiles.")
 
     def forecasts() -> Iterator[pd.DataFrame]:
         nonlocal count
-        for loans in _loans(model, data, ids, flags):
+        for loans in batches.read(model, data, ids, flags, pools):
             forecast = model.fitted_.forecast(loans.batch).distribution()
             columns = {} if loans.months_open is None else {"months_open": loans.months_open}
             columns["mean"] = forecast.mean()
             if whole:
                 columns |= {f"q{100 * level:02.10g}": forecast.ppf(level) for level in quantiles or (0.05, 0.5, 0.95)}
                 columns |= {"prob_zero": forecast.prob_zero(), "prob_one": forecast.prob_one()}
+            if calibration is not None:
+                columns |= dict(calibration.of_batch(loans.batch, loans.frame).items())
             yield _beside(loans.ids, columns)
             count += len(forecast)
             bar.update(len(forecast))
@@ -176,11 +109,9 @@ def explain(
     check_integer("--max-rows", max_rows, 1)
     table, report = Path(out) / "shap_values.csv", Path(out) / "report.html"
     _files.check_outputs([table, report], [path, data])
-    model = load(path)
-    pieces = list(_loans(model, data, ids, flags))
-    kept, X = pd.concat(piece.ids for piece in pieces), pd.concat(piece.X for piece in pieces)
-    coords = None if pieces[0].coords is None else pd.concat(piece.coords for piece in pieces)
-    time = None if pieces[0].time is None else pd.concat(piece.time for piece in pieces)
+    model = batches.model_in(path)[0]
+    loans = batches.whole(batches.read(model, data, ids, flags))
+    kept, X, coords, time = loans.ids, loans.X, loans.coords, loans.time
     with progress(2, "Explaining", "step", verbose) as bar, collect_warnings():  # reading has given them
         found = explanation.explain(model, X, coords, time=time, units=units, max_rows=max_rows)
         values = {f"shap_{name}": column for name, column in zip(found.feature_names, np.transpose(found.values))}

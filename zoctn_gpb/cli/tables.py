@@ -13,6 +13,7 @@ from zoctn_gpb.cli import say
 from zoctn_gpb.data.places import code_width, locate
 from zoctn_gpb.data.reading import Reader
 from zoctn_gpb.errors import InputError, listing, warn
+from zoctn_gpb.inputs import realised
 from zoctn_gpb.inputs.defaults import usable_features
 
 PLACE = ["lon", "lat"]  # the columns that --zip makes
@@ -85,6 +86,8 @@ def read_training(path: str, settings: dict[str, Any]) -> pd.DataFrame:
         | {code: "text"}
     )
     columns = {name: kind for name, kind in columns.items() if name is not None and not (code and name in PLACE)}
+    if settings["target"] == realised.LOSS:
+        columns, optional = columns | {realised.CAPPED: "number"}, [*optional, realised.CAPPED]
     return prepare(
         take_reader(settings).read(path, columns, "features" if features is None else "drop", optional), settings
     )
@@ -102,18 +105,13 @@ def prepare(frame: pd.DataFrame, settings: dict[str, Any]) -> pd.DataFrame:
     frame = frame[completeness.rows(frame)]
     settings["left_out"] = completeness.report()
     if settings.pop("clip", None):
-        values = pd.Series(
-            _columns.numbers(_columns.require(frame, target, "target"), f"The target {target!r}"), frame.index
-        )
-        if remedy := _columns.other_scale(values.to_numpy()):
-            raise InputError(f"Many losses in {target!r} are far above 1, so clipping would wreck it. {remedy}")
-        say(f"Clipped {target!r}: {(values < 0).sum():,} values below 0 and {(values > 1).sum():,} above 1.")
-        frame = frame.assign(**{target: values.clip(0, 1).where(values.abs() < float("inf"), values)})
+        frame = frame.assign(**{target: _columns.capped(_columns.require(frame, target, "target"))})
     if settings.get("features") is None:
         taken = [target, code, *(settings.get(role) for role in ("time", "resolved", "sample_weight"))]
         settings["features"] = used = usable_features(frame, taken)
         left = [name for name in frame.columns if name not in (*used, *taken)]
-        others = f" Left out as dates or ids: {listing(left)}." if left else ""
+        kinds = "dates, ids or outcomes" if realised.is_such_a_table(frame) else "dates or ids"
+        others = f" Left out as {kinds}: {listing(left)}." if left else ""
         say(f"Features: {', '.join(used)}.{others} Choose with --features.")
     if absent := [name for name in optional if name not in frame.columns]:
         warn(

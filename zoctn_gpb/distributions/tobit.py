@@ -4,11 +4,21 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import erfcx, log_ndtr, ndtr, ndtri
+from scipy.special import erfcx, ndtr, ndtri
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions.base import Derivatives, Distribution, Response, at
 from zoctn_gpb.distributions.likelihood import LOG_SPREAD_BOUNDS, Likelihood, moments
+
+
+def _tail(t: Array) -> tuple[Array, Array]:
+    """log Phi(t) and phi(t) / Phi(t), finite however far out t is. One special function serves both."""
+    exponent, is_low = -t * t / 2, t < 0
+    scaled, gauss = erfcx(np.abs(t) / np.sqrt(2)) / 2, np.exp(exponent)
+    beyond = scaled * gauss  # Phi(-|t|)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        log_cdf = np.where(is_low, np.log(scaled) + exponent, np.log1p(-beyond))
+        return log_cdf, np.where(is_low, 1 / scaled, gauss / (1 - beyond)) / np.sqrt(2 * np.pi)
 
 
 def censored_normal(response: Response, z: Array, mu: Array, sigma: Any, n_params: int) -> Derivatives:
@@ -23,8 +33,7 @@ def censored_normal(response: Response, z: Array, mu: Array, sigma: Any, n_param
     for rows, limit, side in ((response.zeros, 0.0, -1.0), (response.ones, 1.0, 1.0)):
         scale = at(sigma, rows)
         t = side * (mu[rows] - limit) / scale
-        mills = np.sqrt(2 / np.pi) / erfcx(-t / np.sqrt(2))  # phi(t) / Phi(t), finite however far out t is
-        logpdf[rows] = log_ndtr(t)
+        logpdf[rows], mills = _tail(t)
         d_mu[rows] = side * mills / scale
         d2_mu[rows] = -np.clip(mills * (t + mills), 0, 1) / scale**2
         d_params[0, rows] = -t * mills / scale

@@ -20,6 +20,7 @@ from zoctn_gpb.engines.laplace import Mode
 from zoctn_gpb.engines.layout import LEVEL
 from zoctn_gpb.engines.levels import Effect, Levels, Local, outdated
 from zoctn_gpb.engines.objective import Objective, Point
+from zoctn_gpb.engines.sketch import Sketch
 from zoctn_gpb.engines.task import Data, Fit, Task, TreeOptions
 from zoctn_gpb.gp.kernel import find_cells
 from zoctn_gpb.gp.neighbours import nearest
@@ -56,14 +57,10 @@ class Groundwork:
         self.task, self.held_out = task, held_out
         self.loose = task.likelihood.loose(task.data.y)
         constant = np.ones((len(task.data.y), 1))
-        self.levels: Levels | None = None
-        self.effect: Effect | None = None
-        if task.data.period is None:
-            self.objective, point = estimate.begin(task, constant, tether=self.tether)
-        else:
-            self.levels = Levels(task)
-            self.objective, point, self.effect = estimate.begin_with(self.levels, task, constant, tether=self.tether)
-        self.point, _ = estimate.improve(self.objective, point, schedule.rough_tolerance(len(constant)), _FIRST_STEPS)
+        self.levels = None if task.data.period is None else Levels(task)
+        start = estimate.outset(task, constant, None, self.levels, self.tether)
+        self.objective, self.effect, self.sketch = start.objective, start.effect, Sketch(start.objective)
+        self.x, self.mode = self.sketch.begin(self.objective, start.x, _FIRST_STEPS)
         self.held_cells = None if held_out is None or held_out.points is None else find_cells(held_out.points)
         self._binned: dict[str, tuple[Any, Any]] = {}
 
@@ -125,8 +122,8 @@ class Boosting(ABC):
     name: ClassVar[str]
 
     def __init__(self, groundwork: Groundwork, options: TreeOptions) -> None:
-        self.groundwork, self.options, start = groundwork, options, groundwork.point
-        self.now = Round(0, 0, np.zeros(len(groundwork.task.data.y)), start.x, start.mode, groundwork.effect)
+        self.groundwork, self.options = groundwork, options
+        self.now = Round(0, 0, np.zeros(len(groundwork.task.data.y)), groundwork.x, groundwork.mode, groundwork.effect)
         self.held_sums = np.zeros(0 if groundwork.held_out is None else len(groundwork.held_out.y))
         self._held_effect: Array | float = 0.0
         self._schedule = schedule.Schedule(options.learning_rate)
@@ -156,16 +153,17 @@ class Boosting(ABC):
         stretchy = self.groundwork.tether(stretchy).given(now.offset)
         if self._schedule.progress(now.number) < schedule.YOUNG:
             stretchy = stretchy.tethered(self.groundwork.loose, now.x[plain.at.theta], _TIGHT_SD)
-        start = estimate.restart(stretchy, np.insert(now.x, _STRETCH, 0.0), now.mode)
-        point, _ = estimate.improve(stretchy, start, schedule.rough_tolerance(len(now.sums)), _REFIT_STEPS)
+        stretched, mode = self.groundwork.sketch.improve(
+            stretchy, np.insert(now.x, _STRETCH, 0.0), now.mode, _REFIT_STEPS
+        )
 
         # The stretch is dropped again, so the variance that it explained goes back into the noise.
-        x = np.delete(point.x, _STRETCH)
+        x = np.delete(stretched, _STRETCH)
         if plain.rows.likelihood.bounds:  # a quasi-likelihood has no spread
-            unexplained = np.mean((point.x[_STRETCH] * centred_trees) ** 2)
+            unexplained = np.mean((stretched[_STRETCH] * centred_trees) ** 2)
             noise_precision = plain.rows.typical_curvature(x[LEVEL] + now.sums, x[plain.at.theta])
             x[plain.at.log_spread] += np.log1p(unexplained * noise_precision) / 2
-        self.now = replace(now, x=np.clip(x, plain.lower, plain.upper), mode=point.mode, effect=outdated(now.effect))
+        self.now = replace(now, x=np.clip(x, plain.lower, plain.upper), mode=mode, effect=outdated(now.effect))
 
     def _renew(self) -> None:
         if self._schedule.refit_is_due(self.now.number):
@@ -218,12 +216,15 @@ class Boosting(ABC):
     def conclude(self, at: Round, spread: Array | None = None, *, final: bool = True) -> tuple[Objective, Point, bool]:
         """The parameters given the trees of a round and any offsets to log sigma, and whether they converged.
 
-        The engine has its own say only on the `final` ones, which the user gets.
+        Only the `final` ones, which the user gets, are settled by the engine and on all rows.
         """
         objective = self.groundwork.objective.given(at.offset, spread)
         objective = objective.tethered(self.groundwork.loose, at.x[objective.at.theta], _TIGHT_SD)
-        settle = self._settle if final else estimate.settle
-        return objective, *settle(objective, estimate.restart(objective, at.x, at.mode))
+        if final:
+            return objective, *self._settle(objective, estimate.restart(objective, at.x, at.mode))
+        x, mode = self.groundwork.sketch.improve(objective, at.x, at.mode, _FIRST_STEPS)
+        point = objective.value_only(x, mode)
+        return objective, point if np.isfinite(point.value) else estimate.restart(objective, x, mode), True
 
     def describe(self, at: Round, objective: Objective, point: Point, converged: bool) -> Fit:
         lost = estimate.run_off(objective, point.x)

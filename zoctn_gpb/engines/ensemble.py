@@ -38,11 +38,11 @@ class Size:
     widening: float = 1.0
 
 
-def _finish(run: Boosting, at: Round, widening: float = 1.0) -> Fit:
+def _finish(run: Boosting, at: Round, widening: float = 1.0, final: bool = True) -> Fit:
     scale_trees, spread = "", None
     if run.groundwork.task.scale_columns:
         scale_trees, spread = grow_scale_trees(run.groundwork, run.options, at)
-    objective, point, converged = run.conclude(at, spread)
+    objective, point, converged = run.conclude(at, spread, final=final)
     periods = None
     if run.groundwork.levels is not None and at.effect is not None:
         conclusion = run.groundwork.levels.conclude(at.effect, objective, point)
@@ -236,4 +236,4 @@ def rehearse(task: Task, options: TreeOptions, patience: int, folds: Sequence[Ar
     with progress(None, "", "", False) as bar:
         runs = _contest(task, options, folds, MOST_ROUNDS, patience, bar)[0]
     size = _size(runs)
-    return size, [_finish(run, at, size.widening) for run, at in runs]
+    return size, [_finish(run, at, size.widening, final=False) for run, at in runs]

@@ -1,7 +1,7 @@
 """Maximum likelihood for everything but the trees: where to start, how to go on, and what is found."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from zoctn_gpb.engines.rows import Rows
 from zoctn_gpb.engines.task import Fit, InSample, Task
 from zoctn_gpb.errors import EngineError
 
-_SAMPLE = 4000  # rows on which the starting values compete
+_SAMPLE, _COMPETING = 4000, 1000  # rows on which the index is fitted, and on which starting values compete
 _MOST_RETREATS = 20  # doublings of the spread: enough to cross its whole range
 _ONE_PARAMETER = 1.0  # the log-likelihood that it must earn, by AIC
 _WITHIN_REACH = 0.1  # the log-likelihood a row that a few steps might win back
@@ -35,7 +35,7 @@ def _best_start(task: Task, design: Array, tether: Callable[[Objective], Objecti
     centred = y - np.average(y, weights=weight)
     index = np.linalg.solve((slopes.T * weight) @ slopes + np.eye(slopes.shape[1]), (slopes.T * weight) @ centred)
     narrow = np.column_stack([design[rows, 0], slopes @ index])[:, : design.shape[1]]
-    few = slice(None, None, max(1, len(y) // _SAMPLE))
+    few = slice(None, None, max(1, len(y) // _COMPETING))
     objective, found = tether(Objective(Rows(task.likelihood, y[few], weight[few]), narrow[few])), []
     for level, theta in task.likelihood.starts(y[few], weight[few]):
         x = np.clip(np.r_[level, np.zeros(narrow.shape[1] - 1), theta], objective.lower, objective.upper)
@@ -52,47 +52,48 @@ def _untethered(objective: Objective) -> Objective:
     return objective
 
 
-def begin(
-    task: Task, design: Array, scale_design: Array | None = None, tether: Callable[[Objective], Objective] = _untethered
-) -> tuple[Objective, Point]:
-    """The objective of a task, with any prior that `tether` adds, and a good point to start from."""
-    return _begin_at(_best_start(task, design, tether), task, design, scale_design, tether, 0.0)
+@dataclass(frozen=True)
+class Outset:
+    """A task's objective, and starting values for its coefficients and theta. Any `effect` is its offset."""
+
+    objective: Objective
+    x: Array
+    effect: Effect | None
 
 
-def begin_with(
-    levels: Levels,
+def outset(
     task: Task,
     design: Array,
     scale_design: Array | None = None,
+    levels: Levels | None = None,
     tether: Callable[[Objective], Objective] = _untethered,
-) -> tuple[Objective, Point, Effect]:
-    """The same with a period effect, which is the objective's offset."""
-    x = _best_start(task, design, tether)
-    effect = levels.first(Objective(Rows(task.likelihood, task.data.y, task.data.weight), design), x)
-    return *_begin_at(x, task, design, scale_design, tether, effect.rows), effect
-
-
-def _begin_at(
-    x: Array,
-    task: Task,
-    design: Array,
-    scale_design: Array | None,
-    tether: Callable[[Objective], Objective],
-    offset: Array | float,
-) -> tuple[Objective, Point]:
-    data = task.data
-    field, weight = None, data.weight
+) -> Outset:
+    """`tether` adds any prior. A period effect is fitted before the GP, which would start by taking up the cycle."""
+    data, x = task.data, _best_start(task, design, tether)
+    field, weight, effect = None, data.weight, None
+    if levels is not None:
+        effect = levels.first(Objective(Rows(task.likelihood, data.y, weight), design), x)
     if data.points is not None:
         field = Field(data.points, task.gp, float(np.exp(x[design.shape[1]])), task.seed)
         weight = weighting.as_evidence(weight, field.cell) if task.amounts else weight
-    objective = tether(Objective(Rows(task.likelihood, data.y, weight), design, scale_design, field)).given(offset)
-    x = np.r_[x, objective.centre[len(x) :]]
+    objective = tether(Objective(Rows(task.likelihood, data.y, weight), design, scale_design, field))
+    return Outset(objective.given(0.0 if effect is None else effect.rows), x, effect)
+
+
+def first_point(objective: Objective, x: Array) -> Point:
+    """A good point to start from. The prior on the kernel is centred on it."""
+    x, field = np.r_[x, objective.centre[len(x) :]], objective.field
     if field is None:
-        return objective, restart(objective, x, None)
-    mode = field.renewed(field.kernel(field.start, np.median(task.gp.smoothnesses)))
+        return restart(objective, x, None)
+    mode = field.renewed(field.kernel(field.start, np.median(field.options.smoothnesses)))
     x, mode = ranges.survey(objective, x, mode)
     objective.centre[objective.at.kernel] = x[objective.at.kernel]
-    return objective, restart(objective, x, mode)
+    return restart(objective, x, mode)
+
+
+def begin(task: Task, design: Array, scale_design: Array | None = None) -> tuple[Objective, Point]:
+    start = outset(task, design, scale_design)
+    return start.objective, first_point(start.objective, start.x)
 
 
 def restart(objective: Objective, x: Array, mode: Mode | None) -> Point:

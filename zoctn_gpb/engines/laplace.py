@@ -1,5 +1,6 @@
 """The GP while it is fitted: its cells, the limits of its kernel, and its mode."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -80,6 +81,13 @@ class Field:
         if "variance" in self.options.fixed:
             values["variance"] /= slope**2
         return Kernel(smoothness=smoothness, **values)
+
+    def first(self, count: int, n_neighbors: int) -> "Field":
+        """The field of the first cells alone, and of their rows."""
+        part = copy.copy(self)
+        part.cells, part.cell = self.cells[:count], self.cell[self.cell < count]
+        part.options = replace(self.options, n_neighbors=n_neighbors)
+        return part
 
     def pool(self, values: Array) -> Array:
         """Sum over the rows of each cell."""

@@ -131,7 +131,7 @@ class Levels:
         return Effect(values, rows - level, prior, information)
 
     def first(self, plain: Objective, x: Array) -> Effect:
-        """Before there is any GP, so that the GP does not start by taking up the cycle."""
+        """Before there is any GP."""
         local = Local.at(plain, Point(x, 0.0, x, 0.0), _FIRST_FLOOR)
         evidence = self._evidence(local, np.zeros(self._size), self._information(local))
         return self._solved(evidence, averaging.likeliest_prior(evidence, _unit(plain, x, plain.eta(x))), None)

@@ -246,21 +246,18 @@ def fit_linear(task: Task, engine: str, groups: Array | None, origin: Array) -> 
 
     `origin` is where the other columns stand when the user's terms are zero.
     """
-    design, levels, periods = task.data.X, None, None
-    scale_design = design[:, task.scale_columns] if task.scale_columns else None
-    if task.data.period is None:
-        objective, point = estimate.begin(task, design, scale_design)
-    else:
-        levels = Levels(task, design[:, 1:])
-        objective, point, effect = estimate.begin_with(levels, task, design, scale_design)
+    design, periods = task.data.X, None
+    levels = None if task.data.period is None else Levels(task, design[:, 1:])
+    start = estimate.outset(task, design, design[:, task.scale_columns] if task.scale_columns else None, levels)
+    objective, effect, point = start.objective, start.effect, estimate.first_point(start.objective, start.x)
     if task.scale_columns:
         point = _floor_sigma(objective, point)
-    if levels is not None:
+    if levels is not None and effect is not None:
         effect, objective, point = _with_periods(levels, effect, objective, point)
     point, converged = (
         native.settle(task, objective, point) if engine == "native" else estimate.settle(objective, point)
     )
-    if levels is not None:
+    if levels is not None and effect is not None:
         periods = levels.conclude(effect, objective, point)
     inference, reasons = _infer(task, objective, point, groups, origin, periods)
     if periods is None:

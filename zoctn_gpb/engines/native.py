@@ -197,7 +197,7 @@ class NativeBoosting(Boosting):
             held = np.zeros(0) if held_out is None else self._booster.predict(held_out.X, **which)
         if not np.isfinite(tree).all():
             raise EngineError("GPBoost failed: a tree's values are not finite.")
-        level = self.groundwork.point.x[LEVEL] if now.n_trees == 0 else 0.0  # its first tree holds the level too
+        level = self.groundwork.x[LEVEL] if now.n_trees == 0 else 0.0  # its first tree holds the level too
         self.now = replace(now, n_trees=now.n_trees + 1, sums=now.sums + tree - level)
         self.held_sums = self.held_sums + held - level
 
@@ -216,4 +216,4 @@ class NativeBoosting(Boosting):
 
     def describe(self, at: Round, objective: Objective, point: Point, converged: bool) -> Fit:
         fit = super().describe(at, objective, point, converged)
-        return replace(fit, level=fit.level - self.groundwork.point.x[LEVEL]) if fit.trees else fit
+        return replace(fit, level=fit.level - self.groundwork.x[LEVEL]) if fit.trees else fit

@@ -108,10 +108,15 @@ class Objective:
             return self
         some = np.sort(np.random.default_rng(0).choice(n, size, replace=False))
         rows = self.rows
-        changed = copy.copy(self)
-        changed.rows = Rows(rows.likelihood, rows.y[some], rows.weight[some] * (n / size))
+        return self.restricted(some, Rows(rows.likelihood, rows.y[some], rows.weight[some] * (n / size)), None)
+
+    def restricted(self, some: Array, rows: Rows, field: Field | None) -> "Objective":
+        """The same objective on some of its rows, which `rows` and `field` describe."""
+        offset = np.broadcast_to(self.offset, len(self.design))[some]
+        changed = self.given(offset, None if self.spread is None else self.spread[some])
+        changed.rows, changed.field, changed.total_weight = rows, field, float(rows.weight.sum())
         changed.design, changed.scale_design = self.design[some], self.scale_design[some]
-        return changed.given(np.broadcast_to(self.offset, n)[some], None if self.spread is None else self.spread[some])
+        return changed
 
     # The value and the gradient.
 
@@ -148,6 +153,13 @@ class Objective:
         value = float(point.value - pull @ (x - self.centre) / 2)
         sound = np.isfinite(value) and np.isfinite(point.gradient).all()
         return replace(point, value=value if sound else -np.inf, gradient=point.gradient - pull)
+
+    def value_only(self, x: Array, start: Mode | None) -> Point:
+        """A point to describe, but not to climb from: with a GP, its gradient is left at zero."""
+        if start is None:
+            return self.evaluate(x)
+        found = self.approximate(x, start, self.mode_tolerance)
+        return Point(x, found.log_likelihood, np.zeros(len(x)), found.log_likelihood, found)
 
     def _plain(self, x: Array) -> Point:
         """Without a GP: the sum over the rows."""

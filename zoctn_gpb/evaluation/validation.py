@@ -1,21 +1,21 @@
 """The tests that bank validators ask for, as functions of any model's forecasts."""
 
+from zoctn_gpb.validation.ecb import ecb_backtest, ecb_counts, generalised_auc
 from zoctn_gpb.validation.measures import (
     boundary_shares,
     calibration_by_decile,
-    ecb_backtest,
-    generalised_auc,
     interval_coverage,
     loss_measures,
     pit_reliability,
     rootogram_counts,
-    validate,
 )
+from zoctn_gpb.validation.tables import validate
 
 __all__ = [
     "boundary_shares",
     "calibration_by_decile",
     "ecb_backtest",
+    "ecb_counts",
     "generalised_auc",
     "interval_coverage",
     "loss_measures",

@@ -9,6 +9,7 @@ import pandas as pd
 
 from zoctn_gpb import _dates
 from zoctn_gpb._typing import Array
+from zoctn_gpb.inputs import realised
 from zoctn_gpb.inputs.column import has_too_many, kind_of, unusable
 
 _ID_WORDS = frozenset("id ident identifier no nr num number nummer key ref reference seq sequence index row".split())
@@ -62,5 +63,7 @@ def _is_date(values: pd.Series) -> bool:
 
 def usable_features(frame: pd.DataFrame, taken: Collection[Any]) -> list[str]:
     """The columns that are not `taken`, and can be features."""
+    if realised.is_such_a_table(frame):
+        taken = [*taken, *realised.OUTCOMES]
     others = [(name, values) for name, values in frame.items() if name not in taken and not unusable(values)]
     return [name for name, values in others if not _is_date(values) and not _is_id(name, values)]

@@ -17,16 +17,19 @@ from zoctn_gpb._tables import series, table
 from zoctn_gpb._typing import Array, PathArg
 from zoctn_gpb.distributions import Distribution
 from zoctn_gpb.errors import InputError, InputTypeError, suggest
+from zoctn_gpb.inputs.column import Column
 from zoctn_gpb.inputs.geometry import coordinate_table
 from zoctn_gpb.inputs.intake import Batch
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models.contract import FittedModel, Forecast, restored
 from zoctn_gpb.models.latent_forecast import GPForecast
 from zoctn_gpb.models.period_effect import PeriodEffect
+from zoctn_gpb.models.preparation import Prepared
 from zoctn_gpb.models.records import FileColumns
 from zoctn_gpb.models.storage import ModelFile, with_positions
 
 _AT_ONCE = 100_000  # loans. A model of workouts holds a copy of each for every span
+_REMEMBERED = 600  # loans, whose noise adds 0.015 to a PSI
 _STORED_AS: dict[str, type["Estimator"]] = {}  # the classes that a model file can name
 
 
@@ -50,6 +53,7 @@ class Estimator(RegressorMixin, BaseEstimator):
     n_jobs: int | None = None
     fitted_: FittedModel
     file_columns_: FileColumns | None
+    latest_forecasts_: Column | None  # their distribution over the latest training loans, to monitor new ones by
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -112,12 +116,24 @@ class Estimator(RegressorMixin, BaseEstimator):
         """Become a fitted estimator, after a fit or on loading."""
         schema = fitted.intake.schema
         self.fitted_, self.file_columns_, self.n_features_in_ = fitted, None, len(schema.names)
+        self.latest_forecasts_ = None
         self.__dict__.pop("feature_names_in_", None)
         if schema.named:
             self.feature_names_in_ = np.array(schema.names, dtype=object)
         return self
 
+    def remember_forecasts(self, prepared: Prepared) -> None:
+        loans = prepared if prepared.workouts is None else prepared.workouts.loans
+        time, order = loans.task.data.time, np.random.default_rng(0).permutation(len(loans.matrix))
+        latest = order if time is None else order[np.argsort(-time[order], kind="stable")]
+        means = self.means(loans.batch().take(latest[:_REMEMBERED]))
+        self.latest_forecasts_ = Column("forecast", "number").summarised(means)
+
     # Prediction.
+
+    def means(self, batch: Batch) -> Array:
+        parts = blocks(len(batch), _AT_ONCE) if self.fitted_.intake.spans and len(batch) else [slice(None)]
+        return np.concatenate([self.fitted_.forecast(batch.take(part)).distribution().mean() for part in parts])
 
     def _read(self, X: Any, coords: Any, time: Any, open_for: Any) -> Batch:
         check_is_fitted(self)
@@ -140,9 +156,7 @@ class Estimator(RegressorMixin, BaseEstimator):
             default.
         """
         with limit_threads(self.n_jobs):
-            batch = self._read(X, coords, time, open_for)
-            parts = blocks(len(batch), _AT_ONCE) if self.fitted_.intake.spans and len(batch) else [slice(None)]
-            return np.concatenate([self.fitted_.forecast(batch.take(part)).distribution().mean() for part in parts])
+            return self.means(self._read(X, coords, time, open_for))
 
     def predict_distribution(
         self, X: Any, coords: Any = None, *, time: Any = None, open_for: Any = None
@@ -217,7 +231,9 @@ class Estimator(RegressorMixin, BaseEstimator):
         options = {name: value for name, value in self.get_params(deep=False).items() if name in known}
         if not isinstance(options.get("random_state", 0), int | np.integer):
             options["random_state"] = None
-        return ModelFile(kind.__name__, options, self.fitted_.store(), self.file_columns_).to_bytes()
+        return ModelFile(
+            kind.__name__, options, self.fitted_.store(), self.file_columns_, self.latest_forecasts_
+        ).to_bytes()
 
     def save(self, path: PathArg) -> None:
         """Write the model to one file, atomically. `zoctn_gpb.load` reads it."""
@@ -244,7 +260,7 @@ def from_bytes(data: bytes, what: str) -> Estimator:
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{what} is not a valid model file ({error}). Save the model again.") from error
     model = kind(**with_positions(file.options, fitted.intake.schema.names)).adopt(fitted)
-    model.file_columns_ = file.columns
+    model.file_columns_, model.latest_forecasts_ = file.columns, file.forecasts
     return model
 
 

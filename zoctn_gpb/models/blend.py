@@ -127,14 +127,13 @@ class LGDBlend(Estimator):
             if self.period_features is not None and not options["period_effect"]:
                 raise InputError("period_features needs loans from several periods: give time= or three coords.")
             with collect_warnings():  # each part would repeat those
-                fitted, failures = self._blended(blend_parts.candidates(first, options), loans, first)
+                failures = self._blend(blend_parts.candidates(first, options), loans, first)
         for failure in failures:
             warn(failure, FitWarning)
-        return self.adopt(fitted)
+        return self
 
-    def _blended(
-        self, parts: dict[str, blend_parts.Part], loans: Loans, first: Prepared
-    ) -> tuple[FittedModel, list[str]]:
+    def _blend(self, parts: dict[str, blend_parts.Part], loans: Loans, first: Prepared) -> list[str]:
+        """Fit and adopt the blend. Gives a sentence for each part that failed."""
         data, seed, failures = first.task.data, first.task.seed, []
         folds = holdout.folds(data, seed, _ENOUGH_HELD_OUT)
         scored = [np.flatnonzero(held)[:: 1 + held.sum() // _MOST_SCORED] for held in folds]
@@ -164,7 +163,9 @@ class LGDBlend(Estimator):
                 if trial.weight:
                     kept[trial.name] = rehearsals[trial.name].finish()
                 bar.update()
-        return over_lengths(prepared, BlendModel(kept, trials, float(weights @ mean @ weights), len(weight))), failures
+        blend = BlendModel(kept, trials, float(weights @ mean @ weights), len(weight))
+        self.adopt(over_lengths(prepared, blend)).remember_forecasts(prepared)
+        return failures
 
     def adopt(self, fitted: FittedModel) -> Self:
         about = fitted.describe()

@@ -222,7 +222,7 @@ class LatentEstimator(Estimator):
 
     def _finish(self, prepared: Prepared, model: FittedModel) -> Self:
         with limit_threads(self.n_jobs):
-            self.adopt(over_lengths(prepared, model))
+            self.adopt(over_lengths(prepared, model)).remember_forecasts(prepared)
         run_off = core(model).fit.run_off
         for reason in dict.fromkeys(run_off.values()):
             names = listing((name for name, own in run_off.items() if own == reason), 6)

@@ -66,7 +66,7 @@ def from_version_1(content: dict[str, Any], options: dict[str, Any]) -> dict[str
     }
 
 
-def _with_tuples(record: dict[str, Any]) -> dict[str, Any]:
+def with_tuples(record: dict[str, Any]) -> dict[str, Any]:
     return {name: tuple(value) if isinstance(value, list) else value for name, value in record.items()}
 
 
@@ -81,7 +81,7 @@ def decode(stored: Stored) -> dict[str, Any]:
     """The fields of a `LatentModel`, by name."""
     content, arrays = stored.content, stored.arrays
     fit, gp, design, knots, schema = (content[key] for key in ("fit", "gp", "design", "knots", "schema"))
-    geometry = Geometry(**_with_tuples(content["geometry"]))
+    geometry = Geometry(**with_tuples(content["geometry"]))
     fit = fit | {name: np.array(fit[name]) for name in ("coef", "scale_coef")}
     record: BoostRecord | LinearRecord
     if design:
@@ -97,7 +97,7 @@ def decode(stored: Stored) -> dict[str, Any]:
         "periods": periods,
         "span_offsets": content.get("span_offsets") and np.array(content["span_offsets"]),
         "national": tuple(content.get("national", ())),
-        "schema": Schema(tuple(Column(**_with_tuples(own)) for own in schema["columns"]), schema["named"]),
+        "schema": Schema(tuple(Column(**with_tuples(own)) for own in schema["columns"]), schema["named"]),
         "geometry": geometry,
         "likelihood_name": content["likelihood"],
         "knots": knots and np.array(knots),

@@ -1,10 +1,11 @@
 """The model file: an estimator's name and options around its fitted model. `docs/formats.md` describes it."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from zoctn_gpb import __version__, _archive
+from zoctn_gpb.inputs.column import Column
 from zoctn_gpb.models import latent_storage
 from zoctn_gpb.models.contract import Stored
 from zoctn_gpb.models.records import FileColumns
@@ -18,6 +19,7 @@ class ModelFile:
     options: dict[str, Any]
     model: Stored
     columns: FileColumns | None
+    forecasts: Column | None
 
     def to_bytes(self) -> bytes:
         content = {
@@ -25,6 +27,7 @@ class ModelFile:
             "estimator": self.estimator,
             "options": self.options,
             "columns": self.columns and vars(self.columns),
+            "forecasts": self.forecasts and asdict(self.forecasts),
             "model": self.model.content,
         }
         return _archive.pack("model", VERSION, content, self.model.arrays)
@@ -39,7 +42,9 @@ class ModelFile:
                 latent_storage.from_version_1(content, content["options"]),
                 content["record"].get("columns"),
             )
-        return cls(content["estimator"], content["options"], Stored(model, arrays), columns and FileColumns(**columns))
+        forecasts = content.get("forecasts") and Column(**latent_storage.with_tuples(content["forecasts"]))
+        stored = Stored(model, arrays)
+        return cls(content["estimator"], content["options"], stored, columns and FileColumns(**columns), forecasts)
 
 
 def with_positions(options: Any, features: Collection[str]) -> Any:

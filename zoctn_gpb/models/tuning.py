@@ -1,22 +1,48 @@
-"""A boosted model's trials: other tree options, tried on the last training period."""
+"""A boosted model's trials: other tree options, tried on the latest training rows."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 
 from zoctn_gpb import scores
+from zoctn_gpb._typing import Array
 from zoctn_gpb.engines import choice, ensemble, holdout
 from zoctn_gpb.engines.boosting import Groundwork
 from zoctn_gpb.engines.ensemble import Size
-from zoctn_gpb.engines.task import Task
+from zoctn_gpb.engines.task import Data, Task
 from zoctn_gpb.models import tree_options
 from zoctn_gpb.models.boost import FractionalBoost
 from zoctn_gpb.models.preparation import Prepared
 
-_FEWEST_HELD_OUT, _FEWEST_LEFT = 5, 20  # rows, for the last period to be the one that validates
+_ENOUGH = 200  # informative rows, to tell trials apart by
+_STARTS, _PLENTY = (
+    np.arange(0.5, 0.91, 0.05),
+    1000,
+)  # shares of the rows at which to try a cut; rows to be left before it
+_FEWEST = 50  # below which no trial can replace the model as it was given
+
+
+def _held_out(data: Data, seed: int) -> Array:
+    """The last period, and those before it until there are enough rows. Failing that, a random fifth to third."""
+    n = len(data.y)
+    if data.time is not None:
+        for start in np.unique(np.r_[data.time.max(), np.quantile(data.time, _STARTS, method="higher")])[::-1]:
+            held = data.time >= start
+            if held.sum() <= max(n / 2, n - _PLENTY) and holdout.informative_rows(data.take(held)) >= _ENOUGH:
+                return held
+    return np.random.default_rng(seed).permutation(n) < np.clip(_ENOUGH, n // 5, max(n // 3, 1))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A trial at its best round. `losses` are those of the held-out rows."""
+
+    score: float
+    size: Size
+    losses: Array
 
 
 def _as_spatial(task: Task) -> Task:
@@ -31,16 +57,13 @@ class Trials:
     def __init__(self, model: FractionalBoost, prepared: Prepared, spatial: bool = False) -> None:
         self.model, self._prepared = model, prepared
         task = _as_spatial(prepared.task) if spatial else prepared.task
-        when = task.data.time
-        held = np.zeros(len(task.data.y), bool) if when is None else when == when.max()
-        if not _FEWEST_HELD_OUT <= held.sum() <= len(held) - _FEWEST_LEFT:
-            held = holdout.choose(task.data, task.seed)
+        held = _held_out(task.data, task.seed)
         self._held_out = task.data.take(held)
         self._groundwork = Groundwork(task.take(~held), self._held_out)
 
     def run(
         self, settings: dict[str, Any], metric: str, most: int, patience: int, go_on: Callable[[list[float]], bool]
-    ) -> tuple[list[float], Callable[[], tuple[float, Size]]]:
+    ) -> tuple[list[float], Callable[[], Outcome]]:
         """Each round's stopping score, and a function that gives the best round's `metric` and size."""
         candidate = clone(self.model).set_params(**settings)
         candidate.check_options()
@@ -55,7 +78,7 @@ class Trials:
         )
         (best,), history = ensemble.stop_early([(run, measure)], most, patience, go_on)
 
-        def assess() -> tuple[float, Size]:
+        def assess() -> Outcome:
             found = ensemble.assess(run, best)
             size = Size(best.number, ensemble.widening([found]))
             forecast = found.forecast(likelihood, size.widening)
@@ -63,6 +86,14 @@ class Trials:
                 values = (held.y - forecast.mean()) ** 2
             else:
                 values = getattr(scores, metric)(held.y, forecast)
-            return float(np.average(values, weights=held.weight)), size
+            return Outcome(float(np.average(values, weights=held.weight)), size, values)
 
         return history, assess
+
+    def is_clearly_better(self, outcome: Outcome, than: Outcome, rivals: int) -> bool:
+        """Whether it wins by more than the luckiest of so many equally good rivals would."""
+        share = self._held_out.weight / self._held_out.weight.sum()
+        gain = than.score - outcome.score
+        error = np.sqrt(share**2 @ (than.losses - outcome.losses - gain) ** 2)
+        enough = holdout.informative_rows(self._held_out) >= _FEWEST
+        return bool(enough and gain > error * np.sqrt(2 * np.log(max(rivals, 4))))

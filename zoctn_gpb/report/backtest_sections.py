@@ -4,63 +4,20 @@ import json
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from zoctn_gpb.backtesting.folds import coords_for
 from zoctn_gpb.backtesting.records import CLIMATOLOGY
 from zoctn_gpb.backtesting.result import BacktestResult, quiet_summary
+from zoctn_gpb.errors import collect_warnings
 from zoctn_gpb.models.catalogue import make_model
-from zoctn_gpb.report import model_sections, plots
+from zoctn_gpb.report import data_sections, model_sections, plots
 from zoctn_gpb.report.blocks import Block, Text, facts, picture, table
-from zoctn_gpb.report.finding import SCORE_NAMES, finding, ranking
+from zoctn_gpb.report.validator_sections import validators
+from zoctn_gpb.report.verdict_sections import SCORE_NAMES, outcome, ranking, verdict
 
 Tables = dict[str, pd.DataFrame]
 _MODEL, _PERIOD, _LOANS = {"model": ("Model", "")}, {"period": ("Period", "")}, {"loans": ("Loans", ",.0f")}
-
-
-def _data(result: BacktestResult) -> list[Block]:
-    book, setup, rule = result.book, result.manifest.roles, result.manifest.window
-    known, labels = ~np.isnan(book.y), pd.Series(book.period).map(book.calendar.label)
-    window = "all earlier periods" if rule.length is None else f"the {rule.length} period(s) before it"
-    gap = f", after a gap of {rule.gap}" if rule.gap else ""
-    unscored = "" if known.all() else f"{np.sum(~known):,} have no loss yet, and are not scored. "
-    protocol = (
-        "Only workouts that had ended before the test period began were trained on."
-        if setup.resolved
-        else "Every earlier default's loss was taken as known. Where workouts are slow, that flatters the scores."
-    )
-    blocks: list[Block] = [
-        Text(
-            f"There are {len(known):,} loans from {labels.min()} to {labels.max()}, with a mean {setup.target} of "
-            f"{np.nanmean(book.y):.1%}. "
-            f"{unscored}Each test period is forecast from {window}{gap}. {protocol}"
-        ),
-        Text(f"Features: {', '.join(setup.features)}."),
-        picture(
-            "Realised LGD",
-            "The two outer bars are the loans that lost nothing, and everything.",
-            lambda ax: plots.response_histogram(book.y[known], ax=ax),
-            2.8,
-        ),
-        picture(
-            "LGD over time",
-            "The line is each period's mean LGD, and the bars count its defaults.",
-            lambda ax: plots.lgd_by_period(book.y, labels, ax),
-            2.8,
-        ),
-    ]
-    if setup.coords:
-        caption = "Lighter places lost more. Larger dots hold more loans."
-        blocks.append(picture("Mean LGD by place", caption, lambda ax: plots.lgd_map(book.y, book.places, ax), 3.9))
-    if setup.resolved:
-        cohorts = result.cohorts
-        latest = cohorts.groupby("period").tail(1).set_index("period")
-        counts = cohorts.groupby("period")[["loans", "open"]].sum().assign(latest=latest["open"] / latest["loans"])
-        columns = _PERIOD | _LOANS | {"open": ("Still open", ",.0f"), "latest": ("Open in the latest cohort", ".0%")}
-        caption = "Earlier defaults at each cutoff. Slow workouts lose more, so the closed ones understate recent LGD."
-        blocks.append(table(counts, caption, columns))
-    return blocks
 
 
 def _scores(result: BacktestResult, score: str, ranked: list[str]) -> list[Block]:
@@ -85,8 +42,8 @@ def _scores(result: BacktestResult, score: str, ranked: list[str]) -> list[Block
             "ci_upper": ("to", "+.5f"),
         }
         caption = (
-            f"{SCORE_NAMES[score]} less that of {ranked[0]}. Periods, not loans, count as independent, "
-            "since a period's loans move together."
+            f"{SCORE_NAMES[score]} less that of {ranked[0]}. The interval allows for a period's loans moving "
+            "together, and for neighbouring periods being alike."
         )
         blocks.append(table(gaps, caption, columns | {"p_value": ("p", "p")}))
         for name in dict.fromkeys((score, "mse")):
@@ -156,9 +113,8 @@ def _portfolio(result: BacktestResult, best: str) -> list[Block]:
     if result.follows_periods(best) and result.config["portfolio_method"] != "independent":
         method = "The bands come from the model's period effect, with the uncertainty of its own parameters."
         own = own.drop(columns="shock_errors")
-    amount = ",.0f" if own["realised"].max() >= 1000 else ".4g"
     losses = {"realised": "Realised", "mean": "Forecast", "q01": "1%", "q99": "99% (VaR)", "es99": "Shortfall (99%)"}
-    scores = {"portfolio_mae": ("Mean absolute error", amount), "quantile_loss": ("0.99-quantile loss", amount)}
+    scores = {"portfolio_mae": ("Mean absolute error", "amount"), "quantile_loss": ("0.99-quantile loss", "amount")}
     scores |= {
         "outside_band": ("Outside the band", ".0f"),
         "breaches": ("Above 99%", ".0f"),
@@ -175,44 +131,13 @@ def _portfolio(result: BacktestResult, best: str) -> list[Block]:
         table(
             own,
             f"Losses under {best}.",
-            _PERIOD | {k: (v, amount) for k, v in losses.items()} | {"shock_errors": ("Earlier errors", ".0f")},
+            _PERIOD | {k: (v, "amount") for k, v in losses.items()} | {"shock_errors": ("Earlier errors", ".0f")},
         ),
         table(
             quiet_summary(result).dropna(subset="breaches"),
             "All models. A small p means more breaches of the 99% quantile than chance allows.",
             _MODEL | scores,
         ),
-    ]
-
-
-def _validators(best: str, tables: Tables) -> list[Block]:
-    columns = (
-        {"segment": ("Predicted LGD", "")}
-        | _LOANS
-        | {"predicted": ("Predicted", ".1%"), "realised": ("Realised", ".1%")}
-    )
-    columns |= {"t": ("t", ".2f"), "p_value": ("p", "p"), "p_simulated": ("Simulated p", "p")}
-    measures, auc = tables["loss_measures"].iloc[0], tables["generalised_auc"].iloc[0]
-    values = {
-        "Generalised AUC (0.5 is no ranking power)": f"{auc['gauc']:.3f}, standard error {auc['std_error']:.3f}",
-        "Loss capture ratio (1 is a perfect ranking)": f"{measures['loss_capture_ratio']:.3f}",
-        "Loss shortfall (positive is underestimation)": f"{measures['loss_shortfall']:.1%}",
-        "RMSE, R squared, correlation": f"{measures['rmse']:.3f}, {measures['r_squared']:.3f}, "
-        f"{measures['correlation']:.3f}",
-    }
-    return [
-        Text(
-            f"These test {best} on the defaults of all test periods together. "
-            "The ECB's own sample is the workouts closed in a year."
-        ),
-        table(
-            tables["ecb_backtest"],
-            "The ECB's back-test. A small p means that LGD was underestimated. "
-            "The t-test takes loans to be independent; "
-            "the simulated p allows for their moving together. A dash is an empty segment.",
-            columns,
-        ),
-        facts(values, "Ranking power and accuracy. Capture and shortfall are weighted by exposure where there is one."),
     ]
 
 
@@ -288,22 +213,36 @@ def _reproduce(result: BacktestResult) -> list[Block]:
     return [facts({name: value for name, value in values.items() if value})]
 
 
+def _inside(result: BacktestResult, ranked: list[str], max_rows: int) -> dict[str, list[Block]]:
+    """The sections about the best model that is ours, as it was fitted for the last period."""
+    models = {name: result.model(name) for name in ranked if name in result.kept_models}
+    last, found = result.book.loans(result.book.testing(result.manifest.periods[-1])), {}
+    for name, model in list(models.items())[:1]:
+        coords, whose = coords_for(model, last), f"{name} in {result.periods[-1]}"
+        found["Drivers"] = model_sections.drivers(model, last.X, coords, last.time, max_rows, whose)[1]
+        found["Open workouts"] = model_sections.workouts(model, last.X, coords, last.time)
+    for heading, section in (
+        ("Period effect", model_sections.periods),
+        ("Parts of the blend", model_sections.parts),
+        ("Maps", partial(model_sections.maps, ahead=last.time[0])),
+    ):
+        for name, model in models.items():
+            if blocks := section(model):
+                found[heading] = [Text(f"Of {name}, as fitted to forecast {result.periods[-1]}."), *blocks]
+                break
+    return found | {"Open workouts": [*data_sections.cohorts(result), *found.get("Open workouts", [])]}
+
+
 def sections(result: BacktestResult, max_rows: int) -> dict[str, list[Block]]:
-    (score, ranked), book = ranking(result), result.book
-    tables = result.validation(ranked[0]) if ranked else {}
-    found = {"Finding": finding(result, tables), "Data": _data(result), "Scores": _scores(result, score, ranked)}
+    score, ranked = ranking(result)
+    found = {"Verdict": verdict(result, score, ranked)}
+    found["Forecast and outcome"] = outcome(result, ranked[0]) if ranked else []
+    found |= {"Scores": _scores(result, score, ranked), "Data": data_sections.data(result)}
     if ranked:
-        best = ranked[0]
+        best, sample = ranked[0], f"{ranked[0]} on the defaults of all test periods together"
+        with collect_warnings():  # the verdict has said which periods are immature
+            tables = result.validation(best)
         found |= {"Calibration": _calibration(result, best, tables), "Portfolio loss": _portfolio(result, best)}
-        found["Validators' tests"] = _validators(best, tables)
-        models = {name: result.model(name) for name in ranked if name in result.kept_models}
-        last = book.loans(book.testing(result.manifest.periods[-1]))
-        for name, model in list(models.items())[:1]:
-            coords, whose = coords_for(model, last), f"{name} in {result.periods[-1]}"
-            found["Drivers"] = model_sections.drivers(model, last.X, coords, last.time, max_rows, whose)[1]
-            found["Period effect"] = model_sections.periods(model)
-        for name, model in [(name, model) for name, model in models.items() if model.fitted_.describe().gp][:1]:
-            intro = Text(f"The Gaussian process of {name}, as fitted to forecast {result.periods[-1]}.")
-            found["Maps"] = [intro, *model_sections.maps(model, last.time[0])]
-        found["Stability"] = _stability(result, best)
+        found["Validators' tests"] = validators(tables, sample)
+        found |= _inside(result, ranked, max_rows) | {"Stability": _stability(result, best)}
     return found | {"Warnings and failed folds": _trouble(result), "To reproduce": _reproduce(result)}

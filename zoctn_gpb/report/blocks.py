@@ -27,6 +27,7 @@ class Table:
     header: list[str]
     rows: list[list[str]]
     numeric: list[bool]
+    statuses: bool = False  # whether its second column holds those of checks
 
 
 @dataclass(frozen=True)
@@ -40,20 +41,36 @@ class Picture:
 Block = Text | Table | Picture
 
 
+def amount(value: float) -> str:
+    """To three digits: 441 m."""
+    rounded = float(f"{value:.3g}")
+    for size, name in ((1e12, "tn"), (1e9, "bn"), (1e6, "m"), (1e3, "k")):
+        if abs(rounded) >= size:
+            return f"{f'{rounded / size:#.3g}'.rstrip('.')} {name}"
+    return f"{rounded:.3g}"
+
+
 def _cell(value: Any, form: str) -> str:
     if pd.api.types.is_scalar(value) and pd.isna(value):
         return "\N{EN DASH}"
+    if form == "amount":
+        return amount(value)
     if form == "p":
         return "<0.001" if value < 0.001 else f"{value:.3f}"
     return format(value, form) if isinstance(value, numbers.Real) and not isinstance(value, bool) else str(value)
 
 
 def table(frame: pd.DataFrame, caption: str, columns: Mapping[str, tuple[str, str]]) -> Table:
-    """`columns` gives each column's heading and format: "" for text, "p" for a p-value. Empty columns are left out."""
+    """`columns` gives each column's heading and format: also "" for text, "p" and "amount". Empty ones are left out."""
     frame = frame.reset_index()
     present = [name for name in columns if name in frame and (frame[name].notna() & (frame[name] != "")).any()]
     rows = [[_cell(row[name], columns[name][1]) for name in present] for row in frame.to_dict("records")]
     return Table(caption, [columns[name][0] for name in present], rows, [bool(columns[name][1]) for name in present])
+
+
+def checks(verdict: pd.DataFrame, caption: str) -> Table:
+    rows = [[str(name), row["status"], row["sentence"]] for name, row in verdict.iterrows()]
+    return Table(caption, ["Check", "Status", "Finding"], rows, [False] * 3, statuses=True)
 
 
 def facts(values: Mapping[str, Any], caption: str = "") -> Table:

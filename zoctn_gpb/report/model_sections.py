@@ -1,4 +1,4 @@
-"""The sections about one fitted model: its drivers and its maps."""
+"""The sections about one fitted model: its drivers, its periods, its parts and its maps."""
 
 from typing import Any
 
@@ -33,7 +33,7 @@ def drivers(model: Estimator, X: Any, coords: Any, time: Any, max_rows: int, who
     """A sentence that names the main drivers, and the section."""
     description = model.fitted_.describe()
     with collect_warnings():
-        explanation = explain(model, X, coords, time=time, units=description.units[0], max_rows=max_rows)
+        explanation = explain(model, X, coords, time=time, units="lgd", max_rows=max_rows)
         sizes, forecast = importance(explanation), model.predict_distribution(X, coords, time=time)[explanation.rows]
     main = [name for name in sizes.index if name in model.fitted_.intake.schema.names][:6]
     loan = int(np.argsort(forecast.mean())[int(0.9 * len(forecast))])
@@ -48,13 +48,13 @@ def drivers(model: Estimator, X: Any, coords: Any, time: Any, max_rows: int, who
 
     shown, rows = sizes[:12], -(-len(main) // 3)
     ranked = strongest_partners(explanation).join(shown.rename("size"), how="right").rename_axis("feature")
+    ranked["strength"] *= 100
     ranked.loc[ranked["strength"] < 0.1 * ranked["size"], ["partner", "strength"]] = None
     some = f"a random {max_rows:,} of " if len(X) > max_rows else ""
-    scale = "the latent scale" if explanation.units == "latent" else "the scale of LGD"
     blocks: list[Block] = [
         Text(
-            f"These are exact SHAP values of {whose}, for {some}{len(X):,} loans. They are on {scale}, on which "
-            "higher means more loss, and they describe the model, not causes."
+            f"These are SHAP values of {whose}, for {some}{len(X):,} loans. They are in LGD points, add up to each "
+            "loan's forecast, and describe the model, not causes."
         ),
         picture(
             "What moves the forecast",
@@ -77,9 +77,9 @@ def drivers(model: Estimator, X: Any, coords: Any, time: Any, max_rows: int, who
             "Mean absolute SHAP value, and the feature that each interacts with most, where any does.",
             {
                 "feature": ("Feature", ""),
-                "size": ("Mean |SHAP|", ".4f"),
+                "size": ("Mean |SHAP| (points)", ".2f"),
                 "partner": ("Partner", ""),
-                "strength": ("Its effect (sd)", ".4f"),
+                "strength": ("Its effect (sd)", ".2f"),
             },
         ),
         picture(
@@ -116,6 +116,27 @@ def periods(model: Estimator) -> list[Block]:
         columns |= {"probability": ("Chance that it matters", ".0%")}
         blocks.append(table(model.series_effects(), "The series' effects on the latent scale.", columns))
     return blocks
+
+
+def parts(model: Estimator) -> list[Block]:
+    if (found := model.fitted_.describe().parts) is None:
+        return []
+    columns = {"part": ("Part", ""), "weight": ("Weight", ".0%"), "held_out_crps": ("Held-out CRPS", ".4f")}
+    caption = "The models that were tried. The weights give the mixture its best CRPS on held-out loans."
+    return [table(found.sort_values("weight", ascending=False), caption, columns)]
+
+
+def workouts(model: Estimator, X: Any, coords: Any, time: Any) -> list[Block]:
+    if model.fitted_.intake.spans is None:
+        return []
+
+    def draw(ax: Any) -> None:
+        with collect_warnings():
+            plots.lgd_by_months_open(model, X, coords, time=time, ax=ax)
+
+    return [
+        picture("LGD by months in default", "What a loan is expected to lose if it is open for so long.", draw, 2.8)
+    ]
 
 
 def maps(model: Estimator, ahead: float | None = None) -> list[Block]:

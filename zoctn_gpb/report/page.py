@@ -17,7 +17,7 @@ def write_report(
     description: str = "",
     max_rows: int = 2000,
 ) -> None:
-    """Write the report of a backtest's result, or the SHAP report of a fitted model on the loans `X`.
+    """Write the report of a backtest's result, a calibration or a monitoring; or of a fitted model on the loans `X`.
 
     `description` is a line about the data for the top of the page. SHAP values are of at most `max_rows` loans.
     """
@@ -25,13 +25,19 @@ def write_report(
 
     from zoctn_gpb.backtesting.result import BacktestResult
     from zoctn_gpb.models.base import fitted_model
-    from zoctn_gpb.report import backtest_sections, model_sections
+    from zoctn_gpb.regulatory.calibrated import Calibration
+    from zoctn_gpb.regulatory.monitoring import Monitoring
+    from zoctn_gpb.report import backtest_sections, model_sections, regulatory_sections
     from zoctn_gpb.report.blocks import Text, facts
 
     _files.check_outputs([path])
     if isinstance(subject, BacktestResult):
         title, sections = "LGD backtest", backtest_sections.sections(subject, max_rows)
         description = description or subject.config["description"]
+    elif isinstance(subject, Calibration):
+        title, sections = "LGD calibration", regulatory_sections.calibration(subject)
+    elif isinstance(subject, Monitoring):
+        title, sections = "LGD monitoring", regulatory_sections.monitoring(subject)
     else:
         intake = fitted_model(subject).intake
         if X is None:
@@ -49,6 +55,8 @@ def write_report(
         sections |= {
             "Drivers": drivers,
             "Period effect": model_sections.periods(subject),
+            "Open workouts": model_sections.workouts(subject, X, coords, time),
+            "Parts of the blend": model_sections.parts(subject),
             "Maps": model_sections.maps(subject),
         }
         sections["To reproduce"] = [facts({"Model": repr(subject), "Features": ", ".join(intake.schema.names)})]

@@ -1,1 +1,1 @@
-"""Judging forecasts: the validators' `measures` of one model, and the `scoreboard` that compares several."""
+"""Judging forecasts: the validators' `measures`, the `scoreboard` of several models, and the `verdict` on one."""

@@ -2,7 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import bdtrc, stdtr, stdtrit
+from scipy.special import bdtrc
+
+from zoctn_gpb.validation import noise
 
 SCORES = ["mse", "log_score", "crps"]
 
@@ -24,23 +26,16 @@ def overall(rows: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([table[SCORES], spread, periods, table["n_loans"]], axis=1)
 
 
-def difference(by_period: pd.DataFrame, model: str, baseline: str, score: str, level: float) -> dict[str, float]:
-    """One model's mean score less another's, on the periods that both have.
-
-    Loans of one period share its shock, so the periods are the independent units: the standard error is the
-    jackknife over them, with Student's t on their effective number less one.
-    """
+def difference(
+    by_period: pd.DataFrame, model: str, baseline: str, score: str, level: float, years: pd.Series
+) -> dict[str, float]:
+    """One model's mean score less another's, on the periods that both have. `years` has each period's time."""
     gaps = (by_period.loc[model, score] - by_period.loc[baseline, score]).dropna()
-    weight, count = by_period.loc[model, "weight"][gaps.index].to_numpy(), len(gaps)
-    mean, error, df = np.average(gaps, weights=weight) if count else np.nan, np.nan, 1.0
-    if count > 1:
-        without = (mean * weight.sum() - gaps.to_numpy() * weight) / (weight.sum() - weight)
-        error = np.sqrt((count - 1) * np.mean((without - mean) ** 2))
-        df = max(weight.sum() ** 2 / (weight @ weight) - 1, 1.0)
-    reach = stdtrit(df, 0.5 + level / 2) * error
-    p_value = 2 * stdtr(df, -abs(mean) / error) if error > 0 else np.nan
-    interval = {"ci_lower": mean - reach, "ci_upper": mean + reach}
-    return {"difference": mean, "std_error": error, **interval, "p_value": p_value, "n_periods": count}
+    weight = by_period.loc[model, "weight"].loc[gaps.index].to_numpy()
+    found = noise.as_it_seems(gaps.to_numpy(), weight, years.loc[list(gaps.index)].to_numpy())
+    interval = {"ci_lower": found.mean - found.reach(level), "ci_upper": found.mean + found.reach(level)}
+    estimate = {"difference": found.mean, "std_error": found.std_error}
+    return estimate | interval | {"p_value": found.p_value, "n_periods": len(gaps)}
 
 
 def portfolio_scores(portfolio: pd.DataFrame) -> pd.DataFrame:

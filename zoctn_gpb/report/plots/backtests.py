@@ -10,7 +10,7 @@ from matplotlib.ticker import EngFormatter
 from zoctn_gpb._typing import Array
 from zoctn_gpb.backtesting.result import BacktestResult, quiet_summary
 from zoctn_gpb.errors import InputError, check_choice
-from zoctn_gpb.report.plots.style import GREY, axes, label_periods, legend, looks, text
+from zoctn_gpb.report.plots.style import BLUE, GREY, axes, label_periods, legend, looks, text
 
 _SCORES = {
     "crps": "CRPS (share of exposure)",
@@ -123,5 +123,17 @@ def portfolio_bands(result: BacktestResult, model: str, relative: bool = True, a
     ax.hlines(rows["mean"], at - 0.275, at + 0.275, color=GREY, label="Forecast mean")
     ax.plot(at, rows["realised"], "o", color="black", markersize=5, label="Realised")
     ax.use_sticky_edges = False
+    _label(ax, result)
+    return legend(ax)
+
+
+def forecast_by_period(result: BacktestResult, model: str, ax: Any) -> Any:
+    """Mean forecast and realised LGD of the scored loans."""
+    rows = result.predictions[result.predictions["model"] == model].dropna(subset="y")
+    means = rows.groupby("period")[["mean", "y"]].mean().reindex(result.periods)
+    ax = axes(ax, "Test period", "Mean LGD", percent="y")
+    ax.plot(means["mean"].to_numpy(), ".-", color=BLUE, label="Forecast")
+    ax.plot(means["y"].to_numpy(), "o", color="black", markersize=5, label="Realised")
+    ax.set_ylim(0, 1.2 * max(means.max(axis=None), 0.01))
     _label(ax, result)
     return legend(ax)
