@@ -1,4 +1,4 @@
-"""The custom engine's speed, memory and accuracy: python benchmarks/engine.py [speed accuracy scaling direct]"""
+"""The custom engine's speed, memory and accuracy: python benchmarks/engine.py [speed defaults accuracy scaling direct]"""
 
 import os
 import tempfile
@@ -60,6 +60,25 @@ def speed():
         "a million rows: log score, PIT, CRPS",
         ", ".join(f"{timed(s, y, million)[0]:.2f} s" for s in (log_score, pit, crps)),
     )
+
+
+def defaults():
+    """The default settings, at the sizes that people have."""
+    warm_up()
+    train = split()[0]
+    own, peer = fastest(lambda: ZOCTNGPBoost().fit(*train[:3]), 2), fastest(lambda: plain(*train), 2)
+    show("paper size, default settings / LightGBM with 300 trees", f"{own:.1f} s / {peer:.1f} s = {own / peer:.2f}")
+    book = simulate_book(20_000)
+    X, y, small = numeric(book), book["lgd"], {"num_leaves": 16, "verbosity": -1}
+    own = fastest(lambda: ZOCTNGPBoost().fit(X, y, book[WHERE]))
+    peer = fastest(lambda: lightgbm.train(small, lightgbm.Dataset(X, y), 150))
+    show(
+        "20,000 loans, default / LightGBM with 150 trees of 16 leaves", f"{own:.1f} s / {peer:.2f} s = {own / peer:.1f}"
+    )
+    book = simulate_book(3000)
+    job = numeric(book), book["lgd"], book[WHERE[1:]]
+    auto, custom = (fastest(lambda e=engine: ZOCTNGPBoost(engine=e).fit(*job), 2) for engine in ("auto", "custom"))
+    show("3,000 loans, a spatial GP: auto / custom", f"{auto:.1f} s / {custom:.1f} s = {auto / custom:.1f}")
 
 
 def accuracy():
@@ -183,4 +202,4 @@ def direct(seconds=480, rounds=3):
 
 
 if __name__ == "__main__":
-    run(speed, accuracy, scaling, direct)
+    run(speed, defaults, accuracy, scaling, direct)

@@ -6,17 +6,18 @@ import books
 import numpy as np
 import pandas as pd
 from common import WHERE, on_all_cores, run, show, timed, warm_up
-from scipy.special import ndtr
+from scipy import special
 
 from zoctn_gpb import ZOCTN, make_model, scores
 from zoctn_gpb.data import FEATURES, simulate_book
 
-YEARS, SEEDS = 8, 3
+YEARS, SEEDS = 8, 2
 MODELS = {
     "boost_spatiotemporal": ("boost_spatiotemporal", {}),
     "the same, period effect": ("boost_spatiotemporal", {"period_effect": True}),
     "boost": ("boost", {}),
     "linear_spatiotemporal": ("linear_spatiotemporal", {}),
+    "linear, period effect": ("linear", {"period_effect": True}),
 }
 
 
@@ -28,7 +29,7 @@ def _linked(link, seed, n=12_000):
     mu = 0.4 + 0.1 * X["u"] + 0.06 * np.tanh(2 * X["v"]) + 0.08 * np.sin(place[:, 0] / 3)
     months, cured = 18 * np.exp(0.2 * X["w"] + 0.6 * rng.standard_normal(n)), np.zeros(n, bool)
     if link in ("rising", "slower in a crisis"):
-        cured = rng.random(n) < ndtr(-0.7 - 0.4 * X["u"])
+        cured = rng.random(n) < special.ndtr(-0.7 - 0.4 * X["u"])
         crisis = 0.4 * (when > YEARS - 4) * (link != "rising")
         months = 26 * np.exp(0.15 * X["w"] + crisis + 0.35 * rng.standard_normal(n))
         mu, months = mu + 0.25 * np.log(months / 26), np.where(cured, rng.lognormal(np.log(4), 0.5, n), months)

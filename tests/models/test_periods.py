@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from zoctn_gpb import ZOCTN, explain, make_model, scenario_losses, simulate_portfolio
-from zoctn_gpb.errors import DataWarning, InputError
+from zoctn_gpb.errors import DataWarning, FitWarning, InputError
 
 YEARS, SLOPE = 16, 0.05
 
@@ -85,3 +85,12 @@ def test_the_papers_model_warns_of_a_national_stress():
         scenario_losses(model, new, ones, ahead, scenarios={"bad": {"jobless": 6.5}})
     with pytest.raises(InputError, match="time"):
         make_model("linear", period_effect=True).fit(X, y)
+
+
+def test_a_level_with_only_cures_does_not_blur_the_periods():
+    cured = np.arange(len(y)) % 5 == 0
+    loans, losses = X.assign(kind=np.where(cured, "a cure", "a sale")), np.where(cured, 0, y)
+    with pytest.warns(FitWarning, match="ran off"):
+        model = make_model("linear", period_effect=True).fit(loans, losses, time=coords[:, 0])
+    assert model.predict(loans, time=coords[:, 0]).mean() == pytest.approx(losses.mean(), abs=0.005)
+    assert model.period_levels().eval("upper - lower").max() < 0.1

@@ -89,6 +89,10 @@ class Levels:
 
     def _information(self, local: Local) -> Information:
         n, weight = len(self.times), local.curvature * self._trust
+        # Linear terms are centred where the information lies. Otherwise one that is barely known, such as that of a
+        # level with only cures, would pass its uncertainty on to every period.
+        linear = self._dense[:, self._series.shape[1] :]
+        linear -= np.average(linear, axis=0, weights=weight) if linear.size else 0.0
         weighted = self._dense * weight[:, None]
         crossed = np.reshape([self._by_period(column) for column in weighted.T], (-1, n))
         matrix = np.block([[np.diag(self._by_period(weight)), crossed.T], [crossed, weighted.T @ self._dense]])
