@@ -6,7 +6,7 @@ demo: .venv/ready
 	.venv/bin/zoctn-gpb demo
 
 test: .venv-test/ready
-	.venv-test/bin/pytest -q -n 2
+	.venv-test/bin/pytest -q -n 2 --dist worksteal
 
 # The tests at the lowest version of each dependency that pyproject.toml allows.
 test-oldest: .venv-test/ready

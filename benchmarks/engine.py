@@ -1,4 +1,4 @@
-"""The custom engine's speed, memory and accuracy: python benchmarks/engine.py [speed defaults accuracy scaling direct]"""
+"""The custom engine's speed, memory and accuracy. Its parts: speed defaults accuracy scaling direct."""
 
 import os
 import tempfile

@@ -6,11 +6,14 @@ import tempfile
 from pathlib import Path
 
 import duckdb
+import numpy as np
+import pandas as pd
 from common import WHERE, apart, fastest, run, show, timed
 
 from zoctn_gpb import ZOCTNGPBoost, _files
 from zoctn_gpb.cli import main
 from zoctn_gpb.data import FEATURES, simulate_book
+from zoctn_gpb.regulatory import realised_lgd
 
 LOANS, MONTHS = 1_000_000, 50  # in one quarter, which is the hardest case for memory
 
@@ -84,6 +87,22 @@ def predict():
     show("predict on 5,000,000 rows of CSV", f"{seconds:.0f} s, {memory:.2f} GB", "2 GB")
 
 
+def _discounting():
+    rng, n, count = np.random.default_rng(0), 500_000, 10_000_000
+    ids = pd.Series(np.char.add("L", np.arange(n).astype(str)))
+    begins = np.datetime64("2005-01-01") + rng.integers(5000, size=n)
+    defaults = pd.DataFrame({"loan_id": ids, "default_date": begins, "balance": 100.0, "end_date": begins + 900})
+    loan, kinds = rng.integers(n, size=count), pd.Series(["recovery", "recovery", "cost", "drawing"])
+    flows = pd.DataFrame({"loan_id": ids.array.take(loan), "date": begins[loan] + rng.integers(900, size=count)})
+    flows = flows.assign(amount=rng.exponential(3, count), kind=kinds.array.take(rng.integers(4, size=count)))
+    return timed(realised_lgd, defaults.assign(ending="closed"), flows, rate=0.01)[0]
+
+
+def cash_flows():
+    seconds, memory = apart(_discounting)
+    show("realised_lgd on ten million flows, with their making", f"{seconds:.0f} s, {memory:.2f} GB")
+
+
 def start():
     own, bare = (
         fastest(lambda w=w: subprocess.run([sys.executable, *w], capture_output=True))
@@ -93,4 +112,4 @@ def start():
 
 
 if __name__ == "__main__":
-    run(freddie, predict, start)
+    run(freddie, predict, cash_flows, start)

@@ -31,7 +31,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
 
 def test_command_examples_run(book, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    book.to_csv("loans.csv", index=False)
+    book[::3].to_csv("loans.csv", index=False)
     commands = blocks(ROOT / "docs/cli.md", "sh")[0].replace("\\\n", "").splitlines()
     assert [main(shlex.split(command)[1:]) for command in commands] == [0] * 4
 

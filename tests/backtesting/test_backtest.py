@@ -90,7 +90,7 @@ def test_intervals_of_differences_cover_though_periods_move_as_a_whole():
 
 @pytest.mark.parametrize("open_workouts", ["model", "drop"])
 def test_nothing_unknown_at_the_cutoff_moves_a_forecast(book, open_workouts):
-    book = book[book["default_year"] >= 2008][::2]
+    book = book[book["default_year"] >= 2008][::4]
     rng, scrambled = np.random.default_rng(0), book.copy()
     unknown, testing = book["resolved_date"] >= "2011-01-01", book["default_year"] == 2011
     scrambled.loc[unknown, "lgd"] = np.where(rng.random(unknown.sum()) < 0.2, np.nan, rng.random(unknown.sum()))

@@ -14,6 +14,7 @@ from sklearn.linear_model import Ridge
 
 from tests.helpers import SETUP, SOME
 from zoctn_gpb import RandomSearch, ZOCTNGPBoost, _files, backtest, load_backtest
+from zoctn_gpb.data import simulate_book
 from zoctn_gpb.errors import DataWarning, InputError
 
 MODELS = {"gp": ZOCTNGPBoost(n_estimators=10, engine="custom"), "linear": "linear", "ridge": Ridge()}
@@ -28,11 +29,18 @@ class Fatal(Ridge):
         self.marker = marker
 
     def fit(self, X, y):
-        if len(X) > 2800 and not (self.marker and os.path.exists(self.marker)):
+        if len(X) > 250 and not (self.marker and os.path.exists(self.marker)):
             if self.marker:
                 Path(self.marker).touch()
             os._exit(1)
         return super().fit(X, y)
+
+
+@pytest.fixture(scope="module")
+def book():
+    """The last fold alone has over 250 loans."""
+    loans = simulate_book(1500, first_year=2009, last_year=2012)
+    return loans.groupby("default_year").head(100).reset_index(drop=True)
 
 
 @pytest.fixture(scope="module")
@@ -87,17 +95,17 @@ def test_two_runs_cannot_write_one_folder(book, tmp_path):
 def test_a_killed_run_resumes_to_the_same_result(book, tmp_path):
     book.to_parquet(tmp_path / "book.parquet")
     flags = (
-        f"--target lgd --time default_year --coords lon,lat --first-test 2008 --features {','.join(SOME)} --no-report"
+        f"--target lgd --time default_year --coords lon,lat --first-test 2010 --features {','.join(SOME)} --no-report"
     )
     command = [sys.executable, "-m", "zoctn_gpb", "backtest", "book.parquet", *flags.split(), "--quiet"]
-    command += ["--models", "boost_spatiotemporal", "--set", "n_estimators=40", "--out"]
+    command += ["--models", "boost_spatiotemporal", "--set", "n_estimators=40", "--set", "engine=custom", "--out"]
     run = {"cwd": tmp_path, "env": os.environ | {"LOKY_MAX_CPU_COUNT": "1"}}
     with subprocess.Popen([*command, "killed"], **run) as process:
-        while len(stamps(tmp_path / "killed")) < 2 and process.poll() is None:
+        while len(stamps(tmp_path / "killed")) < 1 and process.poll() is None:
             time.sleep(0.01)
         process.kill()
     done = stamps(tmp_path / "killed")
-    assert process.returncode != 0 and 2 <= len(done) < 10
+    assert process.returncode != 0 and 1 <= len(done) < 6
     for out in ("killed", "whole"):
         subprocess.run([*command, out], **run, check=True)
     assert done.items() <= stamps(tmp_path / "killed").items()

@@ -158,7 +158,7 @@ def test_it_is_backtested_and_reported(book, tmp_path):
     assert result.portfolio["shock_errors"][0] == 1
     page = (tmp_path / "report.html").read_text()
     assert all(
-        text in page for text in ("The best model is mixture", "Portfolio loss of mixture", "scale of LGD", "GP mean")
+        text in page for text in ("The best model is mixture", "Portfolio loss of mixture", "LGD points", "GP mean")
     )
 
 

@@ -21,6 +21,7 @@ from zoctn_gpb import (
 )
 from zoctn_gpb.distributions import LIKELIHOODS
 from zoctn_gpb.errors import DataWarning, InputError
+from zoctn_gpb.regulatory import load_calibration
 
 STORED = Path(__file__).parents[1] / "stored"
 X, y, coords, _ = field_data(600, sites=12, periods=3)
@@ -85,6 +86,9 @@ def test_files_of_every_format_version_load_unchanged(folder):
     for name, values in expected["models"].items():
         forecast = load(folder / name).predict_distribution(loans, loans[["default_year", "lon", "lat"]])
         np.testing.assert_allclose([forecast.mean(), forecast.ppf(0.9)], values, rtol=1e-9)
+    if "calibrated" in expected:
+        found = load_calibration(folder / "calibration.zoctn").predict(loans)
+        np.testing.assert_array_equal(found["calibrated_lgd"], expected["calibrated"])
     result = load_backtest(folder / "backtest")
     assert result.failures.empty and len(result.trials) and result.model("gp").gp_ == "spatiotemporal"
     np.testing.assert_allclose(result.predictions["mean"], expected["mean"], rtol=1e-12)

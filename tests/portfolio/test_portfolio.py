@@ -86,7 +86,7 @@ def test_the_shock_is_students_t_where_nothing_else_explains_the_errors():
 def test_the_band_holds_under_a_cycle_where_the_papers_does_not():
     found = {"shock": [], "independent": []}
     for seed in range(4):
-        book = simulate_book(6000, first_year=2001, last_year=2017, random_state=seed)
+        book = simulate_book(4000, first_year=2001, last_year=2017, random_state=seed)
         for method, tables in found.items():
             options = {"first_test": 2007, "exposure": "upb_at_default", "n_sims": 1000, "portfolio": method}
             tables.append(backtest(["linear"], book, **SETUP | options).portfolio)

@@ -25,6 +25,7 @@ NASTY = ["<script>alert(1)</script>", 'it\'s "$x_{$" \\', "_貸款 Жук"]
 @pytest.fixture(scope="module")
 def folder(book, tmp_path_factory):
     labels = dict(zip("IPS", NASTY))
+    book = book[book["default_year"] >= 2008][::2]
     data = book.rename(columns={"original_upb": NASTY[0], "n_months": NASTY[1]}).assign(
         **{NASTY[2]: book["occupancy"].map(labels)}
     )

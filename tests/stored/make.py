@@ -9,6 +9,7 @@ from pathlib import Path
 
 from zoctn_gpb import RandomSearch, backtest, make_model
 from zoctn_gpb.data import simulate_book
+from zoctn_gpb.regulatory import calibrate
 
 if __name__ == "__main__":
     folder = Path(__file__).parent / sys.argv[1]
@@ -23,11 +24,20 @@ if __name__ == "__main__":
         "linear.zoctn": make_model("linear", scale="covariates"),
         "gamma.zoctn": make_model("linear_censored_gamma_spatial"),
     }
+    models |= {
+        "hurdle.zoctn": make_model("boost_hurdle", n_estimators=5, period_effect=True),
+        "blend.zoctn": make_model("blend"),
+    }
+    months, is_open = (book["resolved_date"] - book["default_date"]).dt.days / 30.4, book.index % 7 == 0
     expected = {"models": {}}
     for name, model in models.items():
-        forecast = model.fit(book[features], book["lgd"], book[where]).predict_distribution(loans, loans[where])
+        y, more = (book["lgd"].mask(is_open), {"workout": months}) if name == "hurdle.zoctn" else (book["lgd"], {})
+        forecast = model.fit(book[features], y, book[where], **more).predict_distribution(loans, loans[where])
         expected["models"][name] = [forecast.mean().tolist(), forecast.ppf(0.9).tolist()]
         model.save(folder / name)
+    calibration = calibrate(models["linear.zoctn"], book, pools=2)
+    calibration.save(folder / "calibration.zoctn")
+    expected["calibrated"] = calibration.predict(loans)["calibrated_lgd"].tolist()
     setup = {"target": "lgd", "time": "default_year", "coords": where[1:], "features": features, "first_test": 2010}
     options = {"exposure": "upb_at_default", "resolved": "resolved_date", "n_sims": 100, "search": RandomSearch(2)}
     model = make_model("boost_spatiotemporal", n_estimators=5, engine="custom")

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import Ridge
 
 from zoctn_gpb import ZOCTN, backtest
@@ -41,7 +42,7 @@ def test_a_right_model_passes_all_that_can_be_told():
         ("segments", {"shift": 0.1 * (BOOK["kind"] == "rare")}),
         ("spread", {"sigma": np.where(later, 0.3, 0.15)}),
         ("boundaries", {"sigma": np.where(later, 0.4, 0.15)}),
-        ("ranking", {"shift": -0.24 * BOOK["x"] * later}),
+        ("ranking", {"model": DummyRegressor(strategy="constant", constant=0.5)}),
     ],
 )
 def test_each_fault_fails_its_check(check, fault):

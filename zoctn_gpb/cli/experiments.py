@@ -18,6 +18,19 @@ from zoctn_gpb.study import simulation_study
 from zoctn_gpb.validation.verdict import headline
 
 SIMULATED = "The data are simulated: no row is a real loan."
+DEMO: dict[str, Any] = {
+    "simulate": {"n_loans": 6000, "first_year": 2001, "last_year": 2014},
+    "models": ["boost_spatiotemporal", "blend"],
+    "target": "lgd",
+    "time": "default_year",
+    "coords": ["lon", "lat"],
+    "features": FEATURES,
+    "exposure": "upb_at_default",
+    "segments": ["occupancy"],
+    "first_test": 2011,
+    "n_sims": 2000,
+    "n_jobs": 2,
+}
 
 
 def print_verdict(table: pd.DataFrame, subject: str) -> None:
@@ -89,21 +102,7 @@ def backtest(source: str, model_options: list[tuple[str, Any]], trials: int | No
 
 
 def demo(out: str, verbose: bool) -> int:
-    settings = {
-        "simulate": {"n_loans": 8000, "first_year": 2001, "last_year": 2014},
-        "models": ["boost_spatiotemporal", "blend"],
-        "target": "lgd",
-        "time": "default_year",
-        "coords": ["lon", "lat"],
-        "features": FEATURES,
-        "exposure": "upb_at_default",
-        "segments": ["occupancy"],
-        "first_test": 2011,
-        "n_sims": 2000,
-        "n_jobs": 2,
-        "out": out,
-    }
-    return _run(settings, {}, "The demo", verbose)
+    return _run(DEMO | {"out": out}, {}, "The demo", verbose)
 
 
 def freddie(raw: str, out: str, **options: Any) -> int:

@@ -43,6 +43,11 @@ class Likelihood(ABC):
         return 0.0, 1.0
 
     @property
+    def plain(self) -> "Likelihood":
+        """Itself; or a cheaper one to start from, which it equals where its further entries of theta are 0."""
+        return self
+
+    @property
     def names(self) -> tuple[str, ...]:
         return self.family.parameter_names
 

@@ -163,6 +163,10 @@ class SplineLikelihood(ZOCTNLikelihood):
         return (*super().names, *(f"spline_{k + 1}" for k in range(len(self.knots))))
 
     @property
+    def plain(self) -> ZOCTNLikelihood:
+        return ZOCTNLikelihood()
+
+    @property
     def ridge(self) -> Array:
         return np.r_[np.zeros(3), np.full(len(self.knots), self.PRIOR_SD**-2)]
 

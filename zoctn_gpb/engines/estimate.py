@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from zoctn_gpb._typing import Array
+from zoctn_gpb.distributions import Likelihood
 from zoctn_gpb.engines import ranges, walls, weighting
 from zoctn_gpb.engines.laplace import Field, Mode
 from zoctn_gpb.engines.layout import LEVEL
@@ -17,6 +18,7 @@ from zoctn_gpb.engines.task import Fit, InSample, Task
 from zoctn_gpb.errors import EngineError
 
 _SAMPLE, _COMPETING = 4000, 1000  # rows on which the index is fitted, and on which starting values compete
+_ROUGH = 0.2  # the log-likelihood that a competing start may leave ungained
 _MOST_RETREATS = 20  # doublings of the spread: enough to cross its whole range
 _ONE_PARAMETER = 1.0  # the log-likelihood that it must earn, by AIC
 _WITHIN_REACH = 0.1  # the log-likelihood a row that a few steps might win back
@@ -36,16 +38,21 @@ def _best_start(task: Task, design: Array, tether: Callable[[Objective], Objecti
     index = np.linalg.solve((slopes.T * weight) @ slopes + np.eye(slopes.shape[1]), (slopes.T * weight) @ centred)
     narrow = np.column_stack([design[rows, 0], slopes @ index])[:, : design.shape[1]]
     few = slice(None, None, max(1, len(y) // _COMPETING))
-    objective, found = tether(Objective(Rows(task.likelihood, y[few], weight[few]), narrow[few])), []
-    for level, theta in task.likelihood.starts(y[few], weight[few]):
-        x = np.clip(np.r_[level, np.zeros(narrow.shape[1] - 1), theta], objective.lower, objective.upper)
-        point = objective.evaluate(x)
-        if np.isfinite(point.value):
-            found.append(maximise(objective, point, 1e-2, 40)[0])
-    if not found:
-        raise EngineError("The likelihood is not finite at any starting value. Check y and the weights.")
-    best = max(found, key=lambda point: point.value).x
-    return np.r_[best[0], best[objective.at.coefficients][1:] * index, best[objective.at.theta]]
+
+    def climbed(likelihood: Likelihood, starts: list[Array]) -> Point:
+        objective = tether(Objective(Rows(likelihood, y[few], weight[few]), narrow[few]))
+        points = (objective.evaluate(np.clip(x, objective.lower, objective.upper)) for x in starts)
+        found = [maximise(objective, point, _ROUGH, 40)[0] for point in points if np.isfinite(point.value)]
+        if not found:
+            raise EngineError("The likelihood is not finite at any starting value. Check y and the weights.")
+        return max(found, key=lambda point: point.value)
+
+    plain, width = task.likelihood.plain, narrow.shape[1]
+    starts = [np.r_[level, np.zeros(width - 1), theta] for level, theta in plain.starts(y[few], weight[few])]
+    best = climbed(plain, starts).x
+    if more := len(task.likelihood.bounds) - len(plain.bounds):
+        best = climbed(task.likelihood, [np.r_[best, np.zeros(more)]]).x
+    return np.r_[best[0], best[1:width] * index, best[width:]]
 
 
 def _untethered(objective: Objective) -> Objective:
