@@ -9,7 +9,7 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions.base import Derivatives, Response
 from zoctn_gpb.distributions.tobit import Tobit, TobitLikelihood, censored_normal
 
-_HELD = 1e-9
+_HELD, _DIGITS = 1e-9, 4
 
 
 class Probit(Tobit):
@@ -45,3 +45,7 @@ class ProbitLikelihood(TobitLikelihood):
 
     def starts(self, y: Array, weight: Array) -> list[tuple[float, Array]]:
         return [(float(ndtri(np.clip(np.average(y, weights=weight), 1e-3, 1 - 1e-3))), np.zeros(1))]
+
+    def terms(self, response: Response, eta: Array, theta: Array, spread: Array | None = None) -> Derivatives:
+        """Rounded, so that the held spread has no derivative of any order, which would mislead Newton's method."""
+        return super().terms(response, eta, theta.round(_DIGITS), spread)

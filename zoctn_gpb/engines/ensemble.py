@@ -223,9 +223,11 @@ def choose_size(task: Task, options: TreeOptions, patience: int, verbose: bool) 
         return _size(runs), scores
 
 
-def count_rounds(task: Task, options: TreeOptions, held: Array, most: int, patience: int) -> int:
+def fit_without(task: Task, options: TreeOptions, held: Array, most: int, patience: int) -> Fit:
+    """Of the other rows, at the round that is best for the `held` ones. It saves a second fit."""
     with progress(None, "", "", False) as bar:
-        return _contest(task, options, [held], most, patience, bar)[0][0][1].number
+        ((run, best),) = _contest(task, options, [held], most, patience, bar)[0]
+    return _finish(run, best)
 
 
 def rehearse(task: Task, options: TreeOptions, patience: int, folds: Sequence[Array]) -> tuple[Size, list[Fit]]:

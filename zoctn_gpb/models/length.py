@@ -20,28 +20,31 @@ from zoctn_gpb.models.preparation import Prepared, Workouts, appended, with_span
 from zoctn_gpb.models.records import BoostRecord
 from zoctn_gpb.models.workout import WorkoutModel
 
-_MOST_LOANS = 40_000  # which tell the lengths well enough. The latest period keeps a quarter of that, or all its own
 _LEARNING_RATE, _MOST_ROUNDS, _PATIENCE, _HELD_OUT = 0.25, 150, 8, 0.15
+# Courts speed up and slow down, and not alike for all spans. So each span learns from the latest loans to reach it: a
+# quarter of them, within these bounds. The chance of being used halves with every half year further back.
+_LATEST_SHARE, _FEWEST, _MOST = 0.25, 400, 6000
+_HALF_LIFE = 0.5
 
 
-def _sample(data: Data, seed: int) -> Array:
-    n = len(data.y)
-    chance = np.full(n, _MOST_LOANS / n)
-    if data.period is not None:
-        latest = data.period == data.period.max()
-        chance[latest] = np.maximum(chance[latest], _MOST_LOANS / 4 / latest.sum())
-    return np.flatnonzero(np.random.default_rng(seed).random(n) < chance)
+def _latest(reached: Array, time: Array | None, rng: np.random.Generator) -> Array:
+    """A sample of the loans that `reached` a span. An exponential race draws by weight, without replacement."""
+    loans = np.flatnonzero(reached)
+    keys, count = np.log2(rng.exponential(size=len(loans))), _MOST
+    if time is not None:
+        keys, count = keys - time[loans] / _HALF_LIFE, int(np.clip(_LATEST_SHARE * len(loans), _FEWEST, _MOST))
+    return np.sort(loans[np.argsort(keys)[:count]])
 
 
 def _at_risk(workouts: Workouts, seed: int) -> tuple[Data, Array]:
-    """A row for each loan and each span that it reached, with a `y` of 1 where it ended there; and each row's loan."""
-    loans, spans = workouts.loans, workouts.spans
-    some = _sample(loans.task.data, seed)
-    months, closed = workouts.months[some], ~np.isnan(loans.task.data.y[some])
-    each, last = np.arange(len(spans) - 1)[:, None], spans.of(months)
-    exposure = np.where(closed, each <= last, spans.outlasted(months))
-    span, loan = np.nonzero(exposure)
-    data = loans.task.data.take(some[loan])
+    """A row for each span and loan that reached it, with a `y` of 1 where it ended there; and each row's loan."""
+    loans, spans, rng = workouts.loans, workouts.spans, np.random.default_rng(seed)
+    every, closed = loans.task.data, ~np.isnan(loans.task.data.y)
+    each, last = np.arange(len(spans) - 1)[:, None], spans.of(workouts.months)
+    exposure = np.where(closed, each <= last, spans.outlasted(workouts.months))
+    chosen = [_latest(own > 0, every.time, rng) for own in exposure]
+    span, loan = np.repeat(each, [len(own) for own in chosen]), np.concatenate(chosen)
+    data = every.take(loan)
     X, weight = appended(data.X, span), data.weight * exposure[span, loan]
     X[:, np.flatnonzero(loans.signs)] = 0.0  # through the length, a constrained feature could turn E[Y] the other way
     ended = 1.0 * (closed[loan] & (span == last[loan]))
@@ -60,8 +63,7 @@ def _hazard(workouts: Workouts) -> LatentModel | None:
     task = replace(task, series_signs=loans.task.series_signs)
     options = tree_options.plain(task, _LEARNING_RATE)
     held = (np.random.default_rng(seed).permutation(loan.max() + 1) < _HELD_OUT * loan.max())[loan]
-    rounds = ensemble.count_rounds(task, options, held, _MOST_ROUNDS, _PATIENCE)
-    fit = ensemble.fit_of_size(task, options, "custom", ensemble.Size(rounds), False)
+    fit = ensemble.fit_without(task, options, held, _MOST_ROUNDS, _PATIENCE)
     prepared = replace(loans, schema=with_span(loans.schema, workouts.spans, False), geometry=Geometry(), task=task)
     return assemble(prepared, "probit", fit, BoostRecord(len(data.y), 1.0, []))
 

@@ -10,7 +10,7 @@ import pandas as pd
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions.tobit import TobitLikelihood
 from zoctn_gpb.engines import choice
-from zoctn_gpb.engines.task import Task
+from zoctn_gpb.engines.task import Data, Task
 from zoctn_gpb.errors import InputError, warn
 from zoctn_gpb.gp.kernel import find_cells
 from zoctn_gpb.inputs.clock import Clock
@@ -23,6 +23,9 @@ from zoctn_gpb.models.period_effect import Series
 
 LENGTH = "Workout length"
 _FEW_PERIODS = 4
+_MATURE = 0.75  # of a year's loans that have closed
+_MORE_CURES = 0.12  # in a span than in the slow ones, as a share of its loans
+_ENOUGH_LEFT = 30  # of a span's loans
 
 
 @dataclass(frozen=True)
@@ -90,12 +93,30 @@ def appended(matrix: Array, column: Array) -> Array:
     return out
 
 
+def _telling(data: Data, span: Array) -> Array:
+    """The closed loans, but for the quick ones of immature years where quick workouts are often cures.
+
+    When sales slow down, more of a year's quick workouts are cures. Until its slow ones end, that looks like a year of
+    low losses, and a GP or a period effect would carry it forward. Those loans still tell how long workouts take.
+    """
+    closed = ~np.isnan(data.y)
+    if data.time is None or (data.points is None and data.period is None):
+        return closed
+    year = np.unique(np.floor(data.time), return_inverse=True)[1]
+    is_immature = (np.bincount(year, closed) < _MATURE * np.bincount(year))[year]
+    cures = np.bincount(span[closed], data.y[closed] == 0) / np.bincount(span[closed])
+    has_cures = cures > np.median(cures[len(cures) // 2 :]) + _MORE_CURES
+    in_mature = np.bincount(span[closed], ~is_immature[closed])
+    return closed & ~(is_immature & (has_cures & (in_mature >= _ENOUGH_LEFT))[span])
+
+
 def with_workouts(prepared: Prepared, months: Array, as_category: bool) -> Prepared:
     """The closed loans, with their length as a feature. Given that, being closed says nothing more of their loss.
 
     The latest closed loans are all quick ones. So the rows that are held out are the latest within each span.
     """
-    spans, closed = Spans.learn(months, prepared.task.data.y), ~np.isnan(prepared.task.data.y)
+    spans = Spans.learn(months, prepared.task.data.y)
+    closed = _telling(prepared.task.data, spans.of(months))
     own, span = prepared.take(closed), spans.of(months[closed])
     task, kept = own.task, prepared.kept.copy()
     kept[prepared.kept] = closed
