@@ -71,6 +71,7 @@ class Levels:
         self._series, self._weight, self._signs = data.series, data.weight, np.array(task.series_signs, int)
         self._dense = data.series if linear is None else np.column_stack([data.series, linear])
         self._size = len(self.times) + data.series.shape[1]
+        self._is_last = task.periods_last
         self._trust: Array | float = 1.0
         if task.amounts and data.points is None:  # with a GP, the rows already count as evidence
             self._trust = weighting.as_evidence(data.weight, self._period) / data.weight
@@ -136,11 +137,15 @@ class Levels:
 
     def first(self, plain: Objective, x: Array) -> Effect:
         """Before there is any GP."""
+        if self._is_last:
+            return Effect(np.zeros(self._size), np.zeros(len(self._period)), np.empty(0))
         local = Local.at(plain, Point(x, 0.0, x, 0.0), _FIRST_FLOOR)
         evidence = self._evidence(local, np.zeros(self._size), self._information(local))
         return self._solved(evidence, averaging.likeliest_prior(evidence, _unit(plain, x, plain.eta(x))), None)
 
     def step(self, effect: Effect, local: Local) -> Effect:
+        if self._is_last:
+            return effect
         information = effect.information or self._information(local)
         return self._solved(self._evidence(local, effect.values, information), effect.prior, information)
 

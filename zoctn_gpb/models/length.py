@@ -60,7 +60,8 @@ def _hazard(workouts: Workouts) -> LatentModel | None:
         return None
     data, loan = _at_risk(workouts, seed)
     task = Task(data, ProbitLikelihood(), seed=seed, categorical=loans.task.categorical, amounts=loans.task.amounts)
-    task = replace(task, series_signs=loans.task.series_signs)
+    # Each span has loans of its own years, so a period effect that came first would take up the spans' differences.
+    task = replace(task, series_signs=loans.task.series_signs, periods_last=True)
     options = tree_options.plain(task, _LEARNING_RATE)
     held = (np.random.default_rng(seed).permutation(loan.max() + 1) < _HELD_OUT * loan.max())[loan]
     fit = ensemble.fit_without(task, options, held, _MOST_ROUNDS, _PATIENCE)
