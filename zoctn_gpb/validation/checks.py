@@ -20,7 +20,7 @@ _LEVEL_POINTS, _LEVEL_SHARE = 0.02, 0.1  # an error matters beyond the lesser: i
 _GROUP_LIMIT, _BOUNDARY_LIMIT = 0.04, 0.03
 _COVERAGE_LIMITS = {0.9: 0.04, 0.5: 0.06}
 # A true model's chance of failing. The level gets most of it, since its noise is largest and its errors cost most.
-_LEVEL_RISK, _OTHER_RISK, _HINT = 0.05, 0.004, 0.3
+_LEVEL_RISK, _OTHER_RISK, _HINT = 0.07, 0.004, 0.3
 _BLIND = 0.05  # a standard error of the level, at which even a gross bias could go unseen
 _DRIFT = 0.01  # that any contrast between loans may show for years, with no fault in the model
 _PERSISTENT = 3.0  # the factor on the variance of a mean over periods, for what they share
