@@ -231,11 +231,14 @@ def fit_without(task: Task, options: TreeOptions, held: Array, most: int, patien
 
 
 def rehearse(task: Task, options: TreeOptions, patience: int, folds: Sequence[Array]) -> tuple[Size, list[Fit]]:
-    """The size that these folds choose, and the fit of that size without each of them."""
-    if not all(held.any() for held in folds):
-        size = choose_size(task, options, patience, False)[0]
-        return size, [fit_of_size(task.take(~held), options, "custom", size, False) for held in folds]
+    """The size that these folds choose, and the fit of that size without each of them.
+
+    The spread is not widened: these are parts of a mixture, which is wider than they are.
+    """
+    chosen_by = folds if all(held.any() for held in folds) else holdout.folds(task.data, task.seed)
     with progress(None, "", "", False) as bar:
-        runs = _contest(task, options, folds, MOST_ROUNDS, patience, bar)[0]
-    size = _size(runs)
-    return size, [_finish(run, at, size.widening, final=False) for run, at in runs]
+        runs = _contest(task, options, chosen_by, MOST_ROUNDS, patience, bar)[0]
+    size = Size(runs[0][1].number)
+    if chosen_by is not folds:
+        return size, [fit_of_size(task.take(~held), options, "custom", size, False) for held in folds]
+    return size, [_finish(run, at, final=False) for run, at in runs]
