@@ -294,3 +294,14 @@ def test_an_extract_with_open_loans_is_fitted_and_its_open_loans_are_forecast(ru
     months = 12 * (2012 - loans["default_date"].dt.year) + 12 - loans["default_date"].dt.month
     np.testing.assert_allclose(found["months_open"], months)
     np.testing.assert_allclose(found["mean"], load("m").predict(loans[["ltv_at_default"]], open_for=months))
+
+
+def test_freddie_macs_open_workouts_go_straight_into_a_fit(run, tmp_path):
+    loans = freddie_files.from_book(simulate_book(400, first_year=2005, last_year=2008))
+    still_open = [(fields, history, None) for fields, history, _ in loans[::4]]
+    freddie_files.write(tmp_path / "raw", "2025", loans + still_open, 1999, 1)
+    run("freddie raw --unresolved --out freddie.parquet")
+    flags = "--target lgd --time default_date --resolved resolved_date --features original_upb --quiet"
+    assert "100 open" in run(f"fit freddie.parquet {flags} --as-of 2025-12-31 --out model")
+    run(f"backtest freddie.parquet {flags} --first-test 2008 --models linear --no-report")
+    assert load_backtest("backtest").folds["n_train_open"][0] > 0

@@ -161,7 +161,7 @@ class LGDBlend(Estimator):
             kept = {}
             for trial in trials:
                 if trial.weight:
-                    kept[trial.name] = rehearsals[trial.name].finish()
+                    kept[trial.name] = rehearsals[trial.name].finish(parts[trial.name].prepare(loans))
                 bar.update()
         blend = BlendModel(kept, trials, float(weights @ mean @ weights), len(weight))
         self.adopt(over_lengths(prepared, blend)).remember_forecasts(prepared)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -269,27 +268,36 @@ class FractionalBoost(LatentEstimator):
     def rehearse(self, prepared: Prepared, folds: Sequence[Array]) -> Rehearsal:
         if self.likelihood != HURDLE:
             return self._rehearsed(prepared, self.likelihood, folds)
-        parts: list[Any] = []
+        models: list[Any] = []
+        finishes: list[Any] = []
         for stage in stages(prepared):
             own = [held[stage.rows] for held in folds]
-            if any(stage.is_trivial(~held) for held in own):
-                parts.append(Rehearsal([stage.constant()] * len(folds), partial(self._stage, stage, None)))
-            else:
-                parts.append(self._rehearsed(stage.prepared, stage.name, own))
-        by_fold = [HurdleModel(list(own)) for own in zip(*(part.models for part in parts))]
-        return Rehearsal(by_fold, lambda: HurdleModel([part.finish() for part in parts]))
+            part = (
+                None
+                if any(stage.is_trivial(~held) for held in own)
+                else self._rehearsed(stage.prepared, stage.name, own)
+            )
+            models.append(part.models if part else [stage.constant()] * len(folds))
+            finishes.append(part.finish if part else None)
+
+        def finish(whole: Prepared) -> HurdleModel:
+            pairs = zip(finishes, stages(whole))
+            return HurdleModel([own(stage.prepared) if own else self._stage(stage, None) for own, stage in pairs])
+
+        return Rehearsal([HurdleModel(list(own)) for own in zip(*models)], finish)
 
     def _rehearsed(self, prepared: Prepared, likelihood: str, folds: Sequence[Array]) -> Rehearsal:
-        task, options = prepared.task, tree_options.build(self, prepared)
-        size, fits = ensemble.rehearse(task, options, self.early_stopping_rounds, folds)
-        record = self._record(task, options, size, [])
+        options = tree_options.build(self, prepared)
+        size, fits = ensemble.rehearse(prepared.task, options, self.early_stopping_rounds, folds)
+        record = self._record(prepared.task, options, size, [])
+
+        def finish(whole: Prepared) -> LatentModel:
+            return self._model(
+                whole, likelihood, ensemble.fit_of_size(whole.task, options, "custom", size, False), record
+            )
+
         models = [self._model(prepared.take(~held), likelihood, fit, record) for held, fit in zip(folds, fits)]
-        return Rehearsal(
-            models,
-            lambda: self._model(
-                prepared, likelihood, ensemble.fit_of_size(task, options, "custom", size, False), record
-            ),
-        )
+        return Rehearsal(models, finish)
 
     def _grown(
         self, prepared: Prepared, prefer_native: bool, held_out: Data | None, widening: float

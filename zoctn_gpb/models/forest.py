@@ -109,4 +109,4 @@ def _fitted(prepared: Prepared) -> ForestModel:
 
 
 def rehearse(prepared: Prepared, folds: Sequence[Array]) -> Rehearsal:
-    return Rehearsal([_fitted(prepared.take(~held)) for held in folds], partial(_fitted, prepared))
+    return Rehearsal([_fitted(prepared.take(~held)) for held in folds], _fitted)

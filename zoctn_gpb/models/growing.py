@@ -21,10 +21,10 @@ _FEWEST = 8  # loans on the rarer side of a hurdle, or distinct ones in the inte
 
 @dataclass(frozen=True)
 class Rehearsal:
-    """A model for each fold, fitted without that fold's rows; and the fit of all rows, which is made when asked for."""
+    """A model for each fold, fitted without that fold's rows; and how to fit all rows. It holds no loans meanwhile."""
 
     models: Sequence[FittedModel]
-    finish: Callable[[], FittedModel]
+    finish: Callable[[Prepared], FittedModel]
 
 
 @dataclass(frozen=True)

@@ -155,7 +155,7 @@ class FractionalLinear(LatentEstimator):
         return self._finish(prepared, self._model(prepared, prefer_native, clusters))
 
     def rehearse(self, prepared: Prepared, folds: Sequence[Array]) -> Rehearsal:
-        return Rehearsal([self._model(prepared.take(~held)) for held in folds], lambda: self._model(prepared))
+        return Rehearsal([self._model(prepared.take(~held)) for held in folds], self._model)
 
     def _model(self, prepared: Prepared, prefer_native: bool = False, clusters: Array | None = None) -> LatentModel:
         task, data = prepared.task, prepared.task.data
