@@ -77,5 +77,11 @@ def test_every_released_name_still_takes_its_arguments():
 
 
 if __name__ == "__main__":
-    lines = (f" {json.dumps(name)}: {json.dumps(own)}" for name, own in surface().items())
+    manual, pinned = "".join(page.read_text() for page in Path("docs").glob("*.md")), json.loads(PINNED.read_text())
+
+    def is_public(name):
+        """An object's member is public once the manual names it."""
+        return name in pinned or " " in name or name.startswith("zoctn") or f"`{name.split('.')[1]}(" in manual
+
+    lines = (f" {json.dumps(name)}: {json.dumps(own)}" for name, own in surface().items() if is_public(name))
     PINNED.write_text("{\n" + ",\n".join(lines) + "\n}\n")
