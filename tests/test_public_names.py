@@ -77,7 +77,8 @@ def test_every_released_name_still_takes_its_arguments():
 
 
 if __name__ == "__main__":
-    manual, pinned = "".join(page.read_text() for page in Path("docs").glob("*.md")), json.loads(PINNED.read_text())
+    manual = "".join(page.read_text() for page in Path("docs").glob("*.md") if page.stem != "architecture")
+    pinned = json.loads(PINNED.read_text())
 
     def is_public(name):
         """An object's member is public once the manual names it."""

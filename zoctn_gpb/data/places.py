@@ -35,7 +35,7 @@ def zip3_areas() -> pd.DataFrame:
     neither a seed's simulated book nor a loan's place changes with that package.
     """
     with resources.files(__package__).joinpath("areas.csv").open() as file:
-        return pd.read_csv(file, dtype={"zip3": str}, float_precision="round_trip").set_index("zip3")
+        return pd.read_csv(file, converters={"zip3": str, "lon": float, "lat": float}).set_index("zip3")
 
 
 def _digits(codes: pd.Series) -> tuple[Array, pd.Series]:

@@ -81,7 +81,9 @@ class Sheet:
                 rows = [*tops[name], *sheets[name]]
         while not any(cell not in (None, "") for cell in rows[-1]):
             rows.pop()
-        cells = pd.DataFrame(rows[at:], pd.RangeIndex(at + 1, len(rows) + 1, name="line"), dtype=object)
+        width = max(map(len, rows[at:]))
+        padded = [[*row, *[None] * (width - len(row))] for row in rows[at:]]
+        cells = pd.DataFrame(padded, pd.RangeIndex(at + 1, len(rows) + 1, name="line"), dtype=object)
         self.header, self._body = [_text(cell) for cell in cells.iloc[0]], cells.iloc[1:]
 
     def pieces(self, kinds: Kinds) -> Iterator[pd.DataFrame]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.stats import rankdata
 
 from zoctn_gpb import _columns, _dates
 from zoctn_gpb._runtime import limit_threads, progress
@@ -119,18 +120,29 @@ def _of_rows(model: Estimator, history: History, rows: Array, held: tuple[int, .
     return np.array([uncapped(batch), completed, steady_forecast(fitted, batch, held)])
 
 
+def _on_the_scale_of(wanted: Array, steady: Array) -> Array:
+    """A copy's order of its loans, in the model's own forecasts.
+
+    New loans are pooled by the model itself, and each copy has a level and a spread of its own.
+    """
+    return np.quantile(wanted, (rankdata(steady) - 0.5) / len(steady), method="inverted_cdf")
+
+
 def forecasts(model: Estimator, history: History, seen: bool, verbose: bool) -> Forecasts:
     held, loans, n = moving_with_time(model.fitted_), history.loans, len(history.lgd)
     with limit_threads(model.n_jobs):
         if not seen:
             return Forecasts(*_of_rows(model, history, np.arange(n), held))
-        model.fitted_.intake.read(loans.X, coords_for(model, loans), time=loans.time)  # warns if they look wrong
+        batch = model.fitted_.intake.read(loans.X, coords_for(model, loans), time=loans.time)
+        own_steady = steady_forecast(model.fitted_, batch, held)
         if model.fitted_.describe().is_weighted and loans.weight is None:
             warn("The model was fitted with weights, and its copies are not. Name their column as sample_weight=.")
         found = np.empty((3, n))
         with progress(_FOLDS, "Forecasting out of sample", "fit", verbose) as bar, collect_warnings():
             for fold in np.unique(history.fold):
+                rows = np.flatnonzero(history.fold == fold)
                 copy = model.for_refitting().learn(loans.take(history.fold != fold))
-                found[:, history.fold == fold] = _of_rows(copy, history, np.flatnonzero(history.fold == fold), held)
+                at_default, completed, steady = _of_rows(copy, history, rows, held)
+                found[:, rows] = at_default, completed, _on_the_scale_of(own_steady, steady)
                 bar.update()
     return Forecasts(*found)
