@@ -50,6 +50,12 @@ def test_one_warning_names_each_column_and_the_cause(book, changes, message):
     assert pd.Series([found]).str.contains(message).all(), found
 
 
+def test_a_national_series_may_fall_to_nearly_zero_if_it_has_been_near():
+    past = pd.DataFrame({"inflation": np.repeat([0.2, 1.5, 2.4, 3.8], 50), "jobless": np.repeat([4, 5, 7, 10.0], 50)})
+    (found,) = said(past, past.assign(inflation=0.02, jobless=0.06), list(past))
+    assert "'jobless' seems to be in other units" in found and "inflation" not in found
+
+
 def test_swapped_coordinates_are_noticed_even_within_the_training_area():
     rng = np.random.default_rng(0)
     past = pd.DataFrame(rng.uniform(0, 10, (60, 2))[rng.integers(60, size=500)], columns=["a", "b"]).assign(x=1.0)

@@ -23,6 +23,7 @@ from zoctn_gpb.inputs.territory import Territory
 _SAMPLE = 2000  # rows of each piece from which quantiles and distances are taken
 _FEWEST = 10  # rows, or different values, from which a batch has a distribution
 _OTHER_UNITS = 8.0  # the least ratio of sizes: under the 12 of months for years, and over any drift
+_A_STEP = 0.25  # of the training range: how far below it a national series, such as inflation, may fall towards 0
 _ALIKE = 2.5  # the factor within which the ratios at several quantiles must agree
 _UNITS = {100.0: "percent for a fraction", 1000.0: "units for thousands", 12.0: "months for years"}
 _NEARLY_ALL = 0.9
@@ -46,7 +47,9 @@ def _size_ratio(column: Column, sample: Array) -> float:
         return 1.0
     middle, largest = np.median(sizes), max(abs(column.low), abs(column.high))
     typical = np.median(usual) if len(usual) else (abs(column.low) + abs(column.high)) / 2
-    if typical and (middle > _OTHER_UNITS * largest or middle < column.low / _OTHER_UNITS):
+    is_a_step = len(np.unique(sizes)) < _FEWEST and column.low - middle < _A_STEP * (column.high - column.low)
+    is_tiny = middle < column.low / _OTHER_UNITS and not is_a_step
+    if typical and (middle > _OTHER_UNITS * largest or is_tiny):
         return float(middle / typical)
     if min(len(np.unique(sizes)), len(np.unique(usual))) < _FEWEST:
         return 1.0
