@@ -288,7 +288,8 @@ def test_an_extract_with_open_loans_is_fitted_and_its_open_loans_are_forecast(ru
     fit = "fit loans.csv --target lgd --time default_date --features ltv_at_default --model linear --out m --quiet"
     assert "--resolved and --as-of" in run(fit, 2)
     assert "after --as-of" in run(f"{fit} --resolved resolved_date --as-of 2011-12-31", 2)
-    run(f"{fit} --resolved resolved_date --as-of 2012-12-31")
+    assert "ended in the last 24 months" in run(f"{fit} --resolved resolved_date --as-of 2014-12-31")
+    assert "ended in the last" not in run(f"{fit} --resolved resolved_date --as-of 2012-12-31")
     run("predict m loans.csv --as-of 2012-12-31 --id loan_id --out open.csv --quiet")
     found, loans = pd.read_csv("open.csv")[is_open], book[is_open]
     months = 12 * (2012 - loans["default_date"].dt.year) + 12 - loans["default_date"].dt.month

@@ -7,8 +7,10 @@ import pandas as pd
 
 from zoctn_gpb import _columns
 from zoctn_gpb._typing import Array
-from zoctn_gpb.errors import InputError
+from zoctn_gpb.errors import InputError, warn
 from zoctn_gpb.inputs import workouts
+
+_LONG_SILENCE, _MANY_ENDS = 6, 10  # months without an end, and the ends that the year before would lead one to expect
 
 
 def moment(as_of: str) -> float:
@@ -31,6 +33,20 @@ def _up_to(column: pd.Series, now: float, what: str) -> Array:
     return months
 
 
+def _check_not_too_late(end: Array, now: float, step: float) -> None:
+    """Today's date, given for an older extract, makes every open workout seem slower than it is."""
+    ended = end[~np.isnan(end)]
+    if not 0 < len(ended) < len(end):
+        return
+    silence = now - ended.max() - step
+    a_month = np.sum(ended > ended.max() - 12) / 12
+    if silence > _LONG_SILENCE and a_month * silence > _MANY_ENDS:
+        warn(
+            f"No workout ended in the last {silence:.0f} months before --as-of. If the file was extracted earlier, "
+            "give that date, or the workouts will seem slower than they are."
+        )
+
+
 def for_fitting(frame: pd.DataFrame, time: str, resolved: str, target: str, as_of: str) -> tuple[Array, float]:
     """Each loan's months in default, and the months to which the ends are rounded."""
     now, has_end, has_loss = moment(as_of), frame[resolved].notna().to_numpy(), frame[target].notna().to_numpy()
@@ -46,6 +62,7 @@ def for_fitting(frame: pd.DataFrame, time: str, resolved: str, target: str, as_o
         )
     start, end = _up_to(frame[time], now, "default"), _up_to(frame[resolved], now, "end")
     step = workouts.resolution(end)
+    _check_not_too_late(end, now, step)
     closed = workouts.closed_after(start, end, frame[resolved])
     return np.where(has_end, closed, workouts.open_since(start, now, step)), step
 
