@@ -11,7 +11,8 @@ from scipy import special
 from zoctn_gpb import ZOCTN, make_model, scores
 from zoctn_gpb.data import FEATURES, simulate_book
 
-YEARS, SEEDS = 8, 2
+YEARS, SEEDS = 8, 4
+CYCLES = {"simulate_book": 0.0, "simulate_book, cycle": 0.06}
 MODELS = {
     "boost_spatiotemporal": ("boost_spatiotemporal", {}),
     "the same, period effect": ("boost_spatiotemporal", {"period_effect": True}),
@@ -40,10 +41,9 @@ def _linked(link, seed, n=12_000):
 
 
 def _loans(link, seed):
-    if link == "simulate_book":
-        book = simulate_book(
-            15_000, first_year=2004, last_year=2004 + YEARS, realistic_workouts=True, random_state=seed
-        )
+    if link in CYCLES:
+        years = {"first_year": 2004, "last_year": 2004 + YEARS}
+        book = simulate_book(15_000, **years, cycle=CYCLES[link], realistic_workouts=True, random_state=seed)
         start, end = (12 * book[name].dt.year + book[name].dt.month - 1 for name in ("default_date", "resolved_date"))
         when = (start.to_numpy() + 0.5) / 12 - 2004
         return book[FEATURES], book["lgd"].to_numpy(), when, (end - start).to_numpy(), book[WHERE[1:]].to_numpy()
@@ -83,10 +83,10 @@ def one_book(link, model, seed):
     }
 
 
-def bias():
-    links = ("none", "rising", "not monotone", "slower in a crisis", "simulate_book", "Brazil")
+def bias(links=("none", "rising", "not monotone", "slower in a crisis", *CYCLES, "Brazil")):
     rows = on_all_cores(one_book, [(link, model, seed) for link in links for model in MODELS for seed in range(SEEDS)])
-    print(pd.DataFrame(rows).groupby(["link", "model"], sort=False).mean().round(3).to_string())
+    seeds = pd.DataFrame(rows).groupby(["link", "model"], sort=False)
+    print(seeds.mean().assign(**{"sd of new": seeds["new - hindsight"].std()}).round(3).to_string())
 
 
 def speed():

@@ -44,10 +44,12 @@ class Round:
     x: Array  # all the other parameters, as `layout` orders them
     mode: Mode | None
     effect: Effect | None = None  # of the periods
+    baseline: Array | None = None
 
     @property
     def offset(self) -> Array:
-        return self.sums if self.effect is None else self.sums + self.effect.rows
+        offset = self.sums if self.baseline is None else self.sums + self.baseline
+        return offset if self.effect is None else offset + self.effect.rows
 
 
 class Groundwork:
@@ -123,7 +125,8 @@ class Boosting(ABC):
 
     def __init__(self, groundwork: Groundwork, options: TreeOptions) -> None:
         self.groundwork, self.options = groundwork, options
-        self.now = Round(0, 0, np.zeros(len(groundwork.task.data.y)), groundwork.x, groundwork.mode, groundwork.effect)
+        data = groundwork.task.data
+        self.now = Round(0, 0, np.zeros(len(data.y)), groundwork.x, groundwork.mode, groundwork.effect, data.baseline)
         self.held_sums = np.zeros(0 if groundwork.held_out is None else len(groundwork.held_out.y))
         self._held_effect: Array | float = 0.0
         self._schedule = schedule.Schedule(options.learning_rate)
@@ -207,6 +210,8 @@ class Boosting(ABC):
     def held_out_score(self, measure: Measure) -> float:
         eta = self.now.x[LEVEL] + self.held_sums + self._held_effect
         theta = self.now.x[self.groundwork.objective.at.theta]
+        if (held_out := self.groundwork.held_out) is not None and held_out.baseline is not None:
+            eta += held_out.baseline
         if self.now.mode is not None:
             eta += self.quadratic.on_held_out(self._pseudo)
         if isinstance(measure, LogScore):

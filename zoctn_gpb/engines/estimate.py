@@ -84,7 +84,8 @@ def outset(
         field = Field(data.points, task.gp, float(np.exp(x[design.shape[1]])), task.seed)
         weight = weighting.as_evidence(weight, field.cell) if task.amounts else weight
     objective = tether(Objective(Rows(task.likelihood, data.y, weight), design, scale_design, field))
-    return Outset(objective.given(0.0 if effect is None else effect.rows), x, effect)
+    offset = (0.0 if effect is None else effect.rows) + (0.0 if data.baseline is None else data.baseline)
+    return Outset(objective.given(offset), x, effect)
 
 
 def first_point(objective: Objective, x: Array) -> Point:

@@ -22,6 +22,7 @@ class Data:
     time: Array | None = None  # by which the latest rows are held out
     period: Array | None = None
     series: Array | None = None  # of the period effect, standardised
+    baseline: Array | None = None  # a known part of the latent mean, which boosting builds on and a `Fit` leaves out
 
     def take(self, rows: Array) -> "Data":
         return Data(*(None if part is None else part[rows] for part in vars(self).values()))  # type: ignore[arg-type]

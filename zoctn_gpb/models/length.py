@@ -6,6 +6,7 @@ An open loan counts for the spans that it has outlasted, and for its share of th
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions.probit import ProbitLikelihood
@@ -25,6 +26,7 @@ _LEARNING_RATE, _MOST_ROUNDS, _PATIENCE, _HELD_OUT = 0.25, 150, 8, 0.15
 # quarter of them, within these bounds. The chance of being used halves with every half year further back.
 _LATEST_SHARE, _FEWEST, _MOST = 0.25, 400, 6000
 _HALF_LIFE = 0.5
+_STEPS = 3  # towards a span's shift. The first is exact where its loans are alike
 
 
 def _latest(reached: Array, time: Array | None, rng: np.random.Generator) -> Array:
@@ -54,11 +56,27 @@ def _at_risk(workouts: Workouts, seed: int) -> tuple[Data, Array]:
     return Data(X, ended, weight / weight.mean(), None, None, data.period, series), loan
 
 
+def _by_span(data: Data, mu: Array, count: int) -> Array:
+    """For each span, the shift of `mu` at which as many workouts are expected to end in it as did."""
+    span, shift = data.X[:, -1].astype(int), np.zeros(count)
+    at_risk = np.bincount(span, data.weight, count)
+
+    def probit(ended: Array) -> Array:
+        return ndtri((np.bincount(span, data.weight * ended, count) + 0.5) / (at_risk + 1))
+
+    for _ in range(_STEPS):
+        shift += probit(data.y) - probit(ndtr(mu + shift[span]))
+    return shift
+
+
 def _hazard(workouts: Workouts) -> LatentModel | None:
     loans, seed = workouts.loans, workouts.loans.task.seed
     if len(workouts.spans) == 1:
         return None
     data, loan = _at_risk(workouts, seed)
+    # Trees that stop early would leave the spans too much alike, so each starts from its own chance of ending.
+    baseline = _by_span(data, np.zeros(len(loan)), len(workouts.spans) - 1)
+    data = replace(data, baseline=baseline[data.X[:, -1].astype(int)])
     task = Task(data, ProbitLikelihood(), seed=seed, categorical=loans.task.categorical, amounts=loans.task.amounts)
     # Each span has loans of its own years, so a period effect that came first would take up the spans' differences.
     task = replace(task, series_signs=loans.task.series_signs, periods_last=True)
@@ -66,7 +84,9 @@ def _hazard(workouts: Workouts) -> LatentModel | None:
     held = (np.random.default_rng(seed).permutation(loan.max() + 1) < _HELD_OUT * loan.max())[loan]
     fit = ensemble.fit_without(task, options, held, _MOST_ROUNDS, _PATIENCE)
     prepared = replace(loans, schema=with_span(loans.schema, workouts.spans, False), geometry=Geometry(), task=task)
-    return assemble(prepared, "probit", fit, BoostRecord(len(data.y), 1.0, []))
+    assert fit.rows is not None
+    offsets = baseline + _by_span(data.take(~held), fit.rows.mu, len(baseline))  # now net of the periods' pace
+    return replace(assemble(prepared, "probit", fit, BoostRecord(len(data.y), 1.0, [])), span_offsets=offsets)
 
 
 def over_lengths(prepared: Prepared, loss: FittedModel) -> FittedModel:

@@ -117,7 +117,8 @@ class WorkoutModel(FittedModel):
         if self.hazard is None:
             return np.ones((len(_PACES), 1, n))
         ending = self.hazard.forecast(_in_every_span(batch, count - 1))
-        lasting = ndtr(-ending.mu - np.outer(_PACES, np.sqrt(ending.variance))).reshape(len(_PACES), count - 1, n)
+        mu = ending.mu * np.sqrt(1 + ending.variance)  # so that doubt about the pace leaves each chance as it is
+        lasting = ndtr(-mu - np.outer(_PACES, np.sqrt(ending.variance))).reshape(len(_PACES), count - 1, n)
         if batch.open_for is not None:
             lasting = lasting ** (1 - self.spans.outlasted(batch.open_for) * (batch.open_for > 0))
         reached = np.pad(np.cumprod(lasting, axis=1), ((0, 0), (1, 1), (0, 0)), constant_values=(1.0, 0.0))
