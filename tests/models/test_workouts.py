@@ -40,6 +40,17 @@ def test_the_lengths_distribution_is_that_of_all_workouts():
     assert (old.loc[:, old.columns.right <= 30] == 0).all(axis=None) and np.allclose(old.sum(axis=1), 1)
 
 
+def test_narrow_spans_keep_their_own_small_chances():
+    rng = np.random.default_rng(1)
+    length = rng.lognormal(np.log(18), 0.6, N)
+    y = np.clip(0.3 + 0.5 * (length > 17) - 0.5 * (length > 18) + 0.2 * rng.standard_normal(N), 0, 1)
+    noise = pd.DataFrame(rng.standard_normal((N, 8))).add_prefix("x")
+    shares = make_model("linear").fit(noise, y, workout=length).predict_workout(noise).mean()
+    seen = pd.cut(length, shares.index).value_counts() / N
+    assert seen.min() < seen.median() / 2
+    np.testing.assert_allclose(shares, seen, rtol=0.1)
+
+
 def test_survival_is_kaplan_and_meiers():
     ends, beyond = survival(np.array([1.0, 2, 2, 3, 4]), np.array([True, True, False, False, True]))
     assert list(ends) == [1, 2, 4] and list(beyond) == pytest.approx([0.8, 0.6, 0])
