@@ -15,6 +15,7 @@ from zoctn_gpb.distributions.severity import SeverityLikelihood
 from zoctn_gpb.distributions.spline import Spline
 from zoctn_gpb.engines import ensemble, forest, trees
 from zoctn_gpb.engines.forest import Forest
+from zoctn_gpb.engines.weighting import effective_size
 from zoctn_gpb.inputs.intake import Batch, Intake
 from zoctn_gpb.models import tree_options
 from zoctn_gpb.models.assembly import assemble
@@ -24,10 +25,14 @@ from zoctn_gpb.models.latent import LatentModel, in_lgd
 from zoctn_gpb.models.latent_forecast import LatentForecast
 from zoctn_gpb.models.preparation import Prepared
 from zoctn_gpb.models.records import BoostRecord
+from zoctn_gpb.scores import crps
 
 _MOST_ROWS = 40_000  # which fill its leaves
 _SPREADS = (0.7, 1.3)  # within which the rows that were left out may narrow or widen its distributions
 _HALF_LIFE = 0.2  # of a loan's weight, as a share of the history's length
+_LOG_FACTORS = np.linspace(-0.2, 0.2, 5)  # for the spread, of which the latest loans choose one
+_SAMPLE = 1000  # of a fold's rows, which are enough to choose on
+_HALF_TRUSTED = 500  # held-out rows, whose choice is followed halfway
 _ARRAYS = ("edges", "histograms", "pooled")
 
 
@@ -108,5 +113,25 @@ def _fitted(prepared: Prepared) -> ForestModel:
     return ForestModel(grown, level, float(HURDLE_UNIT * spread))
 
 
+def _widening(models: Sequence[ForestModel], held_out: Sequence[Prepared]) -> float:
+    """The factor for the spread that later loans ask for. Errors in the forest's own periods cannot show a drift."""
+    total = np.zeros(len(_LOG_FACTORS))
+    for model, loans in zip(models, held_out):
+        forecast, data = model.forecast(loans.batch()), loans.task.data
+        for k, factor in enumerate(np.exp(_LOG_FACTORS)):
+            total[k] += crps(data.y, replace(forecast, parameters=[factor * model.sigma]).distribution()) @ data.weight
+    rows = sum(effective_size(loans.task.data.weight) for loans in held_out)
+    return float(np.exp(_LOG_FACTORS[np.argmin(total)] * rows / (rows + _HALF_TRUSTED)))
+
+
 def rehearse(prepared: Prepared, folds: Sequence[Array]) -> Rehearsal:
-    return Rehearsal([_fitted(prepared.take(~held)) for held in folds], _fitted)
+    models, factor = [_fitted(prepared.take(~held)) for held in folds], 1.0
+    if prepared.task.data.period is not None and all(held.any() for held in folds):
+        samples = (np.flatnonzero(held)[:: 1 + held.sum() // _SAMPLE] for held in folds)
+        factor = _widening(models, [prepared.take(rows) for rows in samples])
+
+    def finish(loans: Prepared) -> ForestModel:
+        model = _fitted(loans)
+        return replace(model, sigma=factor * model.sigma)
+
+    return Rehearsal(models, finish)
