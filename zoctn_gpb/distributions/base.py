@@ -34,14 +34,16 @@ class Response:
     inner: Array  # y, with 1/2 standing in at the boundaries so that interior formulas stay finite
     zeros: Array  # positions
     ones: Array
+    inside: Array  # 1 in the interior, and 0 at the boundaries
     logit: Array
     log_jacobian: Array  # log d(logit) / dy
 
     @classmethod
     def of(cls, y: Array) -> "Response":
-        inner = np.where((y <= 0) | (y >= 1), 0.5, y)
+        zeros, ones = y <= 0, y >= 1
+        inner, inside = np.where(zeros | ones, 0.5, y), 1.0 - (zeros | ones)
         log, log_rest = np.log(inner), np.log1p(-inner)
-        return cls(y, inner, np.flatnonzero(y <= 0), np.flatnonzero(y >= 1), log - log_rest, -log - log_rest)
+        return cls(y, inner, np.flatnonzero(zeros), np.flatnonzero(ones), inside, log - log_rest, -log - log_rest)
 
 
 class Derivatives(NamedTuple):

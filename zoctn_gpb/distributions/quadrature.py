@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from zoctn_gpb._typing import Array
+from zoctn_gpb.distributions import _compiled
 
 LEVELS = np.array([1e-7, 1e-3, 0.07, 0.5, 0.93, 1 - 1e-3, 1 - 1e-7])
 _EDGE = 20.0  # the stretch of y beyond it is 2e-9 long
@@ -25,11 +26,9 @@ def rule(distribution: Any, cut: Array | None = None) -> tuple[Array, Array, Arr
     if cut is not None:
         points.append(logit(cut)[:, None])
     edges = np.sort(np.clip(np.concatenate(points, axis=1), -_EDGE, _EDGE), axis=1)
-    half = np.repeat(np.diff(edges, axis=1) / 2, len(_NODES), axis=1)
-    panels = edges.shape[1] - 1
-    s = np.repeat(edges[:, :-1], len(_NODES), axis=1) + half * np.tile(_NODES + 1, panels)
-    y = 1 / (1 + np.exp(-s))
-    return y, half * np.tile(_WEIGHTS, panels) * y * (1 - y), column.cdf_at_logit(s)
+    s, y, dy = np.empty((3, n, (edges.shape[1] - 1) * len(_NODES)))
+    _compiled.panel_nodes(np.ascontiguousarray(edges), _NODES, _WEIGHTS, s, y, dy)
+    return y, dy, column.cdf_at_logit(s)
 
 
 def mean(distribution: Any) -> Array:

@@ -6,10 +6,11 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import minimize
-from scipy.special import expit, logit, ndtr, ndtri
+from scipy.special import logit, ndtri
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import quadrature, spline
+from zoctn_gpb.distributions._compiled import expit, ndtr
 from zoctn_gpb.distributions.base import Derivatives, Distribution, Response
 from zoctn_gpb.distributions.likelihood import LOG_SPREAD_BOUNDS
 from zoctn_gpb.distributions.spline import Spline

@@ -4,40 +4,21 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import erfcx, ndtr, ndtri
+from scipy.special import ndtri
 
 from zoctn_gpb._typing import Array
-from zoctn_gpb.distributions.base import Derivatives, Distribution, Response, at
+from zoctn_gpb.distributions import _compiled
+from zoctn_gpb.distributions._compiled import flat, ndtr
+from zoctn_gpb.distributions.base import Derivatives, Distribution, Response
 from zoctn_gpb.distributions.likelihood import LOG_SPREAD_BOUNDS, Likelihood, moments
-
-
-def _tail(t: Array) -> tuple[Array, Array]:
-    """log Phi(t) and phi(t) / Phi(t), finite however far out t is. One special function serves both."""
-    exponent, is_low = -t * t / 2, t < 0
-    scaled, gauss = erfcx(np.abs(t) / np.sqrt(2)) / 2, np.exp(exponent)
-    beyond = scaled * gauss  # Phi(-|t|)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        log_cdf = np.where(is_low, np.log(scaled) + exponent, np.log1p(-beyond))
-        return log_cdf, np.where(is_low, 1 / scaled, gauss / (1 - beyond)) / np.sqrt(2 * np.pi)
 
 
 def censored_normal(response: Response, z: Array, mu: Array, sigma: Any, n_params: int) -> Derivatives:
     """Terms of a normal variable seen as `z` in the interior. Only sigma's row of `d_params` is filled."""
-    u = (z - mu) / sigma
-    square = u * u
-    logpdf = -0.5 * square - (np.log(sigma) + 0.5 * np.log(2 * np.pi))
-    d_mu = u / sigma
-    d2_mu = np.full(len(u), -1 / sigma**2)
-    d_params = np.empty((n_params, len(u)))
-    d_params[0] = (square - 1) / sigma
-    for rows, limit, side in ((response.zeros, 0.0, -1.0), (response.ones, 1.0, 1.0)):
-        scale = at(sigma, rows)
-        t = side * (mu[rows] - limit) / scale
-        logpdf[rows], mills = _tail(t)
-        d_mu[rows] = side * mills / scale
-        d2_mu[rows] = -np.clip(mills * (t + mills), 0, 1) / scale**2
-        d_params[0, rows] = -t * mills / scale
-    return Derivatives(logpdf, d_mu, d2_mu, d_params)
+    n = len(response.y)
+    out = np.empty((3 + n_params, n))
+    _compiled.censored_normal(flat(z, n), response.zeros, response.ones, flat(mu, n), flat(sigma, n), out)
+    return Derivatives(out[0], out[1], out[2], out[3:])
 
 
 class CensoredNormal(Distribution):

@@ -5,10 +5,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import logit, ndtr, ndtri
+from scipy.special import logit, ndtri
 
 from zoctn_gpb._typing import Array
-from zoctn_gpb.distributions import quadrature, spline
+from zoctn_gpb.distributions import _compiled, quadrature, spline
+from zoctn_gpb.distributions._compiled import expit, flat, ndtr
 from zoctn_gpb.distributions.base import Derivatives, Distribution, Response
 from zoctn_gpb.distributions.likelihood import LOG_SPREAD_BOUNDS, moments
 from zoctn_gpb.distributions.spline import Spline
@@ -53,19 +54,14 @@ class ZOCTN(CensoredNormal):
     @staticmethod
     def terms(response: Response, mu: Array, *parameters: Any) -> Derivatives:
         sigma, a, b = parameters
-        x = (response.logit - a) / b
-        size = np.abs(x)
-        small = np.exp(-size)
-        large = 1 / (1 + small)  # the larger of z and 1 - z
-        z = 0.5 + np.copysign(large - 0.5, x)
+        n = len(response.y)
+        z, z_slope, log_jacobian = np.empty((3, n))
+        _compiled.unbend(flat(response.logit, n), flat(a, n), flat(b, n), z, z_slope, log_jacobian)
         terms = censored_normal(response, z, mu, sigma, 3)
-        log_jacobian = 2 * np.log(large) - size + response.log_jacobian - np.log(b)
-        d_a = (terms.d_mu * small * large * large + 2 * z - 1) / b
-        d_b = d_a * x - 1 / b
-        for part in (log_jacobian, d_a, d_b):
-            part[response.zeros] = part[response.ones] = 0
-        terms.logpdf[:] += log_jacobian
-        terms.d_params[1], terms.d_params[2] = d_a, d_b
+        inverse, inside = 1 / b, response.inside
+        terms.logpdf[:] += (log_jacobian + response.log_jacobian) * inside
+        terms.d_params[1] = d_a = (terms.d_mu * z_slope + 2 * z - 1) * inverse * inside
+        terms.d_params[2] = (d_a * (response.logit - a) - inside) * inverse
         return terms
 
     def terms_at(self, y: Array) -> Derivatives:
@@ -80,12 +76,12 @@ class ZOCTN(CensoredNormal):
         return s if self.spline is None else self.spline.inverse(s)
 
     def _response(self, z: Array) -> Array:
-        return _expit(self._logit_response(z))
+        return expit(self._logit_response(z))
 
     def cdf_at_logit(self, s: Array) -> Array:
         if self.spline is not None:
             s = self.spline(s)[0]
-        return ndtr((_expit((s - self.a) / self.b) - self.mu) / self.sigma)
+        return ndtr((expit((s - self.a) / self.b) - self.mu) / self.sigma)
 
     def interior_cdf(self, y: Array) -> Array:
         return self.cdf_at_logit(logit(y))
@@ -97,12 +93,6 @@ class ZOCTN(CensoredNormal):
         if self.spline is None:
             return points
         return np.hstack([points, np.broadcast_to(self.spline.knots, (len(points), len(self.spline.knots)))])
-
-
-def _expit(x: Array) -> Array:
-    """Several times faster than SciPy's, which is not vectorised."""
-    with np.errstate(over="ignore"):
-        return 1 / (1 + np.exp(-x))
 
 
 def _warped(response: Response, value: Array, slope: Array) -> Response:
@@ -133,7 +123,7 @@ class ZOCTNLikelihood(TobitLikelihood):
         """The Tobit shape, a U, a peak and two skews: the likelihood can have more than one stationary point."""
         found = []
         for a, b in ((0.0, 1.0), (0.0, 2.5), (0.0, 0.5), (2.0, 1.2), (-2.0, 1.2)):
-            mean, sd = moments(_expit((logit(y) - a) / b), weight)
+            mean, sd = moments(expit((logit(y) - a) / b), weight)
             found.append((mean, np.r_[np.log(sd), a, np.log(b), np.zeros(len(self.bounds) - 3)]))
         return found
 
