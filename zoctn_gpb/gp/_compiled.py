@@ -1,8 +1,7 @@
 """The inner loops of the Vecchia approximation: one small Cholesky factorisation for each cell.
 
-A matrix of 31 rows is too small for vector instructions, so `LANES` cells are solved side by side
-and every innermost loop runs across them. Threads come from the caller: these functions only
-release the GIL, which, unlike numba's own pool, is safe under fork and under Dask.
+A matrix of 31 rows is too small for vector instructions, so `LANES` cells are solved side by side. Threads come from
+the caller: these functions only release the GIL, which, unlike numba's own pool, is safe under fork and under Dask.
 """
 
 import numpy as np
@@ -10,21 +9,28 @@ from numba import njit
 
 from zoctn_gpb._runtime import compiler
 from zoctn_gpb._typing import Array
+from zoctn_gpb.gp._lanes import LANES, Lanes, filled, if_less, load, sqrt, store
 
-LANES = 32
 _compiled = compiler(nogil=True, fastmath=True, error_model="numpy")
 _inlined = njit(inline="always", fastmath=True, error_model="numpy")
+_FAR = 40.0  # the distance from which points count as unrelated
 
 
 @_inlined
-def _decay(u: float) -> float:
-    """exp(-u) to 1e-13 for u in [0, 40]. A call to the library's exp would stop the loop from vectorising."""
+def _decay(u: Lanes) -> Lanes:
+    """exp(-u) to 1e-13 for u in [0, 40], as the 256th power of a short series."""
     x = u * (-1 / 256)
     e = 1 / 120 + x * (1 / 720 + x * (1 / 5040 + x * (1 / 40320 + x * (1 / 362880))))
     e = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * e))))
     for _ in range(8):
         e *= e
     return e
+
+
+@_inlined
+def _squared_gap(at: Array, axis: int, i: int, j: int) -> Lanes:
+    gap = load(at, (axis, i)) - load(at, (axis, j))
+    return gap * gap
 
 
 @_compiled
@@ -42,95 +48,77 @@ def _load(points: Array, noise: Array, targets: Array, own_noise: Array, near: A
 
 
 @_compiled
+def _covariances(at: Array, variance: float, smoothness: float, out: Array, slope: Array) -> None:
+    """Fill `out` below its diagonal with the kernel k, and `slope`, unless empty, with -k'(u) / u."""
+    linear, square = 1.0 * (smoothness > 1), (smoothness > 2) / 3
+    for i in range(at.shape[1]):
+        for j in range(i):
+            u = sqrt(_squared_gap(at, 0, i, j) + _squared_gap(at, 1, i, j) + _squared_gap(at, 2, i, j))
+            store(out, (i, j), if_less(u, _FAR, u, _FAR))
+        for j in range(i):  # apart from the square roots, so that the processor can work on several entries at once
+            u = load(out, (i, j))
+            decayed = variance * _decay(u)
+            store(out, (i, j), decayed * (1 + u * (linear + square * u)))
+            if len(slope):
+                own = decayed / if_less(u, 1e-12, 1e-12, u) if smoothness < 1 else decayed * (1 + square * (u - 2))
+                store(slope, (i, j), if_less(u, _FAR, own, 0.0))
+
+
+@_compiled
 def _factorise(at: Array, variance: float, smoothness: float, chol: Array, slope: Array, v: Array) -> None:
     """Cholesky-factorise each lane's covariance, keeping the *inverse* of the diagonal.
 
-    `v` becomes (-kriging weights, 1). `slope`, unless empty, becomes -k'(u) / u.
+    `v` becomes (-kriging weights, 1). `slope` is as in `_covariances`.
     """
-    size = at.shape[1]
-    linear, square = 1.0 * (smoothness > 1), (smoothness > 2) / 3
-    total = np.empty(LANES)
-    for i in range(size):
-        for j in range(i):
-            for s in range(LANES):
-                u2 = (at[0, i, s] - at[0, j, s]) ** 2 + (at[1, i, s] - at[1, j, s]) ** 2
-                u2 += (at[2, i, s] - at[2, j, s]) ** 2
-                total[s] = min(np.sqrt(u2), 40.0)
-            for s in range(LANES):
-                chol[i, j, s] = variance * _decay(total[s])
-            if len(slope):
-                if smoothness < 1:
-                    for s in range(LANES):
-                        slope[i, j, s] = chol[i, j, s] / max(total[s], 1e-12) * (total[s] < 40)
-                else:
-                    for s in range(LANES):
-                        slope[i, j, s] = chol[i, j, s] * (1 + square * (total[s] - 2)) * (total[s] < 40)
-            for s in range(LANES):
-                total[s] = chol[i, j, s] * (1 + total[s] * (linear + square * total[s]))
-            whole = j - j % 4
-            for k in range(0, whole, 4):
-                for s in range(LANES):
-                    total[s] -= (
-                        chol[i, k, s] * chol[j, k, s]
-                        + chol[i, k + 1, s] * chol[j, k + 1, s]
-                        + chol[i, k + 2, s] * chol[j, k + 2, s]
-                        + chol[i, k + 3, s] * chol[j, k + 3, s]
-                    )
-            for k in range(whole, j):
-                for s in range(LANES):
-                    total[s] -= chol[i, k, s] * chol[j, k, s]
-            for s in range(LANES):
-                total[s] *= chol[j, j, s]
-            for s in range(LANES):
-                chol[i, j, s] = total[s]
-        for s in range(LANES):
-            total[s] = variance + at[3, i, s]
-        for k in range(i):
-            for s in range(LANES):
-                total[s] -= chol[i, k, s] ** 2
-        for s in range(LANES):
-            chol[i, i, s] = 1 / np.sqrt(max(total[s], 1e-12 * variance))
-    for s in range(LANES):
-        v[size - 1, s] = 1.0
+    size, least = at.shape[1], 1e-12 * variance
+    _covariances(at, variance, smoothness, chol, slope)
+    for j in range(size):
+        left = variance + load(at, (3, j))
+        for k in range(j):
+            left -= load(chol, (j, k)) * load(chol, (j, k))
+        inverse = 1 / sqrt(if_less(left, least, least, left))
+        store(chol, (j, j), inverse)
+        for i in range(j + 1, size, 2):  # two rows at a time share their loads of row j
+            below = min(i + 1, size - 1)
+            first, second = load(chol, (i, j)), load(chol, (below, j))
+            for k in range(j):
+                shared = load(chol, (j, k))
+                first -= load(chol, (i, k)) * shared
+                second -= load(chol, (below, k)) * shared
+            store(chol, (i, j), first * inverse)
+            store(chol, (below, j), second * inverse)
+    store(v, (size - 1,), filled(1.0))
     for i in range(size - 2, -1, -1):
-        for s in range(LANES):
-            total[s] = 0.0
+        total = filled(0.0)
         for k in range(i + 1, size):
-            for s in range(LANES):
-                total[s] -= chol[k, i, s] * v[k, s]
-        for s in range(LANES):
-            v[i, s] = total[s] * chol[i, i, s]
+            total -= load(chol, (k, i)) * load(v, (k,))
+        store(v, (i,), total * load(chol, (i, i)))
 
 
 @_compiled
 def _whiten(chol: Array, w: Array) -> None:
     """Replace each lane of `w` by the solution of L x = w."""
-    total = np.empty(LANES)
     for i in range(len(w)):
-        for s in range(LANES):
-            total[s] = w[i, s]
+        total = load(w, (i,))
         for k in range(i):
-            for s in range(LANES):
-                total[s] -= chol[i, k, s] * w[k, s]
-        for s in range(LANES):
-            w[i, s] = total[s] * chol[i, i, s]
+            total -= load(chol, (i, k)) * load(w, (k,))
+        store(w, (i,), total * load(chol, (i, i)))
 
 
 @_compiled
 def _range_products(at: Array, slope: Array, v: Array, space: Array, time: Array) -> None:
-    """Add dC v to `space` and `time`, for the derivatives dC of the covariance in the two log ranges."""
-    in_space, in_time = np.empty(LANES), np.empty(LANES)
+    """Set `space` and `time` to dC v, for the derivatives dC of the covariance in the two log ranges."""
     for i in range(len(v)):
+        space_total, time_total = filled(0.0), filled(0.0)
         for j in range(i):
-            for s in range(LANES):
-                in_space[s] = slope[i, j, s] * ((at[1, i, s] - at[1, j, s]) ** 2 + (at[2, i, s] - at[2, j, s]) ** 2)
-                in_time[s] = slope[i, j, s] * (at[0, i, s] - at[0, j, s]) ** 2
-            for s in range(LANES):
-                space[i, s] += in_space[s] * v[j, s]
-                time[i, s] += in_time[s] * v[j, s]
-            for s in range(LANES):
-                space[j, s] += in_space[s] * v[i, s]
-                time[j, s] += in_time[s] * v[i, s]
+            in_space = load(slope, (i, j)) * (_squared_gap(at, 1, i, j) + _squared_gap(at, 2, i, j))
+            in_time = load(slope, (i, j)) * _squared_gap(at, 0, i, j)
+            space_total += in_space * load(v, (j,))
+            time_total += in_time * load(v, (j,))
+            store(space, (j,), load(space, (j,)) + in_space * load(v, (i,)))
+            store(time, (j,), load(time, (j,)) + in_time * load(v, (i,)))
+        store(space, (i,), space_total)
+        store(time, (i,), time_total)
 
 
 @_compiled
@@ -162,7 +150,7 @@ def condition(
 def score(
     points: Array, noise: Array, values: Array, tilt: Array, near: Array, start: int, variance: float, smoothness: float
 ) -> tuple[Array, Array]:
-    """Gradient and Fisher information of the conditional log densities of the cells from `start` on.
+    """Gradient and Fisher information of the conditional log densities of the cells from `start` on, by lane.
 
     The parameters are the logs of (the noise's scale, variance, space range, time range). With
     x = L^-1 values and w = L^-1 dC v / sqrt(d), a cell's gradient is ``w_m (x_m^2 - 1) / 2 + x_m sum_i w_i x_i``.
@@ -171,7 +159,7 @@ def score(
     n, m = near.shape
     at, chol, v = np.zeros((4, m + 1, LANES)), np.empty((m + 1, m + 1, LANES)), np.empty((m + 1, LANES))
     slope, x, t, w = np.empty_like(chol), np.empty_like(v), np.empty_like(v), np.empty((4, m + 1, LANES))
-    gradient, fisher = np.zeros(4), np.zeros((4, 4))
+    gradient, fisher = np.zeros((4, LANES)), np.zeros((4, 4, LANES))
     for first in range(0, n, LANES):
         _load(points, noise, points[start:], noise[start:], near, first, at)
         _factorise(at, variance, smoothness, chol, slope, v)
@@ -185,7 +173,6 @@ def score(
             for s in range(LANES):
                 v[i, s] *= chol[m, m, s] * (first + s < n)
                 w[0, i, s] = at[3, i, s] * v[i, s]
-                w[2, i, s] = w[3, i, s] = 0.0
         _range_products(at, slope, v, w[2], w[3])
         _whiten(chol, x)
         _whiten(chol, t)
@@ -194,18 +181,14 @@ def score(
         for i in range(m + 1):  # the variance and the noise scale the whole matrix together
             for s in range(LANES):
                 w[1, i, s] = 1.0 * (i == m and first + s < n) - w[0, i, s]
-        for p in range(4):
-            for i in range(m + 1):
-                share = 0.5 if i == m else 1.0
-                total = 0.0
-                for s in range(LANES):
-                    total += w[p, i, s] * (x[i, s] * (x[m, s] + t[m, s]) + t[i, s] * x[m, s] - 1.0 * (i == m))
-                gradient[p] += share * total
+        for i in range(m + 1):
+            share, x_i, x_m = 0.5 if i == m else 1.0, load(x, (i,)), load(x, (m,))
+            moved = x_i * (x_m + load(t, (m,))) + load(t, (i,)) * x_m - 1.0 * (i == m)
+            for p in range(4):
+                own = share * load(w, (p, i))
+                store(gradient, (p,), load(gradient, (p,)) + own * moved)
                 for q in range(4):
-                    total = 0.0
-                    for s in range(LANES):
-                        total += w[p, i, s] * w[q, i, s]
-                    fisher[p, q] += share * total
+                    store(fisher, (p, q), load(fisher, (p, q)) + own * load(w, (q, i)))
     return gradient, fisher
 
 

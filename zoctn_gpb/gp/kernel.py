@@ -1,6 +1,6 @@
 """The Matern kernel, and the cells that it acts on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,9 @@ class Kernel:
     def ratio(self) -> float:
         """Of the two ranges. It alone decides which cells are one another's nearest."""
         return self.space_range / (self.time_range or self.space_range)
+
+    def with_ratio(self, ratio: float) -> "Kernel":
+        return self if self.time_range is None else replace(self, space_range=ratio, time_range=1.0)
 
     def scaled(self, points: Array) -> Array:
         """Points as (time, x, y), in units in which their Euclidean distance is u."""

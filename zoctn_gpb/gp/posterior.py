@@ -1,6 +1,7 @@
 """A fitted GP as plain data, with prediction and joint draws at new cells."""
 
 from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -9,7 +10,7 @@ from scipy.spatial import cKDTree
 
 from zoctn_gpb._runtime import blocks
 from zoctn_gpb._typing import Array
-from zoctn_gpb.gp.kernel import Kernel
+from zoctn_gpb.gp.kernel import Kernel, find_cells
 from zoctn_gpb.gp.neighbours import nearest, nearest_earlier
 from zoctn_gpb.gp.vecchia import condition
 
@@ -36,6 +37,35 @@ class JointError:
 
 
 @dataclass(frozen=True)
+class _Predicted:
+    """What `Posterior.predict_with` has found at some cells."""
+
+    cells: Array
+    also: sparse.csr_array | None
+    mean: Array
+    variance: Array
+    kriged: sparse.csr_array | None
+
+    def positions(self, cells: Array) -> Array:
+        """Of other cells among these, or -1."""
+        distinct, code = find_cells(np.vstack([self.cells, cells]))
+        own = np.full(len(distinct), -1)
+        own[code[: len(self.cells)]] = np.arange(len(self.cells))
+        return own[code[len(self.cells) :]]
+
+    def joined(self, more: "_Predicted") -> "_Predicted":
+        kriged = None if self.kriged is None else sparse.csr_array(sparse.vstack([self.kriged, more.kriged]))
+        mean, variance = np.r_[self.mean, more.mean], np.r_[self.variance, more.variance]
+        return _Predicted(np.vstack([self.cells, more.cells]), self.also, mean, variance, kriged)
+
+
+# A large file comes in pieces, whose cells are mostly the same. What is found is kept beside each posterior, and not in
+# it, so that it is never saved or copied.
+_MEMORY: "WeakKeyDictionary[Posterior, _Predicted]" = WeakKeyDictionary()
+_WORTH_REMEMBERING, _MOST_REMEMBERED = 500, 100_000  # cells
+
+
+@dataclass(frozen=True, eq=False)
 class Posterior:
     """For each training cell, a pseudo-observation of the GP and its precision."""
 
@@ -67,6 +97,17 @@ class Posterior:
 
     def predict_with(self, cells: Array, also: sparse.csr_array | None) -> tuple[Array, Array, sparse.csr_array | None]:
         """The same, and the mean that the GP would have with each column of `also` as its pseudo-observations."""
+        if not _WORTH_REMEMBERING <= len(cells) <= _MOST_REMEMBERED:
+            return self._predicted(cells, also)
+        memory = _MEMORY.get(self)
+        if memory is None or memory.also is not also or len(memory.cells) > _MOST_REMEMBERED:
+            memory = _Predicted(cells, also, *self._predicted(cells, also))
+        elif (is_new := memory.positions(cells) < 0).any():
+            memory = memory.joined(_Predicted(cells[is_new], also, *self._predicted(cells[is_new], also)))
+        _MEMORY[self], at = memory, memory.positions(cells)
+        return memory.mean[at], memory.variance[at], None if memory.kriged is None else memory.kriged[at]
+
+    def _predicted(self, cells: Array, also: sparse.csr_array | None) -> tuple[Array, Array, sparse.csr_array | None]:
         tree, kriged = cKDTree(self.kernel.scaled(self.cells)), []
         mean, variance = np.empty(len(cells)), np.empty(len(cells))
         for part in blocks(len(cells), 32768):

@@ -70,4 +70,4 @@ class Factor:
                 blocks(len(pseudo), _BLOCK),
             )
         )
-        return np.sum(gradients, axis=0), np.sum(fishers, axis=0)
+        return np.sum(gradients, axis=(0, -1)), np.sum(fishers, axis=(0, -1))
