@@ -8,29 +8,26 @@ and the parameters under it, are renewed.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from zoctn_gpb._typing import Array
-from zoctn_gpb.engines import estimate, schedule, trees
+from zoctn_gpb.engines import estimate, schedule
+from zoctn_gpb.engines.groundwork import FIRST_STEPS, Groundwork
 from zoctn_gpb.engines.holdout import LogScore, Measure
 from zoctn_gpb.engines.laplace import Mode
 from zoctn_gpb.engines.layout import LEVEL
-from zoctn_gpb.engines.levels import Effect, Levels, Local, outdated
+from zoctn_gpb.engines.levels import Effect, Local, outdated
 from zoctn_gpb.engines.objective import Objective, Point
-from zoctn_gpb.engines.sketch import Sketch
-from zoctn_gpb.engines.task import Data, Fit, Task, TreeOptions
-from zoctn_gpb.gp.kernel import find_cells
-from zoctn_gpb.gp.neighbours import nearest
-from zoctn_gpb.gp.vecchia import Factor, condition
+from zoctn_gpb.engines.precedent import Precedent
+from zoctn_gpb.engines.quadratic import Quadratic
+from zoctn_gpb.engines.task import Fit, TreeOptions
 
-_FLOOR = 0.1  # of the typical curvature: keeps the working response near where rows sit beyond a boundary
-# Priors on the parameters that y leaves loose. The last fit gets a tight one around the estimate before it: it would
-# otherwise shrink the latent scale, which stretches the trees by more than held-out rows have approved.
-_LOOSE_SD, _TIGHT_SD = 0.5, 0.05
-_FIRST_STEPS, _REFIT_STEPS = 12, 4  # of Newton's method: before any tree, and from the last estimate
+# The prior on the parameters that y leaves loose, around the estimate before, in the last fit. That would otherwise
+# shrink the latent scale, which stretches the trees by more than held-out rows have approved.
+_TIGHT_SD = 0.05
+_REFIT_STEPS = 4  # of Newton's method, from the last estimate
 _STRETCH = LEVEL + 1  # the position in x, during a refit, of the trees' coefficient
 
 
@@ -52,72 +49,6 @@ class Round:
         return offset if self.effect is None else offset + self.effect.rows
 
 
-class Groundwork:
-    """What every choice of tree options can share: the fit before any tree, neighbours and binned data."""
-
-    def __init__(self, task: Task, held_out: Data | None = None) -> None:
-        self.task, self.held_out = task, held_out
-        self.loose = task.likelihood.loose(task.data.y)
-        constant = np.ones((len(task.data.y), 1))
-        self.levels = None if task.data.period is None else Levels(task)
-        start = estimate.outset(task, constant, None, self.levels, self.tether)
-        self.objective, self.effect, self.sketch = start.objective, start.effect, Sketch(start.objective)
-        self.x, self.mode = self.sketch.begin(self.objective, start.x, _FIRST_STEPS)
-        self.held_cells = None if held_out is None or held_out.points is None else find_cells(held_out.points)
-        self._binned: dict[str, tuple[Any, Any]] = {}
-
-    def tether(self, objective: Objective) -> Objective:
-        """Keep the latent scale from drifting away under the trees that have been grown on it."""
-        return objective.tethered(self.loose, np.zeros(len(self.task.likelihood.bounds)), _LOOSE_SD)
-
-    def binned(self, extra: dict[str, Any]) -> tuple[Any, Any]:
-        if (key := repr(extra)) not in self._binned:
-            train = trees.binned(self.task.data.X, self.task.categorical, extra)
-            held = None if self.held_out is None else trees.binned(self.held_out.X, self.task.categorical, extra, train)
-            self._binned[key] = train, held
-        return self._binned[key]
-
-
-class Quadratic:
-    """The likelihood near the current fit, as weighted least squares on a working response.
-
-    A row's weight is its `curvature`. Its `response` is where a Newton step would take it, less the level. `unit` is
-    its weight for the trees, with a mean of 1.
-    """
-
-    def __init__(self, groundwork: Groundwork, now: Round) -> None:
-        objective = groundwork.objective.given(now.offset)
-        rows, theta = objective.rows, now.x[objective.at.theta]
-        eta = objective.eta(now.x, now.mode)
-        floor = _FLOOR * rows.typical_curvature(eta, theta)
-        _, gradient, self.curvature = rows.local(eta, theta, None, floor)
-        self.response = eta + gradient / self.curvature - now.x[LEVEL]
-        for_trees = self.curvature
-        if groundwork.task.splits_weights:
-            for_trees = for_trees * groundwork.task.data.weight / rows.weight
-        self.unit = (for_trees / for_trees.mean()).astype(np.float32)
-        self.field, self.held_variance = objective.field, 0.0
-        if self.field is None or now.mode is None:
-            return
-        kernel, precision = now.mode.kernel, self.field.pool(self.curvature)
-        self.factor = Factor(kernel, self.field.cells, precision, now.mode.near)
-        if groundwork.held_cells is not None:  # the kriging weights hold for as long as the quadratic does
-            cells, self._held_cell = groundwork.held_cells
-            known, new = kernel.scaled(self.field.cells), kernel.scaled(cells)
-            self._near = nearest(cKDTree(known), new, self.field.options.n_neighbors)
-            self._weights, variance = condition(kernel, known, 1 / precision, new, np.zeros(len(new)), self._near)
-            self.held_variance = float(variance[self._held_cell].mean())
-
-    def pseudo(self, residual: Array) -> Array:
-        """Each cell's pseudo-observation: the weighted mean of its rows' residuals from the trees."""
-        assert self.field is not None
-        return self.field.pool(self.curvature * residual) / self.factor.precision
-
-    def on_held_out(self, pseudo: Array) -> Array:
-        """The GP's mean at the held-out rows."""
-        return np.einsum("ij,ij->i", self._weights, pseudo[self._near])[self._held_cell]
-
-
 class Boosting(ABC):
     """One run. An engine supplies the next tree, and the estimation of the other parameters."""
 
@@ -130,6 +61,14 @@ class Boosting(ABC):
         self.held_sums = np.zeros(0 if groundwork.held_out is None else len(groundwork.held_out.y))
         self._held_effect: Array | float = 0.0
         self._schedule = schedule.Schedule(options.learning_rate)
+        self.estimates = {0: groundwork.x}  # by the round from which each held
+        self._last_quadratic: Quadratic | None = None
+        self.residual = np.empty(len(data.y))
+        if groundwork.precedent is not None and groundwork.precedent.head is not None:
+            head = groundwork.precedent.head
+            self.now = replace(self.now, number=head.rounds, sums=head.sums)
+            self._follow(groundwork.precedent)
+            self._approximate()  # twice, since the GP starts from nothing
         self._renew()
 
     @abstractmethod
@@ -141,7 +80,7 @@ class Boosting(ABC):
         """The final estimate of the parameters given the trees, and whether it converged."""
 
     @abstractmethod
-    def _trees(self, n_trees: int, factor: float) -> str:
+    def text(self, n_trees: int, factor: float) -> str:
         """The first trees as text, multiplied by `factor`."""
 
     def _refit(self) -> None:
@@ -168,13 +107,29 @@ class Boosting(ABC):
             x[plain.at.log_spread] += np.log1p(unexplained * noise_precision) / 2
         self.now = replace(now, x=np.clip(x, plain.lower, plain.upper), mode=mode, effect=outdated(now.effect))
 
+    def _follow(self, precedent: Precedent) -> None:
+        """In place of a refit, take the parameters that the earlier run had at this round."""
+        x, mode = self.groundwork.adopted(precedent.at(self.now.number), self.now.mode)
+        self.now = replace(self.now, x=x, mode=mode, effect=outdated(self.now.effect))
+
+    def _approximate(self) -> None:
+        self.quadratic = Quadratic(self.groundwork, self.now.offset, self.now.x, self.now.mode, self._last_quadratic)
+        self._last_quadratic = self.quadratic
+        self._update_mode()
+        self._update_effect()
+
     def _renew(self) -> None:
         if self._schedule.refit_is_due(self.now.number):
-            self._refit()
+            self._estimate()
+            self.estimates[self.now.number] = self.now.x
         if self._schedule.quadratic_is_due(self.now.number):
-            self.quadratic = Quadratic(self.groundwork, self.now)
-            self._update_mode()
-            self._update_effect()
+            self._approximate()
+
+    def _estimate(self) -> None:
+        if self.groundwork.precedent is None:
+            self._refit()
+        else:
+            self._follow(self.groundwork.precedent)
 
     def _update_effect(self) -> None:
         """Fit the period effect to what the trees leave, and then the GP again."""
@@ -192,13 +147,14 @@ class Boosting(ABC):
 
     def _update_mode(self) -> None:
         """Fit the GP to what the trees leave. What both leave is the `residual`, for the next tree."""
-        quadratic = self.quadratic
-        self.residual = quadratic.response - self.now.offset
-        if quadratic.field is not None and self.now.mode is not None:
-            self._pseudo = quadratic.pseudo(self.residual)
-            values = quadratic.factor.mode(self._pseudo)
-            self.residual -= values[quadratic.field.cell]
-            self.now = replace(self.now, mode=replace(self.now.mode, values=values))
+        quadratic, offset, mode = self.quadratic, self.now.offset, self.now.mode
+        if mode is None:
+            np.subtract(quadratic.response, offset, out=self.residual)
+            return
+        self._pseudo = quadratic.pseudo(offset)
+        values = quadratic.factor.mode(self._pseudo)
+        quadratic.fill_residuals(offset, values, self.residual)
+        self.now = replace(self.now, mode=replace(mode, values=values))
 
     def step(self) -> None:
         """One round."""
@@ -226,8 +182,12 @@ class Boosting(ABC):
         objective = self.groundwork.objective.given(at.offset, spread)
         objective = objective.tethered(self.groundwork.loose, at.x[objective.at.theta], _TIGHT_SD)
         if final:
-            return objective, *self._settle(objective, estimate.restart(objective, at.x, at.mode))
-        x, mode = self.groundwork.sketch.improve(objective, at.x, at.mode, _FIRST_STEPS)
+            x, mode = at.x, at.mode
+            if self.groundwork.precedent is not None:
+                x, mode = self.groundwork.adopted(self.groundwork.precedent.last, mode)
+                x[LEVEL] = at.x[LEVEL]
+            return objective, *self._settle(objective, estimate.restart(objective, x, mode))
+        x, mode = self.groundwork.sketch.improve(objective, at.x, at.mode, FIRST_STEPS)
         point = objective.value_only(x, mode)
         return objective, point if np.isfinite(point.value) else estimate.restart(objective, x, mode), True
 
@@ -235,4 +195,4 @@ class Boosting(ABC):
         lost = estimate.run_off(objective, point.x)
         fit = estimate.describe(self.groundwork.task, objective, point, self.name, converged, lost)
         slope = objective.rows.likelihood.link(point.x[objective.at.theta])[1]
-        return replace(fit, trees=self._trees(at.n_trees, slope))
+        return replace(fit, trees=self.text(at.n_trees, slope))

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from zoctn_gpb._typing import Array
-from zoctn_gpb.engines import estimate, trees
-from zoctn_gpb.engines.boosting import Boosting, Groundwork
+from zoctn_gpb.engines import _compiled, estimate, schedule, trees
+from zoctn_gpb.engines.boosting import Boosting
+from zoctn_gpb.engines.groundwork import Groundwork
 from zoctn_gpb.engines.objective import Objective, Point
 from zoctn_gpb.engines.task import TreeOptions
 
@@ -20,20 +21,24 @@ class CustomBoosting(Boosting):
         params = {"learning_rate": options.learning_rate, **options.params, **options.extra}
         self._grower = trees.Grower(train, params, held_out)
         self._factors: list[float] = []
+        self._gradient = np.empty(len(self.residual), np.float32)
+        self._head = None if groundwork.precedent is None else groundwork.precedent.head
 
     def _grow(self) -> None:
         """Hessians are scaled to a mean of 1, so that `lambda_l2` counts rows whatever sigma is."""
         unit, before = self.quadratic.unit, self._grower.sums
-        residual = self.residual
+        centre = 0.0
         if self.groundwork.task.splits_weights:  # else the trees and the GP would each pull the level their own way
-            residual = residual - np.average(residual, weights=unit)
-        gradient = np.multiply(residual, unit, dtype=np.float32, casting="same_kind")
-        if not self._grower.grow(np.negative(gradient, out=gradient), unit):
+            centre = np.average(self.residual, weights=unit)
+        _compiled.gradients(self.residual, centre, unit, self._gradient)
+        if not self._grower.grow(self._gradient, unit):
             return
         sums, factor = self._grower.sums, 1.0
         if self.options.line_search:
             factor = self._best_multiple(sums[0] - before[0]) * self.options.learning_rate
             sums = [own + factor * (new - old) for own, new, old in zip((self.now.sums, self.held_sums), sums, before)]
+        elif self._head is not None:
+            sums = [sums[0] + self._head.sums]
         # LightGBM keeps an empty first tree where its first round finds no split.
         self._factors += [factor] * (len(self._grower) - len(self._factors))
         self.now = replace(self.now, n_trees=len(self._factors), sums=sums[0])
@@ -51,7 +56,10 @@ class CustomBoosting(Boosting):
         return max(float(weighted @ self.residual / bend), 0.0) if bend > 0 else 0.0
 
     def _settle(self, objective: Objective, start: Point) -> tuple[Point, bool]:
-        return estimate.settle(objective, start)
+        return estimate.settle(objective, start, schedule.final_slack(len(self.residual)))
 
-    def _trees(self, n_trees: int, factor: float) -> str:
-        return trees.scaled(self._grower.text(), [factor * own for own in self._factors[:n_trees]])
+    def text(self, n_trees: int, factor: float) -> str:
+        own = trees.scaled(self._grower.text(), [factor * own for own in self._factors[:n_trees]])
+        if self._head is None:
+            return own
+        return trees.joined(trees.scaled(self._head.trees, [factor] * trees.count(self._head.trees)), own)

@@ -11,11 +11,13 @@ from scipy.optimize import brentq
 from zoctn_gpb._runtime import progress
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Distribution, Likelihood
-from zoctn_gpb.engines import holdout, trees
-from zoctn_gpb.engines.boosting import Boosting, Groundwork, Round
+from zoctn_gpb.engines import holdout, precedent, trees
+from zoctn_gpb.engines.boosting import Boosting, Round
 from zoctn_gpb.engines.custom import CustomBoosting
+from zoctn_gpb.engines.groundwork import Groundwork
 from zoctn_gpb.engines.native import NativeBoosting
 from zoctn_gpb.engines.objective import Objective, Point
+from zoctn_gpb.engines.precedent import Head, Precedent
 from zoctn_gpb.engines.scale import grow_scale_trees
 from zoctn_gpb.engines.task import Data, Fit, Task, TreeOptions
 from zoctn_gpb.engines.weighting import effective_size
@@ -26,6 +28,7 @@ ENGINES: dict[str, type[CustomBoosting | NativeBoosting]] = {"custom": CustomBoo
 MOST_ROUNDS, PATIENCE = 800, 20
 _SAMPLE = 1000  # rows that are enough to compare two spreads on
 _MOST_SHIFT = 3.0  # of the level, in spreads
+_CHECKPOINT_EVERY = 5  # rounds
 _LARGE_EXCESS = 0.25
 _MOST_EXCESS = 4.0  # of the held-out spread over the in-sample one
 
@@ -36,6 +39,7 @@ class Size:
 
     rounds: int
     widening: float = 1.0
+    precedent: Precedent | None = None
 
 
 def _finish(run: Boosting, at: Round, widening: float = 1.0, final: bool = True) -> Fit:
@@ -115,8 +119,12 @@ def stop_early(
 
 def fit_of_size(task: Task, options: TreeOptions, engine: str, size: Size, verbose: bool) -> Fit:
     with progress(size.rounds, "Fitting", "tree", verbose) as bar:
-        run = ENGINES[engine](Groundwork(task), options)
-        for _ in range(size.rounds):
+        earlier = size.precedent
+        if earlier is not None and engine != "custom":
+            earlier = replace(earlier, head=None)
+        run = ENGINES[engine](Groundwork(task, None, earlier), options)
+        bar.update(run.now.number)
+        while run.now.number < size.rounds:
             run.step()
             bar.update()
         return _finish(run, run.now, size.widening)
@@ -142,6 +150,7 @@ class Assessment:
     theta: Array
     excess: float  # of their spread over the in-sample one, as a share of that
     rows: float  # the number of equally weighted rows that they amount to
+    x: Array  # all the parameters
 
     def forecast(self, likelihood: Likelihood, widening: float) -> Distribution:
         theta = self.theta.copy()
@@ -168,7 +177,7 @@ def assess(run: Boosting, at: Round) -> Assessment:
         of_the_gp = 0.0 if variance is None else variance.mean() / slope**2
         left = np.exp(2 * measure.log_spread[0]) - of_the_gp
         excess = np.sqrt(max(left, 0.0)) / np.exp(theta[0]) - 1
-    found = Assessment(mu + slope * measure.shift, variance, theta, excess, effective_size(held_out.weight))
+    found = Assessment(mu + slope * measure.shift, variance, theta, excess, effective_size(held_out.weight), point.x)
     return found if excess < _LARGE_EXCESS else _tempered(found, likelihood, held_out)
 
 
@@ -195,22 +204,66 @@ def widening(assessments: Sequence[Assessment]) -> float:
     return 1 + float(np.clip(excess * excess**2 / (excess**2 + noise), 0, _MOST_EXCESS))
 
 
-def _contest(
-    task: Task, options: TreeOptions, folds: Sequence[Array], most: int, patience: int, bar: Any
-) -> tuple[list[tuple[Boosting, Round]], list[float]]:
-    """A run without each fold's rows, each at the round that is best for all of them; and every round's score."""
-    contestants = []
+class _Checkpoints:
+    """Some rounds of a run, each with its trees' sums on the held-out rows. Those that cannot be needed are let go."""
+
+    def __init__(self, run: Boosting, held: Array) -> None:
+        self._run, self._held = run, held
+        self._kept: list[tuple[Round, Array]] = []
+
+    def _latest(self, best: int) -> int:
+        """The position of the last one that the run on all rows may start from, or -1."""
+        return sum(at.number <= precedent.rounds_to_keep(best) for at, _ in self._kept) - 1
+
+    def note(self, scores: list[float]) -> None:
+        if self._run.now.number % _CHECKPOINT_EVERY == 0:
+            del self._kept[: max(self._latest(int(np.argmin(scores))), 0)]
+            self._kept.append((self._run.now, self._run.held_sums))
+
+    def head(self, best: int) -> Head | None:
+        if (position := self._latest(best)) < 0:
+            return None
+        (at, held_sums), sums = self._kept[position], np.empty(len(self._held))
+        sums[~self._held], sums[self._held] = at.sums, held_sums
+        return Head(at.number, self._run.text(at.n_trees, 1.0), sums)
+
+
+@dataclass(frozen=True)
+class _Contest:
+    """A run without each fold's rows, with the round that is best for all of them; and every round's score."""
+
+    runs: list[tuple[Boosting, Round]]
+    scores: list[float]
+    folds: Sequence[Array]
+    checkpoints: _Checkpoints | None
+
+    def size(self, widening: float, last: Array) -> Size:
+        """`last` is the first run's estimate of the parameters at the best round."""
+        (run, best), earlier = self.runs[0], None
+        if len(self.folds) == 1 and precedent.lends_parameters(self.folds[0]):
+            head = None if self.checkpoints is None else self.checkpoints.head(best.number)
+            earlier = Precedent(run.estimates, last, run.groundwork.objective.centre, head)
+        return Size(best.number, widening, earlier)
+
+
+def _contest(task: Task, options: TreeOptions, folds: Sequence[Array], most: int, patience: int, bar: Any) -> _Contest:
+    contestants, checkpoints = [], None
     for held in folds:
         held_out = task.data.take(held)
         run = CustomBoosting(Groundwork(task.take(~held), held_out), options)
         contestants.append((run, holdout.LogScore(task.likelihood, held_out, True)))
+    if len(folds) == 1 and precedent.lends_trees(task.data, folds[0]):
+        checkpoints = _Checkpoints(contestants[0][0], folds[0])
+
+    def go_on(scores: list[float]) -> bool:
+        bar.update()
+        if checkpoints is not None:
+            checkpoints.note(scores)
+        return True
+
     margin = 0.0 if len(folds) == 1 else holdout.luck(task.data.take(np.any(folds, axis=0)))
-    best, scores = stop_early(contestants, most, patience, _ticking(bar), margin)
-    return [(run, at) for (run, _), at in zip(contestants, best)], scores
-
-
-def _size(runs: Sequence[tuple[Boosting, Round]]) -> Size:
-    return Size(runs[0][1].number, widening([assess(run, at) for run, at in runs]))
+    best, scores = stop_early(contestants, most, patience, go_on, margin)
+    return _Contest([(run, at) for (run, _), at in zip(contestants, best)], scores, folds, checkpoints)
 
 
 def choose_size(task: Task, options: TreeOptions, patience: int, verbose: bool) -> tuple[Size, list[float]]:
@@ -219,14 +272,15 @@ def choose_size(task: Task, options: TreeOptions, patience: int, verbose: bool) 
     This runs on the custom engine, whose trees take the same steps as GPBoost's in a fraction of the time.
     """
     with progress(None, "Choosing the number of trees", "tree", verbose) as bar:
-        runs, scores = _contest(task, options, holdout.folds(task.data, task.seed), MOST_ROUNDS, patience, bar)
-        return _size(runs), scores
+        contest = _contest(task, options, holdout.folds(task.data, task.seed), MOST_ROUNDS, patience, bar)
+        assessments = [assess(run, at) for run, at in contest.runs]
+        return contest.size(widening(assessments), assessments[0].x), contest.scores
 
 
 def fit_without(task: Task, options: TreeOptions, held: Array, most: int, patience: int) -> Fit:
     """Of the other rows, at the round that is best for the `held` ones. It saves a second fit."""
     with progress(None, "", "", False) as bar:
-        ((run, best),) = _contest(task, options, [held], most, patience, bar)[0]
+        ((run, best),) = _contest(task, options, [held], most, patience, bar).runs
     return _finish(run, best)
 
 
@@ -237,8 +291,8 @@ def rehearse(task: Task, options: TreeOptions, patience: int, folds: Sequence[Ar
     """
     chosen_by = folds if all(held.any() for held in folds) else holdout.folds(task.data, task.seed)
     with progress(None, "", "", False) as bar:
-        runs = _contest(task, options, chosen_by, MOST_ROUNDS, patience, bar)[0]
-    size = Size(runs[0][1].number)
+        contest = _contest(task, options, chosen_by, MOST_ROUNDS, patience, bar)
+    size = contest.size(1.0, contest.runs[0][1].x)
     if chosen_by is not folds:
-        return size, [fit_of_size(task.take(~held), options, "custom", size, False) for held in folds]
-    return size, [_finish(run, at, final=False) for run, at in runs]
+        return size, [fit_of_size(task.take(~held), options, "custom", Size(size.rounds), False) for held in folds]
+    return size, [_finish(run, at, final=False) for run, at in contest.runs]

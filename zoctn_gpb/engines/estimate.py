@@ -22,6 +22,7 @@ _ROUGH = 0.2  # the log-likelihood that a competing start may leave ungained
 _MOST_RETREATS = 20  # doublings of the spread: enough to cross its whole range
 _ONE_PARAMETER = 1.0  # the log-likelihood that it must earn, by AIC
 _WITHIN_REACH = 0.1  # the log-likelihood a row that a few steps might win back
+_POLISHED_BELOW = 5000  # rows. With more, what the search for the mode has left is nothing to any one of them
 _SLIGHT_ERROR = 3.0  # in log-likelihood
 
 
@@ -74,9 +75,13 @@ def outset(
     scale_design: Array | None = None,
     levels: Levels | None = None,
     tether: Callable[[Objective], Objective] = _untethered,
+    known: Array | None = None,
 ) -> Outset:
-    """`tether` adds any prior. A period effect is fitted before the GP, which would start by taking up the cycle."""
-    data, x = task.data, _best_start(task, design, tether)
+    """`tether` adds any prior, and `known` starting values save their search.
+
+    A period effect is fitted before the GP, which would start by taking up the cycle.
+    """
+    data, x = task.data, _best_start(task, design, tether) if known is None else known
     field, weight, effect = None, data.weight, None
     if levels is not None:
         effect = levels.first(Objective(Rows(task.likelihood, data.y, weight), design), x)
@@ -173,17 +178,17 @@ def _climb(objective: Objective, point: Point, tolerance: float, most_steps: int
     return point, converged
 
 
-def settle(objective: Objective, point: Point) -> tuple[Point, bool]:
-    """Maximise to the end, at each smoothness that is open, and keep the best."""
+def settle(objective: Objective, point: Point, slack: float = 0.0) -> tuple[Point, bool]:
+    """Maximise to the end, at each smoothness that is open, and keep the best. `slack` may be left ungained."""
     if objective.field is None or point.mode is None:
         large = len(objective.design) > 50_000  # then rounding in the sum hides smaller gains
-        return maximise(objective, point, (1e-6 if large else 1e-12) * objective.rows.weight.mean(), 200)
+        return maximise(objective, point, slack + (1e-6 if large else 1e-12) * objective.rows.weight.mean(), 200)
     found, mode = [], point.mode
     for smoothness in objective.field.options.smoothnesses:
         start = point
         if smoothness != mode.kernel.smoothness:
             start = restart(objective, point.x, replace(mode, kernel=replace(mode.kernel, smoothness=smoothness)))
-        found.append(improve(objective, start, 0.01, 60))
+        found.append(improve(objective, start, slack + 0.01, 60))
     return max(found, key=lambda result: result[0].value)
 
 
@@ -202,7 +207,9 @@ def describe(task: Task, objective: Objective, point: Point, engine: str, conver
     theta, posterior, log_likelihood = x[objective.at.theta], None, point.log_likelihood
     (offset, slope), mode = likelihood.link(theta), point.mode
     if objective.field is not None and point.laplace is not None:
-        found = objective.approximate(point.x, point.laplace.mode, 1e-12)
+        found = point.laplace
+        if len(objective.design) < _POLISHED_BELOW:
+            found = objective.approximate(point.x, found.mode, 1e-12)
         if not np.isfinite(found.log_likelihood):
             found = point.laplace
         mode = found.mode

@@ -249,6 +249,8 @@ def fit_linear(task: Task, engine: str, groups: Array | None, origin: Array) -> 
     design, periods = task.data.X, None
     levels = None if task.data.period is None else Levels(task, design[:, 1:])
     start = estimate.outset(task, design, design[:, task.scale_columns] if task.scale_columns else None, levels)
+    if task.ridge is not None:
+        start.objective.ridge[start.objective.at.coefficients] = task.ridge
     objective, effect, point = start.objective, start.effect, estimate.first_point(start.objective, start.x)
     if task.scale_columns:
         point = _floor_sigma(objective, point)

@@ -18,7 +18,8 @@ import numpy as np
 from zoctn_gpb._runtime import import_compiled, one_openmp_thread
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines import estimate, trees
-from zoctn_gpb.engines.boosting import Boosting, Groundwork, Round
+from zoctn_gpb.engines.boosting import Boosting, Round
+from zoctn_gpb.engines.groundwork import Groundwork
 from zoctn_gpb.engines.laplace import Mode
 from zoctn_gpb.engines.layout import LEVEL
 from zoctn_gpb.engines.objective import Objective, Point
@@ -28,6 +29,9 @@ from zoctn_gpb.errors import EngineError, FitWarning, warn
 OLDEST = (1, 6, 5)  # the first release with `zoctn`
 _MOST_STEPS = 10  # of its optimiser, which starts at an optimum
 _EASING, _MOST_EASING = 3.0, 100.0  # factors for the sigma that its trees are grown under: each step, and in all
+# GPBoost approximates the field itself, and not its noisy pseudo-observations, which takes fewer neighbours. Its time
+# grows steeply with them, so it gets a third as many.
+_FEWER, _FEWEST = 3, 10
 _ORDER = ("variance", "time_range", "space_range")
 _LOG = logging.getLogger(__name__)
 _LOG.addHandler(logging.NullHandler())
@@ -77,7 +81,7 @@ def _model(gpboost: Any, task: Task, weight: Array) -> Any:
             "cov_function": "matern" if data.points.shape[1] == 2 else "matern_space_time",
             "cov_fct_shape": task.gp.smoothnesses[0],
             "gp_approx": "vecchia",
-            "num_neighbors": task.gp.n_neighbors,
+            "num_neighbors": max(task.gp.n_neighbors // _FEWER, min(task.gp.n_neighbors, _FEWEST)),
             "matrix_inversion_method": "cholesky",
             "seed": task.seed,
         }
@@ -204,12 +208,12 @@ class NativeBoosting(Boosting):
     def _settle(self, objective: Objective, start: Point) -> tuple[Point, bool]:
         return settle(self.groundwork.task, objective, start)
 
-    def _refit(self) -> None:
-        super()._refit()
+    def _estimate(self) -> None:
+        super()._estimate()
         with _guarded():
             self._hand_over()
 
-    def _trees(self, n_trees: int, factor: float) -> str:
+    def text(self, n_trees: int, factor: float) -> str:
         with _guarded():
             text = json.loads(self._booster.model_to_string())["booster_str"]
         return trees.scaled(text, [factor] * n_trees)

@@ -19,6 +19,7 @@ from zoctn_gpb.distributions.base import Derivatives
 from zoctn_gpb.engines.laplace import Approximation, Field, Mode
 from zoctn_gpb.engines.layout import Layout
 from zoctn_gpb.engines.rows import Rows, Terms, limited
+from zoctn_gpb.gp.kernel import Kernel
 
 _FLOOR = 1e-7  # of the typical curvature: where a whole cell is far beyond a boundary, its own is zero
 _HELD = 1e-9  # the room that a held entry has, since the solver refuses equal bounds
@@ -173,11 +174,15 @@ class Objective:
         total = np.sum(self.rows.map(block, spread), axis=0)
         return Point(x, total[0], total[1:], total[0])
 
+    def kernel(self, x: Array, smoothness: float) -> Kernel:
+        assert self.field is not None
+        return self.field.kernel(x[self.at.kernel], smoothness, self.rows.likelihood.link(x[self.at.theta])[1])
+
     def approximate(self, x: Array, start: Mode, tolerance: float) -> Approximation:
         """The GP's mode at x, and the Laplace approximation there."""
         assert self.field is not None
         theta, fixed, spread = x[self.at.theta], self.eta(x), self._spread(x)[0]
-        kernel = self.field.kernel(x[self.at.kernel], start.kernel.smoothness, self.rows.likelihood.link(theta)[1])
+        kernel = self.kernel(x, start.kernel.smoothness)
         floor = _FLOOR * np.exp(-2 * theta[0])
         return self.field.approximate(
             replace(start, kernel=kernel), lambda g: self.rows.local(fixed + g, theta, spread, floor), tolerance

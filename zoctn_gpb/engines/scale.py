@@ -5,7 +5,8 @@ import numpy as np
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import LIKELIHOODS, ZOCTNLikelihood
 from zoctn_gpb.engines import holdout, trees
-from zoctn_gpb.engines.boosting import Groundwork, Round
+from zoctn_gpb.engines.boosting import Round
+from zoctn_gpb.engines.groundwork import Groundwork
 from zoctn_gpb.engines.rows import Rows, Terms, limited
 from zoctn_gpb.engines.task import TreeOptions
 

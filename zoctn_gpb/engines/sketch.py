@@ -15,7 +15,7 @@ from zoctn_gpb.engines.objective import Objective
 from zoctn_gpb.engines.rows import Rows
 
 _ROWS = 40_000  # which give sigma to a third of a percent
-_FEWEST_CELLS, _MOST_CELLS = 3000, 12_000
+_FEWEST_CELLS, _MOST_CELLS = 1500, 12_000
 _NEIGHBOURS, _FROM_CELLS = 12, 300  # a cell costs about the cube of its neighbours. With few cells that is no matter
 
 

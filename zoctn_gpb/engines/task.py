@@ -45,6 +45,7 @@ class Task:
     scale_columns: tuple[int, ...] = ()  # columns of X on which log sigma depends
     amounts: bool = False  # whether the weights are amounts, as opposed to counts of rows
     series_signs: tuple[int, ...] = ()  # the monotone constraints on the series
+    ridge: Array | None = None  # of a linear model: the precision of a normal prior on each coefficient
     periods_last: bool = False  # whether the period effect gets only what the finished trees leave
 
     @property

@@ -1,5 +1,6 @@
 """Trees in LightGBM's text format, which is how both engines return them."""
 
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -8,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from zoctn_gpb._runtime import import_compiled, threads
+from zoctn_gpb._runtime import blocks, import_compiled, thread_map, threads
 from zoctn_gpb._typing import Array
+from zoctn_gpb.engines import _sieve
 from zoctn_gpb.engines.pace import Pace
 from zoctn_gpb.errors import InputError
 
 _VALUES = re.compile(r"^(leaf_value|internal_value)=(.*)$", re.MULTILINE)
+_WORTH_PARSING = 8192  # rows
 _CATEGORICAL_OR_MISSING = 0b1101  # the bits of a split's `decision_type` that say so
 
 
@@ -31,6 +34,15 @@ def scaled(text: str, factors: Sequence[float]) -> str:
     kept = [multiply(tree, factor) for tree, factor in zip(trees, factors)]
     head = re.sub(r"^(tree_sizes|objective)=.*\n", "", head, flags=re.MULTILINE)
     return head + "".join(kept) + "end of trees\n" if kept else ""
+
+
+def joined(first: str, second: str) -> str:
+    """The trees of two texts that `scaled` has written, on the same features."""
+    if not first or not second:
+        return first or second
+    head, numbers = second[: second.index("Tree=")], itertools.count()
+    both = first[first.index("Tree=") :].removesuffix("end of trees\n") + second[len(head) :]
+    return head + re.sub(r"^Tree=\d+", lambda _: f"Tree={next(numbers)}", both, flags=re.MULTILINE)
 
 
 def with_leaves(text: str, values: Array) -> str:
@@ -79,10 +91,19 @@ def _booster(text: str) -> Any:
         return import_compiled("lightgbm").Booster(model_str=text)
 
 
+_sieve_of = lru_cache(maxsize=24)(_sieve.parsed)
+
+
 def predict(text: str, X: Array) -> Array:
+    out = np.zeros(len(X))
     if not text or not len(X):
-        return np.zeros(len(X))
-    return _booster(text).predict(X, raw_score=True, num_threads=threads())
+        return out
+    booster = _booster(text)  # which also refuses a damaged text
+    if len(X) < _WORTH_PARSING or X.shape[1] != booster.num_feature() or (sieve := _sieve_of(text)) is None:
+        return booster.predict(X, raw_score=True, num_threads=threads())
+    columns = np.require(X.T, float, ["C", "W"])
+    thread_map(lambda part: _sieve.add(sieve, columns, part.start, part.stop, out), blocks(len(X), _WORTH_PARSING))
+    return out
 
 
 def leaves(text: str, X: Array) -> Array:

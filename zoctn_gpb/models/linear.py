@@ -33,7 +33,8 @@ _COVARIANCES = {
     "sandwich": "sandwich",
     "cluster": "clustered sandwich",
 }
-
+# Of a span's effect on the latent mean. It only keeps a span in which every loan cured from running off step by step.
+_SPAN_PRIOR_SD = 5.0
 
 GP_INTERVALS = (
     "With a GP, the intervals of the intercept and of the GP's parameters are approximate, and can be too narrow."
@@ -166,6 +167,9 @@ class FractionalLinear(LatentEstimator):
             design, matrix, kept, sds = standardise(prepared.schema, data.X, data.weight, data.y, without)
             scaled = np.flatnonzero(np.isin(design.features[kept], task.scale_columns))
             task = replace(task, data=replace(data, X=matrix), scale_columns=tuple(1 + scaled))
+            if prepared.workouts is not None:
+                is_span = design.features[kept] == len(prepared.schema.names) - 1
+                task = replace(task, ridge=np.r_[0.0, is_span / (_SPAN_PRIOR_SD * sds) ** 2])
             prefer_native = prefer_native and data.points is not None
             origin = -design.means[kept] / sds
             fit, found = choice.run(

@@ -10,8 +10,8 @@ from sklearn.base import clone
 from zoctn_gpb import scores
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines import choice, ensemble, holdout
-from zoctn_gpb.engines.boosting import Groundwork
 from zoctn_gpb.engines.ensemble import Size
+from zoctn_gpb.engines.groundwork import Groundwork
 from zoctn_gpb.engines.task import Data, Task
 from zoctn_gpb.models import tree_options
 from zoctn_gpb.models.boost import FractionalBoost
