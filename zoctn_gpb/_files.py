@@ -14,6 +14,7 @@ import pandas as pd
 from zoctn_gpb._typing import PathArg
 from zoctn_gpb.errors import InputError
 
+_FORMULA_STARTS = list("=@\t\r-+")
 _FORMULA = r"[=@\t\r]|[-+](?!(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?$)"  # how a formula starts, and a number does not
 
 
@@ -83,6 +84,8 @@ def write_text(path: PathArg, text: str) -> None:
 
 def _defused(column: pd.Series) -> pd.Series:
     """As text. A spreadsheet would run some cells as formulas; an apostrophe keeps them text."""
+    if isinstance(column.dtype, pd.StringDtype) and not column.str.slice(0, 1).isin(_FORMULA_STARTS).any():
+        return column
     try:
         position, distinct = pd.factorize(column)
     except TypeError:  # lists or records

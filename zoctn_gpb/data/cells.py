@@ -221,7 +221,9 @@ class Parser:
         if not cells:
             return
         numbers = np.mean([number(cell, ".") is not None or number(cell, ",") is not None for cell in cells])
-        dates = np.mean([(_date(cell, "dmy") or _date(cell, "mdy")) is not None for cell in cells])
+        dates = 0.0  # which matter only where some cells are no numbers
+        if numbers < 1:
+            dates = sum((_date(cell, "dmy") or _date(cell, "mdy")) is not None for cell in cells) / len(cells)
         if all(re.match(_dates.DURATION, cell) for cell in cells):
             self.kind = "text"  # which a model reads as durations
             return

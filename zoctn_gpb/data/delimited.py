@@ -174,7 +174,8 @@ class Delimited:
         try:
             with pyarrow.csv.open_csv(pa.OSFile(str(self._path)), reading, parsing, converting) as batches:
                 for batch in batches:
-                    lines = np.setdiff1d(last + 1 + np.arange(len(batch) + len(odd)), [line for line, _ in odd])
+                    lines = last + 1 + np.arange(len(batch) + len(odd))
+                    lines = lines[~np.isin(lines, [line for line, _ in odd])]
                     frame = batch.to_pandas(types_mapper=lambda _: text)
                     frame.index = pd.Index(lines[: len(batch)], dtype=int, name="line")
                     last = int(frame.index[-1]) if len(frame) else last
@@ -193,7 +194,7 @@ class Delimited:
     def _check_quotes(self, batch: pa.RecordBatch, frame: pd.DataFrame) -> None:
         for j, column in enumerate(batch.columns):
             content = np.frombuffer(column.buffers()[2] or b"", np.uint8)
-            if not ((content == ord("\n")) | (content == ord("\r"))).any():
+            if content.min(initial=255) > ord("\r"):
                 continue
             for line, row in frame[frame.iloc[:, j].str.contains("[\r\n]").to_numpy(bool)].iterrows():
                 with _long_fields():
@@ -202,7 +203,7 @@ class Delimited:
 
     def _check(self, frame: pd.DataFrame, odd: list[tuple[int, list[str]]]) -> None:
         """Among the data, only an empty line may have another number of fields."""
-        filled = frame.index[~layout.blank_rows(frame)]
+        filled = frame.index[~layout.blank_rows(frame)] if odd else []
         for line, row in odd:
             if len(filled) > 1 and line < filled[-2] and any(cell.strip() for cell in row):
                 raise self._refuse(line, row)

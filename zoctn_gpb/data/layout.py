@@ -49,7 +49,8 @@ def blank_cells(column: pd.Series) -> Array:
 
 
 def blank_rows(frame: pd.DataFrame) -> Array:
-    blank = np.arange(len(frame))
+    blank = np.ones(len(frame), bool)
     for _, column in frame.items():
-        blank = blank[blank_cells(column.iloc[blank])]
-    return np.isin(np.arange(len(frame)), blank)
+        if blank.any():
+            blank[blank] = blank_cells(column if blank.all() else column[blank])
+    return blank

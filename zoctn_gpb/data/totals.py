@@ -20,6 +20,7 @@ _WHOLE = re.compile(rf"((grand|overall) )?({_WORDS})\W*(\(.*\))?", re.IGNORECASE
 _PART = (
     rf"(?i)^\W*(?:(?:\S+ ){{0,4}}(?:{_WORDS.replace('(', '(?:')})\W*$|(?:grand )?(?:{_WORDS.replace('(', '(?:')})\b)"
 )
+_HINT = "total|totaal|sum|gesamt|average|mean"  # which all the words contain, and Arrow finds quickly
 _SURE = re.compile(r"sub[- ]?total|grand total|zwischensumme", re.IGNORECASE)
 _LABEL_COLUMNS, _SUM_COLUMNS = 4, 50  # the first so many are looked at
 _MOST_AFTERWORDS = 10
@@ -55,6 +56,7 @@ def _labels(frame: pd.DataFrame) -> pd.Series:
     for _, column in frame.iloc[:, :_LABEL_COLUMNS].items():
         if cells.is_text(column):
             text = column.astype("string[pyarrow]").reset_index(drop=True)
+            text = text[text.str.contains(_HINT, case=False).fillna(False).astype(bool)]
             own = text[text.str.contains(_PART).fillna(False).astype(bool)].astype(object)
             found = found.combine_first(own) if len(found) else own
     return found.sort_index()
