@@ -18,7 +18,7 @@ SETUP = {"target": "lgd", "time": "default_year", "coords": WHERE[1:], "features
 def _report(result):
     with tempfile.TemporaryDirectory() as folder:
         seconds = timed(write_report, result, page := Path(folder) / "report.html")[0]
-        show("its report", f"{seconds:.0f} s, {page.stat().st_size / 1e6:.1f} MB", "30 s, 5 MB")
+        show("its report", f"{seconds:.0f} s, {page.stat().st_size / 1e6:.1f} MB")
 
 
 def folds():
@@ -26,8 +26,8 @@ def folds():
     book = simulate_book(PAPER_LOANS)
     seconds, result = timed(backtest, {"boost_spatiotemporal": ZOCTNGPBoost(**TREES)}, book, **SETUP)
     more, summary = timed(result.summary)
-    show("15 folds of boost_spatiotemporal, scored", f"{seconds + more:.0f} s", "300")
-    show("added to the time of the fits", f"{(seconds + more) / summary['fit_seconds'].sum() - 1:.1%}", "15%")
+    show("15 folds of boost_spatiotemporal, scored", f"{seconds + more:.0f} s")
+    show("added to the time of the fits", f"{(seconds + more) / summary['fit_seconds'].sum() - 1:.1%}")
     test = book[book["default_year"] >= 2008]
     best = np.mean((ZOCTN(test["true_mu"], **TRUE_PARAMETERS).mean() - test["lgd"]) ** 2)
     show("MSE over all folds / that of the true latent mean", f"{summary['mse'].iloc[0] / best:.3f}")
@@ -41,7 +41,7 @@ def search():
     data = train[FEATURES], train["lgd"], train[WHERE]
     single, (default, model) = timed(ZOCTNGPBoost(**TREES).fit, *data)[0], timed(ZOCTNGPBoost().fit, *data)
     seconds, found = timed(RandomSearch().run, ZOCTNGPBoost(), *data)
-    show("100 trials / a fit of 300 trees", f"{seconds:.0f} s / {single:.1f} s = {seconds / single:.1f}", "40")
+    show("100 trials / a fit of 300 trees", f"{seconds:.0f} s / {single:.1f} s = {seconds / single:.1f}")
     show("100 trials / a default fit", f"{seconds / default:.1f}")
     show("trials", found.trials["status"].value_counts().to_dict())
     for name, own in (("default", model), ("tuned", found.model)):
@@ -58,7 +58,7 @@ def fourteen(first_test=2008):
     count = len(result.periods)
     show(f"all 14 models, untuned, {count} folds", f"{seconds / 60:.1f} min, {len(result.failures)} failed")
     if count < 15:
-        show("15 folds as large as these, EXTRAPOLATED", f"{seconds / 60 * 15 / count:.0f} min", "60")
+        show("15 folds as large as these, EXTRAPOLATED", f"{seconds / 60 * 15 / count:.0f} min")
     print(result.summary()[["mse", "log_score", "crps", "fit_seconds"]].round(4), flush=True)
     _report(result)
 

@@ -60,8 +60,8 @@ def warm_up():
     ZOCTNGPBoost(n_estimators=2, engine="custom").fit(book[FEATURES], book["lgd"], book[WHERE])
 
 
-def show(measure, value, target=""):
-    print(f"{measure:<66}{value}{f'   (target: {target})' * bool(target)}", flush=True)
+def show(measure, value):
+    print(f"{measure:<66} {value}", flush=True)
 
 
 def run(*parts):

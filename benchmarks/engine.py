@@ -48,12 +48,12 @@ def speed():
         min((timed(fit, *train) for _ in range(2)), key=lambda r: r[0]) for fit in (plain, ours)
     )
     show("loans, features, cells", f"{len(train[0]):,}, {train[0].shape[1]}, {len(train[2].drop_duplicates()):,}")
-    show("spatio-temporal fit / LightGBM", f"{own:.1f} s / {peer:.1f} s = {own / peer:.2f}", "3, aim 1.5")
+    show("spatio-temporal fit / LightGBM", f"{own:.1f} s / {peer:.1f} s = {own / peer:.2f}")
     both = timed(ours, *train, scale="covariates", interior="spline")[0]
-    show("with a varying sigma and a spline / without", f"{both:.1f} s / {own:.1f} s = {both / own:.2f}", "2.5")
+    show("with a varying sigma and a spline / without", f"{both:.1f} s / {own:.1f} s = {both / own:.2f}")
     X, coords = train[0][-100_000:], train[2][-100_000:].assign(default_year=TEST_YEAR)
     own, peer = fastest(lambda: model.predict_distribution(X, coords)), fastest(lambda: booster.predict(X))
-    show("100,000 distributions / LightGBM's prediction", f"{own:.2f} s / {peer:.2f} s = {own / peer:.2f}", "2")
+    show("100,000 distributions / LightGBM's prediction", f"{own:.2f} s / {peer:.2f} s = {own / peer:.2f}")
     million = ZOCTN(np.linspace(0, 1, 1_000_000), **TRUE_PARAMETERS)
     y = million.sample(1, 0)[0]
     show(
@@ -135,20 +135,12 @@ def _fit_at_size(copies, places, with_peer=False):
 
 def scaling():
     (base, cells, _), memory = apart(_fit_at_size, 1, 1)
-    show("peak memory at paper size, with the simulation of the book", f"{memory:.2f} GB", "1")
+    show("peak memory at paper size, with the simulation of the book", f"{memory:.2f} GB")
     for name, size in (("ten times the loans", (10, 1)), ("ten times the cells", (1, 22))):
         (seconds, own, _), peak = apart(_fit_at_size, *size)
-        show(
-            f"{name} ({own / cells:.1f} times the cells)",
-            f"time x{seconds / base:.1f}, memory x{peak / memory:.1f}",
-            "12",
-        )
+        show(f"{name} ({own / cells:.1f} times the cells)", f"time x{seconds / base:.1f}, memory x{peak / memory:.1f}")
     (seconds, _, peer), peak = apart(_fit_at_size, 1, 0, True)
-    show(
-        "200,000 loans, each at its own place",
-        f"{peak:.2f} GB, {seconds:.0f} s = {seconds / peer:.1f} x LightGBM",
-        "4 GB, aim 5",
-    )
+    show("200,000 loans, each at its own place", f"{peak:.2f} GB, {seconds:.0f} s = {seconds / peer:.1f} x LightGBM")
 
 
 def _gpboost_rounds(start, limit, ticks):
@@ -194,11 +186,7 @@ def direct(seconds=480, rounds=3):
     show("GPBoost's first rounds", ", ".join(f"{t:.0f} s" for t in times) or f"none in {seconds} s")
     if len(times) > 1:
         total = times[0] + 299 * np.mean(times[1:])
-        show(
-            "GPBoost's 300 rounds, EXTRAPOLATED / ours",
-            f"{total:,.0f} s / {own:.1f} s = {total / own:,.0f}",
-            "500, aim 1,000",
-        )
+        show("GPBoost's 300 rounds, EXTRAPOLATED / ours", f"{total:,.0f} s / {own:.1f} s = {total / own:,.0f}")
 
 
 if __name__ == "__main__":

@@ -69,11 +69,7 @@ def freddie():
         seconds, memory = apart(_command, "freddie", raw, "--out", raw / "table.parquet")
         scan = "SELECT count(DISTINCT column00) FROM read_csv(?, delim='|', header=false, all_varchar=true)"
         peer = timed(lambda: duckdb.execute(scan, [str(raw / "historical_data_time_2005Q1.txt")]).fetchall())[0]
-    show(
-        f"{LOANS * MONTHS:,} monthly rows",
-        f"{LOANS * MONTHS / seconds / 1e6:.1f} million a second, {memory:.2f} GB",
-        "1, 4 GB",
-    )
+    show(f"{LOANS * MONTHS:,} monthly rows", f"{LOANS * MONTHS / seconds / 1e6:.1f} million a second, {memory:.2f} GB")
     show("that / DuckDB counting the loans", f"{seconds:.0f} s / {peer:.0f} s = {seconds / peer:.1f}")
 
 
@@ -84,7 +80,9 @@ def predict():
         ZOCTNGPBoost(n_estimators=100).fit(book[FEATURES], book["lgd"], book[WHERE]).save(model)
         _files.write_pieces(loans, [book[["loan_id", "default_year", *FEATURES]]] * 20)
         seconds, memory = apart(_command, "predict", model, loans, "--out", Path(name) / "out.csv")
-    show("predict on 5,000,000 rows of CSV", f"{seconds:.0f} s, {memory:.2f} GB", "2 GB")
+        peer = timed(lambda: sum(len(piece) for piece in pd.read_csv(loans, chunksize=250_000)))[0]
+    show("predict / pandas only reading the file", f"{seconds:.0f} s / {peer:.0f} s = {seconds / peer:.1f}")
+    show("predict on 5,000,000 rows of CSV", f"{seconds:.0f} s, {memory:.2f} GB")
 
 
 def _discounting():
@@ -108,7 +106,7 @@ def start():
         fastest(lambda w=w: subprocess.run([sys.executable, *w], capture_output=True))
         for w in (["-m", "zoctn_gpb", "--help"], ["-c", ""])
     )
-    show("--help / Python's own start", f"{own:.2f} s / {bare:.2f} s", "0.5 s")
+    show("--help / Python's own start", f"{own:.2f} s / {bare:.2f} s")
 
 
 if __name__ == "__main__":

@@ -12,14 +12,14 @@ def speed():
     X, y = numeric(book).fillna(38).to_numpy(), book["lgd"].to_numpy()
     design = np.column_stack([np.ones(len(X)), X])
     peer = fastest(lambda: np.linalg.lstsq(design, y), 5)
-    for name, target in (("zoctn", "3"), ("censored_beta", "25"), ("censored_gamma", "25")):
+    for name in ("zoctn", "censored_beta", "censored_gamma"):
         own = fastest(lambda name=name: FractionalLinear(name).fit(X, y))
-        show(f"{name} / lstsq, {design.shape}", f"{own:.2f} s / {peer:.2f} s = {own / peer:.1f}", target)
+        show(f"{name} / lstsq, {design.shape}", f"{own:.2f} s / {peer:.2f} s = {own / peer:.1f}")
 
 
 def study():
     seconds, found = timed(simulation_study, n_jobs=-1)
-    show("the whole simulation study", f"{seconds:.0f} s", "600")
+    show("the whole simulation study", f"{seconds:.0f} s")
     print(found.summary().drop(columns="note").to_csv(float_format="%.5g"))
 
 

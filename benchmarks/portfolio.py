@@ -20,7 +20,7 @@ def _simulate():
 
 def speed():
     (loans, seconds, peer), memory = apart(_simulate)
-    show(f"10,000 simulations of {loans:,} loans", f"{seconds:.1f} s, {memory:.2f} GB", "20 s, 1 GB")
+    show(f"10,000 simulations of {loans:,} loans", f"{seconds:.1f} s, {memory:.2f} GB")
     show("that / NumPy drawing as many normal numbers", f"{seconds / peer:.1f}")
 
 
@@ -45,11 +45,7 @@ def coverage(books=8, loans=10_000):
         for method, own in years.groupby("method", sort=False):
             outside = (~own["realised"].between(own["q01"], own["q99"])).sum()
             errors = np.sqrt(np.mean(((own["realised"] - own["mean"]) / own["sd"]) ** 2))
-            show(
-                f"{name}: {method}",
-                f"{outside} of {len(own)} years outside, errors of {errors:.2f} sd",
-                "6%, 0.6" * ("shock" in method),
-            )
+            show(f"{name}: {method}", f"{outside} of {len(own)} years outside, errors of {errors:.2f} sd")
 
 
 if __name__ == "__main__":

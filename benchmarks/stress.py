@@ -12,7 +12,7 @@ from joblib import Parallel, delayed
 from zoctn_gpb import ZOCTNGPBoost
 from zoctn_gpb.errors import collect_warnings
 
-BOOKS, LIMIT = 300, 1.1
+BOOKS = 300
 # By file: the target, and the columns that are outcomes too, or repeat others.
 REAL = {
     "brazil_housing.csv": ("lgd", ["workout_months"]),
@@ -38,7 +38,7 @@ def simulated():
     )
     for column, peer in (("over_plain", "the same model without a GP"), ("over_past", "the past distribution")):
         ratios = table[column]
-        show(f"CRPS / {peer}: worst, geometric mean", f"{ratios.max():.3f}, {np.exp(np.log(ratios).mean()):.3f}", LIMIT)
+        show(f"CRPS / {peer}: worst, geometric mean", f"{ratios.max():.3f}, {np.exp(np.log(ratios).mean()):.3f}")
     show("seconds for a book's two fits: median, most", f"{table.seconds.median():.1f}, {table.seconds.max():.0f}")
     worst = table[["over_plain", "over_past"]].max(axis=1).nlargest(8).index
     print(table.loc[worst].to_string(index=False, float_format="{:.3g}".format))

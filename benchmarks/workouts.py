@@ -18,6 +18,7 @@ MODELS = {
     "the same, period effect": ("boost_spatiotemporal", {"period_effect": True}),
     "boost": ("boost", {}),
     "linear_spatiotemporal": ("linear_spatiotemporal", {}),
+    "linear": ("linear", {}),
     "linear, period effect": ("linear", {"period_effect": True}),
 }
 

@@ -7,7 +7,11 @@ import pandas as pd
 import pytest
 
 from zoctn_gpb._runtime import limit_threads
+from zoctn_gpb.cli import experiments
 from zoctn_gpb.data import simulate_book
+from zoctn_gpb.distributions import ZOCTNLikelihood
+from zoctn_gpb.engines import holdout
+from zoctn_gpb.models.base import Estimator
 
 matplotlib.use("Agg")
 
@@ -17,6 +21,31 @@ def one_thread(request):
     """Tests run side by side, and OpenMP's threads crawl when they must share a core."""
     with nullcontext() if request.node.get_closest_marker("threads") else limit_threads(1):
         yield
+
+
+@pytest.fixture
+def one_fold(monkeypatch):
+    """A small book holds out one set of loans, and not five in turn."""
+    monkeypatch.setattr(holdout, "_FOLDS", 1)
+
+
+@pytest.fixture
+def no_workers(monkeypatch):
+    """The command line runs its folds in this process. A worker takes seconds to start."""
+    run = experiments.run_backtest
+
+    def here(*given, n_jobs, **named):
+        return run(*given, n_jobs=None if n_jobs in (1, 2, -1) else n_jobs, **named)
+
+    monkeypatch.setattr(experiments, "run_backtest", here)
+
+
+@pytest.fixture
+def bare_fits(monkeypatch):
+    """For hundreds of fits to data of the Tobit shape: no other shape is tried, and nothing is kept for monitoring."""
+    starts = ZOCTNLikelihood.starts
+    monkeypatch.setattr(ZOCTNLikelihood, "starts", lambda *given: starts(*given)[:1])
+    monkeypatch.setattr(Estimator, "remember_forecasts", lambda *_: None)
 
 
 @pytest.fixture(scope="session")

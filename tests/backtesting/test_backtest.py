@@ -89,8 +89,9 @@ def test_intervals_of_differences_cover_though_periods_move_as_a_whole():
 
 
 @pytest.mark.parametrize("open_workouts", ["model", "drop"])
-def test_nothing_unknown_at_the_cutoff_moves_a_forecast(book, open_workouts):
+def test_nothing_unknown_at_the_cutoff_moves_a_forecast(book, open_workouts, one_fold):
     book = book[book["default_year"] >= 2008][::4]
+    book = book.assign(lon=book["lon"].round(-1), lat=book["lat"].round(-1))
     rng, scrambled = np.random.default_rng(0), book.copy()
     unknown, testing = book["resolved_date"] >= "2011-01-01", book["default_year"] == 2011
     scrambled.loc[unknown, "lgd"] = np.where(rng.random(unknown.sum()) < 0.2, np.nan, rng.random(unknown.sum()))
@@ -99,15 +100,15 @@ def test_nothing_unknown_at_the_cutoff_moves_a_forecast(book, open_workouts):
     scrambled.loc[unseen, ["original_debt_to_income", "occupancy", "lon", "upb_at_default"]] = [1e3, "new", -70.0, 1.0]
     models = {"gp": ZOCTNGPBoost(engine="custom", interior="spline"), "linear": "linear", "ridge": Ridge()}
     options = {"resolved": "resolved_date", "last_test": 2011, "exposure": "upb_at_default", "n_sims": 1000}
-    options["open_workouts"] = open_workouts
-    runs = [backtest(models, data, **SETUP, **options, search=RandomSearch(3)) for data in (book, scrambled)]
+    options["open_workouts"], search = open_workouts, RandomSearch(3, max_rounds=15)
+    runs = [backtest(models, data, **SETUP, **options, search=search) for data in (book, scrambled)]
     forecasts = ["model", "row", "mean", "prob_zero", "prob_one"]
     pd.testing.assert_frame_equal(*(run.predictions[forecasts] for run in runs), check_exact=True)
     assert runs[1].predictions["crps"].isna().sum() > runs[0].predictions["crps"].isna().sum()
     assert runs[1].folds["n_test_open"][0] == (scrambled["lgd"].isna() & testing).sum() > 0
     # The band is of the test loans that have a loss, and its shock may use what was known of open loans at default.
     scrambled = book.assign(lgd=scrambled["lgd"].mask(testing, 0.5), resolved_date=scrambled["resolved_date"])
-    bands = runs[0].portfolio, backtest(models, scrambled, **SETUP, **options, search=RandomSearch(3)).portfolio
+    bands = runs[0].portfolio, backtest(models, scrambled, **SETUP, **options, search=search).portfolio
     pd.testing.assert_frame_equal(*(band[["mean", "q01", "q99"]] for band in bands), check_exact=True)
     still_open = book[unknown & (book["default_year"] < 2011)].groupby("default_year").size()
     assert runs[0].cohorts.set_index("cohort")["open"].to_dict() == still_open.to_dict()

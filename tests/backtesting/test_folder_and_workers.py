@@ -14,11 +14,18 @@ from sklearn.linear_model import Ridge
 
 from tests.helpers import SETUP, SOME
 from zoctn_gpb import RandomSearch, ZOCTNGPBoost, _files, backtest, load_backtest
+from zoctn_gpb.cli import main
 from zoctn_gpb.data import simulate_book
 from zoctn_gpb.errors import DataWarning, InputError
 
 MODELS = {"gp": ZOCTNGPBoost(n_estimators=10, engine="custom"), "linear": "linear", "ridge": Ridge()}
-OPTIONS = {**SETUP, "exposure": "upb_at_default", "n_sims": 1000, "report": False, "search": RandomSearch(2)}
+OPTIONS = {
+    **SETUP,
+    "exposure": "upb_at_default",
+    "n_sims": 1000,
+    "report": False,
+    "search": RandomSearch(2, max_rounds=10),
+}
 
 
 class Fatal(Ridge):
@@ -40,6 +47,7 @@ class Fatal(Ridge):
 def book():
     """The last fold alone has over 250 loans."""
     loans = simulate_book(1500, first_year=2009, last_year=2012)
+    loans = loans.assign(lon=loans["lon"].round(-1), lat=loans["lat"].round(-1))  # few places make quick fits
     return loans.groupby("default_year").head(100).reset_index(drop=True)
 
 
@@ -92,7 +100,7 @@ def test_two_runs_cannot_write_one_folder(book, tmp_path):
         backtest(["linear"], book, **SETUP, out=tmp_path)
 
 
-def test_a_killed_run_resumes_to_the_same_result(book, tmp_path):
+def test_a_killed_run_resumes_to_the_same_result(book, tmp_path, monkeypatch, no_workers):
     book.to_parquet(tmp_path / "book.parquet")
     flags = (
         f"--target lgd --time default_year --coords lon,lat --first-test 2010 --features {','.join(SOME)} --no-report"
@@ -106,8 +114,8 @@ def test_a_killed_run_resumes_to_the_same_result(book, tmp_path):
         process.kill()
     done = stamps(tmp_path / "killed")
     assert process.returncode != 0 and 1 <= len(done) < 6
-    for out in ("killed", "whole"):
-        subprocess.run([*command, out], **run, check=True)
+    monkeypatch.chdir(tmp_path)
+    assert [main([*command[3:], out]) for out in ("killed", "whole")] == [0, 0]
     assert done.items() <= stamps(tmp_path / "killed").items()
     assert (tmp_path / "killed/predictions.csv").read_bytes() == (tmp_path / "whole/predictions.csv").read_bytes()
 

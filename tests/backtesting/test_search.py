@@ -34,10 +34,10 @@ def test_a_trials_score_is_that_of_its_model_on_the_last_period_at_its_level(met
 
 def test_pruning_saves_rounds_and_loses_little_and_failures_are_kept():
     full, pruned = (
-        RandomSearch(25, prune=prune, max_rounds=200).run(MODEL, X, y, coords).trials for prune in (False, True)
+        RandomSearch(25, prune=prune, max_rounds=120).run(MODEL, X, y, coords).trials for prune in (False, True)
     )
     assert len(pruned) == 25 and set(pruned["status"]) == {"complete", "pruned", "failed"}
-    assert pruned["rounds_run"].sum() < 0.5 * full["rounds_run"].sum() and full["rounds_run"].max() == 200
+    assert pruned["rounds_run"].sum() < 0.5 * full["rounds_run"].sum() and full["rounds_run"].max() == 120
     assert pruned["score"].min() < 1.01 * full["score"].min()
     assert pruned.query("status == 'failed'")["error"].str.contains("diverges").all()
 

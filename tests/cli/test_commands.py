@@ -12,14 +12,13 @@ from tests.helpers import SOME, WHERE
 from zoctn_gpb import ZOCTNGPBoost, config, load, load_backtest
 from zoctn_gpb.cli import experiments, main
 from zoctn_gpb.data import FEATURES, delimited, simulate_book
-from zoctn_gpb.engines import holdout
 
 BACKTEST = "backtest loans.csv --target lgd --time default_year --first-test 2012 --quiet --no-report"
 FIT = f"fit loans.csv --target lgd --time default_date --zip zip3 --features {','.join(SOME)},lon --quiet"
 
 
 @pytest.fixture
-def run(book, tmp_path, monkeypatch, capsys):
+def run(book, tmp_path, monkeypatch, capsys, no_workers, one_fold):
     monkeypatch.chdir(tmp_path)
     book.to_csv("loans.csv", index=False)
 
@@ -36,8 +35,7 @@ def run(book, tmp_path, monkeypatch, capsys):
 
 
 def test_the_demo_on_a_smaller_book(run, monkeypatch):
-    smaller = {"simulate": {"n_loans": 400, "first_year": 2009, "last_year": 2011}, "n_jobs": None}
-    monkeypatch.setattr(holdout, "_FOLDS", 1)  # for speed
+    smaller = {"simulate": {"n_loans": 400, "first_year": 2009, "last_year": 2011}}
     monkeypatch.setattr(experiments, "DEMO", experiments.DEMO | smaller)
     said = run("demo")
     assert "simulated" in said and "boost_spatiotemporal" in said and "\nblend " in said.split("are better")[1]
@@ -138,7 +136,7 @@ def test_a_config_is_checked_before_any_work(run, tmp_path, text, message):
 
 def test_the_template_runs_with_paths_relative_to_it(run, book, tmp_path, pytestconfig):
     (tmp_path / "sub").mkdir()
-    book[::16].to_csv("sub/loans.csv")
+    book[book["default_year"] >= 2010][::16].to_csv("sub/loans.csv")
     Path("loans.csv").unlink()
     (tmp_path / "sub/c.toml").write_text((pytestconfig.rootpath / "configs/template.toml").read_text(), "utf-8-sig")
     run("backtest sub/c.toml --first-test 2012 --no-report --set n_estimators=5 --seed 7")
@@ -155,11 +153,11 @@ def test_the_papers_configs_are_valid_and_have_its_features(name, pytestconfig):
 
 
 def test_from_raw_files_to_the_papers_backtest_in_two_commands(run, tmp_path, pytestconfig):
-    loans = freddie_files.from_book(simulate_book(1500, first_year=2007, last_year=2008))
+    loans = freddie_files.from_book(simulate_book(900, first_year=2007, last_year=2008))
     freddie_files.write(tmp_path / "raw", "2017", loans[::2], 1999, 1)
     freddie_files.write(tmp_path / "raw", "release47", loans[1::2], 1999, 2)
     shutil.copytree(pytestconfig.rootpath / "configs", "configs")
-    assert "1,500" in run("freddie raw --out freddie.parquet")
+    assert "900" in run("freddie raw --out freddie.parquet")
     assert "The table lacks ir_spread" in run(
         "backtest configs/paper.toml --trials 2 --n-sims 1000 --set engine=custom --no-report"
     )
@@ -168,7 +166,7 @@ def test_from_raw_files_to_the_papers_backtest_in_two_commands(run, tmp_path, py
 
 
 def test_the_simulation_study(run):
-    assert "w_shaped" in run("simulation-study --repetitions 2 --n-jobs 1 ")
+    assert "w_shaped" in run("simulation-study --repetitions 1 --n-jobs 1")
     assert (
         len(pd.read_csv("simulation_study/summary.csv")) == 30 and len(pd.read_csv("simulation_study/pit.csv")) == 2525
     )

@@ -77,17 +77,29 @@ FORMS = {
 }
 
 
+def forecasts(table):
+    setup = {"target": "lgd", "time": "charge_off_date", "features": SBA, "first_test": 2013}
+    return backtest(["linear_tobit"], table, **setup).predictions[["y", "mean"]]
+
+
+@pytest.fixture(scope="module")
+def clean(sba):
+    return sba[::8].astype({"charge_off_date": "datetime64[ns]"}).reset_index(drop=True)
+
+
+@pytest.fixture(scope="module")
+def expected(clean):
+    return forecasts(clean)
+
+
 @pytest.mark.parametrize("form", FORMS)
-def test_the_sba_file_in_every_form_gives_the_same_backtest(sba, tmp_path, form):
-    clean = sba[::4].astype({"charge_off_date": "datetime64[ns]"}).reset_index(drop=True)
-    FORMS[form](clean, tmp_path / "loans")
+def test_the_sba_file_in_every_form_gives_the_same_backtest(clean, expected, tmp_path, form):
+    FORMS[form](clean.copy(), tmp_path / "loans")
     table = read_table(tmp_path / "loans", [*SBA, "lgd", "charge_off_date", "zip3"])
     assert list(table["zip3"]) == list(clean["zip3"]) and list(table["charge_off_date"]) == list(
         clean["charge_off_date"]
     )
-    setup = {"target": "lgd", "time": "charge_off_date", "features": SBA, "first_test": 2013}
-    found, expected = (backtest(["linear_tobit"], data, **setup).predictions for data in (table, clean))
-    np.testing.assert_array_equal(found[["y", "mean"]], expected[["y", "mean"]])
+    np.testing.assert_array_equal(forecasts(table), expected)
 
 
 def read(tmp_path, text, /, **options):

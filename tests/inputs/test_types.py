@@ -41,8 +41,15 @@ y = np.clip(0.5 + 0.2 * sum(own - own.mean() for own in effects) + rng.normal(0,
 @pytest.fixture(scope="module", params=["boost", "linear"])
 def model(request, tmp_path_factory):
     kind = ZOCTNGPBoost(n_estimators=60) if request.param == "boost" else FractionalLinear()
-    kind.set_params(engine="custom").fit(X, y, coords).save(path := tmp_path_factory.mktemp("types") / "model")
+    kind.set_params(engine="custom", n_neighbors=8).fit(X, y, coords).save(
+        path := tmp_path_factory.mktemp("types") / "model"
+    )
     return load(path)
+
+
+@pytest.fixture(scope="module")
+def expected(model):
+    return model.predict(X, coords)
 
 
 def zones(dates):
@@ -114,8 +121,8 @@ def cases(spellings):
 
 
 @pytest.mark.parametrize(("name", "change"), cases(SAME))
-def test_a_faithful_spelling_gives_the_same_forecasts(model, name, change):
-    np.testing.assert_allclose(predict(model, {name: change}), model.predict(X, coords), atol=1e-12)
+def test_a_faithful_spelling_gives_the_same_forecasts(model, expected, name, change):
+    np.testing.assert_allclose(predict(model, {name: change}), expected, atol=1e-12)
 
 
 @settings(derandomize=True, max_examples=60, database=None, deadline=None)
@@ -123,9 +130,9 @@ def test_a_faithful_spelling_gives_the_same_forecasts(model, name, change):
     st.fixed_dictionaries({}, optional={name: st.sampled_from(own) for name, own in SAME.items()}),
     st.none() | st.sampled_from([(name, own) for name in DOUBTFUL for own in DOUBTFUL[name]]),
 )
-def test_any_respelling_gives_the_same_forecasts_or_names_the_column(model, faithful, doubtful):
+def test_any_respelling_gives_the_same_forecasts_or_names_the_column(model, expected, faithful, doubtful):
     if doubtful is None:
-        np.testing.assert_allclose(predict(model, faithful), model.predict(X, coords), atol=1e-12)
+        np.testing.assert_allclose(predict(model, faithful), expected, atol=1e-12)
     else:
         with pytest.raises((InputError, DataWarning), match=f"'{doubtful[0]}'"):
             predict(model, faithful | dict([doubtful]))

@@ -8,6 +8,7 @@ from scipy import stats
 from tests.helpers import field_data
 from zoctn_gpb import LGDBlend, ZOCTNGPBoost, downturn_lgd, explain, load, make_model, scores, simulate_portfolio
 from zoctn_gpb.distributions import Tobit
+from zoctn_gpb.engines import holdout
 from zoctn_gpb.errors import FitWarning
 from zoctn_gpb.models import mixing
 
@@ -24,7 +25,9 @@ MODELS = {
 
 @pytest.fixture(scope="module", params=MODELS)
 def model(request):
-    return MODELS[request.param]()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(holdout, "_FOLDS", 2)  # for speed
+        return MODELS[request.param]()
 
 
 def test_scores_and_quantiles_are_those_of_its_own_draws(model):

@@ -10,7 +10,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from tests.helpers import field_data
 from zoctn_gpb import FractionalBoost, FractionalLinear, LGDBlend, ZOCTNGPBoost, make_model
-from zoctn_gpb.engines import holdout
+from zoctn_gpb.engines import ensemble
 from zoctn_gpb.errors import DataWarning, FitWarning, InputError
 from zoctn_gpb.inputs.geometry import _project
 
@@ -69,8 +69,8 @@ def expected_failures(model):
     ],
     expected_failed_checks=expected_failures,
 )
-def test_check_estimator(estimator, check, monkeypatch):
-    monkeypatch.setattr(holdout, "_FOLDS", 1)  # for speed
+def test_check_estimator(estimator, check, monkeypatch, one_fold):
+    monkeypatch.setattr(ensemble, "MOST_ROUNDS", 30)  # the blend has no option for that
     check(estimator)
 
 

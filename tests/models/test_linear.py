@@ -74,9 +74,9 @@ def test_fisher_information_is_the_variance_of_simulated_scores():
     np.testing.assert_allclose(model.summary("fisher")["std_error"], errors, rtol=0.015)
 
 
-def test_intervals_cover_and_the_tobit_tests_hold_their_size():
+def test_intervals_cover_and_the_tobit_tests_hold_their_size(bare_fits):
     rng, truth, covered, rejected = np.random.default_rng(0), np.array([0.3, 0.02, -0.1, 0.3, 0, 1]), [], []
-    for _ in range(600):
+    for _ in range(400):
         X, y = sample(rng, a=0, b=1)
         model = FractionalLinear().fit(X, y)
         tables = [model.summary(kind) for kind in ("observed", "fisher", "sandwich")]

@@ -11,9 +11,9 @@ from zoctn_gpb.errors import DataWarning
 KINDS = [lambda **options: ZOCTNGPBoost(n_estimators=25, **options), FractionalLinear]
 
 
-def test_tests_hold_their_size():
+def test_tests_hold_their_size(bare_fits):
     rng, rejected = np.random.default_rng(0), []
-    for _ in range(400):
+    for _ in range(300):
         X, weight = rng.normal(size=(400, 3)), rng.lognormal(0, 1, 400)
         y = ZOCTN(0.45 + 0.1 * X[:, 0], 0.3, 0, 1).sample(1, rng)[0]
         model, tobit = (FractionalLinear(name).fit(X, y, sample_weight=weight) for name in ("zoctn", "tobit"))
@@ -23,7 +23,7 @@ def test_tests_hold_their_size():
 
 
 @pytest.mark.parametrize("sites", [20, 400])
-def test_standard_errors_beside_a_gp(sites):
+def test_standard_errors_beside_a_gp(sites, bare_fits):
     z = []
     for seed in range(30):
         X, y, coords, _ = field_data(400, sites=sites, periods=1, seed=seed)

@@ -83,7 +83,7 @@ def test_the_shock_is_students_t_where_nothing_else_explains_the_errors():
     assert stats.kstest(shock.draw(np.random.default_rng(0), 20_000), t.cdf).pvalue > 0.01
 
 
-def test_the_band_holds_under_a_cycle_where_the_papers_does_not():
+def test_the_band_holds_under_a_cycle_where_the_papers_does_not(bare_fits):
     found = {"shock": [], "independent": []}
     for seed in range(4):
         book = simulate_book(4000, first_year=2001, last_year=2017, random_state=seed)

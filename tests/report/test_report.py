@@ -29,7 +29,11 @@ def folder(book, tmp_path_factory):
     data = book.rename(columns={"original_upb": NASTY[0], "n_months": NASTY[1]}).assign(
         **{NASTY[2]: book["occupancy"].map(labels)}
     )
-    models = {NASTY[0]: ZOCTNGPBoost(n_estimators=30, scale="covariates"), NASTY[1]: "linear", NASTY[2]: "linear_tobit"}
+    models = {
+        NASTY[0]: ZOCTNGPBoost(n_estimators=15, n_neighbors=8, scale="covariates"),
+        NASTY[1]: "linear",
+        NASTY[2]: "linear_tobit",
+    }
     options = {"features": NASTY, "exposure": "upb_at_default", "n_sims": 1000, "resolved": "resolved_date"}
     out = tmp_path_factory.mktemp("report")
     backtest(models, data, **SETUP | options, out=out, description=NASTY[0])

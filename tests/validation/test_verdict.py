@@ -45,7 +45,7 @@ def test_a_right_model_passes_all_that_can_be_told():
         ("ranking", {"model": DummyRegressor(strategy="constant", constant=0.5)}),
     ],
 )
-def test_each_fault_fails_its_check(check, fault):
+def test_each_fault_fails_its_check(bare_fits, check, fault):
     table = judged(**fault)
     assert table.loc[check, "status"] == "fail" and check in verdict.headline(table, "m").split("FAILS on")[1]
 

@@ -36,7 +36,7 @@ class Evidence:
         return out
 
 
-def cycle_covariance(left: Array, right: Array, persistence: float, noise: float) -> Array:
+def cycle_covariance(left: Array, right: Array, persistence: Array | float, noise: Array | float) -> Array:
     """Between two sets of times, for a cycle whose step over one unit of time has a variance of 1.
 
     `noise` is the variance of a part that each period has to itself.

@@ -107,18 +107,16 @@ class PeriodPosterior:
         crossed = evidence.information[:n] @ evidence.regressors()
         direct = np.zeros((m + evidence.n_series, 1 + evidence.n_series))
         direct[:m, 0], direct[m:, 1:] = 1.0, np.eye(evidence.n_series)
-        means, covariances = [], []
-        for (size, persistence, noise), mean, covariance in zip(average.cycles, average.means, average.covariances):
-            prior = size**2 * cycle_covariance(times, times, persistence, noise)
-            gain = np.linalg.solve(np.eye(n) + prior[np.ix_(known, known)] @ information, prior[known]).T
-            through = direct.copy()
-            through[:m] -= gain @ crossed
-            own_mean, own_covariance = through @ mean, through @ covariance @ through.T
-            own_mean[:m] += gain @ evidence.score[:n]
-            own_covariance[:m, :m] += prior - gain @ information @ prior[known]
-            means.append(own_mean)
-            covariances.append((own_covariance + own_covariance.T) / 2)
-        return Joint(times, average.weights, np.array(means), np.array(covariances))
+        size, persistence, noise = np.transpose(average.cycles)[:, :, None, None]  # the first axis is the cycle
+        prior = size**2 * cycle_covariance(times, times, persistence, noise)
+        with_known = prior[:, known]
+        gain = np.linalg.solve(np.eye(n) + with_known[:, :, known] @ information, with_known).mT
+        through = np.tile(direct, (len(prior), 1, 1))
+        through[:, :m] -= gain @ crossed
+        means, covariances = np.einsum("cij,cj->ci", through, average.means), through @ average.covariances @ through.mT
+        means[:, :m] += gain @ evidence.score[:n]
+        covariances[:, :m, :m] += prior - gain @ information @ with_known
+        return Joint(times, average.weights, means, (covariances + covariances.mT) / 2)
 
     @property
     def slopes(self) -> Array:
