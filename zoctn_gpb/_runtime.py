@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
-from contextvars import ContextVar, copy_context
+from contextvars import ContextVar
 from functools import cache, lru_cache
 from importlib import import_module
 from typing import Any, TypeVar
@@ -99,20 +99,6 @@ def thread_map(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     if len(items) < 2 or threads() == 1:
         return [function(item) for item in items]
     return list(_pool(threads()).map(function, items))
-
-
-def map_behind(function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
-    """Map in order, on another thread, while this one gets the next item and uses the last result."""
-    if threads() == 1:
-        yield from map(function, items)
-        return
-    with ThreadPoolExecutor(1) as pool:
-        waiting = []
-        for item in items:
-            waiting.append(pool.submit(copy_context().run, function, item))
-            if len(waiting) > 1:
-                yield waiting.pop(0).result()
-        yield from (future.result() for future in waiting)
 
 
 def blocks(n: int, size: int) -> list[slice]:

@@ -1,5 +1,7 @@
 """A batch that looks wrong gets one warning that says why, and an ordinary next year gets none."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,6 +23,20 @@ def said(past, new, features, where=None):
     with collect_warnings() as messages:
         intake.read(new, None if where is None else new[where])
     return messages
+
+
+def test_inspecting_a_file_keeps_a_sample_of_each_piece_and_not_the_piece():
+    rng = np.random.default_rng(0)
+    piece = pd.DataFrame(rng.random((200_000, 3)), columns=["u", "lon", "lat"])
+    geometry, points, _ = Geometry.learn(piece[["lon", "lat"]][:100], "auto", None)
+    intake = Intake(Schema.learn(piece[["u"]])[0], geometry, points)
+    inspection = intake.inspection()
+    intake.read(piece[:10], piece[["lon", "lat"]][:10], inspection)
+    tracemalloc.start()
+    intake.read(piece, piece[["lon", "lat"]].copy(), inspection)
+    kept = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert kept < piece["u"].nbytes / 2
 
 
 @pytest.mark.parametrize(

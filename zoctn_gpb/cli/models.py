@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from zoctn_gpb import _columns, _files, config, explanation
-from zoctn_gpb._runtime import limit_threads, map_behind, progress
+from zoctn_gpb._runtime import limit_threads, progress
 from zoctn_gpb.backtesting.leaks import warn_of_leaks
 from zoctn_gpb.backtesting.windows import period_starts
 from zoctn_gpb.cli import batches, extract, tables
@@ -80,23 +80,20 @@ def predict(
     if quantiles and not whole:
         raise InputError("A quasi-likelihood forecasts the mean alone. Leave out --quantiles.")
 
-    def of_piece(loans: batches.Piece) -> pd.DataFrame:
-        forecast = model.fitted_.forecast(loans.batch).distribution()
-        columns = {} if loans.months_open is None else {"months_open": loans.months_open}
-        columns["mean"] = forecast.mean()
-        if whole:
-            columns |= {f"q{100 * level:02.10g}": forecast.ppf(level) for level in quantiles or (0.05, 0.5, 0.95)}
-            columns |= {"prob_zero": forecast.prob_zero(), "prob_one": forecast.prob_one()}
-        if calibration is not None:
-            columns |= dict(calibration.of_batch(loans.batch, loans.frame).items())
-        return _beside(loans.ids, columns)
-
     def forecasts() -> Iterator[pd.DataFrame]:
         nonlocal count
-        for table in map_behind(of_piece, batches.read(model, data, ids, flags, pools)):
-            yield table
-            count += len(table)
-            bar.update(len(table))
+        for loans in batches.read(model, data, ids, flags, pools):
+            forecast = model.fitted_.forecast(loans.batch).distribution()
+            columns = {} if loans.months_open is None else {"months_open": loans.months_open}
+            columns["mean"] = forecast.mean()
+            if whole:
+                columns |= {f"q{100 * level:02.10g}": forecast.ppf(level) for level in quantiles or (0.05, 0.5, 0.95)}
+                columns |= {"prob_zero": forecast.prob_zero(), "prob_one": forecast.prob_one()}
+            if calibration is not None:
+                columns |= dict(calibration.of_batch(loans.batch, loans.frame).items())
+            yield _beside(loans.ids, columns)
+            count += len(forecast)
+            bar.update(len(forecast))
 
     with progress(None, "Predicting", "row", verbose) as bar, limit_threads(model.n_jobs):
         _files.write_pieces(out, forecasts())

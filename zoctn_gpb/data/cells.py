@@ -155,6 +155,8 @@ class Parser:
             return self._typed(column)
         given = pa.array(column.astype("string[pyarrow]").fillna(""))
         given = given.combine_chunks() if isinstance(given, pa.ChunkedArray) else given
+        if self.kind == "number" and self.decimal != "," and (plain := self._plain(given)) is not None:
+            return pd.Series(plain, column.index)
         text = pc.utf8_trim_whitespace(given)
         if self.kind in (None, "measure"):
             is_open = self.kind is None
@@ -206,7 +208,9 @@ class Parser:
     def _plain(self, text: pa.Array) -> Array | None:
         """The quick way, for cells that a program wrote."""
         try:
-            values = pc.cast(pc.if_else(pc.equal(text, ""), None, text), pa.float64()).to_numpy(zero_copy_only=False)
+            empty = pc.equal(text, "")
+            filled = pc.if_else(empty, None, text) if empty.true_count else text
+            values = pc.cast(filled, pa.float64()).to_numpy(zero_copy_only=False)
         except pa.ArrowInvalid:
             return None
         return (

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.data import cells, layout
@@ -50,12 +51,19 @@ def _count_afterwords(frame: pd.DataFrame) -> int:
     return 0
 
 
+def _may_have_letters(text: pd.Series) -> bool:
+    """By the bytes alone, which rules out a column of numbers at once."""
+    array = pa.array(text)
+    chunks = array.chunks if isinstance(array, pa.ChunkedArray) else [array]
+    return any(np.frombuffer(own.buffers()[2] or b"", np.uint8).max(initial=0) >= ord("A") for own in chunks)
+
+
 def _labels(frame: pd.DataFrame) -> pd.Series:
     """By position, the cells that speak of a total."""
     found = pd.Series(dtype=object)
     for _, column in frame.iloc[:, :_LABEL_COLUMNS].items():
-        if cells.is_text(column):
-            text = column.astype("string[pyarrow]").reset_index(drop=True)
+        if cells.is_text(column) and _may_have_letters(text := column.astype("string[pyarrow]")):
+            text = text.reset_index(drop=True)
             text = text[text.str.contains(_HINT, case=False).fillna(False).astype(bool)]
             own = text[text.str.contains(_PART).fillna(False).astype(bool)].astype(object)
             found = found.combine_first(own) if len(found) else own

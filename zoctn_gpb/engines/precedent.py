@@ -13,7 +13,7 @@ from zoctn_gpb.engines.task import Data
 
 _ROWS_FOR_PARAMETERS, _HELD_FOR_PARAMETERS = 5000, 0.25  # the fewest rows, and the largest share that was held out
 _ROWS_FOR_TREES, _HELD_FOR_TREES = 200_000, 0.11
-_TREES_KEPT = 0.8  # at most. The others are grown again, and learn what only the held-out rows show
+_TREES_KEPT = 0.85  # at most. The others are grown again, and learn what only the held-out rows show
 
 
 @dataclass(frozen=True)

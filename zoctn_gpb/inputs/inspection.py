@@ -93,7 +93,7 @@ class _Tally:
         outside = encoded[(encoded < column.low) | (encoded > column.high)]
         self.outside, self.zeros = self.outside + len(outside), self.zeros + int(np.sum(encoded == 0))
         self.strange.update(f"{value:.0f}" for value in outside[np.isin(outside, _PLACEHOLDERS)].tolist())
-        self.samples.append(encoded[~blank][:: 1 + len(encoded) // _SAMPLE])
+        self.samples.append(encoded[~blank][:: 1 + len(encoded) // _SAMPLE].copy())  # a view would keep all rows
 
     def findings(self) -> Iterator[Finding]:
         yield from self._blanks()
@@ -214,7 +214,7 @@ class Inspection:
         self._far += int(far.sum())
         self._at_origin += int(np.sum(far & (np.abs(given) < 1e-6).all(axis=1)))
         self._names = list(places.columns)
-        self._places.append(places.iloc[:: 1 + len(places) // _SAMPLE, -2:].to_numpy(float))
+        self._places.append(places.iloc[:: 1 + len(places) // _SAMPLE, -2:].to_numpy(float, copy=True))
         if points.shape[1] == 3:
             self._far_in_time += int(self._territory.is_far_in_time(points[:, 0]).sum())
             self._coarser |= self._territory.is_coarser(places.iloc[:, 0])
