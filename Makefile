@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test test-oldest test-newest lint notebooks wheel
+.PHONY: demo test test-oldest test-newest lint notebooks docs wheel
 
 demo: .venv/ready
 	.venv/bin/zoctn-gpb demo
@@ -29,6 +29,12 @@ lint: .venv-test/ready
 notebooks: .venv-test/ready
 	.venv-test/bin/python notebooks/run.py
 
+# The site, in build/site. A broken link or a public name without a reference fails it.
+docs: .venv-test/docs-ready
+	rm -rf build/site build/doctrees
+	.venv-test/bin/sphinx-build -q -W --keep-going -c docs -d build/doctrees . build/site
+	cp build/site/README.html build/site/index.html
+
 # Build a wheel, and use it from outside the checkout.
 wheel: .venv-test/ready
 	rm -rf dist
@@ -41,6 +47,10 @@ wheel: .venv-test/ready
 .venv/ready: pyproject.toml
 	$(PYTHON) -m venv .venv
 	.venv/bin/python -m pip install -q -e .
+	touch $@
+
+.venv-test/docs-ready: .venv-test/ready
+	.venv-test/bin/python -m pip install -q -e ".[docs]"
 	touch $@
 
 .venv-test/ready: pyproject.toml
