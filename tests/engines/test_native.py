@@ -4,6 +4,7 @@ import copy
 import pickle
 import signal
 import sys
+import warnings
 
 import gpboost
 import numpy as np
@@ -93,6 +94,22 @@ def test_gp_linear_models_agree_across_engines():
     assert (theirs.engine_, ours.engine_) == ("native", "custom")
     assert theirs.log_likelihood_ == pytest.approx(ours.log_likelihood_, abs=0.3)
     np.testing.assert_allclose(theirs.coef_, ours.coef_, atol=2e-3)
+
+
+def test_a_failed_refinement_keeps_our_estimate_and_none_is_tried_under_a_sharp_gp(monkeypatch):
+    def fail(*arguments, **options):
+        raise gpboost.basic.GPBoostError("Cholesky factorization failed")
+
+    monkeypatch.setattr(gpboost.GPModel, "fit", fail)
+    with pytest.warns(FitWarning, match="kept as it was"):
+        kept = FractionalLinear(engine="native").fit(X, y, coords)
+    np.testing.assert_array_equal(kept.coef_, FractionalLinear(engine="custom").fit(X, y, coords).coef_)
+
+    loans, losses, where, _ = field_data(600, sites=15, periods=3, sigma=0.005, variance=0.1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", FitWarning)
+        sharp = FractionalLinear(engine="native").fit(loans.assign(v=np.tanh(2 * loans["v"])), losses, where)
+    assert sharp.converged_ and sharp.likelihood_params_["sigma"] < 0.01
 
 
 def test_no_trap_reaches_the_user(capfd):

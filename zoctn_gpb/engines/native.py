@@ -29,6 +29,7 @@ from zoctn_gpb.errors import EngineError, FitWarning, warn
 OLDEST = (1, 6, 5)  # the first release with `zoctn`
 _MOST_STEPS = 10  # of its optimiser, which starts at an optimum
 _EASING, _MOST_EASING = 3.0, 100.0  # factors for the sigma that its trees are grown under: each step, and in all
+_SHARP = 10.0  # the GP's standard deviation, in sigmas, from which rounding can break GPBoost's search for the mode
 # GPBoost approximates the field itself, and not its noisy pseudo-observations, which takes fewer neighbours. Its time
 # grows steeply with them, so it gets a third as many.
 _FEWER, _FEWEST = 3, 10
@@ -115,9 +116,16 @@ def _read(model: Any, objective: Objective, x: Array, names: list[str]) -> Array
     return np.clip(x, objective.lower, objective.upper)
 
 
+def _is_sharp(objective: Objective, point: Point) -> bool:
+    sigma = np.exp(point.x[objective.at.log_spread])
+    return point.mode is not None and bool(np.sqrt(point.mode.kernel.variance) > _SHARP * sigma)
+
+
 def settle(task: Task, objective: Objective, start: Point) -> tuple[Point, bool]:
     """The custom engine's estimate of the coefficients and parameters, or GPBoost's if that improves on it."""
     start, converged = estimate.settle(objective, start)
+    if _is_sharp(objective, start):
+        return start, converged
     offset = np.broadcast_to(objective.offset, len(task.data.y)).copy()
     try:
         with _guarded() as gpboost:
