@@ -136,9 +136,12 @@ def _fit_at_size(copies, places, with_peer=False):
 def scaling():
     (base, cells, _), memory = apart(_fit_at_size, 1, 1)
     show("peak memory at paper size, with the simulation of the book", f"{memory:.2f} GB")
-    for name, size in (("ten times the loans", (10, 1)), ("ten times the cells", (1, 22))):
+    for name, size in (("ten times the loans", (10, 1)), ("each place split into 22", (1, 22))):
         (seconds, own, _), peak = apart(_fit_at_size, *size)
-        show(f"{name} ({own / cells:.1f} times the cells)", f"time x{seconds / base:.1f}, memory x{peak / memory:.1f}")
+        show(
+            f"{name} ({own / cells:.1f} times the cells, after merging)",
+            f"time x{seconds / base:.1f}, memory x{peak / memory:.1f}",
+        )
     (seconds, _, peer), peak = apart(_fit_at_size, 1, 0, True)
     show("200,000 loans, each at its own place", f"{peak:.2f} GB, {seconds:.0f} s = {seconds / peer:.1f} x LightGBM")
 

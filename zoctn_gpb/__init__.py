@@ -6,7 +6,7 @@ Names are imported on first use, so that ``import zoctn_gpb`` is quick.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0.dev0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from zoctn_gpb.backtesting.backtest import backtest

@@ -115,20 +115,22 @@ def _to_natural(objective: Objective, x: Array) -> Array:
     return out
 
 
-def _find_lost(objective: Objective, x: Array, information: Array, origin: Array) -> tuple[Array, bool]:
+def _find_lost(objective: Objective, point: Point, information: Array, origin: Array) -> tuple[Array, bool]:
     """A mask of the entries of x that have run off, and whether the user's intercept went with them.
 
     The first entry is the level at the terms' means, so it follows any coefficient that runs off. The user's
     intercept is the level at `origin`, where all terms are zero, and that seldom does.
     """
-    theta, slopes = objective.at.theta, slice(1, objective.at.coefficients.stop)
+    x, theta, slopes = point.x, objective.at.theta, slice(1, objective.at.coefficients.stop)
     lost = np.minimum(x - objective.lower, objective.upper - x) < _AT_BOUND
     covariance = _inverse(information, ~lost) * objective.rows.weight.mean()
     errors, limit = np.sqrt(np.diag(covariance)), _LOST_COEFFICIENT * np.exp(x[theta][:1].sum())
     lost[theta] |= errors[theta] > _LOST_THETA
     lost[slopes] |= errors[slopes] > limit
     level = np.r_[1.0, origin * lost[slopes]]
-    return lost, bool(level @ covariance[objective.at.coefficients, objective.at.coefficients] @ level > limit**2)
+    variance = level @ covariance[objective.at.coefficients, objective.at.coefficients] @ level
+    of_the_gp = 0.0 if point.mode is None else point.mode.kernel.variance  # whose mean the level cannot be told from
+    return lost, bool(variance > limit**2 + of_the_gp)
 
 
 def _plain_covariances(
@@ -190,7 +192,7 @@ def _infer(
 ) -> tuple[Inference, dict[int, str]]:
     x, likelihood, theta = point.x, objective.rows.likelihood, objective.at.theta
     information = objective.information(point)
-    lost, intercept_lost = _find_lost(objective, x, information, origin)
+    lost, intercept_lost = _find_lost(objective, point, information, origin)
     kernel_bias = np.empty(0)
     if objective.field is None:
         covariances = _plain_covariances(objective, x, information, ~lost, task.amounts, groups)

@@ -18,7 +18,7 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions.base import Derivatives
 from zoctn_gpb.engines.laplace import Approximation, Field, Mode
 from zoctn_gpb.engines.layout import Layout
-from zoctn_gpb.engines.rows import Rows, Terms, limited
+from zoctn_gpb.engines.rows import Rows, Terms, limited, limited_bend
 from zoctn_gpb.gp.kernel import Kernel
 
 _FLOOR = 1e-7  # of the typical curvature: where a whole cell is far beyond a boundary, its own is zero
@@ -257,7 +257,9 @@ class Objective:
                 eta_and_sigma, sigma_twice = in_theta[0][:2]
                 out[at.coefficients, at.scale] = (design.T * (weight * eta_and_sigma)) @ scale
                 out[at.scale, at.coefficients] = out[at.coefficients, at.scale].T
-                out[at.scale, at.scale] = (scale.T * (weight * sigma_twice)) @ scale
+                raw = self.scale_design[part]
+                twice = sigma_twice * slope[part] ** 2 + here[1] * limited_bend(raw @ point.x[at.scale])
+                out[at.scale, at.scale] = (raw.T * (weight * twice)) @ raw
             if self.field is None:
                 return out, np.empty(0)
             with_eta = [weight * change[0] for change in in_theta]

@@ -12,6 +12,11 @@ from zoctn_gpb.distributions.base import Derivatives
 
 T = TypeVar("T")
 Terms = Callable[[Array, Array], Derivatives]  # of one block's eta, and theta
+_FREE, _MARGIN = 1.2, 0.4
+
+
+def _beyond(raw: Array) -> Array:
+    return np.copysign(np.tanh(np.maximum(np.abs(raw) - _FREE, 0) / _MARGIN), raw)
 
 
 def limited(raw: Array) -> tuple[Array, Array]:
@@ -19,8 +24,14 @@ def limited(raw: Array) -> tuple[Array, Array]:
 
     It is `raw` up to 1.2 either way and never passes 1.6, so sigma cannot collapse on tied values.
     """
-    beyond = np.tanh(np.maximum(np.abs(raw) - 1.2, 0) / 0.4)
-    return np.clip(raw, -1.2, 1.2) + 0.4 * np.copysign(beyond, raw), 1 - beyond**2
+    beyond = _beyond(raw)
+    return np.clip(raw, -_FREE, _FREE) + _MARGIN * beyond, 1 - beyond**2
+
+
+def limited_bend(raw: Array) -> Array:
+    """The second derivative of that offset in `raw`."""
+    beyond = _beyond(raw)
+    return -2 * beyond * (1 - beyond**2) / _MARGIN
 
 
 class Rows:

@@ -1,6 +1,7 @@
 """From an engine's fit to a fitted model."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from scipy.optimize import brentq
@@ -40,6 +41,7 @@ def _span_offset(prepared: Prepared, fit: Fit, rows: Array) -> float:
     wanted = few.mean().mean() + gap - noise / gap
     reach = _REACH / np.sqrt(np.abs(few.derivatives(0.5).d2_mu).mean())
 
+    @cache
     def excess(shift: float) -> float:
         return float(few.shifted(shift).mean().mean() - wanted)
 
