@@ -31,6 +31,13 @@ def fastest(function, repeats=3):
     return min(timed(function)[0] for _ in range(repeats))
 
 
+def in_turns(own, peer, repeats=5):
+    """Time two functions alternately, since a machine's speed drifts. Gives the median pair, and all pairs' range."""
+    pairs = sorted(((timed(own)[0], timed(peer)[0]) for _ in range(repeats)), key=lambda pair: pair[0] / pair[1])
+    ratios, (first, second) = [a / b for a, b in pairs], pairs[repeats // 2]
+    return f"{first:.2f} s / {second:.2f} s = {first / second:.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})"
+
+
 def peak_gb():
     """Of this process. On Linux, getrusage would count what its parent held when it was started."""
     if sys.platform == "linux":

@@ -7,7 +7,7 @@ from functools import cache
 
 import lightgbm
 import numpy as np
-from common import PAPER_LOANS, TREES, WHERE, apart, fastest, numeric, run, show, timed, warm_up
+from common import PAPER_LOANS, TREES, WHERE, apart, in_turns, numeric, run, show, timed, warm_up
 
 from zoctn_gpb import ZOCTN, ZOCTNGPBoost
 from zoctn_gpb.data import simulate_book
@@ -44,16 +44,14 @@ def speed():
         del os.environ["NUMBA_CACHE_DIR"]
     warm_up()
     train = split()[0]
-    (peer, booster), (own, model) = (
-        min((timed(fit, *train) for _ in range(2)), key=lambda r: r[0]) for fit in (plain, ours)
-    )
+    booster, model = plain(*train), ours(*train)
     show("loans, features, cells", f"{len(train[0]):,}, {train[0].shape[1]}, {len(train[2].drop_duplicates()):,}")
-    show("spatio-temporal fit / LightGBM", f"{own:.1f} s / {peer:.1f} s = {own / peer:.2f}")
-    both = timed(ours, *train, scale="covariates", interior="spline")[0]
-    show("with a varying sigma and a spline / without", f"{both:.1f} s / {own:.1f} s = {both / own:.2f}")
+    show("spatio-temporal fit / LightGBM", in_turns(lambda: ours(*train), lambda: plain(*train), 7))
+    both = in_turns(lambda: ours(*train, scale="covariates", interior="spline"), lambda: ours(*train), 3)
+    show("with a varying sigma and a spline / without", both)
     X, coords = train[0][-100_000:], train[2][-100_000:].assign(default_year=TEST_YEAR)
-    own, peer = fastest(lambda: model.predict_distribution(X, coords)), fastest(lambda: booster.predict(X))
-    show("100,000 distributions / LightGBM's prediction", f"{own:.2f} s / {peer:.2f} s = {own / peer:.2f}")
+    prediction = in_turns(lambda: model.predict_distribution(X, coords), lambda: booster.predict(X))
+    show("100,000 distributions / LightGBM's prediction", prediction)
     million = ZOCTN(np.linspace(0, 1, 1_000_000), **TRUE_PARAMETERS)
     y = million.sample(1, 0)[0]
     show(
@@ -66,19 +64,18 @@ def defaults():
     """The default settings, at the sizes that people have."""
     warm_up()
     train = split()[0]
-    own, peer = fastest(lambda: ZOCTNGPBoost().fit(*train[:3]), 2), fastest(lambda: plain(*train), 2)
-    show("paper size, default settings / LightGBM with 300 trees", f"{own:.1f} s / {peer:.1f} s = {own / peer:.2f}")
+    large = in_turns(lambda: ZOCTNGPBoost().fit(*train[:3]), lambda: plain(*train))
+    show("paper size, default settings / LightGBM with 300 trees", large)
     book = simulate_book(20_000)
     X, y, small = numeric(book), book["lgd"], {"num_leaves": 16, "verbosity": -1}
-    own = fastest(lambda: ZOCTNGPBoost().fit(X, y, book[WHERE]))
-    peer = fastest(lambda: lightgbm.train(small, lightgbm.Dataset(X, y), 150))
-    show(
-        "20,000 loans, default / LightGBM with 150 trees of 16 leaves", f"{own:.1f} s / {peer:.2f} s = {own / peer:.1f}"
+    usual = in_turns(
+        lambda: ZOCTNGPBoost().fit(X, y, book[WHERE]), lambda: lightgbm.train(small, lightgbm.Dataset(X, y), 150), 9
     )
+    show("20,000 loans, default / LightGBM with 150 trees of 16 leaves", usual)
     book = simulate_book(3000)
     job = numeric(book), book["lgd"], book[WHERE[1:]]
-    auto, custom = (fastest(lambda e=engine: ZOCTNGPBoost(engine=e).fit(*job), 2) for engine in ("auto", "custom"))
-    show("3,000 loans, a spatial GP: auto / custom", f"{auto:.1f} s / {custom:.1f} s = {auto / custom:.1f}")
+    engines = in_turns(lambda: ZOCTNGPBoost().fit(*job), lambda: ZOCTNGPBoost(engine="custom").fit(*job))
+    show("3,000 loans, a spatial GP: auto / custom", engines)
 
 
 def accuracy():

@@ -1,14 +1,17 @@
 """What boosting recovers, how it stops, and how it copes with hard data."""
 
+import math
+
 import numpy as np
 import pytest
 
 from tests.helpers import SBA, WHERE, field_data
 from zoctn_gpb import ZOCTN, FractionalBoost, FractionalLinear, ZOCTNGPBoost
+from zoctn_gpb._runtime import limit_threads
 from zoctn_gpb.data import FEATURES, simulate_book
 from zoctn_gpb.data.simulated import TRUE_PARAMETERS, TRUE_RANGES
 from zoctn_gpb.distributions import LIKELIHOODS
-from zoctn_gpb.engines import estimate
+from zoctn_gpb.engines import _compiled, estimate, trees
 from zoctn_gpb.errors import FitWarning, InputError
 from zoctn_gpb.scores import crps, log_score, pit
 
@@ -148,6 +151,31 @@ def test_the_seed_decides_the_result_and_threads_do_not():
 
     np.testing.assert_array_equal(predictions(n_jobs=1), predictions(n_jobs=2))
     assert not np.array_equal(predictions(n_jobs=1), predictions(n_jobs=1, random_state=1))
+
+
+@pytest.mark.threads
+def test_trees_built_row_by_row_are_the_same_on_any_threads():
+    rng, n = np.random.default_rng(0), 60_000
+    X = rng.normal(size=(n, 4))
+    weight = rng.lognormal(0, 6, n).astype(np.float32)  # so uneven that sums in double precision would be rounded
+
+    def text(n_jobs):
+        with limit_threads(n_jobs):
+            grower = trees.Grower(trees.binned(X, [], {}), {"num_leaves": 8})
+            for _ in range(8):
+                grower.grow(((grower.sums[0] - X[:, 0] * X[:, 1]) * weight).astype(np.float32), weight)
+            assert "[force_row_wise: 1]" in grower.text()
+            return trees.scaled(grower.text(), [1.0] * 8)
+
+    assert text(1) == text(2)
+
+
+def test_summable_values_have_exact_sums_and_are_hardly_changed():
+    rng = np.random.default_rng(0)
+    values = (rng.lognormal(0, 6, 50_000) * rng.choice([-1, 1, 1], 50_000)).astype(np.float32)
+    rounded = _compiled.summable(values).astype(float)
+    assert {np.cumsum(rng.permutation(rounded))[-1] for _ in range(5)} == {math.fsum(rounded)}
+    assert np.abs(rounded - values).max() < 1e-15 * np.abs(values).sum()
 
 
 @pytest.mark.parametrize("name", LIKELIHOODS)

@@ -1,5 +1,7 @@
 """What boosting does to every row after every tree, each in one pass."""
 
+import math
+
 import numpy as np
 
 from zoctn_gpb._runtime import compiler
@@ -29,3 +31,23 @@ def gradients(residual: Array, centre: float, weight: Array, out: Array) -> None
     """Fill `out` with the gradient of weighted least squares, for residuals about `centre`."""
     for i in range(len(residual)):
         out[i] = (centre - residual[i]) * weight[i]
+
+
+@compiler(nogil=True, fastmath={"reassoc"})
+def _total_size(values: Array) -> float:
+    total = 0.0
+    for i in range(len(values)):
+        total += abs(values[i])
+    return total
+
+
+@_compiled
+def summable(values: Array) -> Array:
+    """Single-precision values, rounded so that any sum of them is exact in double precision, whatever its order.
+
+    They become multiples of a power of two, about 1e-15 of their total size. That changes only the very smallest.
+    """
+    out, shift = np.empty(len(values), np.float32), math.ldexp(3.0, math.frexp(_total_size(values))[1])
+    for i in range(len(values)):
+        out[i] = (values[i] + shift) - shift
+    return out

@@ -11,13 +11,16 @@ import numpy as np
 
 from zoctn_gpb._runtime import blocks, import_compiled, thread_map, threads
 from zoctn_gpb._typing import Array
-from zoctn_gpb.engines import _sieve
+from zoctn_gpb.engines import _compiled, _sieve
 from zoctn_gpb.engines.pace import Pace
 from zoctn_gpb.errors import InputError
 
 _VALUES = re.compile(r"^(leaf_value|internal_value)=(.*)$", re.MULTILINE)
 _WORTH_PARSING = 8192  # rows
 _CATEGORICAL_OR_MISSING = 0b1101  # the bits of a split's `decision_type` that say so
+_TALL_ROWS_A_LEAF, _TALL_MOST_FEATURES = 1500, 100
+_FRACTIONS = ("feature_fraction", "feature_fraction_bynode", "bagging_fraction")
+_OTHER_SUBSETS = {"data_sample_strategy", "interaction_constraints"}
 
 
 def scaled(text: str, factors: Sequence[float]) -> str:
@@ -132,14 +135,23 @@ def _lightgbm() -> Iterator[Any]:
         ) from error
 
 
+def _quicker_by_rows(dataset: Any, params: dict[str, Any]) -> bool:
+    """Whether to build histograms row by row, and not feature by feature. It pays on a tall table that is all used."""
+    tall = dataset.num_data() >= _TALL_ROWS_A_LEAF * params["num_leaves"]
+    whole = all(params.get(key, 1) == 1 for key in _FRACTIONS) and _OTHER_SUBSETS.isdisjoint(params)
+    return tall and whole and dataset.num_feature() <= _TALL_MOST_FEATURES
+
+
 class Grower:
     """A LightGBM booster that grows one tree at a time from given gradients."""
 
     def __init__(self, dataset: Any, params: dict[str, Any], held_out: Any = None) -> None:
         self._booster, self._pace = None, Pace(threads(), dataset.num_data() * dataset.num_feature())
+        self._by_rows = _quicker_by_rows(dataset, params)
+        own = {"num_threads": self._pace.most, "force_row_wise": self._by_rows, "force_col_wise": not self._by_rows}
         if any(dataset.feature_num_bin(j) > 1 for j in range(dataset.num_feature())):
             with _lightgbm() as lightgbm:
-                self._booster = lightgbm.Booster({**params, **base_params(), "num_threads": self._pace.most}, dataset)
+                self._booster = lightgbm.Booster(params | base_params() | own, dataset)
             if held_out is not None:
                 self._booster.add_valid(held_out, "held out")
         self.sums = [np.zeros(part.num_data()) for part in (dataset, held_out) if part is not None]
@@ -148,6 +160,8 @@ class Grower:
         """Add a tree, and replace `sums` by all trees' sums on the training and held-out rows. False if none splits."""
         if self._booster is None:
             return False
+        if self._by_rows:  # each thread then sums a share of the rows, and the trees must not depend on the shares
+            gradient, hessian = _compiled.summable(gradient), _compiled.summable(hessian)
         sums: list[Array] = []
 
         def keep(scores: Array, _: Any) -> list[Any]:
@@ -177,7 +191,6 @@ def base_params() -> dict[str, Any]:
         "metric": "none",
         "verbosity": -1,
         "deterministic": True,
-        "force_col_wise": True,
         "feature_pre_filter": False,
         "num_threads": threads(),
     }
