@@ -36,8 +36,8 @@ def coverage(books=8, loans=10_000):
                 rows.append(("joint, with a shock", year.realised, year.mean, year.sd, year.q01, year.q99))
                 model, new = result.model(year.model, year.period), book[book["default_year"] == year.period]
                 for method, dependence in (("joint", "joint"), ("independent (the paper's)", "independent")):
-                    loans = new[FEATURES], new["upb_at_default"], new[WHERE]
-                    losses = simulate_portfolio(model, *loans, 2000, dependence=dependence).losses
+                    portfolio = new[FEATURES], new["upb_at_default"], new[WHERE]
+                    losses = simulate_portfolio(model, *portfolio, 2000, dependence=dependence).losses
                     rows.append(
                         (method, year.realised, losses.mean(), losses.std(), *np.quantile(losses, [0.01, 0.99]))
                     )
