@@ -14,7 +14,7 @@ from zoctn_gpb import FractionalLinear, ZOCTNGPBoost
 from zoctn_gpb.distributions import LIKELIHOODS
 from zoctn_gpb.engines import estimate, holdout, native
 from zoctn_gpb.engines.task import Data, GPOptions, Task
-from zoctn_gpb.engines.walls import overstatement
+from zoctn_gpb.engines.walls import _Walls, overstatement
 from zoctn_gpb.errors import DataWarning, FitWarning
 
 
@@ -30,12 +30,36 @@ def test_a_sample_of_the_stress_benchmark(seed):
 
 
 @pytest.mark.filterwarnings("error::zoctn_gpb.errors.FitWarning")
-def test_a_strong_smooth_field_that_is_mostly_censored():
-    rng = np.random.default_rng(0)
-    coords, X = rng.uniform(0, 30, (700, 2)), rng.normal(size=(700, 2))
-    y = np.clip(0.4 + 1.5 * np.sin(coords[:, 0] / 7) * np.cos(coords[:, 1] / 5) + rng.normal(0, 0.01, 700), 0, 1)
+@pytest.mark.parametrize("seed, side, noise", [(0, 30, 0.01), (8, 40, 0.01), (3, 40, 0.02)])
+def test_a_strong_smooth_field_that_is_mostly_censored(seed, side, noise):
+    rng = np.random.default_rng(seed)
+    coords, X = rng.uniform(0, side, (700, 2)), rng.normal(size=(700, 2))
+    latent = 0.4 + 1.5 * np.sin(coords[:, 0] / 7) * np.cos(coords[:, 1] / 5)
+    y = np.clip(latent + rng.normal(0, noise, 700), 0, 1)
     model = ZOCTNGPBoost(n_estimators=8, engine="custom").fit(X[:450], y[:450], coords[:450])
     assert rmse(model, X[450:], y[450:], coords[450:]) < 0.03
+    deep_in_cures = latent < -0.3
+    assert model.predict(X[deep_in_cures], coords[deep_in_cures]).max() < 0.02
+
+
+@pytest.mark.parametrize("centre", [-3.0, -0.5, -0.02, 0.0, 0.1, 2.0])
+@pytest.mark.parametrize("sd", [0.025, 0.1, 1.0])
+def test_a_cured_cell_has_its_exact_moments_however_far_its_neighbours_put_it(centre, sd):
+    """A normal density times a normal distribution function has them in closed form."""
+    y, sigma, points = np.array([0.0, 0.4]), 0.01, np.c_[[0, 1e3], [0.0, 0.0]]
+    options = GPOptions(fixed={"variance": 1.0, "space_range": 1.0})
+    task = Task(Data(points, y, np.ones(2), points), LIKELIHOODS["tobit"], options)
+    objective, start = estimate.begin(task, np.ones((2, 1)))
+    point = objective.evaluate(np.array([0.0, np.log(sigma)]), start.mode)
+    walls = _Walls(objective, point.x, point.laplace)
+    mean, variance = walls.moments(centre - walls.mode, np.array([sd**2]))
+
+    total = np.hypot(sd, sigma)
+    z = -centre / total
+    hazard = np.exp(stats.norm.logpdf(z) - stats.norm.logcdf(z))
+    exact_sd = sd * np.sqrt(1 - (sd / total) ** 2 * hazard * (z + hazard))
+    assert mean + walls.mode == pytest.approx(centre - sd**2 / total * hazard, abs=0.15 * exact_sd)
+    assert np.sqrt(variance) == pytest.approx(exact_sd, rel=0.1)
 
 
 def test_a_start_whose_mode_cannot_be_found_is_widened(monkeypatch):

@@ -24,6 +24,7 @@ from zoctn_gpb.gp.vecchia import condition
 # posterior is corrected.
 _HARMLESS, _STEEP = 0.5, 4.0
 _REACH, _NODES = 4.0, 31  # of the integral: standard deviations either way, and its points
+_ZOOMS, _NEGLIGIBLE = 5, 9.0  # the most grids for a posterior; how far below its peak a log density is left out
 _SWEEPS, _DAMPING = 8, 0.5  # of expectation propagation
 _LEAST = 1e-3  # ratio, either way, of a cell's own precision to the others'
 
@@ -59,6 +60,25 @@ class _Walls:
         widths = inner * np.cosh(span * positions) * span * 2 / (_NODES - 1)
         own = np.array([self._log_likelihood(move) for move in nodes]) - self._log_likelihood(np.zeros(len(sd)))
         return nodes, own + precision * nodes * (mean - nodes / 2) + np.log(widths)
+
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """The mean and variance of the likelihood times that normal density.
+
+        Its mass may lie in a narrow range far from the mode, so an even grid closes in on it.
+        """
+        reach, cells = _REACH * np.sqrt(variance), np.arange(len(mean))
+        low, high = np.minimum(mean, 0) - reach, np.maximum(mean, 0) + reach
+        for _ in range(_ZOOMS):
+            nodes, width = np.linspace(low, high, _NODES), high - low
+            logs = np.array([self._log_likelihood(move) for move in nodes]) - (nodes - mean) ** 2 / (2 * variance)
+            matters = logs >= logs.max(axis=0) - _NEGLIGIBLE
+            low = nodes[matters.argmax(axis=0), cells] - width / (_NODES - 1)
+            high = nodes[-1 - matters[::-1].argmax(axis=0), cells] + width / (_NODES - 1)
+            if (high - low > width / 2).all():
+                break
+        shares = softmax(logs, axis=0)
+        centre = np.sum(shares * nodes, axis=0)
+        return centre, np.sum(shares * (nodes - centre) ** 2, axis=0)
 
 
 def _walls(objective: Objective, x: Array, found: Approximation | None, least: float) -> _Walls | None:
@@ -102,10 +122,8 @@ def posterior(objective: Objective, x: Array, found: Approximation) -> Posterior
         if not steep.any():
             break
         mean = np.einsum("ij,ij->i", weights, pseudo[near]) - walls.mode
-        nodes, logs = walls.integrand(mean, 1 / variance)
-        shares = softmax(logs, axis=0)
-        exact_mean = np.sum(shares * nodes, axis=0)
-        exact_variance = np.maximum(np.sum(shares * (nodes - exact_mean) ** 2, axis=0), _LEAST * variance)
+        exact_mean, exact_variance = walls.moments(mean, variance)
+        exact_variance = np.maximum(exact_variance, _LEAST * variance)
         wanted = np.maximum(1 / exact_variance - 1 / variance, _LEAST / variance)
         pull = wanted * (walls.mode + exact_mean) + (exact_mean - mean) / variance
         at = np.flatnonzero(walls.cells)[steep]
