@@ -48,8 +48,8 @@ class _Walls:
         by_row = self._rows.map(lambda part, terms: terms(eta[part], self._theta).logpdf, self._spread)
         return np.bincount(self._cell, self._rows.weight * np.concatenate(by_row))
 
-    def integrand(self, mean: Array, precision: Array) -> tuple[Array, Array]:
-        """Nodes, and the log of their weight times the likelihood times that normal density, both 1 at the mode.
+    def integrand(self, mean: Array, precision: Array) -> Array:
+        """The log of each node's weight times the likelihood times that normal density, both 1 at the mode.
 
         The nodes lie close together near the mode, where the wall is, and further apart away from it.
         """
@@ -59,7 +59,7 @@ class _Walls:
         nodes = inner * np.sinh(span * positions)
         widths = inner * np.cosh(span * positions) * span * 2 / (_NODES - 1)
         own = np.array([self._log_likelihood(move) for move in nodes]) - self._log_likelihood(np.zeros(len(sd)))
-        return nodes, own + precision * nodes * (mean - nodes / 2) + np.log(widths)
+        return own + precision * nodes * (mean - nodes / 2) + np.log(widths)
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         """The mean and variance of the likelihood times that normal density.
@@ -99,7 +99,7 @@ def overstatement(objective: Objective, point: Point) -> float:
     precision = np.maximum(1 / variance - own, 1 / found.mode.kernel.variance)
     mean = own * (walls.mode - found.pseudo[walls.cells]) / precision
     laplace = np.log(2 * np.pi / (precision + own)) / 2
-    return float(np.sum(laplace - logsumexp(walls.integrand(mean, precision)[1], axis=0)))
+    return float(np.sum(laplace - logsumexp(walls.integrand(mean, precision), axis=0)))
 
 
 def posterior(objective: Objective, x: Array, found: Approximation) -> Posterior:
