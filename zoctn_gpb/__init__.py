@@ -74,5 +74,10 @@ def __getattr__(name: str) -> Any:
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
+def _unpickle(name: str, subclass: Any, model_file: bytes | None) -> Any:
+    """Rebuild a pickled estimator. Users' pickles name this function, so its place and its arguments never change."""
+    return import_module(f"{__name__}.models.catalogue").unpickled(name, subclass, model_file)
+
+
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]

@@ -20,6 +20,7 @@ from zoctn_gpb.backtesting.run import Run, describe, versions
 from zoctn_gpb.backtesting.search import RandomSearch
 from zoctn_gpb.backtesting.settings import Draws, Output, Roles, Window, Workforce
 from zoctn_gpb.errors import FitWarning, InputError, collect_warnings, warn
+from zoctn_gpb.inputs import dates
 from zoctn_gpb.models import checks
 
 _FEWEST_SIMS = 1000  # for ten draws beyond the 99% quantile
@@ -153,6 +154,7 @@ def backtest(
         roles = roles.found_in(frame)
         frame = table.with_true_boundaries(frame, roles.target)
         used = table.used_columns(frame, roles)
+        dates.read_defaults(used[roles.time])  # Not in `Book`, since a stored run with a placeholder must still open.
         book = Book(roles.loans(used), rule, first_test)
         periods, kept = book.test_periods(first_test, last_test), table.to_store(used, frame, output.segments)
         plan = Plan.make(estimators, book, periods, search, draws)

@@ -1,18 +1,19 @@
 """A backtest's loans, checked once, and which of them each fold may see."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from zoctn_gpb import _columns
+from zoctn_gpb import _columns, _dates
 from zoctn_gpb._typing import Array
 from zoctn_gpb.backtesting.settings import Window
 from zoctn_gpb.backtesting.windows import Calendar
 from zoctn_gpb.errors import InputError, warn
-from zoctn_gpb.inputs import target, workouts
-from zoctn_gpb.inputs.geometry import DAY_NUMBERS
+from zoctn_gpb.inputs import dates, target, workouts
+from zoctn_gpb.inputs.dates import DAY_NUMBERS
 from zoctn_gpb.inputs.loans import Loans
 
 FEWEST_TO_HINDCAST = 50  # loans before a period, for its error to say anything about the model
@@ -42,38 +43,51 @@ class Book:
                 "or, if their workouts are still open, name the column of end dates as `resolved`."
             )
         self.y = _columns.shares(loans.y, what, allow_missing=True)
-        target.enough(self.y[~np.isnan(self.y)])
+        target.enough(self.y)
         self.known_from = self.period.astype(float)
-        if self.waits_for_workouts:
-            self.known_from = self.calendar.resolved(loans.resolved, self.period)
-            if undated := np.sum(np.isinf(self.known_from) & ~np.isnan(self.y)):
-                warn(
-                    f"{undated:,} rows have a loss but no {loans.resolved.name!r}. "
-                    "They are scored, but never trained on."
-                )
-            self.known_from[np.isnan(self.y)] = np.inf
         self._start = self._end = self.months = np.empty(0)
-        if self.models_workouts:
-            self._start, self._end = (
-                workouts.in_months(own, f"The column {own.name!r}") for own in (loans.time, loans.resolved)
-            )
-            self.months = workouts.closed_after(self._start, self._end, loans.resolved)
+        if self.waits_for_workouts:
+            self._read_ends(loans)
         self.exposure, self.weight = _amounts(loans.exposure), _amounts(loans.weight)
         for name, column in () if self.places is None else self.places.items():
             _columns.complete(column, _columns.numbers(column, f"The coordinate {name!r}"), f"The coordinate {name!r}")
+
+    def _read_ends(self, loans: Loans) -> None:
+        """Find the period from which each loss is known, and each workout's length if the models are to use it."""
+        ends = dates.read_ends(loans.resolved, loans.time)
+        self.known_from = self.calendar.resolved(ends, self.period)
+        self.known_from[np.isnan(self.y)] = np.inf
+        for mismatch in dates.mismatches(ends, loans.y):
+            warn(f"{mismatch} As they stand, no model trains on them as closed loans. Any loss is still scored.")
+        if self.models_workouts:
+            self._start = workouts.in_months(_dates.as_dates(loans.time))
+            self._end = workouts.in_months(ends)
+            self.months = workouts.closed_after(self._start, self._end, ends)
 
     @property
     def models_workouts(self) -> bool:
         return self.waits_for_workouts and self.window.open_workouts == "model"
 
     def open_share(self, period: int) -> float:
+        """Return the share of a period's loans that have no loss yet."""
         return float(np.isnan(self.y[self.testing(period)]).mean())
 
-    def absent_share(self, period: int) -> float:
-        """In a file of closed loans: how many of the oldest workouts took longer than this period's have had."""
+    def _absent_share(self, period: int) -> float:
+        """Return the share of the oldest workouts that took longer than this period's have had."""
         closed = np.isfinite(self.known_from)
         oldest = closed & (self.period <= np.quantile(self.period[closed], _OLDEST))
         return float(np.mean((self.known_from - self.period)[oldest] > self.known_from[closed].max() - period))
+
+    def unscored_shares(self, periods: Sequence[int]) -> Array:
+        """Return the share of each period's defaults that cannot be scored, because they have not ended.
+
+        If none of the periods has an open loan, the file may hold closed loans only. The shares are then estimates of
+        the loans that are missing from it, from how long the oldest workouts took.
+        """
+        shares = np.array([self.open_share(period) for period in periods])
+        if shares.any() or not self.waits_for_workouts:
+            return shares
+        return np.array([self._absent_share(period) for period in periods])
 
     def in_window(self, period: int) -> Array:
         end = period - self.window.gap
@@ -100,7 +114,8 @@ class Book:
         if not (with_open and self.models_workouts):
             return self.loans(self.training(period))
         cutoff = 12 * float(self.calendar.time(np.array(period)))
-        is_open = ~(self._end < cutoff)
+        lacks_its_end = np.isnan(self._end) & ~np.isnan(self.y)  # Such a loan has closed, but nobody knows when.
+        is_open = ~(self._end < cutoff) & ~lacks_its_end
         rows = np.flatnonzero(self.in_window(period) & (is_open | (self.known_from < period)))
         is_open, loans = is_open[rows], self.loans(rows)
         if not is_open.any():

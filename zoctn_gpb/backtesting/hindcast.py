@@ -16,6 +16,7 @@ from zoctn_gpb.backtesting.records import Fold, Manifest
 from zoctn_gpb.backtesting.settings import Window
 from zoctn_gpb.backtesting.table import storable
 from zoctn_gpb.errors import EngineError, InputError, check_integer, warn
+from zoctn_gpb.inputs import dates
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models.base import Estimator, fitted_model
 from zoctn_gpb.portfolio.shock import Shock
@@ -46,6 +47,7 @@ def estimate_shock(
     time: Any = None,
     exposure: Any = None,
     sample_weight: Any = None,
+    resolved: Any = None,
     freq: str | None = None,
     n_periods: int = 8,
     verbose: bool = False,
@@ -61,15 +63,19 @@ def estimate_shock(
         Each row's period or date, where `coords` has none.
     sample_weight : array_like, optional
         The weights that the model was fitted with. The model does not keep them.
+    resolved : array_like, optional
+        The end of each workout, blank while it is open, as in `backtest`. `y` may then be missing, and each copy knows
+        only what was known when its period began.
     freq : {"year", "quarter", "month"}, optional
         The periods, for dates. By default years.
     """
     fitted = fitted_model(model, distribution=True)
     check_integer("n_periods", n_periods, 1)
-    _columns.check_aligned(X=X, y=y, time=time, exposure=exposure, sample_weight=sample_weight)
+    _columns.check_aligned(X=X, y=y, time=time, exposure=exposure, sample_weight=sample_weight, resolved=resolved)
     if fitted.describe().is_weighted and sample_weight is None:
         warn("The model was fitted with weights, and its copies are not. Pass them as sample_weight=.")
     features, places = fitted.intake.schema.select(X), fitted.intake.coordinates(X, coords)
+    time = fitted.intake.time(X, time)
     if time is None:
         if places is None or places.shape[1] < 3:
             raise InputError("A shock is sized from yearly errors, so it needs time: in coords, or as time=.")
@@ -78,15 +84,25 @@ def estimate_shock(
     def named(values: Any, name: str) -> pd.Series | None:
         return None if values is None else storable(series(values, name).set_axis(features.index).rename(name))
 
+    if resolved is None and (is_open := series(y, "y").isna().to_numpy()).any():
+        raise InputError(
+            f"y is missing (NaN) in {_columns.rows(series(y, 'y'), is_open)}. If those workouts are still open, give "
+            "every workout's end as resolved=, blank while it is open. Otherwise drop those rows."
+        )
+    defaults = dates.read_defaults(named(time, "time"))
+    features = fitted.intake.schema.with_time_column(features, defaults)
     loans = Loans(
         pd.DataFrame({name: storable(column) for name, column in features.items()}),
         named(y, "y"),
         None if places is None else places.iloc[:, -2:].set_axis(["east", "north"], axis=1),
         weight=named(sample_weight, "sample_weight"),
-        time=named(time, "time"),
+        time=defaults,
         exposure=named(exposure, "exposure"),
+        resolved=named(resolved, "resolved"),
     )
-    book, folds = Book(loans, Window(freq)), {}
+    open_workouts = "drop" if fitted.intake.spans is None else "model"
+    book = Book(loans, Window(freq, open_workouts=open_workouts))
+    folds = {}
     periods = [int(own) for own in np.unique(book.period) if len(book.training(own)) >= FEWEST_TO_HINDCAST][-n_periods:]
     copy, native = model.for_refitting(), fitted.describe().engine == "native"
     with limit_threads(model.n_jobs), progress(len(periods), "Sizing the shock", "period", verbose) as bar:

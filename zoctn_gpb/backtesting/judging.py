@@ -19,13 +19,12 @@ def _sample(result: "BacktestResult") -> tuple[Check, list[int]]:
     book, periods = result.book, result.manifest.periods
     if not book.waits_for_workouts:
         return unknown("The workouts' ends were not given, so it is not known whether slow ones are missing."), periods
-    shares, what = np.array([book.open_share(period) for period in periods]), "still open"
-    if not shares.any():
-        shares = np.array([book.absent_share(period) for period in periods])
-        what = "likely to be open, and missing from the data" if shares.max() > verdict.IMMATURE else what
+    shares = book.unscored_shares(periods)
+    are_missing = bool(result.immature) and not any(book.open_share(period) for period in periods)
+    what = "likely to be open, and missing from the data" if are_missing else "still open"
     overall = float(np.average(shares, weights=[len(book.testing(period)) for period in periods]))
-    immature = [str(label) for label, share in zip(result.periods, shares) if share > verdict.IMMATURE]
-    fair = [period for period, share in zip(periods, shares) if share <= verdict.IMMATURE]
+    immature = [str(label) for label in result.immature]
+    fair = [period for period, label in zip(periods, result.periods) if label not in result.immature]
     return verdict.open_workouts(overall, immature, len(periods), what), fair
 
 

@@ -79,8 +79,12 @@ class BacktestResult:
 
     @cached_property
     def immature(self) -> list[Any]:
-        """The test periods in which over a tenth of the loans are open. Their scores are of the quick workouts."""
-        return [label for period, label in self._labels.items() if self.book.open_share(period) > IMMATURE]
+        """The test periods whose scores are of the quick workouts alone, as the verdict finds them.
+
+        In each, over a tenth of the loans are still open, or are likely to be missing from a file of closed loans.
+        """
+        shares = self.book.unscored_shares(self.manifest.periods)
+        return [label for label, share in zip(self.periods, shares) if share > IMMATURE]
 
     def _marked(self, table: pd.DataFrame, periods: Any) -> pd.DataFrame:
         return table.assign(immature=pd.Index(periods).isin(self.immature)) if self.book.waits_for_workouts else table

@@ -11,6 +11,7 @@ from zoctn_gpb import _columns, _dates
 from zoctn_gpb._dates import PER_YEAR, as_dates
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, check_choice
+from zoctn_gpb.inputs import dates
 
 
 def _as_written(period: str) -> str:
@@ -70,8 +71,8 @@ class Calendar:
         return periods / self.per_year
 
     def resolved(self, column: pd.Series, periods: Array) -> Array:
-        """The period in which each workout ended; infinite while it is open."""
-        column, what = as_dates(column), f"The resolved column {column.name!r}"
+        """Return the period in which each workout ended, or infinity. `column` comes from `dates.read_ends`."""
+        what = f"The resolved column {column.name!r}"
         known, out = column.notna().to_numpy(), np.full(len(column), np.inf)
         if _dates.is_date(column):
             if self.freq is None and not 1800 <= periods.min() <= periods.max() <= 2300:
@@ -83,14 +84,13 @@ class Calendar:
             raise InputError(f"{what} must hold dates, since the periods are {self.freq}s.")
         else:
             out[known] = np.floor(_columns.numbers(column, what)[known])
-        if (bad := out < periods).any():
-            raise InputError(f"{what} is before the default in {_columns.rows(column, bad)}. Give the workout's end.")
+        dates.refuse_ends_before_default(column, out < periods)
         return out
 
 
 def period_starts(column: pd.Series, freq: str | None) -> pd.Series:
     """Dates as the starts of their periods, in years, so that loans pool into cells. Without `freq`, as they are."""
-    if not _dates.is_date(column := as_dates(column)) or freq is None:
+    if not _dates.is_date(column := dates.read_defaults(column)) or freq is None:
         return column
     calendar, periods = Calendar.read(column, freq, None)
     return pd.Series(calendar.time(periods), column.index, name=column.name)

@@ -220,6 +220,7 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument("--out", required=True, metavar="FILE", help="ending in .csv, .tsv or .parquet")
     predict.add_argument("--quantiles", type=_levels, metavar="Q,Q", help="default: 0.05,0.5,0.95")
     predict.add_argument("--as-of", metavar="DATE", help="forecast loans that are still open at this date")
+    predict.add_argument("--resolved", metavar="COLUMN", help="the workout's end, for --as-of (default: as in fit)")
     explain = command(
         "explain", "models:explain", "write a model's SHAP values and their report", "lgd.zoctn new.csv --out shap"
     )

@@ -10,7 +10,8 @@ import pandas as pd
 from zoctn_gpb import _archive
 from zoctn_gpb._typing import Array
 from zoctn_gpb.backtesting.windows import period_starts
-from zoctn_gpb.cli import extract, say, tables
+from zoctn_gpb.cli import say, tables
+from zoctn_gpb.cli.extract import Extract, check_all_can_be_open
 from zoctn_gpb.errors import InputError
 from zoctn_gpb.inputs.intake import Batch
 from zoctn_gpb.models.catalogue import load
@@ -59,12 +60,17 @@ def read(
     schema, gp, names = intake.schema, intake.geometry.kind, intake.geometry.names
     stored = model.file_columns_ or FileColumns(names[0] if len(names) == 3 else None, list(names[-2:]))
     time, places, code = flags["time"] or stored.time, flags["coords"] or stored.coords, flags["zip"]
+    if time is None and schema.time_column is not None:
+        time = schema.time_column.name
     if not code and not flags["coords"]:
         code = stored.zip
-    as_of, in_features = flags.get("as_of"), intake.geometry.in_features
-    needs_time = (
-        always_time or as_of or (intake.clock and len(in_features) < 3) or (gp == "spatiotemporal" and not in_features)
-    )
+    extract = Extract.at(flags["as_of"], flags["date_order"]) if flags.get("as_of") else None
+    if flags.get("resolved") and extract is None:
+        raise InputError("--resolved needs --as-of, the date at which the loans without an end are open.")
+    resolved = (flags.get("resolved") or stored.resolved) if extract else None
+    in_features = intake.geometry.in_features
+    uses_time = intake.clock is not None or gp == "spatiotemporal" or schema.time_column is not None
+    needs_time = always_time or extract or (uses_time and len(in_features) < 3)
     if needs_time and time is None:
         raise InputError("The model needs each loan's time of default. Name its column with --time.")
     time = time if needs_time else None
@@ -83,7 +89,9 @@ def read(
     inspection = intake.inspection()
     completeness = tables.Completeness(time, places, code, bool(flags["drop_incomplete"]))
     wanted = dict.fromkeys(ids or (), "raw") | (more or {}) | used
-    optional = (optional or {}) | ({stored.resolved: "measure"} if as_of and stored.resolved else {})
+    optional = dict(optional or {})
+    if resolved is not None:
+        (wanted if flags.get("resolved") else optional)[resolved] = "measure"
     optional = {name: kind for name, kind in optional.items() if wanted.get(name, "raw") == "raw"}
     for piece in tables.take_reader(flags).pieces(data, wanted | optional, "drop" if ids else "raw", optional):
         kept = piece[ids or [name for name in piece.columns if name not in kinds]]
@@ -93,10 +101,12 @@ def read(
         when = None if time is None else period_starts(piece[time], stored.freq)
         columns = [when] if gp == "spatiotemporal" else []
         coords = pd.concat([*columns, piece[places]], axis=1) if places else None
-        X = piece[schema.names]
+        X = schema.with_time_column(piece[schema.names], when)
         age = None
-        if as_of and time:
-            age = extract.months_open(piece[time], piece.get(stored.resolved), as_of, stored.resolution)
+        if extract is not None:
+            age = extract.months_open(piece[time], piece.get(resolved), stored.resolution)
+            if resolved not in piece and intake.spans is not None:
+                check_all_can_be_open(age, intake.spans.longest, resolved)
         open_for = None if age is None else np.nan_to_num(age)
         yield Piece(kept, X, coords, when, age, piece, intake.read(X, coords, inspection, time=when, open_for=open_for))
     completeness.report()

@@ -1,6 +1,6 @@
-"""Open and closed workouts in a file that was extracted at some date."""
+"""Count the months in default of the loans in a file that was extracted at some date."""
 
-import re
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -8,67 +8,84 @@ import pandas as pd
 from zoctn_gpb import _columns
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, warn
-from zoctn_gpb.inputs import workouts
+from zoctn_gpb.inputs import dates, workouts
 
-_LONG_SILENCE, _MANY_ENDS = 6, 10  # months without an end, and the ends that the year before would lead one to expect
-
-
-def moment(as_of: str) -> float:
-    """The end of that day, month or year, in months."""
-    try:
-        if not re.fullmatch(r"\d{4}(-\d\d){0,2}", as_of):
-            raise ValueError
-        return float(workouts.in_months(pd.Series([(pd.Period(as_of) + 1).start_time]), "--as-of")[0])
-    except ValueError:
-        raise InputError(f"--as-of must be a date such as 2024-12-31, not {as_of!r}.") from None
+# --as-of is suspected of being too late after this many months without an end, if the year before would lead one to
+# expect this many ends in them.
+_MAX_MONTHS_WITHOUT_AN_END, _MIN_EXPECTED_ENDS = 6, 10
+# A file without ends is taken to hold closed loans if so many, and such a share, are older than any known workout.
+_MIN_OVERDUE_LOANS, _MIN_OVERDUE_SHARE = 20, 0.25
 
 
-def _up_to(column: pd.Series, now: float, what: str) -> Array:
-    months = workouts.in_months(column, f"The column {column.name!r}")
-    if (late := months >= now).any():
+@dataclass(frozen=True)
+class Extract:
+    """`now` is the end of the extract's last day, in months since the year 0."""
+
+    now: float
+
+    @classmethod
+    def at(cls, as_of: str, date_order: str | None) -> "Extract":
+        next_day = dates.read_extract_date(as_of, "--as-of", date_order) + pd.Timedelta(days=1)
+        return cls(float(workouts.in_months(pd.Series([next_day]))[0]))
+
+    def _months_before_now(self, column: pd.Series, role: str) -> Array:
+        """Return the column in months since the year 0, and refuse any date after the extract's."""
+        months = workouts.in_months(column)
+        if (is_late := months >= self.now).any():
+            raise InputError(
+                f"The {role} {column.name!r} is after --as-of in {_columns.rows(column, is_late)}. Give the date of "
+                "the extract."
+            )
+        return months
+
+    def _starts(self, defaults: pd.Series) -> Array:
+        dates.require_calendar(defaults)
+        return self._months_before_now(dates.read_defaults(defaults), "default")
+
+    def _warn_if_too_late(self, end: Array, resolution: float) -> None:
+        """Warn of a date that is later than the extract's, which makes every open workout seem slower than it is."""
+        ended = end[~np.isnan(end)]
+        if not 0 < len(ended) < len(end):
+            return
+        silence = self.now - ended.max() - resolution
+        ends_a_month = np.sum(ended > ended.max() - 12) / 12
+        if silence > _MAX_MONTHS_WITHOUT_AN_END and ends_a_month * silence > _MIN_EXPECTED_ENDS:
+            warn(
+                f"No workout ended in the last {silence:.0f} months before --as-of. If the file was extracted earlier, "
+                "give that date, or the workouts will seem slower than they are."
+            )
+
+    def months_in_default(self, defaults: pd.Series, ends: pd.Series, losses: pd.Series) -> tuple[Array, float]:
+        """Return each loan's months up to its end or up to now, and the months to which the ends are rounded."""
+        start = self._starts(defaults)
+        ends = dates.read_ends(ends, defaults)
+        if mismatches := dates.mismatches(ends, losses):
+            raise InputError(mismatches[0])
+        end = self._months_before_now(ends, "end")
+        resolution = workouts.resolution(end)
+        self._warn_if_too_late(end, resolution)
+        so_far = workouts.open_since(start, self.now, resolution)
+        return np.where(np.isnan(end), so_far, workouts.closed_after(start, end, ends)), resolution
+
+    def months_open(self, defaults: pd.Series, ends: pd.Series | None, resolution: float) -> Array:
+        """Return the months that each loan has been open, or NaN if it has ended. Without `ends`, all are open."""
+        start = self._starts(defaults)
+        so_far = workouts.open_since(start, self.now, resolution)
+        if ends is None:
+            return so_far
+        ends = dates.read_ends(ends, defaults)
+        end = workouts.in_months(ends)
+        workouts.closed_after(start, end, ends)  # This refuses an end before its default.
+        return np.where(end < self.now, np.nan, so_far)
+
+
+def check_all_can_be_open(months_open: Array, longest_workout: float, resolved: str | None) -> None:
+    """Refuse a file without a column of ends if it seems to hold closed loans, and otherwise say what is assumed."""
+    lacking = "The file has no column of end dates" if resolved is None else f"The file has no column {resolved!r}"
+    n_overdue = int(np.sum(months_open > longest_workout))
+    if n_overdue >= max(_MIN_OVERDUE_LOANS, _MIN_OVERDUE_SHARE * len(months_open)):
         raise InputError(
-            f"The {what} {column.name!r} is after --as-of in {_columns.rows(column, late)}. Give the date of the "
-            "extract."
+            f"{lacking}, but {n_overdue:,} of its loans defaulted longer ago than any workout in training took, so "
+            "some must have ended. Name the column of ends with --resolved. If all are open, leave that column blank."
         )
-    return months
-
-
-def _check_not_too_late(end: Array, now: float, step: float) -> None:
-    """Today's date, given for an older extract, makes every open workout seem slower than it is."""
-    ended = end[~np.isnan(end)]
-    if not 0 < len(ended) < len(end):
-        return
-    silence = now - ended.max() - step
-    a_month = np.sum(ended > ended.max() - 12) / 12
-    if silence > _LONG_SILENCE and a_month * silence > _MANY_ENDS:
-        warn(
-            f"No workout ended in the last {silence:.0f} months before --as-of. If the file was extracted earlier, "
-            "give that date, or the workouts will seem slower than they are."
-        )
-
-
-def for_fitting(frame: pd.DataFrame, time: str, resolved: str, target: str, as_of: str) -> tuple[Array, float]:
-    """Each loan's months in default, and the months to which the ends are rounded."""
-    now, has_end, has_loss = moment(as_of), frame[resolved].notna().to_numpy(), frame[target].notna().to_numpy()
-    if (bad := has_loss & ~has_end).any():
-        raise InputError(
-            f"{target!r} has a loss, but {resolved!r} no end, in {_columns.rows(frame[target], bad)}. Give the end, or "
-            "leave the loss blank while the workout is open."
-        )
-    if (bad := has_end & ~has_loss).any():
-        raise InputError(
-            f"{resolved!r} has an end, but {target!r} no loss, in {_columns.rows(frame[resolved], bad)}. Give the "
-            "loss, or leave the end blank until it is known."
-        )
-    start, end = _up_to(frame[time], now, "default"), _up_to(frame[resolved], now, "end")
-    step = workouts.resolution(end)
-    _check_not_too_late(end, now, step)
-    closed = workouts.closed_after(start, end, frame[resolved])
-    return np.where(has_end, closed, workouts.open_since(start, now, step)), step
-
-
-def months_open(default: pd.Series, end: pd.Series | None, as_of: str, step: float) -> Array:
-    """NaN for a loan that had ended by then."""
-    now = moment(as_of)
-    age = workouts.open_since(_up_to(default, now, "default"), now, step)
-    return age if end is None else np.where(workouts.in_months(end, f"The column {end.name!r}") < now, np.nan, age)
+    warn(f"{lacking}, so every loan is taken as open. If some have ended, name the column of ends with --resolved.")

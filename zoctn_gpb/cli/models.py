@@ -11,7 +11,8 @@ from zoctn_gpb import _columns, _files, config, explanation
 from zoctn_gpb._runtime import limit_threads, progress
 from zoctn_gpb.backtesting.leaks import warn_of_leaks
 from zoctn_gpb.backtesting.windows import period_starts
-from zoctn_gpb.cli import batches, extract, tables
+from zoctn_gpb.cli import batches, tables
+from zoctn_gpb.cli.extract import Extract
 from zoctn_gpb.errors import InputError, check_integer, collect_warnings
 from zoctn_gpb.inputs import realised
 from zoctn_gpb.models.linear import FractionalLinear
@@ -30,6 +31,7 @@ def fit(
     name = model or (with_gp if placed else "boost")
     seed = {} if settings["random_state"] is None else {"random_state": settings["random_state"]}
     estimator = config.build_models([name], seed | dict(model_options), "--model")[name]
+    extract = Extract.at(settings["as_of"], settings["date_order"]) if resolved else None
     frame = tables.read_training(data, settings)
     target, places, weight = settings["target"], settings["coords"] or [], settings["sample_weight"]
     if {target, resolved} & set(settings["features"]) or len(places) not in (0, 2):
@@ -37,8 +39,8 @@ def fit(
     if realised.is_its_loss(frame, target):
         frame = frame.assign(**{target: _columns.capped(frame[target])})
     workout, step = None, 0.0
-    if resolved is not None:
-        workout, step = extract.for_fitting(frame, time, resolved, target, settings["as_of"])
+    if extract is not None:
+        workout, step = extract.months_in_default(frame[time], frame[resolved], frame[target])
     elif (missing := frame[target].isna().to_numpy()).any():
         raise InputError(
             f"The target {target!r} is missing (NaN) in {_columns.rows(frame[target], missing)}. Drop those rows, or, "

@@ -8,9 +8,10 @@ import pandas as pd
 from zoctn_gpb import _columns, _files, regulatory
 from zoctn_gpb.cli import batches, say, tables
 from zoctn_gpb.cli.experiments import print_verdict
+from zoctn_gpb.data import cells
 from zoctn_gpb.data.reading import Reader
 from zoctn_gpb.errors import InputError, collect_warnings
-from zoctn_gpb.inputs import realised
+from zoctn_gpb.inputs import dates, realised
 from zoctn_gpb.models.catalogue import load
 from zoctn_gpb.report import write_report
 
@@ -18,15 +19,16 @@ CHECK_FAILED = 3  # an exit code
 
 
 def _number_or_text(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
+    """Read a flag's value as a number if it is one, such as 0.01, 1% or 0,01."""
+    values = (cells.number(text.strip(), decimal) for decimal in ".,")
+    return next((value for value in values if value is not None), text)
 
 
 def _rate(given: str, reader: Reader) -> Any:
     if isinstance(rate := _number_or_text(given), float):
         return rate
+    if not Path(given).exists():
+        raise InputError(f"--rate is {given!r}, which is neither a number such as 0.01 or 1%, nor a file of rates.")
     rates = reader.read(given, {"date": "measure", "rate": "number"})
     return rates.set_index("date")["rate"]
 
@@ -39,6 +41,9 @@ def realised_lgd(defaults: str, flows: str, rate: str, out: str, verbose: bool, 
     columns |= {"ending": "text", "cure_balance": "number"}
     frame = reader.read(defaults, columns, "infer", ["cure_balance"])
     paid = plain.read(flows, {"loan_id": "text", "date": "measure", "amount": "number", "kind": "text"})
+    if settings["as_of"] is not None:
+        settings["as_of"] = dates.read_extract_date(settings["as_of"], "--as-of", reader.date_order)
+    frame["end_date"] = dates.read_ends(frame["end_date"], frame["default_date"])  # So that its warning is shown.
     with collect_warnings():  # the counts below say the same
         table = regulatory.realised_lgd(frame, paid, rate=_rate(rate, plain), **settings)
     _files.write_table(out, table)

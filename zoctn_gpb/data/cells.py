@@ -125,9 +125,12 @@ def _date_parts(cell: str, order: str) -> tuple[int, int, int] | None:
 
 
 def _date(cell: str, order: str) -> np.datetime64 | None:
+    """Return the date in a cell, or None. A far-off year is a typing error, except in a placeholder like 9999-12-31."""
     try:
         parts = _date_parts(cell, order)
-        return np.datetime64("{:04}-{:02}-{:02}".format(*parts), "s") if parts and 1678 < parts[0] < 2262 else None
+        if parts is None or not (1678 < parts[0] < 2262 or (parts[0] and parts[1:] in ((1, 1), (12, 31)))):
+            return None
+        return np.datetime64("{:04}-{:02}-{:02}".format(*parts), "s")
     except ValueError:
         return None
 

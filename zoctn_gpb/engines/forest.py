@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from zoctn_gpb._runtime import blocks
 from zoctn_gpb._typing import Array
-from zoctn_gpb.engines import trees
+from zoctn_gpb.engines import pruning, trees
 from zoctn_gpb.engines.task import Task
 
 _TREES, _MOST_LEAVES, _LEAF_ROWS, _IN_BAG, _FEATURES_A_SPLIT = 60, 256, 14, 0.6, 0.55
@@ -78,8 +78,9 @@ def grow(task: Task, for_categories: dict[str, Any]) -> tuple[Forest, Array, Arr
         weight = (data.weight * bag).astype(np.float32)
         grower.grow((-centred * weight).astype(np.float32), weight)
         bags += [bag] * (len(grower) - len(bags))
-    text, edges = trees.scaled(grower.text(), [1.0] * len(bags)), _edges(data.y)
-    leaves, bins = trees.leaves(text, data.X), len(edges) + 1
+    text, leaves = pruning.without_small_leaves(trees.scaled(grower.text(), [1.0] * len(bags)), data.X, _LEAF_ROWS)
+    edges = _edges(data.y)
+    bins = len(edges) + 1
     own_bin = np.where(data.y >= 1, bins - 1, np.searchsorted(edges, data.y))
     width = leaves.max() + 1
     sums = np.array([np.bincount(own * bins + own_bin, data.weight, width * bins) for own in leaves.T])

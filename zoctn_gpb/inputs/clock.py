@@ -10,6 +10,7 @@ from zoctn_gpb import _columns, _dates
 from zoctn_gpb._tables import series, table
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, warn
+from zoctn_gpb.inputs.dates import read_defaults
 from zoctn_gpb.inputs.geometry import frequency, like_years
 
 MOST_PERIODS = 600  # fifty years of months
@@ -27,7 +28,7 @@ def time_column(time: Any, X: Any) -> pd.Series:
 
 
 def _values(column: pd.Series) -> tuple[pd.Series, Array]:
-    column, what = _dates.as_dates(column), f"The time {column.name!r}"
+    column, what = read_defaults(column), f"The time {column.name!r}"
     return column, _columns.complete(column, _columns.times(column, what), what)
 
 

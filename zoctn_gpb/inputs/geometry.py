@@ -12,13 +12,13 @@ from zoctn_gpb._tables import is_named, series, table
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import FitWarning, InputError, listing, warn
 from zoctn_gpb.gp.kernel import find_cells
+from zoctn_gpb.inputs.dates import DAY_NUMBERS, read_defaults
 from zoctn_gpb.inputs.schema import find_column
 
 _EARTH_KM = 6371.0088
 # A place is stray at this many times the radius that holds the bulk of the sites. Honolulu, among mainland places,
 # is at about 3. The point (0, 0), which geocoders give when they fail, is suspected sooner.
 _BULK, _STRAY, _STRAY_ORIGIN, _FEWEST_SITES = 0.95, 5.0, 2.0, 10
-DAY_NUMBERS = (20_000, 70_000)  # a spreadsheet's, from 1954 to 2091
 _TIME_WORDS = re.compile(r"(^|[^a-z])(time|year|yr|date|period|month|quarter|t)($|[^a-z])", re.IGNORECASE)
 
 
@@ -51,7 +51,7 @@ def _with_dates(frame: pd.DataFrame) -> pd.DataFrame:
     """Coordinates whose time is dates, if it is written as 201007, 20100715 or 2010-07-15."""
     if frame.shape[1] < 3:
         return frame
-    return pd.concat([_dates.as_dates(frame.iloc[:, 0]), frame.iloc[:, 1:]], axis=1).set_axis(frame.columns, axis=1)
+    return pd.concat([read_defaults(frame.iloc[:, 0]), frame.iloc[:, 1:]], axis=1).set_axis(frame.columns, axis=1)
 
 
 def frequency(time: pd.Series, values: Array) -> str | None:

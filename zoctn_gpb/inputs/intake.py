@@ -6,9 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from zoctn_gpb import _tables
 from zoctn_gpb._typing import Array
-from zoctn_gpb.errors import InputError, warn
+from zoctn_gpb.errors import InputError, collect_warnings, warn
 from zoctn_gpb.inputs.clock import Clock, time_column
 from zoctn_gpb.inputs.geometry import Geometry, coordinate_table
 from zoctn_gpb.inputs.inspection import Inspection
@@ -64,8 +63,12 @@ class Intake:
             return coordinate_table(coords, X)
         if coords is not None:
             raise InputError("coord_columns is set, so the coordinates come from X. Do not pass coords as well.")
-        features = self.schema.select(X) if _tables.is_named(X) else _tables.table(X)
-        return features.iloc[:, list(self.geometry.in_features)]
+        with collect_warnings():  # Reading the features warns of an X without names.
+            return self.schema.select(X).iloc[:, list(self.geometry.in_features)]
+
+    def time(self, X: Any, time: Any) -> pd.Series | None:
+        """Return each loan's time: from `time` if that is given, and else from any time column of X."""
+        return self.schema.time_in(X) if time is None else time_column(time, X)
 
     def _periods(self, X: Any, coords: Any, when: pd.Series | None) -> Array | None:
         if self.clock is None:
@@ -102,7 +105,8 @@ class Intake:
         open_for: Any = None,
     ) -> Batch:
         """The batch, with one warning if it looks wrong. Pieces of a file share an `inspection`, and do not warn."""
-        features, when = self.schema.select(X, owner), None if time is None else time_column(time, X)
+        features = self.schema.select(X, owner)
+        when = self.time(X, time)
         places = self.coordinates(X, coords) if self.geometry.kind else None
         if self.geometry.kind == "spatiotemporal":
             places = with_time(places, when)

@@ -11,12 +11,18 @@ from zoctn_gpb import _columns, _dates
 from zoctn_gpb._tables import series, table
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, warn
+from zoctn_gpb.inputs import dates
+from zoctn_gpb.inputs.geometry import like_years
+from zoctn_gpb.inputs.loans import Loans
 
 _DAYS_A_MONTH = 365.25 / 12
 _AN_HOUR = 1 / 24 / _DAYS_A_MONTH
 _LIKE_DAYS = 240  # a median length, in months, that no book has
 _MOST_SPANS, _LOANS_A_SPAN, _FEWEST_IN_A_SPAN = 9, 60, 15  # counting closed loans
 _MORE_EDGES, _CLEAR_STEP = 3, 4.0  # where mean LGD jumps by this many standard errors
+_MAX_YEARS_AT_ZERO = 1.0  # Lengths that are rounded down to whole years stay 0 for this long.
+_MIN_ZEROS_TO_WARN = 5  # Fewer open loans than this may well all be new.
+_MIN_ZERO_SHARE_IF_ROUNDED = 0.1  # Rounding that makes most open lengths 0 also makes this share of closed ones 0.
 _MUCH = 0.1  # of the lengths' distribution, beyond the longest workout seen
 
 
@@ -39,11 +45,32 @@ def months(values: Any, X: Any, what: str) -> Array:
     return found
 
 
-def in_months(column: pd.Series, what: str) -> Array:
-    """Dates as months of the calendar since the year 0. A number is taken for a year. NaN for missing."""
-    column = _dates.as_dates(column)
+def training_months(loans: Loans, kept: Array, y: Array, time: Array | None) -> Array:
+    """Return the months in default of the `kept` loans, whose losses are `y` and whose times are `time`.
+
+    An open loan of 0 months tells nothing of how long workouts take. If such zeros only fill blanks, the forecast
+    falls back to the closed loans' mean. So they are refused where the time contradicts them, and else they warn.
+    """
+    length = months(loans.workout, loans.X, "workout")[kept]
+    is_open = np.isnan(y)
+    is_new = is_open & (length == 0)
+    remedy = "For an open loan, give the months from its default up to the date of the extract."
+    if time is not None and like_years(time) and (is_old := is_new & (time < time.max() - _MAX_YEARS_AT_ZERO)).any():
+        where = _columns.rows(pd.Series(length, table(loans.X).index[kept]), is_old)
+        raise InputError(f"workout is 0 for open loans that defaulted years before the latest, in {where}. {remedy}")
+    mostly_new = is_new.sum() >= max(_MIN_ZEROS_TO_WARN, is_open.sum() / 2)
+    if mostly_new and np.mean(length[~is_open] == 0) < _MIN_ZERO_SHARE_IF_ROUNDED:
+        warn(
+            f"workout is 0 for {is_new.sum():,} of the {is_open.sum():,} open loans, so the model learns nothing from "
+            f"them, and may forecast too low. {remedy}"
+        )
+    return length
+
+
+def in_months(column: pd.Series) -> Array:
+    """Turn a column that `dates` has read into months since the year 0. A number is a year, and a blank gives NaN."""
     if not _dates.is_date(column):
-        return 12 * _columns.numbers(column, what)
+        return 12 * _columns.numbers(column, f"The column {column.name!r}")
     stamps = _dates.timestamps(column)
     return np.asarray(12 * stamps.year + stamps.month - 1 + (stamps.day - 1) / stamps.days_in_month, dtype=float)
 
@@ -62,11 +89,7 @@ def open_since(start: Array, now: float, step: float) -> Array:
 def closed_after(start: Array, end: Array, column: pd.Series) -> Array:
     """The months from default to end. NaN without an end."""
     length = end - start
-    if (bad := length <= -max(resolution(end), _AN_HOUR)).any():
-        raise InputError(
-            f"The resolved column {column.name!r} is before the default in {_columns.rows(column, bad)}. Give the "
-            "workout's end."
-        )
+    dates.refuse_ends_before_default(column, length <= -max(resolution(end), _AN_HOUR))
     return np.maximum(length, 0)
 
 

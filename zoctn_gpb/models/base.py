@@ -3,7 +3,8 @@
 import inspect
 import numbers
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from dataclasses import replace
+from typing import Any, ClassVar, Self, SupportsIndex
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from zoctn_gpb import _archive, _columns
+from zoctn_gpb import _archive, _columns, _unpickle
 from zoctn_gpb._runtime import blocks, limit_threads
 from zoctn_gpb._tables import series, table
 from zoctn_gpb._typing import Array, PathArg
@@ -21,6 +22,7 @@ from zoctn_gpb.inputs.column import Column
 from zoctn_gpb.inputs.geometry import coordinate_table
 from zoctn_gpb.inputs.intake import Batch
 from zoctn_gpb.inputs.loans import Loans
+from zoctn_gpb.inputs.schema import find_column
 from zoctn_gpb.models.contract import FittedModel, Forecast, restored
 from zoctn_gpb.models.latent_forecast import GPForecast
 from zoctn_gpb.models.period_effect import PeriodEffect
@@ -51,6 +53,8 @@ class Estimator(RegressorMixin, BaseEstimator):
     fitted_type: ClassVar[type[FittedModel]]
     takes_workouts: ClassVar[bool] = False  # whether it learns from open loans too
     n_jobs: int | None = None
+    coord_columns: Any = None
+    time_column: Any = None
     fitted_: FittedModel
     file_columns_: FileColumns | None
     latest_forecasts_: Column | None  # their distribution over the latest training loans, to monitor new ones by
@@ -97,6 +101,18 @@ class Estimator(RegressorMixin, BaseEstimator):
         """Whether, given time, its forecasts will include the period's uncertainty, and so need no shock."""
         return False
 
+    def offered(self, loans: Loans) -> Loans:
+        """Take a backtest's loans in the form that `coord_columns` and `time_column` ask for."""
+        if self.coord_columns is not None:
+            loans = replace(loans, coords=None)
+        if self.time_column is None or loans.time is None:
+            return loans
+        X = table(loans.X).rename(columns=str)
+        name = str(self.time_column)
+        if not isinstance(self.time_column, str):
+            name = X.columns[find_column(self.time_column, list(X.columns), "time_column", "a column of X")]
+        return replace(loans, X=X.assign(**{name: loans.time}), time=None)
+
     def check(self, loans: Loans) -> None:
         """Raise the errors that fitting these loans would, without the work."""
 
@@ -109,17 +125,20 @@ class Estimator(RegressorMixin, BaseEstimator):
         raise NotImplementedError
 
     def for_refitting(self) -> Self:
-        """An unfitted copy that will be the same kind of model, on loans that come with a time and coordinates."""
+        """Return an unfitted copy that will be the same kind of model, whatever time and coordinates it is offered.
+
+        The copy has a GP and a period effect only if this model has, and its periods are as long.
+        """
         return clone(self)
 
     def adopt(self, fitted: FittedModel) -> Self:
         """Become a fitted estimator, after a fit or on loading."""
         schema = fitted.intake.schema
-        self.fitted_, self.file_columns_, self.n_features_in_ = fitted, None, len(schema.names)
+        self.fitted_, self.file_columns_, self.n_features_in_ = fitted, None, len(schema.input_names)
         self.latest_forecasts_ = None
         self.__dict__.pop("feature_names_in_", None)
         if schema.named:
-            self.feature_names_in_ = np.array(schema.names, dtype=object)
+            self.feature_names_in_ = np.array(schema.input_names, dtype=object)
         return self
 
     def remember_forecasts(self, prepared: Prepared) -> None:
@@ -224,9 +243,28 @@ class Estimator(RegressorMixin, BaseEstimator):
 
     # Keeping and showing.
 
+    @classmethod
+    def _stored_class(cls) -> type["Estimator"] | None:
+        """Return the class that a model file names for this one: itself, or the one that a user's subclass extends."""
+        return next((kind for kind in cls.__mro__ if "fitted_type" in vars(kind)), None)
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        """Pickle the fitted model as its versioned file, and name no module of ours that a later release may move."""
+        if (kind := self._stored_class()) is None:
+            return super().__reduce_ex__(protocol)
+        state = dict(self.__getstate__())
+        model_file = None
+        if self.__sklearn_is_fitted__():
+            model_file = self.to_bytes()
+            in_file = vars(object.__new__(kind).adopt(self.fitted_))
+            state = {name: value for name, value in state.items() if name not in in_file}
+        is_ours = type(self).__module__.startswith("zoctn_gpb.")
+        return _unpickle, (kind.__name__, None if is_ours else type(self), model_file), state
+
     def to_bytes(self) -> bytes:
         check_is_fitted(self)
-        kind = next(kind for kind in type(self).__mro__ if "fitted_type" in vars(kind))
+        kind = self._stored_class()
+        assert kind is not None
         known = inspect.signature(kind.__init__).parameters  # type: ignore[misc]
         options = {name: value for name, value in self.get_params(deep=False).items() if name in known}
         if not isinstance(options.get("random_state", 0), int | np.integer):
@@ -259,8 +297,19 @@ def from_bytes(data: bytes, what: str) -> Estimator:
         raise
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{what} is not a valid model file ({error}). Save the model again.") from error
-    model = kind(**with_positions(file.options, fitted.intake.schema.names)).adopt(fitted)
+    model = kind(**with_positions(file.options, fitted.intake.schema.input_names)).adopt(fitted)
     model.file_columns_, model.latest_forecasts_ = file.columns, file.forecasts
+    return model
+
+
+def unpickled(name: str, subclass: type[Estimator] | None, model_file: bytes | None) -> Estimator:
+    """Rebuild a pickled estimator. Its options get their defaults here, and pickle then sets those that it holds."""
+    kind = subclass or _STORED_AS[name]
+    model = object.__new__(kind)
+    parameters = inspect.signature(_STORED_AS[name].__init__).parameters.values()
+    vars(model).update({option.name: option.default for option in parameters if option.default is not option.empty})
+    if model_file is not None:
+        vars(model).update(vars(from_bytes(model_file, "The pickled model")))
     return model
 
 

@@ -7,23 +7,25 @@ from typing import Any, Self
 import numpy as np
 
 from zoctn_gpb._runtime import limit_threads, progress
-from zoctn_gpb.engines import holdout
-from zoctn_gpb.errors import EngineError, FitWarning, InputError, collect_warnings, reason, warn
-from zoctn_gpb.inputs.clock import time_column
-from zoctn_gpb.inputs.geometry import coordinate_table
-from zoctn_gpb.inputs.intake import with_time
+from zoctn_gpb._tables import table
+from zoctn_gpb.errors import InputError, collect_warnings
 from zoctn_gpb.inputs.loans import Loans
-from zoctn_gpb.models import blend_parts, checks, mixing
+from zoctn_gpb.models import blend_parts, checks, stacking
 from zoctn_gpb.models.base import Estimator
-from zoctn_gpb.models.blended import BlendModel, Trial
+from zoctn_gpb.models.blended import BlendModel
 from zoctn_gpb.models.contract import FittedModel
-from zoctn_gpb.models.growing import Rehearsal
 from zoctn_gpb.models.length import over_lengths
-from zoctn_gpb.models.preparation import Prepared
 
-_ENOUGH_HELD_OUT = 1500  # informative loans, to tell parts apart by
-_MOST_SCORED = 6000  # of one fold
-_ABOUT_ZOCTN = "weakly identified"  # a warning about parameters that the blend does not show
+_SHARED_OPTIONS = (
+    "monotone_constraints",
+    "period_features",
+    "projection",
+    "coord_columns",
+    "time_column",
+    "weight_type",
+    "n_jobs",
+    "random_state",
+)
 
 
 class LGDBlend(Estimator):
@@ -38,7 +40,7 @@ class LGDBlend(Estimator):
     monotone_constraints : dict, optional
         By feature name, 1 where the forecast must rise with it and -1 where it must fall. There is then neither a
         forest nor a linear part.
-    period_features, projection, coord_columns, weight_type, n_jobs, random_state, verbose
+    period_features, projection, coord_columns, time_column, weight_type, n_jobs, random_state, verbose
         As in `FractionalBoost`.
 
     Attributes
@@ -57,6 +59,9 @@ class LGDBlend(Estimator):
 
     fitted_type = BlendModel
     takes_workouts = True
+    # True gives the parts a period effect if the loans span several periods. A copy for refitting has the original's
+    # choice here instead: the length of its periods, or False.
+    _period_effect: bool | str = True
 
     def __init__(
         self,
@@ -65,6 +70,7 @@ class LGDBlend(Estimator):
         period_features: Sequence[Any] | None = None,
         projection: str | None = None,
         coord_columns: Sequence[Any] | None = None,
+        time_column: str | int | None = None,
         weight_type: str = "auto",
         n_jobs: int | None = None,
         random_state: int | None = 0,
@@ -74,6 +80,7 @@ class LGDBlend(Estimator):
         self.period_features = period_features
         self.projection = projection
         self.coord_columns = coord_columns
+        self.time_column = time_column
         self.weight_type = weight_type
         self.n_jobs = n_jobs
         self.random_state = random_state
@@ -81,7 +88,7 @@ class LGDBlend(Estimator):
 
     @property
     def follows_periods(self) -> bool:
-        return True
+        return self._period_effect is not False
 
     def fit(
         self, X: Any, y: Any, coords: Any = None, sample_weight: Any = None, *, time: Any = None, workout: Any = None
@@ -90,14 +97,26 @@ class LGDBlend(Estimator):
         return self._fit(Loans(X, y, coords, sample_weight, time, workout=workout))
 
     def learn(self, loans: Loans, prefer_native: bool = False) -> Self:
-        return self._fit(loans if self.coord_columns is None else replace(loans, coords=None))
+        if not self._period_effect:
+            places = None if loans.coords is None else table(loans.coords).iloc[:, -2:]
+            loans = replace(loans, time=None, coords=places)
+        return self._fit(self.offered(loans))
 
     def for_refitting(self) -> Self:
-        return super().for_refitting().set_params(coord_columns=None)
+        copy = super().for_refitting().set_params(coord_columns=None)
+        clock = self.fitted_.intake.clock
+        copy._period_effect = False if clock is None else clock.freq  # noqa: SLF001
+        return copy
+
+    def __sklearn_clone__(self) -> Self:
+        copy = super().__sklearn_clone__()
+        if "_period_effect" in vars(self):
+            copy._period_effect = self._period_effect  # noqa: SLF001
+        return copy
 
     def _options(self) -> dict[str, Any]:
-        """Those that every part shares."""
-        return {name: value for name, value in self.get_params().items() if name != "verbose"}
+        """Return the options that every part shares."""
+        return {name: getattr(self, name) for name in _SHARED_OPTIONS}
 
     def check_options(self) -> None:
         blend_parts.plainest(self._options() | {"period_effect": True}).check_options()
@@ -105,67 +124,28 @@ class LGDBlend(Estimator):
     def check(self, loans: Loans) -> None:
         blend_parts.plainest(self._options() | {"period_effect": True}).check(loans)
 
-    def _survey(self, loans: Loans, options: dict[str, Any]) -> tuple[Loans, Prepared]:
-        """The loans with their time among their coordinates, and as a part with a GP would take them."""
-        if loans.time is not None and loans.coords is not None:
-            loans = replace(
-                loans, coords=with_time(coordinate_table(loans.coords, loans.X), time_column(loans.time, loans.X))
-            )
-        return loans, blend_parts.plainest(options | {"period_features": None}).prepare(loans)
+    def _gp_and_period_effect(self, loans: Loans, options: dict[str, Any]) -> dict[str, Any]:
+        """Return the richest `gp` and the `period_effect` that the loans allow, as options of a part."""
+        with collect_warnings():  # The loans are prepared again with these options, which warns.
+            data = blend_parts.plainest(options | {"period_features": None}).prepare_all_loans(loans).task.data
+        has_periods = bool(self._period_effect and data.time is not None and np.ptp(data.time) > 0)
+        if self.period_features is not None and not has_periods:
+            raise InputError("period_features needs loans from several periods: give time= or three coords.")
+        gp = "spatiotemporal" if has_periods and data.points is not None else "auto"
+        return {"gp": gp, "period_effect": has_periods and self._period_effect}
 
     def _fit(self, loans: Loans) -> Self:
         self.check_options()
         options = self._options() | {"random_state": checks.seed(self.random_state)}
         with limit_threads(self.n_jobs):
-            with collect_warnings() as said:
-                loans, first = self._survey(loans, options)
-            for message in said:
-                if _ABOUT_ZOCTN not in message:
-                    warn(message)
-            when = (first if first.workouts is None else first.workouts.loans).task.data.time
-            options["period_effect"] = when is not None and bool(np.ptp(when) > 0)
-            if self.period_features is not None and not options["period_effect"]:
-                raise InputError("period_features needs loans from several periods: give time= or three coords.")
-            with collect_warnings():  # each part would repeat those
-                failures = self._blend(blend_parts.candidates(first, options), loans, first)
-        for failure in failures:
-            warn(failure, FitWarning)
+            options |= self._gp_and_period_effect(loans, options)
+            # This is the one reading of the loans that warns of them. It also chooses the rows that all parts share.
+            shared = blend_parts.plainest(options).prepare(loans)
+            parts = blend_parts.candidates(loans, shared, options)
+            with progress(2 * len(parts), "Blending", "fit", self.verbose) as bar:
+                blend = stacking.stack(parts, shared, bar.update)
+            self.adopt(over_lengths(shared, blend)).remember_forecasts(shared)
         return self
-
-    def _blend(self, parts: dict[str, blend_parts.Part], loans: Loans, first: Prepared) -> list[str]:
-        """Fit and adopt the blend. Gives a sentence for each part that failed."""
-        data, seed, failures = first.task.data, first.task.seed, []
-        folds = holdout.folds(data, seed, _ENOUGH_HELD_OUT)
-        scored = [np.flatnonzero(held)[:: 1 + held.sum() // _MOST_SCORED] for held in folds]
-        rehearsals: dict[str, Rehearsal] = {}
-        forecasts = []
-        with progress(2 * len(parts), "Blending", "fit", self.verbose) as bar:
-            for name, part in parts.items():
-                try:
-                    prepared = part.prepare(loans)
-                    rehearsal = part.rehearse(prepared, folds)
-                except EngineError as error:
-                    failures.append(f"The blend goes without its part {name!r}, which failed. {reason(error)}")
-                    continue
-                batches = (prepared.take(rows).batch() for rows in scored)
-                forecasts.append([own.forecast(batch).distribution() for own, batch in zip(rehearsal.models, batches)])
-                rehearsals[name] = replace(rehearsal, models=())
-                bar.update()
-            if not rehearsals:
-                raise EngineError(failures[0])
-            edges, weight = mixing.edges_for(data.y), data.weight[np.concatenate(scored)]
-            by_fold = [mixing.error_products(data.y[rows], own, edges) for rows, own in zip(scored, zip(*forecasts))]
-            weights = mixing.steadied_weights(np.concatenate(by_fold), weight, seed)
-            mean = np.average(np.concatenate(by_fold), axis=0, weights=weight)
-            trials = [Trial(*own) for own in zip(rehearsals, weights.tolist(), np.diag(mean).tolist())]
-            kept = {}
-            for trial in trials:
-                if trial.weight:
-                    kept[trial.name] = rehearsals[trial.name].finish(parts[trial.name].prepare(loans))
-                bar.update()
-        blend = BlendModel(kept, trials, float(weights @ mean @ weights), len(weight))
-        self.adopt(over_lengths(prepared, blend)).remember_forecasts(prepared)
-        return failures
 
     def adopt(self, fitted: FittedModel) -> Self:
         about = fitted.describe()

@@ -1,7 +1,8 @@
 """The models that `LGDBlend` tries."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from zoctn_gpb._typing import Array
@@ -33,34 +34,42 @@ def _trees(n: int) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Part:
-    """How a part takes the loans, and how it is tried on them."""
+    """One model of a blend: how it encodes the blend's loans, and how it is fitted on folds of them."""
 
-    prepare: Callable[[Loans], Prepared]
+    prepare: Callable[[], Prepared]
     rehearse: Callable[[Prepared, Sequence[Array]], Rehearsal]
 
-    @classmethod
-    def of(cls, estimator: LatentEstimator) -> "Part":
-        return cls(estimator.prepare, estimator.rehearse)
+
+def _n_linear_terms(shared: Prepared) -> int:
+    terms = sum(max(len(column.levels) - 1, 1) + bool(column.missing) for column in shared.schema.columns)
+    return terms + (0 if shared.workouts is None else len(shared.workouts.spans))
 
 
-def candidates(first: Prepared, options: dict[str, Any]) -> dict[str, Part]:
-    """`first` holds the loans as the plainest part takes them, and `options` what all parts share."""
-    n, is_free = len(first.task.data.y), not any(first.signs)
-    boosted = _trees(n)
-    if n >= _FEWEST_FOR_ALL and (is_free or not all(first.signs)):
-        boosted["scale"] = "covariates"
-    terms = sum(max(len(column.levels) - 1, 1) + bool(column.missing) for column in first.schema.columns)
-    terms += 0 if first.workouts is None else len(first.workouts.spans)
-    found: dict[str, Part] = {}
-    for gp in dict.fromkeys((None, first.geometry.kind)):
-        own: dict[str, Any] = options | {"gp": gp, "engine": "custom"}
+def candidates(loans: Loans, shared: Prepared, options: dict[str, Any]) -> dict[str, Part]:
+    """Return the parts that suit the loans, by name.
+
+    `shared` holds the loans as the plainest part takes them. Every part trains on its rows, and has the `options`.
+    """
+    n_loans = len(shared.task.data.y)
+    is_unconstrained = not any(shared.signs)
+    sample = None if shared.workouts is None else shared.workouts.sample
+    tree_options = _trees(n_loans)
+    if n_loans >= _FEWEST_FOR_ALL and (is_unconstrained or not all(shared.signs)):
+        tree_options["scale"] = "covariates"
+
+    def part(estimator: LatentEstimator) -> Part:
+        return Part(partial(estimator.prepare, loans, sample), estimator.rehearse)
+
+    parts: dict[str, Part] = {}
+    for gp in dict.fromkeys((None, shared.geometry.kind)):
+        part_options: dict[str, Any] = options | {"gp": gp, "engine": "custom"}
         suffix = f"_{gp}" if gp else ""
-        found[f"boost{suffix}"] = Part.of(FractionalBoost(interior="spline", **boosted, **own))
-        if n >= _FEWEST_FOR_ALL:
-            found[f"boost_hurdle{suffix}"] = Part.of(FractionalBoost("hurdle", **boosted, **own))
-        if n >= _FEWEST_FOR_ALL and is_free:
-            found[f"forest{suffix}"] = Part(FractionalBoost("tobit", **own).prepare, forest.rehearse)
-        if is_free and terms <= min(_MOST_TERMS, n / _ROWS_A_TERM):
-            del own["monotone_constraints"]
-            found[f"linear{suffix}"] = Part.of(FractionalLinear(interior="spline", **own))
-    return found
+        parts[f"boost{suffix}"] = part(FractionalBoost(interior="spline", **tree_options, **part_options))
+        if n_loans >= _FEWEST_FOR_ALL:
+            parts[f"boost_hurdle{suffix}"] = part(FractionalBoost("hurdle", **tree_options, **part_options))
+        if n_loans >= _FEWEST_FOR_ALL and is_unconstrained:
+            parts[f"forest{suffix}"] = replace(part(FractionalBoost("tobit", **part_options)), rehearse=forest.rehearse)
+        if is_unconstrained and _n_linear_terms(shared) <= min(_MOST_TERMS, n_loans / _ROWS_A_TERM):
+            del part_options["monotone_constraints"]
+            parts[f"linear{suffix}"] = part(FractionalLinear(interior="spline", **part_options))
+    return parts

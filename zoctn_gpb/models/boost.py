@@ -24,6 +24,7 @@ from zoctn_gpb.models.growing import Rehearsal, Stage, stage_rows, stages
 from zoctn_gpb.models.hurdle import HurdleModel
 from zoctn_gpb.models.latent import LatentModel
 from zoctn_gpb.models.latent_estimator import HURDLE, LatentEstimator, core
+from zoctn_gpb.models.loss_sample import LossSample
 from zoctn_gpb.models.preparation import Prepared
 from zoctn_gpb.models.records import BoostRecord
 
@@ -66,6 +67,9 @@ class FractionalBoost(LatentEstimator):
         "km" projects (longitude, latitude) to kilometres. None uses coordinates as they are, as the paper does.
     coord_columns : list, optional
         Columns of X to use as `coords`, so that they travel through cross-validation. They stay features too.
+    time_column : str or int, optional
+        The column of X to use as `time`, so that it travels through cross-validation. It is no feature. In a forecast,
+        `time=` takes its place if it is given.
     scale : {"constant", "covariates"}
         "covariates" lets log sigma depend on `scale_features`, by default all, through a second set of trees.
     interior : {"affine", "spline"}
@@ -126,6 +130,7 @@ class FractionalBoost(LatentEstimator):
         kernel_params: Mapping[str, float] | None = None,
         projection: str | None = None,
         coord_columns: Sequence[Any] | None = None,
+        time_column: str | int | None = None,
         scale: str = "constant",
         scale_features: Sequence[Any] | None = None,
         interior: str = "affine",
@@ -155,6 +160,7 @@ class FractionalBoost(LatentEstimator):
         self.kernel_params = kernel_params
         self.projection = projection
         self.coord_columns = coord_columns
+        self.time_column = time_column
         self.scale = scale
         self.scale_features = scale_features
         self.interior = interior
@@ -188,7 +194,8 @@ class FractionalBoost(LatentEstimator):
         coords : DataFrame, array or tuple of columns, optional
             (x, y), or (time, x, y). Time is a number or a date.
         sample_weight : array_like, optional
-            Relative weights: only their ratios matter.
+            Each row's weight. Amounts matter only by their ratios, but counts stand for that many equal loans, and so
+            make a GP or a period effect surer. See `weight_type`.
         eval_set : tuple, optional
             (X, y), (X, y, coords) or (X, y, coords, sample_weight). The model is that of its best round.
         time : array_like, optional
@@ -211,8 +218,8 @@ class FractionalBoost(LatentEstimator):
     def signs(self, schema: Schema) -> tuple[int, ...]:
         return tuple(tree_options.signs(self, schema))
 
-    def prepare(self, loans: Loans) -> Prepared:
-        prepared = super().prepare(loans)
+    def prepare(self, loans: Loans, sample: LossSample | None = None) -> Prepared:
+        prepared = super().prepare(loans, sample)
         data = replace(prepared.task.data, weight=prepared.task.data.weight / prepared.task.data.weight.mean())
         return replace(prepared, task=replace(prepared.task, data=data))
 
@@ -232,7 +239,9 @@ class FractionalBoost(LatentEstimator):
         batch = intake.read(X, coords)
         data = Data(prepared.schema.filled(batch.matrix), shares, weight, batch.points)
         if prepared.clock is not None and prepared.series is not None:
-            when = prepared.geometry.time_in(intake.coordinates(X, coords))
+            when = prepared.schema.time_in(X)
+            if when is None:
+                when = prepared.geometry.time_in(intake.coordinates(X, coords))
             period = np.full(len(shares), prepared.clock.last) if when is None else prepared.clock.read(when)
             data = replace(data, period=period, series=prepared.series.of(batch.matrix))
         return data.take(weight > 0)

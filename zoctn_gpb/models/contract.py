@@ -46,6 +46,14 @@ Sampler = Callable[[np.random.Generator, Shared], Scene]
 class Forecast(ABC):
     """A batch's forecast. Its systematic part is what loans share and the model is unsure of, such as the GP."""
 
+    @property
+    def immaturity_sd(self) -> float:
+        """The standard deviation of a latent error that all loans share, where much of the history was still open.
+
+        The other methods leave it out. It is added as a shock is, which keeps the mean forecast as it is.
+        """
+        return 0.0
+
     @abstractmethod
     def distribution(self) -> Distribution:
         """Each loan's own, with the systematic part averaged out."""

@@ -20,11 +20,12 @@ from zoctn_gpb.errors import FitWarning, InputError, check_choice, check_integer
 from zoctn_gpb.gp.kernel import SMOOTHNESSES
 from zoctn_gpb.inputs import national, target
 from zoctn_gpb.inputs.clock import time_column
+from zoctn_gpb.inputs.dates import read_defaults
 from zoctn_gpb.inputs.geometry import Geometry, coordinate_table
 from zoctn_gpb.inputs.intake import with_time
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.inputs.schema import Schema
-from zoctn_gpb.inputs.workouts import months
+from zoctn_gpb.inputs.workouts import training_months
 from zoctn_gpb.models import checks
 from zoctn_gpb.models.base import Estimator
 from zoctn_gpb.models.contract import FittedModel
@@ -33,6 +34,7 @@ from zoctn_gpb.models.hurdle import HurdleModel
 from zoctn_gpb.models.latent import LatentModel
 from zoctn_gpb.models.latent_forecast import LatentForecast
 from zoctn_gpb.models.length import over_lengths
+from zoctn_gpb.models.loss_sample import LossSample
 from zoctn_gpb.models.preparation import Prepared, with_periods, with_workouts
 from zoctn_gpb.models.workout import WorkoutModel
 
@@ -60,7 +62,6 @@ class LatentEstimator(Estimator):
     n_neighbors: int
     kernel_params: Mapping[str, float] | None
     projection: str | None
-    coord_columns: Any
     scale: str
     scale_features: Any
     interior: str
@@ -83,10 +84,6 @@ class LatentEstimator(Estimator):
         """A hurdle's parts get their own later. Until then Tobit stands in, which allows all that they do."""
         return LIKELIHOODS["tobit" if self.likelihood == HURDLE else self.likelihood]
 
-    def offered(self, loans: Loans) -> Loans:
-        """What it takes of the loans that a backtest offers."""
-        return loans if self.coord_columns is None else replace(loans, coords=None)
-
     def check(self, loans: Loans) -> None:
         self.prepare(self.offered(loans))
 
@@ -101,7 +98,9 @@ class LatentEstimator(Estimator):
         return self.fit_prepared(self.prepare(self.offered(loans)), prefer_native)
 
     def for_refitting(self) -> Self:
-        return super().for_refitting().set_params(gp=self.gp_, coord_columns=None)
+        clock = self.fitted_.intake.clock
+        period_effect = self.period_effect if clock is None else clock.freq
+        return super().for_refitting().set_params(gp=self.gp_, coord_columns=None, period_effect=period_effect)
 
     def fit_prepared(self, prepared: Prepared, prefer_native: bool) -> Self:
         raise NotImplementedError
@@ -143,70 +142,105 @@ class LatentEstimator(Estimator):
         if self.gp not in ("auto", None):
             checks.gp_is_sound(self._likelihood)
 
-    def _training_coordinates(self, X: Any, coords: Any, schema: Schema) -> tuple[pd.DataFrame | None, tuple[int, ...]]:
-        """The coordinates as a table, and their positions among the features if they come from there."""
-        if self.coord_columns is None:
-            return coordinate_table(coords, X), ()
-        if coords is not None:
-            raise InputError("coord_columns is set, so the coordinates come from X. Do not pass coords as well.")
-        positions = [schema.position(name, "coord_columns") for name in checks.names(self.coord_columns)]
-        return coordinate_table(table(X).iloc[:, positions], X), tuple(positions)
+    def _training_time(self, loans: Loans, schema: Schema) -> pd.Series | None:
+        """Return each loan's time, from `time=` or from the time column of X."""
+        if loans.time is None:
+            return schema.time_in(loans.X)
+        if self.time_column is not None:
+            raise InputError("time_column is set, so the time comes from X. Do not pass time as well.")
+        return time_column(loans.time, loans.X)
 
-    def prepare(self, loans: Loans) -> Prepared:
-        self.check_options()
-        X, y, coords, sample_weight, time = loans.X, loans.y, loans.coords, loans.weight, loans.time
-        if y is None:
+    def _training_coordinates(self, loans: Loans, schema: Schema) -> tuple[pd.DataFrame | None, tuple[int, ...]]:
+        """Return the coordinates as a table, and the positions among the features of those that come from there."""
+        X = loans.X
+        if self.coord_columns is None:
+            return coordinate_table(loans.coords, X), ()
+        if loans.coords is not None:
+            raise InputError("coord_columns is set, so the coordinates come from X. Do not pass coords as well.")
+        names = checks.names(self.coord_columns)
+        starts_with_time = len(names) == 3 and schema.is_time_column(names[0])
+        positions = [schema.position(name, "coord_columns") for name in names[starts_with_time:]]
+        frame = schema.select(X).iloc[:, positions]
+        if not schema.named:
+            frame = frame.set_axis(range(len(positions)), axis=1)
+        if starts_with_time:
+            frame = with_time(frame, schema.time_in(X))
+        return coordinate_table(frame, X), tuple(positions)
+
+    def _training_target(self, loans: Loans) -> tuple[Array, Array]:
+        """Return each loan's weight, and the losses of those whose weight is above 0. An open loan's loss is NaN."""
+        if loans.y is None:
             raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
-        n = len(table(X))
-        _columns.check_aligned(X=X, y=y, sample_weight=sample_weight)
-        weight = np.ones(n) if sample_weight is None else _columns.amounts(sample_weight, "sample_weight")
-        kept, likelihood = weight > 0, self._likelihood
-        if loans.workout is None and (missing := series(y, "y").isna().to_numpy()).any():
+        n_loans = len(table(loans.X))
+        _columns.check_aligned(X=loans.X, y=loans.y, sample_weight=loans.weight)
+        weight = np.ones(n_loans) if loans.weight is None else _columns.amounts(loans.weight, "sample_weight")
+        column = series(loans.y, "y")
+        if loans.workout is None and (missing := column.isna().to_numpy()).any():
             raise InputError(
-                f"y is missing (NaN) in {_columns.rows(series(y, 'y'), missing)}. If those workouts are still open, "
+                f"y is missing (NaN) in {_columns.rows(column, missing)}. If those workouts are still open, "
                 "give every loan's months in default as workout=. Otherwise fill in or drop those rows."
             )
-        shares = target.unsqueezed(_columns.shares(y, allow_missing=True)[kept])
-        known = shares[~np.isnan(shares)]
-        target.enough(known)
-        schema, matrix = Schema.learn(X, None if kept.all() else kept)
-        frame, in_features = self._training_coordinates(X, coords, schema)
-        column = None if time is None else time_column(time, X)[kept]
-        frame = None if frame is None else frame[kept]
+        shares = target.unsqueezed(_columns.shares(loans.y, allow_missing=True)[weight > 0])
+        target.enough(shares)
+        return weight, shares
+
+    def prepare(self, loans: Loans, sample: LossSample | None = None) -> Prepared:
+        """Check the loans and turn them into an engine's task.
+
+        With open workouts, the task has only the loans of the loss sample. A blend chooses that `sample` for all its
+        parts; otherwise it is chosen here.
+        """
+        prepared = self.prepare_all_loans(loans)
+        if loans.workout is None:
+            return prepared
+        if sample is None:
+            data = prepared.task.data
+            sample = LossSample.choose(data, training_months(loans, prepared.kept, data.y, data.time))
+        return with_workouts(prepared, sample, self.span_is_category)
+
+    def prepare_all_loans(self, loans: Loans) -> Prepared:
+        """Check the loans and encode all of them, open ones included, without their workouts' lengths."""
+        self.check_options()
+        weight, shares = self._training_target(loans)
+        kept = weight > 0
+        losses = shares[~np.isnan(shares)]
+        schema, matrix = Schema.learn(loans.X, None if kept.all() else kept, self.time_column)
+
+        coordinates, in_features = self._training_coordinates(loans, schema)
+        coordinates = None if coordinates is None else coordinates[kept]
+        time = self._training_time(loans, schema)
+        time = None if time is None else time[kept]
         if self.gp == "spatiotemporal":
-            frame = with_time(frame, column)
-        geometry, points, when = Geometry.learn(frame, self.gp, self.projection, in_features)
-        if column is not None:
-            when = _columns.complete(column, _columns.times(_dates.as_dates(column), "time"), "time")
+            coordinates = with_time(coordinates, time)
+        geometry, points, years = Geometry.learn(coordinates, self.gp, self.projection, in_features)
+        if time is not None:
+            years = _columns.complete(time, _columns.times(read_defaults(time), "time"), "time")
+
+        likelihood = self._likelihood
         if points is not None:
             checks.gp_is_sound(likelihood)
         if self.interior == "spline":
-            likelihood = SplineLikelihood(place_knots(known))
-        fixed = checks.fixed_kernel(self.kernel_params, geometry.kind)
+            likelihood = SplineLikelihood(place_knots(losses))
+        target.warn_of_a_heap(losses, likelihood)
         smoothnesses = SMOOTHNESSES if self.smoothness == "auto" else (float(self.smoothness),)
-        amounts = checks.are_amounts(weight[kept], self.weight_type)
         signs = self.signs(schema)
         task = Task(
-            Data(matrix, shares, weight[kept], points, when),
+            Data(matrix, shares, weight[kept], points, years),
             likelihood,
-            GPOptions(self.n_neighbors, smoothnesses, fixed),
+            GPOptions(self.n_neighbors, smoothnesses, checks.fixed_kernel(self.kernel_params, geometry.kind)),
             checks.seed(self.random_state),
             schema.categorical,
             self._scale_columns(schema, signs),
-            amounts,
+            checks.are_amounts(weight[kept], self.weight_type),
         )
-        target.point_out(known, likelihood)
         prepared = Prepared(schema, geometry, task, kept, matrix, bool(np.ptp(weight)), signs)
         if self.period_effect:
             freq = self.period_effect if isinstance(self.period_effect, str) else None
             named = None if self.period_features is None else checks.names(self.period_features)
-            prepared = with_periods(prepared, geometry.time_in(frame) if column is None else column, freq, named)
-        elif when is not None:
-            moving = national.between_periods(schema, matrix, np.floor(when), national.NOTABLY)
-            prepared = replace(prepared, national=moving)
-        if loans.workout is None:
+            return with_periods(prepared, geometry.time_in(coordinates) if time is None else time, freq, named)
+        if years is None:
             return prepared
-        return with_workouts(prepared, months(loans.workout, X, "workout")[kept], self.span_is_category)
+        return replace(prepared, national=national.between_periods(schema, matrix, np.floor(years), national.NOTABLY))
 
     def _scale_columns(self, schema: Schema, signs: tuple[int, ...]) -> tuple[int, ...]:
         """A sigma that moved with a constrained feature could turn E[Y] the other way."""
@@ -223,9 +257,10 @@ class LatentEstimator(Estimator):
     def _finish(self, prepared: Prepared, model: FittedModel) -> Self:
         with limit_threads(self.n_jobs):
             self.adopt(over_lengths(prepared, model)).remember_forecasts(prepared)
+        target.warn_of_an_empty_boundary(prepared.task.data.y, prepared.task.likelihood)
         run_off = core(model).fit.run_off
         for reason in dict.fromkeys(run_off.values()):
-            names = listing((name for name, own in run_off.items() if own == reason), 6)
+            names = listing((name for name, cause in run_off.items() if cause == reason), 6)
             warn(f"The estimate of {names} ran off, and has no standard error: {reason}.", FitWarning)
         if not all(part.fit.converged for part in (model.parts if isinstance(model, HurdleModel) else [core(model)])):
             warn(

@@ -12,7 +12,7 @@ from zoctn_gpb.gp.kernel import Kernel
 from zoctn_gpb.gp.posterior import Posterior
 from zoctn_gpb.inputs.column import Column
 from zoctn_gpb.inputs.geometry import Geometry
-from zoctn_gpb.inputs.schema import Schema, find_column
+from zoctn_gpb.inputs.schema import Schema, TimeColumn, find_column
 from zoctn_gpb.models import period_storage
 from zoctn_gpb.models.contract import Stored
 from zoctn_gpb.models.design import Design
@@ -70,6 +70,12 @@ def with_tuples(record: dict[str, Any]) -> dict[str, Any]:
     return {name: tuple(value) if isinstance(value, list) else value for name, value in record.items()}
 
 
+def _schema(stored: dict[str, Any]) -> Schema:
+    columns = tuple(Column(**with_tuples(column)) for column in stored["columns"])
+    time_column = stored.get("time_column")  # Files before version 3 have none.
+    return Schema(columns, stored["named"], time_column and TimeColumn(**time_column))
+
+
 def _posterior(gp: dict[str, Any], arrays: dict[str, Array], width: int) -> Posterior:
     cells, pseudo, precision = (arrays[name].astype(float) for name in _CELLS)
     if not cells.shape == (*pseudo.shape, width) == (*precision.shape, width):
@@ -80,7 +86,7 @@ def _posterior(gp: dict[str, Any], arrays: dict[str, Array], width: int) -> Post
 def decode(stored: Stored) -> dict[str, Any]:
     """The fields of a `LatentModel`, by name."""
     content, arrays = stored.content, stored.arrays
-    fit, gp, design, knots, schema = (content[key] for key in ("fit", "gp", "design", "knots", "schema"))
+    fit, gp, design, knots = (content[key] for key in ("fit", "gp", "design", "knots"))
     geometry = Geometry(**with_tuples(content["geometry"]))
     fit = fit | {name: np.array(fit[name]) for name in ("coef", "scale_coef")}
     record: BoostRecord | LinearRecord
@@ -97,7 +103,7 @@ def decode(stored: Stored) -> dict[str, Any]:
         "periods": periods,
         "span_offsets": content.get("span_offsets") and np.array(content["span_offsets"]),
         "national": tuple(content.get("national", ())),
-        "schema": Schema(tuple(Column(**with_tuples(own)) for own in schema["columns"]), schema["named"]),
+        "schema": _schema(content["schema"]),
         "geometry": geometry,
         "likelihood_name": content["likelihood"],
         "knots": knots and np.array(knots),

@@ -13,7 +13,7 @@ from zoctn_gpb.distributions.probit import ProbitLikelihood
 from zoctn_gpb.engines import ensemble
 from zoctn_gpb.engines.task import Data, Task
 from zoctn_gpb.inputs.geometry import Geometry
-from zoctn_gpb.models import tree_options
+from zoctn_gpb.models import immaturity, tree_options
 from zoctn_gpb.models.assembly import assemble
 from zoctn_gpb.models.contract import FittedModel
 from zoctn_gpb.models.latent import LatentModel
@@ -27,6 +27,7 @@ _LEARNING_RATE, _MOST_ROUNDS, _PATIENCE, _HELD_OUT = 0.25, 150, 8, 0.15
 _LATEST_SHARE, _FEWEST, _MOST = 0.25, 400, 6000
 _HALF_LIFE = 0.5
 _STEPS = 3  # towards a span's shift. The first is exact where its loans are alike
+_MAX_LOANS_FOR_A_SLOPE = 30  # Open loans differ little in how their mean LGD follows the latent mean.
 
 
 def _latest(reached: Array, time: Array | None, rng: np.random.Generator) -> Array:
@@ -89,9 +90,25 @@ def _hazard(workouts: Workouts) -> LatentModel | None:
     return replace(assemble(prepared, "probit", fit, BoostRecord(len(data.y), 1.0, [])), span_offsets=offsets)
 
 
+def _with_immaturity(model: WorkoutModel, workouts: Workouts) -> WorkoutModel:
+    """Give the model the shared error that its share of open loans calls for, and warn if there is one."""
+    data = workouts.loans.task.data
+    is_open = np.isnan(data.y)
+    open_share = float(np.average(is_open, weights=data.weight))
+    if not (sd := immaturity.error_sd(open_share)):
+        return model
+    has_distribution = model.describe().has_distribution
+    immaturity.warn_of(open_share, has_distribution)
+    if not has_distribution:
+        return model
+    sample = np.flatnonzero(is_open)[:: 1 + is_open.sum() // _MAX_LOANS_FOR_A_SLOPE]
+    open_loans = replace(workouts.loans.batch(), open_for=workouts.months).take(sample)
+    return replace(model, immaturity_sd=immaturity.on_the_latent_scale(sd, model.forecast(open_loans).distribution()))
+
+
 def over_lengths(prepared: Prepared, loss: FittedModel) -> FittedModel:
-    """The model of the final loss, from that of the loss given the length. Without workouts, the two are the same."""
+    """Build the model of the final loss from that of the loss given the length. Without workouts, they are the same."""
     if (workouts := prepared.workouts) is None:
         return loss
     n_open = int(np.isnan(workouts.loans.task.data.y).sum())
-    return WorkoutModel(loss, _hazard(workouts), workouts.spans, n_open)
+    return _with_immaturity(WorkoutModel(loss, _hazard(workouts), workouts.spans, n_open), workouts)

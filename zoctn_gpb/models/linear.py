@@ -98,6 +98,7 @@ class FractionalLinear(LatentEstimator):
         kernel_params: Mapping[str, float] | None = None,
         projection: str | None = None,
         coord_columns: Sequence[Any] | None = None,
+        time_column: str | int | None = None,
         scale: str = "constant",
         scale_features: Sequence[Any] | None = None,
         interior: str = "affine",
@@ -115,6 +116,7 @@ class FractionalLinear(LatentEstimator):
         self.kernel_params = kernel_params
         self.projection = projection
         self.coord_columns = coord_columns
+        self.time_column = time_column
         self.scale = scale
         self.scale_features = scale_features
         self.interior = interior

@@ -10,7 +10,7 @@ import pandas as pd
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions.tobit import TobitLikelihood
 from zoctn_gpb.engines import choice
-from zoctn_gpb.engines.task import Data, Task
+from zoctn_gpb.engines.task import Task
 from zoctn_gpb.errors import InputError, warn
 from zoctn_gpb.gp.kernel import find_cells
 from zoctn_gpb.inputs.clock import Clock
@@ -19,13 +19,11 @@ from zoctn_gpb.inputs.geometry import Geometry
 from zoctn_gpb.inputs.intake import Batch
 from zoctn_gpb.inputs.schema import Schema
 from zoctn_gpb.inputs.workouts import Spans
+from zoctn_gpb.models.loss_sample import LossSample
 from zoctn_gpb.models.period_effect import Series
 
 LENGTH = "Workout length"
 _FEW_PERIODS = 4
-_MATURE = 0.75  # of a year's loans that have closed
-_MORE_CURES = 0.12  # in a span than in the slow ones, as a share of its loans
-_ENOUGH_LEFT = 30  # of a span's loans
 
 
 @dataclass(frozen=True)
@@ -33,8 +31,15 @@ class Workouts:
     """All the loans, open ones included, as they were before the length became a feature."""
 
     loans: "Prepared"
-    months: Array
-    spans: Spans
+    sample: LossSample
+
+    @property
+    def months(self) -> Array:
+        return self.sample.months
+
+    @property
+    def spans(self) -> Spans:
+        return self.sample.spans
 
 
 @dataclass(frozen=True)
@@ -93,46 +98,36 @@ def appended(matrix: Array, column: Array) -> Array:
     return out
 
 
-def _telling(data: Data, span: Array) -> Array:
-    """The closed loans, but for the quick ones of immature years where quick workouts are often cures.
+def _rank_within_spans(time: Array, span: Array, seed: int) -> Array:
+    """Replace each loan's time by its percentile rank among the loans of its span. Ties are broken at random."""
+    order = np.random.default_rng(seed).permutation(len(span))
+    rank = pd.Series(time[order], order).groupby(span[order]).rank(method="first", pct=True)
+    return rank.sort_index().to_numpy()
 
-    When sales slow down, more of a year's quick workouts are cures. Until its slow ones end, that looks like a year of
-    low losses, and a GP or a period effect would carry it forward. Those loans still tell how long workouts take.
+
+def with_workouts(prepared: Prepared, sample: LossSample, as_category: bool) -> Prepared:
+    """Keep the loans of the loss sample, and give them the span of their workout's length as a last feature.
+
+    Given that length, being closed says nothing more of a loan's loss. The latest closed loans are all quick ones, so
+    time becomes a rank within each span: the rows that are held out are then the latest of every span.
     """
-    closed = ~np.isnan(data.y)
-    if data.time is None or (data.points is None and data.period is None):
-        return closed
-    year = np.unique(np.floor(data.time), return_inverse=True)[1]
-    is_immature = (np.bincount(year, closed) < _MATURE * np.bincount(year))[year]
-    cures = np.bincount(span[closed], data.y[closed] == 0) / np.bincount(span[closed])
-    has_cures = cures > np.median(cures[len(cures) // 2 :]) + _MORE_CURES
-    in_mature = np.bincount(span[closed], ~is_immature[closed])
-    return closed & ~(is_immature & (has_cures & (in_mature >= _ENOUGH_LEFT))[span])
+    closed = prepared.take(sample.rows)
+    span = sample.spans.of(sample.months[sample.rows])
+    kept = prepared.kept.copy()
+    kept[prepared.kept] = sample.rows
 
-
-def with_workouts(prepared: Prepared, months: Array, as_category: bool) -> Prepared:
-    """The closed loans, with their length as a feature. Given that, being closed says nothing more of their loss.
-
-    The latest closed loans are all quick ones. So the rows that are held out are the latest within each span.
-    """
-    spans = Spans.learn(months, prepared.task.data.y)
-    closed = _telling(prepared.task.data, spans.of(months))
-    own, span = prepared.take(closed), spans.of(months[closed])
-    task, kept = own.task, prepared.kept.copy()
-    kept[prepared.kept] = closed
+    task = closed.task
     data = replace(task.data, X=appended(task.data.X, span))
     if data.time is not None:
-        order = np.random.default_rng(task.seed).permutation(len(span))  # which breaks ties
-        rank = pd.Series(data.time[order], order).groupby(span[order]).rank(method="first", pct=True)
-        data = replace(data, time=rank.sort_index().to_numpy())
-    scaled = task.scale_columns
-    if isinstance(task.likelihood, TobitLikelihood) and len(spans) > 1:  # cures and sales differ in spread too
-        scaled = (*scaled, own.matrix.shape[1])
+        data = replace(data, time=_rank_within_spans(data.time, span, task.seed))
+    scale_columns = task.scale_columns
+    if isinstance(task.likelihood, TobitLikelihood) and len(sample.spans) > 1:  # cures and sales differ in spread too
+        scale_columns = (*scale_columns, closed.matrix.shape[1])
     return replace(
-        own,
-        schema=with_span(own.schema, spans, as_category),
-        task=replace(task, data=data, scale_columns=scaled),
+        closed,
+        schema=with_span(closed.schema, sample.spans, as_category),
+        task=replace(task, data=data, scale_columns=scale_columns),
         kept=kept,
-        matrix=appended(own.matrix, span),
-        workouts=Workouts(prepared, months, spans),
+        matrix=appended(closed.matrix, span),
+        workouts=Workouts(prepared, sample),
     )

@@ -10,7 +10,7 @@ from zoctn_gpb.models import latent_storage
 from zoctn_gpb.models.contract import Stored
 from zoctn_gpb.models.records import FileColumns
 
-VERSION = 2
+VERSION = 3  # It added `time_column` and `immaturity_sd` to version 2.
 
 
 @dataclass(frozen=True)

@@ -41,6 +41,11 @@ class WorkoutForecast(Forecast):
     given: Forecast
     by_pace: Array  # the spans' chances, of shape (paces, spans, loans)
     correlation: float  # of the pace with the period's loss
+    model: "WorkoutModel"
+
+    @property
+    def immaturity_sd(self) -> float:
+        return self.model.immaturity_sd
 
     @cached_property
     def shares(self) -> Array:
@@ -97,6 +102,7 @@ class WorkoutModel(FittedModel):
     hazard: LatentModel | None
     spans: Spans
     n_open: int
+    immaturity_sd: float = 0.0  # on the latent scale; see `immaturity`
 
     @cached_property
     def _intake(self) -> Intake:
@@ -131,7 +137,7 @@ class WorkoutModel(FittedModel):
         pace = self.hazard.periods if self.hazard else None
         correlation = co_movement(self.loss.describe().periods, pace, _SLOW_IN_A_CRISIS)
         given = self.loss.forecast(_in_every_span(batch, len(self.spans)))
-        return WorkoutForecast(given, self._by_pace(batch), correlation)
+        return WorkoutForecast(given, self._by_pace(batch), correlation, self)
 
     def contributions(self, batch: Batch, units: str) -> Contributions:
         """The average over the spans. What a feature does by making the workout longer is in the length's column."""
@@ -148,19 +154,23 @@ class WorkoutModel(FittedModel):
 
     def describe(self) -> Description:
         inner = self.loss.describe()
-        said = (
+        summary = (
             f"{self.n_open:,} open; {len(self.spans)} spans of length, the longest seen {self.spans.longest:.3g} months"
         )
+        if self.immaturity_sd:
+            summary += ". So many are open that the mean may be far off, and bands are widened for that"
         return replace(
-            inner, facts=inner.facts | {"Workouts": said}, parameters=inner.parameters | {"spans": len(self.spans)}
+            inner, facts=inner.facts | {"Workouts": summary}, parameters=inner.parameters | {"spans": len(self.spans)}
         )
 
     def store(self) -> Stored:
         parts = {"loss": self.loss.store()} | ({} if self.hazard is None else {"hazard": self.hazard.store()})
-        return Stored({"kind": self.kind, "spans": vars(self.spans), "n_open": self.n_open}, {}).holding(parts)
+        content = {"spans": vars(self.spans), "n_open": self.n_open, "immaturity_sd": self.immaturity_sd}
+        return Stored({"kind": self.kind, **content}, {}).holding(parts)
 
     @classmethod
     def restore(cls, stored: Stored) -> Self:
         hazard = LatentModel.restore(stored.part("hazard")) if "hazard" in stored.content else None
         spans = Spans(tuple(stored.content["spans"]["edges"]), stored.content["spans"]["longest"])
-        return cls(restored(stored.part("loss"), LatentModel), hazard, spans, stored.content["n_open"])
+        immaturity_sd = stored.content.get("immaturity_sd", 0.0)  # Files before version 3 have none.
+        return cls(restored(stored.part("loss"), LatentModel), hazard, spans, stored.content["n_open"], immaturity_sd)

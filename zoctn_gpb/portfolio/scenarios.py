@@ -15,7 +15,7 @@ from zoctn_gpb.errors import InputError, check_number, collect_warnings, listing
 from zoctn_gpb.models.base import Estimator, fitted_model
 from zoctn_gpb.models.contract import FittedModel
 from zoctn_gpb.portfolio.sensitivity import Centring
-from zoctn_gpb.portfolio.shock import Shock
+from zoctn_gpb.portfolio.shock import Shock, with_normal_error
 from zoctn_gpb.portfolio.simulation import THIN_TAILS
 
 _MANY_LOANS = 20  # if so many share one value of a feature, it is taken to be national
@@ -117,6 +117,7 @@ def scenario_losses(
         if abs(sum(weights.values()) - 1) > 1e-6:
             raise InputError(f"The scenarios' weights sum to {sum(weights.values()):g}. They must sum to 1.")
     frames = {name: _changed(fitted, X, name, changes) for name, changes in scenarios.items()}
+    time = fitted.intake.time(X, time)  # The changed tables hold only the features.
     fitted.intake.read(X, coords, time=time, open_for=open_for)
     with collect_warnings():  # the loans have been looked at, and each scenario has said where it leaves the data
         lgds = {name: model.predict(frame, coords, time=time, open_for=open_for) for name, frame in frames.items()}
@@ -154,6 +155,7 @@ def downturn_lgd(
         warn(THIN_TAILS)
     forecast = model.forecast(X, coords, time=time, open_for=open_for)
     distribution = forecast.distribution()
+    common = with_normal_error(common, forecast.immaturity_sd)
     centre = 0.0 if common is None else Centring(common).of_loans(distribution)
 
     def shift(sd: Array) -> Array:

@@ -6,7 +6,7 @@ explain nothing, that is exactly Student's t with as many degrees of freedom as 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,3 +58,12 @@ class Shock:
 
     def __repr__(self) -> str:
         return f"Shock(from {self.n_errors} errors; 99% quantile {self.quantile(0.99):.3f} on the latent scale)"
+
+
+def with_normal_error(shock: Shock | None, sd: float) -> Shock | None:
+    """Add an independent normal error to a shock. Without a shock, that error is the whole result."""
+    if not sd:
+        return shock
+    if shock is None:
+        return Shock.given(sd)
+    return replace(shock, sizes=np.hypot(shock.sizes, sd))

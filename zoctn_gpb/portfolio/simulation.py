@@ -15,7 +15,7 @@ from zoctn_gpb.inputs.column import MOST_CATEGORIES
 from zoctn_gpb.models.base import Estimator, fitted_model
 from zoctn_gpb.models.contract import Forecast, Shared
 from zoctn_gpb.portfolio.sensitivity import Centring
-from zoctn_gpb.portfolio.shock import Shock
+from zoctn_gpb.portfolio.shock import Shock, with_normal_error
 
 THIN_TAILS = (
     "There is no shock common to the whole period, so the tails are too thin. "
@@ -36,8 +36,11 @@ def simulate_sums(
 ) -> Array:
     """Draws of ``loadings @ y``, of shape (n_sims, sums). Unless `joint`, loans share nothing but the shock.
 
-    The first sum is the whole book's, whose mean the shock leaves as it is.
+    The first sum is the whole book's, whose mean the shock leaves as it is. The error that an immature history
+    leaves in the forecast is shared by all loans, and so joins the shock.
     """
+    if joint:
+        shock = with_normal_error(shock, forecast.immaturity_sd)
     sampler, loadings = forecast.sampler(joint), sparse.csc_array(loadings)
     pieces = [(part, loadings[:, part]) for part in blocks(loadings.shape[1], _LOANS)]
     centre = 0.0 if shock is None else Centring(shock).of_book(forecast.distribution(), loadings[[0]].toarray()[0])

@@ -9,6 +9,7 @@ from zoctn_gpb import _columns, _tables
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, check_choice, check_number, listing, warn
 from zoctn_gpb.inputs import realised
+from zoctn_gpb.inputs.dates import read_extract_date
 from zoctn_gpb.regulatory import ledger
 from zoctn_gpb.regulatory.ledger import Defaults, Flows
 
@@ -42,7 +43,9 @@ def _extract_day(as_of: Any, frame: pd.DataFrame, defaults: Defaults, flow_dates
     latest = np.fmax(defaults.start, defaults.end)
     if as_of is None:
         return float(max(latest.max(), flows.day.max(initial=-np.inf)))
-    now, late, remedy = ledger.one_day(as_of, "as_of"), np.zeros(len(frame), bool), "Give the date of the extract."
+    now = float(ledger.days(pd.Series([read_extract_date(as_of, "as_of")]), "as_of")[0])
+    late = np.zeros(len(frame), bool)
+    remedy = "Give the date of the extract."
     late[defaults.last] = latest > now
     ledger.refuse(late, frame["loan_id"], "the defaults", "begins or ends after as_of", remedy)
     ledger.refuse(flows.day > now, flow_dates, "the flows", "is after as_of", remedy)

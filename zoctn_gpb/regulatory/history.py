@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
-from zoctn_gpb import _columns, _dates
+from zoctn_gpb import _columns
 from zoctn_gpb._runtime import limit_threads, progress
 from zoctn_gpb._typing import Array
 from zoctn_gpb.backtesting.folds import coords_for
 from zoctn_gpb.backtesting.windows import period_starts
 from zoctn_gpb.errors import InputError, collect_warnings, warn
+from zoctn_gpb.inputs.dates import read_defaults
 from zoctn_gpb.inputs.intake import Batch, with_time
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.inputs.workouts import months
@@ -68,7 +69,7 @@ class History:
                 f"{what} is missing in {_columns.rows(column('target'), np.isnan(lgd))}. To complete open workouts, "
                 "the model must be fitted with workout= (or --resolved), and the history must have each loan's months."
             )
-        time = _dates.as_dates(column("time"))
+        time = read_defaults(column("time"))
         year = np.floor(_columns.complete(time, _columns.times(time, "time"), f"The time {roles['time']!r}"))
         if not _YEARS[0] < year.min() <= year.max() < _YEARS[1]:
             raise InputError(f"The time {roles['time']!r} must hold dates or calendar years.")
@@ -79,8 +80,8 @@ class History:
                 raise InputError("The model has a GP. Name the columns of its two coordinates as coords=.")
             places = pd.concat([_columns.require(frame, name, "coordinate") for name in names[-2:]], axis=1)
         if intake.geometry.kind == "spatiotemporal":
-            places = with_time(places, time.rename("time"))
-        X = intake.schema.select(frame)
+            places = with_time(places, period_starts(time, intake.geometry.freq).rename("time"))
+        X = intake.schema.with_time_column(intake.schema.select(frame), time)
         workout = None if intake.spans is None or roles["workout"] is None else months(column("workout"), X, "workout")
         exposure = np.ones(len(X)) if roles["exposure"] is None else _columns.amounts(column("exposure"), "exposure")
         loan = (

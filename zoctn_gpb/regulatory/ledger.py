@@ -1,7 +1,6 @@
 """A bank's defaults and flows, checked row by row, and which default each flow belongs to."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ import pandas as pd
 from zoctn_gpb import _columns, _dates
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, listing
+from zoctn_gpb.inputs.dates import read_defaults, read_ends
 
 ENDINGS, KINDS = ("closed", "cured", "open"), ("recovery", "cost", "drawing")
 CLOSED, CURED, OPEN = range(3)
@@ -76,7 +76,9 @@ class Defaults:
         ids, starts, balances, ends, endings = (_columns.require(frame, name, "defaults'") for name in names)
         position, labels = _loans(ids, table)
         code, distinct = pd.factorize(labels)
-        loan, start, end = code[position], days(starts, table), days(ends, table)
+        loan = code[position]
+        start = days(read_defaults(starts), table)
+        end = days(read_ends(ends, starts), table)
         ending, owings = _codes(endings, table, ENDINGS), _optional(frame, "cure_balance")
         balance, owing = (_columns.numbers(own, f"In {table}, {own.name!r}") for own in (balances, owings))
         refuse(np.isnan(start), starts, table, "is missing", "Give every default its date.")
@@ -140,10 +142,3 @@ class Flows:
         outside = (default < 0) | (defaults.loan[default] != loan) | (day > defaults.end[default])
         refuse(outside, dates, table, "is outside every default of its loan", "Correct the dates, or drop those flows.")
         return cls(default, day, amount, kind)
-
-
-def one_day(value: Any, what: str) -> float:
-    try:
-        return float(pd.Period(str(value)).end_time.to_datetime64().astype("datetime64[D]").astype(np.int64))
-    except (ValueError, AttributeError):
-        raise InputError(f"{what} must be a date such as 2024-12-31, not {value!r}.") from None

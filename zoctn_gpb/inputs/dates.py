@@ -1,0 +1,155 @@
+"""Read the three kinds of date in a book: of each default, of each workout's end, and of the extract.
+
+Fitting, forecasting, backtests, calibrations and realised LGD all read them here, so they follow the same rules. A date
+may be a timestamp, text or a number such as 2010-07-15 or 20100715, or a year.
+"""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from zoctn_gpb import _columns, _dates
+from zoctn_gpb._typing import Array
+from zoctn_gpb.errors import InputError, listing, warn
+
+DAY_NUMBERS = (20_000, 70_000)  # A spreadsheet counts the days from 1954 to 2091 in this range.
+# Databases write "no date" as 0001-01-01, 1753-01-01, 1899-12-30 or 1900-01-01, and as 2099-12-31 or 9999-12-31.
+_FIRST_REAL_YEAR, _LAST_REAL_YEAR = 1901, 2098
+_FIRST_MODERN_YEAR = 1930  # A column with dates between 1900 and this is historical, and its earlier dates are real.
+_MAX_DISTINCT_PLACEHOLDERS = 3  # More different values than this are not placeholders, but dates in another form.
+_DAY_AND_MONTH_FIRST = re.compile(r"(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d)")
+
+
+def _years(column: pd.Series) -> Array:
+    """Return the year that each value names, or NaN. Unlike a conversion to dates, it works for the year 9999."""
+    if _dates.is_date(column):
+        return np.asarray(_dates.timestamps(column).year, float)
+    if column.dtype.kind in "iuf":
+        values = column.to_numpy(float, na_value=np.nan)
+        return np.select([values >= 1e7, values >= 1e5], [values // 10_000, values // 100], np.floor(values))
+    if _dates.content(column) != "string":
+        return np.full(len(column), np.nan)
+    position, distinct = pd.factorize(column)
+    years = pd.Series(distinct, dtype=object).str.extract(r"^\s*(\d{4})(?:[-/]|\d{4}\s*$)")[0].astype(float)
+    return np.r_[years, np.nan][position]
+
+
+def is_calendar(column: pd.Series) -> bool:
+    """Tell whether a column holds dates or calendar years, and not periods that are merely numbered."""
+    if _dates.is_date(column):
+        return True
+    years = _years(column)
+    is_real = (years >= _FIRST_MODERN_YEAR) & (years <= _LAST_REAL_YEAR)
+    return bool(is_real.sum() > np.sum(~np.isnan(years)) / 2)
+
+
+def _is_placeholder(column: pd.Series) -> Array:
+    """Mark the values of a calendar column that cannot be real dates."""
+    years = _years(column)
+    is_historical = ((years >= _FIRST_REAL_YEAR) & (years < _FIRST_MODERN_YEAR)).any()
+    return (years > _LAST_REAL_YEAR) | ((years < _FIRST_REAL_YEAR) & (not is_historical))
+
+
+def _refuse_day_numbers(column: pd.Series) -> None:
+    years = _years(column)
+    if (is_day_number := (years > DAY_NUMBERS[0]) & (years < DAY_NUMBERS[1])).any():
+        raise InputError(
+            f"The column {column.name!r} seems to hold a spreadsheet's day numbers, as in "
+            f"{_columns.rows(column, is_day_number)}. Format it as dates, and save the file again."
+        )
+
+
+def read_defaults(column: pd.Series) -> pd.Series:
+    """Return the times of default as dates, or as numbers if they are no dates. A placeholder is refused."""
+    if is_calendar(column) and (is_placeholder := _is_placeholder(column)).any():
+        raise InputError(
+            f"The time {column.name!r} holds a placeholder, and no real date, in "
+            f"{_columns.rows(column, is_placeholder)}. Give those loans their date of default, or drop them."
+        )
+    return _dates.as_dates(column)
+
+
+def require_calendar(defaults: pd.Series) -> None:
+    """Refuse times of default that cannot be set against the date of an extract."""
+    _refuse_day_numbers(defaults)
+    if len(defaults) and not is_calendar(defaults):
+        raise InputError(f"The time {defaults.name!r} must hold dates or calendar years, to count months from.")
+
+
+def read_ends(column: pd.Series, defaults: pd.Series) -> pd.Series:
+    """Return the workouts' ends as dates, or as numbers if they are no dates. An open workout's end is missing.
+
+    A placeholder such as 9999-12-31 or 1900-01-01 counts as missing, with a warning.
+    """
+    if not is_calendar(defaults):
+        return _dates.as_dates(column)
+    _refuse_day_numbers(column)
+    is_placeholder = _is_placeholder(column)
+    if not is_placeholder.any():
+        return _dates.as_dates(column)
+    placeholders = column[is_placeholder].drop_duplicates()
+    if len(placeholders) > _MAX_DISTINCT_PLACEHOLDERS:
+        raise InputError(
+            f"The end {column.name!r} is no date from {_FIRST_REAL_YEAR} to {_LAST_REAL_YEAR} in "
+            f"{_columns.rows(column, is_placeholder)}. Write it as 2010-07-15, or leave it blank while open."
+        )
+    shown = listing(str(value).removesuffix(" 00:00:00").removesuffix(".0") for value in placeholders)
+    warn(f"The end {column.name!r} holds the placeholder {shown}, which is taken as blank.")
+    return _dates.as_dates(column.mask(is_placeholder))
+
+
+def refuse_ends_before_default(ends: pd.Series, is_before: Array) -> None:
+    if is_before.any():
+        raise InputError(
+            f"The resolved column {ends.name!r} is before the default in {_columns.rows(ends, is_before)}. Give the "
+            "workout's end, or leave it blank while the workout is open."
+        )
+
+
+def mismatches(ends: pd.Series, losses: pd.Series) -> list[str]:
+    """Describe the loans that have a loss but no end, and those that have an end but no loss. They are not open."""
+    has_end = ends.notna().to_numpy()
+    has_loss = losses.notna().to_numpy()
+    sentences = []
+    if (lacks_end := has_loss & ~has_end).any():
+        sentences.append(
+            f"{losses.name!r} has a loss, but {ends.name!r} no end, in {_columns.rows(losses, lacks_end)}. Give the "
+            "end, or leave the loss blank while the workout is open."
+        )
+    if (lacks_loss := has_end & ~has_loss).any():
+        sentences.append(
+            f"{ends.name!r} has an end, but {losses.name!r} no loss, in {_columns.rows(ends, lacks_loss)}. Give the "
+            "loss, or leave the end blank until it is known."
+        )
+    return sentences
+
+
+def _year_first(text: str, what: str, date_order: str | None) -> str:
+    """Rewrite a date such as 31/12/2024 as 2024-12-31. Any other text is returned as it is."""
+    if (parts := _DAY_AND_MONTH_FIRST.fullmatch(text)) is None:
+        return text
+    first, second, year = (int(part) for part in parts.groups())
+    if date_order is None and first != second and max(first, second) <= 12:
+        raise InputError(
+            f"{what} is {text!r}, which could have the day or the month first. Write it as 2024-12-31, or on the "
+            "command line say which with --date-order."
+        )
+    is_day_first = first > 12 if date_order is None else date_order == "dmy"
+    day, month = (first, second) if is_day_first else (second, first)
+    if year < 100:
+        year += 1900 if year > 68 else 2000
+    return f"{year}-{month:02}-{day:02}"
+
+
+def read_extract_date(value: Any, what: str, date_order: str | None = None) -> pd.Timestamp:
+    """Return the last day that an extract covers. A year, a quarter or a month stands for its last day."""
+    text = _year_first(str(value).strip(), what, date_order)
+    try:
+        period = pd.Period(re.sub(r"^(\d{4})(\d\d)$", r"\1-\2", text))
+        if _FIRST_REAL_YEAR <= period.year <= _LAST_REAL_YEAR and re.search(r"\d{4}", text):
+            return period.end_time.normalize()
+    except (ValueError, OverflowError):
+        pass
+    raise InputError(f"{what} must be a date such as 2024-12-31, not {value!r}.")

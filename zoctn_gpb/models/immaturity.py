@@ -1,0 +1,45 @@
+"""Allow for what a history with many open workouts cannot show.
+
+The model takes a slow workout to lose what earlier slow ones lost, moved by its period's level. In a young book, or
+after a wave of defaults, few slow workouts have ended, and none of those is from a bad year. The forecast can then be
+far off for all loans at once, and nothing in the data says by how much. So the size of that error is an assumption.
+"""
+
+import numpy as np
+
+from zoctn_gpb._typing import Array
+from zoctn_gpb.distributions import Distribution
+from zoctn_gpb.errors import warn
+from zoctn_gpb.models.loss_sample import MATURE_CLOSED_SHARE
+
+# The error's standard deviation in mean LGD, where it is largest. Mortgages that were open at the end of 2008 lost 17
+# to 24 points more than was forecast then, and this puts such a miss at about two standard deviations.
+FULL_ERROR_SD = 0.11
+_FULL_FROM_OPEN_SHARE = 0.4  # From this share of open loans, most of a typical book's slow workouts are unfinished.
+_LATENT_SHIFTS = np.sinh(np.linspace(-2.5, 2.5, 41))  # They span the latent scale of every likelihood.
+
+
+def error_sd(open_share: float) -> float:
+    """Return the error's standard deviation in mean LGD. It is 0 in a mature history, and rises to its full size."""
+    return float(np.interp(open_share, [1 - MATURE_CLOSED_SHARE, _FULL_FROM_OPEN_SHARE], [0.0, FULL_ERROR_SD]))
+
+
+def on_the_latent_scale(sd: float, open_loans: Distribution) -> float:
+    """Convert an error in mean LGD to a shift of the latent mean, at the level where such a shift moves LGD most.
+
+    A book whose losses lie near 0 or 1 thus gets a smaller error in LGD, and a skewed one.
+    """
+    means: Array = open_loans.shifted(_LATENT_SHIFTS[:, None]).mean().mean(axis=1)
+    return sd / float(np.max(np.diff(means) / np.diff(_LATENT_SHIFTS)))
+
+
+def warn_of(open_share: float, has_bands: bool) -> None:
+    """Warn that the history is immature. A model of the mean alone has no bands to allow for that."""
+    allowance = (
+        " Portfolio bands and downturn LGD allow for that, by an error with a standard deviation of up to "
+        f"{100 * error_sd(open_share):.1f} points of LGD."
+    )
+    warn(
+        f"{open_share:.0%} of the loans are still open, so little shows what slow workouts lose now. Mean forecasts "
+        f"may be far off, above all in a crisis.{allowance if has_bands else ''}"
+    )
