@@ -1,6 +1,7 @@
 """Writing files so that nothing is lost, and text stays text."""
 
 import os
+import re
 import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
@@ -14,8 +15,10 @@ import pandas as pd
 from zoctn_gpb._typing import PathArg
 from zoctn_gpb.errors import InputError
 
-_FORMULA_STARTS = list("=@\t\r-+")
-_FORMULA = r"[=@\t\r]|[-+](?!(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?$)"  # how a formula starts, and a number does not
+# Text that gets an apostrophe in a CSV file: what starts as a formula does, unless it is a number. Such text gets one
+# more if it has apostrophes before it already, so that a reader can always take exactly one off.
+_NEEDS_APOSTROPHE = re.compile(r"'*(?:[=@\t\r]|[-+](?!(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?$))")
+_FORMULA_STARTS = list("'=@\t\r-+")  # the characters with which such text can start
 
 
 @contextmanager
@@ -83,7 +86,10 @@ def write_text(path: PathArg, text: str) -> None:
 
 
 def _defused(column: pd.Series) -> pd.Series:
-    """As text. A spreadsheet would run some cells as formulas; an apostrophe keeps them text."""
+    """Return the column as text, with an apostrophe before each cell that a spreadsheet would run as a formula.
+
+    `without_apostrophe` is the inverse.
+    """
     if isinstance(column.dtype, pd.StringDtype) and not column.str.slice(0, 1).isin(_FORMULA_STARTS).any():
         return column
     try:
@@ -91,8 +97,13 @@ def _defused(column: pd.Series) -> pd.Series:
     except TypeError:  # lists or records
         position, distinct = pd.factorize(column.map(str, na_action="ignore"))
     text = pd.Series(list(distinct.astype(str) if column.dtype.kind == "M" else map(str, distinct)), dtype=object)
-    safe = text.mask(text.str.match(_FORMULA).astype(bool), "'" + text)
+    safe = text.mask(text.str.match(_NEEDS_APOSTROPHE).astype(bool), "'" + text)
     return pd.Series(pd.array(safe, "string[pyarrow]").take(position, allow_fill=True), column.index)
+
+
+def without_apostrophe(cell: str) -> str:
+    """Return a CSV cell without the apostrophe that keeps it from being run as a formula. Any other is kept."""
+    return cell[1:] if cell.startswith("'") and _NEEDS_APOSTROPHE.match(cell) else cell
 
 
 def _as_text(table: Any, delimiter: str, quoting: str) -> Any:

@@ -13,8 +13,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
+from zoctn_gpb._files import without_apostrophe
 from zoctn_gpb.data import cells, layout, totals
 from zoctn_gpb.data.containers import check_width
 from zoctn_gpb.data.typed import Kinds
@@ -110,6 +112,15 @@ def _open_quote(line: int, lines: int) -> InputError:
     )
 
 
+def _without_apostrophes(column: pa.Array) -> pa.Array:
+    """Return a column of text as it was before apostrophes were put in front of what looks like a formula."""
+    if not pc.starts_with(column, "'").true_count:
+        return column
+    encoded = column.dictionary_encode()
+    distinct = [without_apostrophe(cell) for cell in encoded.dictionary.to_pylist()]
+    return pa.array(distinct, column.type).take(encoded.indices)
+
+
 def _find_table(sample: str, wanted: Collection[str], given: str | None) -> tuple[str, list[str], int, int]:
     """The delimiter, the header, the header's line, and the number of fields in the rows below."""
     found = []
@@ -117,7 +128,7 @@ def _find_table(sample: str, wanted: Collection[str], given: str | None) -> tupl
         reader, rows, lines = csv.reader(io.StringIO(sample, newline=""), delimiter=delimiter), [], []
         try:
             for row in islice(reader, 100):
-                rows.append(row)
+                rows.append([without_apostrophe(cell) for cell in row])
                 lines.append(reader.line_num)
         except csv.Error:
             pass  # an open quote; the full reading names its line
@@ -176,7 +187,8 @@ class Delimited:
                 for batch in batches:
                     lines = last + 1 + np.arange(len(batch) + len(odd))
                     lines = lines[~np.isin(lines, [line for line, _ in odd])]
-                    frame = batch.to_pandas(types_mapper=lambda _: text)
+                    columns = [_without_apostrophes(column) for column in batch.columns]
+                    frame = pa.record_batch(columns, names).to_pandas(types_mapper=lambda _: text)
                     frame.index = pd.Index(lines[: len(batch)], dtype=int, name="line")
                     last = int(frame.index[-1]) if len(frame) else last
                     self._check(frame, odd)

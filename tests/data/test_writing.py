@@ -1,0 +1,42 @@
+"""A table that we write is what its name says, and is read back as it was."""
+
+import csv
+
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from zoctn_gpb import _files
+from zoctn_gpb.data import read_table
+from zoctn_gpb.data.reading import Reader
+
+LABELS = ["+", "-", "--", "+/-", "=A1", "@branch", "-10 to 0", "'+", "''=A1", "'s-Hertogenbosch", "'", "'-1", "B+"]
+
+
+@pytest.mark.parametrize("dtype", [object, "string[pyarrow]", "category"])
+@pytest.mark.parametrize("suffix", [".csv", ".tsv", ".parquet"])
+def test_labels_and_names_are_read_back_as_they_were(tmp_path, suffix, dtype):
+    table = pd.DataFrame({"+/-": LABELS, "'=name": "'=only", "notch": "-2 notches"}, dtype=dtype)
+    path = tmp_path / f"ratings{suffix}"
+    _files.write_table(path, table)
+    assert read_table(path).to_dict("list") == table.to_dict("list")
+    assert read_table(path, ["+/-"])["+/-"].tolist() == LABELS
+
+
+@settings(derandomize=True, max_examples=60, database=None, deadline=None)
+@given(st.lists(st.text("'=+-@1.a \t", min_size=1, max_size=4), min_size=1, max_size=20))
+def test_any_text_is_read_back_and_none_is_written_as_a_formula(tmp_path_factory, texts):
+    path = tmp_path_factory.getbasetemp() / "texts.csv"
+    _files.write_table(path, pd.DataFrame({"number": range(len(texts)), "text": texts}))
+    assert Reader().read(path, {"number": "number", "text": "raw"})["text"].tolist() == texts
+    with open(path, newline="") as file:
+        written = [row["text"] for row in csv.DictReader(file)]
+    for cell in written:
+        if cell[0] in "=+-@\t":
+            assert cell[0] in "+-" and abs(float(cell)) >= 0
+
+
+def test_negative_amounts_that_were_passed_on_as_text_are_numbers_again(tmp_path):
+    _files.write_table(tmp_path / "t.csv", pd.DataFrame({"id": ["a", "b", "c"], "growth": ["-5%", "+2%", "-"]}))
+    assert read_table(tmp_path / "t.csv")["growth"].fillna(9).tolist() == [-0.05, 0.02, 9]
