@@ -19,6 +19,15 @@ from zoctn_gpb.errors import InputError
 # more if it has apostrophes before it already, so that a reader can always take exactly one off.
 _NEEDS_APOSTROPHE = re.compile(r"'*(?:[=@\t\r]|[-+](?!(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?$))")
 _FORMULA_STARTS = list("'=@\t\r-+")  # the characters with which such text can start
+# Suffixes that promise a format which we do not write. Others, such as .txt, .out or none, promise nothing and get CSV.
+_MISLEADING_SUFFIXES = frozenset(
+    ".xls .xlsx .xlsm .xlsb .xlt .xltx .ods .numbers "  # workbooks
+    ".gz .gzip .tgz .bz2 .xz .zst .lz4 .zip .7z .rar .tar "  # compressed files
+    ".dta .sas7bdat .xpt .sav .zsav .por .rds .rda .rdata .fst .mat "  # statistics programs
+    ".pq .parq .feather .arrow .ipc .orc .avro .h5 .hdf .hdf5 .nc .npy .npz .pkl .pickle .joblib .zoctn "  # binary data
+    ".db .sqlite .sqlite3 .duckdb .dbf .mdb .accdb .sql "  # databases
+    ".tab .psv .json .jsonl .ndjson .xml .yaml .yml .toml .htm .html .md .tex .pdf .doc .docx".split()  # other text
+)
 
 
 @contextmanager
@@ -144,8 +153,19 @@ def _write_parquet(file: BinaryIO, pieces: Iterable[pd.DataFrame]) -> None:
             writer.write_table(table.cast(schema))
 
 
+def check_table_name(path: PathArg) -> None:
+    """Refuse a name for a table whose suffix promises a format that we do not write."""
+    suffix = Path(path).suffix.lower()
+    if suffix in _MISLEADING_SUFFIXES:
+        raise InputError(f"Cannot write {path}: tables are not written as {suffix}. End it in .csv, .tsv or .parquet.")
+
+
 def write_pieces(path: PathArg, pieces: Iterable[pd.DataFrame]) -> None:
-    """Write the columns of each piece to one file, atomically: Parquet or TSV by its suffix, else CSV."""
+    """Write the columns of each piece to one file, atomically: Parquet or TSV by its suffix, else CSV.
+
+    The suffix of another format is refused before any piece is asked for.
+    """
+    check_table_name(path)
     suffix = Path(path).suffix.lower()
     with atomic(path) as partial, open(partial, "wb") as file:
         if suffix == ".parquet":

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from zoctn_gpb import _files
 from zoctn_gpb.data import read_table
 from zoctn_gpb.data.reading import Reader
+from zoctn_gpb.errors import InputError
 
 LABELS = ["+", "-", "--", "+/-", "=A1", "@branch", "-10 to 0", "'+", "''=A1", "'s-Hertogenbosch", "'", "'-1", "B+"]
 
@@ -40,3 +41,18 @@ def test_any_text_is_read_back_and_none_is_written_as_a_formula(tmp_path_factory
 def test_negative_amounts_that_were_passed_on_as_text_are_numbers_again(tmp_path):
     _files.write_table(tmp_path / "t.csv", pd.DataFrame({"id": ["a", "b", "c"], "growth": ["-5%", "+2%", "-"]}))
     assert read_table(tmp_path / "t.csv")["growth"].fillna(9).tolist() == [-0.05, 0.02, 9]
+
+
+@pytest.mark.parametrize("name", ["t.xlsx", "t.XLS", "t.csv.gz", "t.dta", "t.json", "t.pq"])
+def test_the_suffix_of_another_format_is_refused_before_anything_is_made(tmp_path, name):
+    pieces = iter([pd.DataFrame({"lgd": [0.5]})])
+    with pytest.raises(InputError, match=r"End it in \.csv, \.tsv or \.parquet"):
+        _files.write_pieces(tmp_path / "new" / name, pieces)
+    assert len(list(pieces)) == 1
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["t", "t.txt", "t.2024", "t.CSV"])
+def test_a_name_that_promises_no_other_format_gets_csv(tmp_path, name):
+    _files.write_table(tmp_path / name, pd.DataFrame({"id": ["a"], "lgd": [0.5]}))
+    assert (tmp_path / name).read_text() == "id,lgd\na,0.5\n"
