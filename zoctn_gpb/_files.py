@@ -2,7 +2,6 @@
 
 import os
 import re
-import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -64,13 +63,18 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def _check_writable(output: PathArg) -> None:
-    """By making a file in the nearest folder that exists. Nothing is left behind."""
+    """Refuse a path unless a file can be made in the nearest folder that exists. Nothing is left behind.
+
+    `tempfile` is no use here: on Windows it takes a denied access for a name in use, and tries two billion others.
+    """
     folder = Path(output).absolute().parent
     try:
         with suppress(FileNotFoundError):
             os.stat(output)  # a name that is too long, or a file where a folder should be, fails here
-        with tempfile.TemporaryFile(dir=next(own for own in (folder, *folder.parents) if own.exists())):
-            pass
+        nearest = next(parent for parent in (folder, *folder.parents) if parent.exists())
+        probe = nearest / f".{uuid.uuid4().hex}.probe"
+        probe.touch(exist_ok=False)
+        probe.unlink()
     except OSError as error:
         raise InputError(
             f"Cannot write to the folder {Path(output).parent}, and so cannot use {output}: {error.strerror}. "

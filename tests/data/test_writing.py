@@ -1,6 +1,9 @@
 """A table that we write is what its name says, and is read back as it was."""
 
 import csv
+import errno
+import os
+import tempfile
 
 import pandas as pd
 import pytest
@@ -56,3 +59,24 @@ def test_the_suffix_of_another_format_is_refused_before_anything_is_made(tmp_pat
 def test_a_name_that_promises_no_other_format_gets_csv(tmp_path, name):
     _files.write_table(tmp_path / name, pd.DataFrame({"id": ["a"], "lgd": [0.5]}))
     assert (tmp_path / name).read_text() == "id,lgd\na,0.5\n"
+
+
+def test_a_folder_that_denies_access_is_refused_at_the_first_try(tmp_path, monkeypatch):
+    attempts = []
+
+    def deny(path, *args, **kwargs):
+        attempts.append(path)
+        raise PermissionError(errno.EACCES, "Access is denied", str(path))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "open", deny)
+        for name in ("TemporaryFile", "NamedTemporaryFile", "mkstemp"):
+            patch.setattr(tempfile, name, lambda **_: pytest.fail("On Windows, tempfile would keep trying."))
+        with pytest.raises(InputError, match="Access is denied. Choose another path"):
+            _files.check_outputs([tmp_path / "new" / "t.csv"])
+    assert len(attempts) == 1
+
+
+def test_checking_a_folder_leaves_nothing_in_it(tmp_path):
+    _files.check_outputs([tmp_path / "t.csv", tmp_path / "new" / "t.csv"])
+    assert not list(tmp_path.iterdir())
