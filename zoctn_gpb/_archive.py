@@ -19,6 +19,7 @@ from zoctn_gpb._typing import Array, PathArg
 from zoctn_gpb.errors import InputError
 
 _HEADER = "zoctn_gpb.json"
+_START_BYTES = 200  # that are searched for the header's name, which as the first member's starts at byte 30
 
 
 def plain(value: Any) -> Any:
@@ -49,10 +50,16 @@ def pack(kind: str, version: int, content: dict[str, Any], arrays: Mapping[str, 
     return body + hashlib.sha256(body).hexdigest().encode()
 
 
+def _starts_as_archive(data: bytes) -> bool:
+    return data.startswith(b"PK") and _HEADER.encode() in data[:_START_BYTES]
+
+
 def unpack(data: bytes, kind: str, newest: int, what: str) -> tuple[dict[str, Any], dict[str, Array]]:
     """The content and the arrays. `what` names the file in errors."""
-    if not (data.startswith(b"PK") and _HEADER.encode() in data[:200]):
-        raise InputError(f"{what} is not a zoctn_gpb {kind} file, or its start is damaged.")
+    if not _starts_as_archive(data):
+        raise InputError(
+            f"{what} is not a zoctn_gpb {kind} file, or its start is damaged. Check that it is the file you meant."
+        )
     if hashlib.sha256(data[:-64]).hexdigest().encode() != data[-64:]:
         raise InputError(f"{what} is damaged or cut short: its checksum is wrong. Restore it, or make it again.")
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -84,7 +91,14 @@ def write(path: PathArg, data: bytes) -> None:
 
 
 def read(path: PathArg) -> bytes:
+    """Return a file's bytes for `unpack`.
+
+    Of a file that is not ours, which may be a table larger than memory, only the start is read. That is enough for
+    `unpack` to refuse it, and to name the kind of file that was expected.
+    """
     try:
-        return Path(path).read_bytes()
+        with Path(path).open("rb") as file:
+            start = file.read(_START_BYTES)
+            return start + file.read() if _starts_as_archive(start) else start
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
