@@ -1,5 +1,7 @@
 """The formats that carry their columns' types: Parquet, Stata and SAS."""
 
+import codecs
+import math
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -135,6 +137,15 @@ def _by_sas_format(values: pd.Series, form: str, name: str) -> pd.Series:
     )
 
 
+def _iconv_name(encoding: str) -> str:
+    """Return the encoding's name for iconv, which decodes SAS files and lacks spellings such as latin-1."""
+    try:
+        standard = codecs.lookup(encoding).name
+    except LookupError:
+        return encoding
+    return standard if standard.startswith(("iso8859", "cp125")) else encoding
+
+
 class SAS:
     def __init__(self, path: Path, is_transport: bool, encoding: str | None) -> None:
         import pyreadstat
@@ -143,18 +154,50 @@ class SAS:
             raise InputError("It is cut short. Export it again.")
         self._read = pyreadstat.read_xport if is_transport else pyreadstat.read_sas7bdat
         self._path, self._encoding = str(path), encoding
-        with decoding():
-            facts = self._read(self._path, metadataonly=True, encoding=encoding)[1]
+        facts = self._decoded(metadataonly=True)[1]
+        self._n_rows = facts.number_rows or math.inf  # a transport file does not count them
         self.header = list(facts.column_names)
         self._formats = [facts.original_variable_types.get(name) or "" for name in self.header]
 
-    def pieces(self, kinds: Kinds) -> Iterator[pd.DataFrame]:
+    def _decoded(self, **options: Any) -> tuple[pd.DataFrame, Any]:
+        """Return pyreadstat's rows and metadata in the user's encoding. Every reading of the file goes through here."""
         import pyreadstat
 
-        options: dict[str, Any] = {"encoding": self._encoding, "disable_datetime_conversion": True}
+        encoding = _iconv_name(self._encoding) if self._encoding else None
+        with decoding():
+            try:
+                return self._read(self._path, encoding=encoding, **options)
+            except pyreadstat.ReadstatError as error:
+                if "unsupported character set" in str(error):
+                    cause = f"The encoding {self._encoding!r}" if encoding else "The encoding that it declares"
+                    raise InputError(
+                        f"{cause} is unknown for SAS files. Give --encoding a name such as utf-8, cp1252 or latin1."
+                    ) from error
+                if "Unable to convert string" in str(error):
+                    raise InputError(
+                        f"Its text is not valid {self._encoding or 'in the encoding that it declares'}. "
+                        "Name its code page with --encoding."
+                    ) from error
+                raise
+
+    def _batches(self, names: list[str]) -> Iterator[pd.DataFrame]:
+        """Yield the named columns, some rows at a time.
+
+        pyreadstat's `read_file_in_chunks` would do so too, but it first reads the labels without the encoding.
+        """
+        offset = 0
+        while offset < self._n_rows:
+            frame = self._decoded(usecols=names, row_offset=offset, row_limit=_PIECE, disable_datetime_conversion=True)[
+                0
+            ]
+            if not len(frame):
+                return
+            yield frame
+            offset += _PIECE
+
+    def pieces(self, kinds: Kinds) -> Iterator[pd.DataFrame]:
         names = [self.header[j] for j in sorted(kinds)]
-        chunks = pyreadstat.read_file_in_chunks(self._read, self._path, _PIECE, usecols=names, **options)
-        for piece in _numbered(frame for frame, _ in chunks):
+        for piece in _numbered(self._batches(names)):
             yield pd.DataFrame(
                 {j: _by_sas_format(piece[self.header[j]], self._formats[j], self.header[j]) for j in sorted(kinds)}
             )

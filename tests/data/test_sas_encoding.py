@@ -1,0 +1,35 @@
+"""The encoding that a user names holds for all of a SAS file: its labels as well as its cells."""
+
+import pandas as pd
+import pyreadstat
+import pytest
+
+from zoctn_gpb.data import read_table, typed
+from zoctn_gpb.errors import InputError
+
+REGIONS = ["Rhône", "Isère", "Nord", "Drôme", "Jura", "Ariège"]
+
+
+@pytest.fixture
+def transport_file(tmp_path):
+    """Write a file in Latin-1. pyreadstat writes only UTF-8, so the accents are put in afterwards."""
+    path = tmp_path / "book.xpt"
+    table = pd.DataFrame({"region": [name.replace("ô", "{").replace("è", "}") for name in REGIONS]})
+    pyreadstat.write_xport(table, str(path), file_label="Mod}le", column_labels=["Si}ge"], file_format_version=8)
+    path.write_bytes(path.read_bytes().replace(b"{", b"\xf4").replace(b"}", b"\xe8"))
+    return path
+
+
+@pytest.mark.parametrize("rows_in_a_piece", [2, 4, 100])
+@pytest.mark.parametrize("encoding", ["cp1252", "windows_1252", "latin-1", "latin1"])
+def test_labels_and_cells_are_decoded_in_every_piece(transport_file, monkeypatch, encoding, rows_in_a_piece):
+    monkeypatch.setattr(typed, "_PIECE", rows_in_a_piece)
+    assert read_table(transport_file, encoding=encoding)["region"].to_dict() == dict(enumerate(REGIONS, 1))
+
+
+@pytest.mark.parametrize(
+    ("encoding", "cause"), [(None, "cannot be decoded"), ("utf-8", "not valid utf-8"), ("ansii", "'ansii' is unknown")]
+)
+def test_a_wrong_encoding_is_not_taken_for_damage(transport_file, encoding, cause):
+    with pytest.raises(InputError, match=f"{cause}.*--encoding"):
+        read_table(transport_file, encoding=encoding)
