@@ -8,7 +8,7 @@ import pandas as pd
 from zoctn_gpb import _dates
 from zoctn_gpb._tables import series
 from zoctn_gpb._typing import Array
-from zoctn_gpb.errors import InputError, InputTypeError, suggest, warn
+from zoctn_gpb.errors import InputError, InputTypeError, quoted, shortened, suggest, warn
 
 # A share this close to 0 or 1 counts as 0 or 1. It is wider than the float32 rounding in which
 # GPBoost keeps its labels, and keeps one y of 1e-300 from dominating the logit scale.
@@ -24,7 +24,8 @@ def rows(column: pd.Series, bad: Array) -> str:
     first, count = int(np.argmax(bad)), int(np.sum(bad))
     value = column.iloc[first]
     shown = value.item() if isinstance(value, np.generic) else value
-    where = f"{'line' if column.index.name == 'line' else 'row'} {column.index[first]}: {shown!r}"
+    unit = "line" if column.index.name == "line" else "row"
+    where = f"{unit} {shortened(str(column.index[first]))}: {quoted(shown)}"
     return f"1 row ({where})" if count == 1 else f"{count:,} rows (the first is {where})"
 
 
@@ -67,11 +68,11 @@ def other_scale(y: Array) -> str:
 
 def capped(column: pd.Series) -> pd.Series:
     """The losses of `realised_lgd` within [0, 1], as models take them."""
-    values = pd.Series(numbers(column, f"The target {column.name!r}"), column.index, name=column.name)
+    values = pd.Series(numbers(column, f"The target {quoted(column.name)}"), column.index, name=column.name)
     if remedy := other_scale(values.to_numpy()):
-        raise InputError(f"Many losses in {column.name!r} are far above 1, so clipping would wreck it. {remedy}")
+        raise InputError(f"Many losses in {quoted(column.name)} are far above 1, so clipping would wreck it. {remedy}")
     if (below := int((values < -ROUNDING).sum())) + (above := int((values > 1 + ROUNDING).sum())):
-        warn(f"Clipped {column.name!r}: {below:,} values below 0 and {above:,} above 1.")
+        warn(f"Clipped {quoted(column.name)}: {below:,} values below 0 and {above:,} above 1.")
     return values.clip(0, 1).where(values.abs() < np.inf, values)
 
 
@@ -144,16 +145,17 @@ def check_aligned(**inputs: Any) -> None:
         if not index.equals(first):
             at = next((i for i, (a, b) in enumerate(zip(index, first)) if a != b), 0)
             raise InputError(
-                f"The index of {name} differs from that of {first_name} (at position {at}: {index[at]} against "
-                f"{first[at]}), so rows may be mismatched. Align them, or pass {name}.to_numpy() to match by position."
+                f"The index of {name} differs from that of {first_name} (at position {at}: "
+                f"{shortened(str(index[at]))} against {shortened(str(first[at]))}), so rows may be mismatched. "
+                f"Align them, or pass {name}.to_numpy() to match by position."
             )
 
 
 def require(frame: pd.DataFrame, name: Any, what: str) -> pd.Series:
     """The column `name`, or an error that suggests the nearest."""
     if name not in frame.columns:
-        raise InputError(f"The {what} column {name!r} is not in the data. {suggest(name, frame.columns)}")
+        raise InputError(f"The {what} column {quoted(name)} is not in the data. {suggest(name, frame.columns)}")
     column = frame[name]
     if isinstance(column, pd.DataFrame):
-        raise InputError(f"More than one column is named {name!r}. Rename or drop the copies.")
+        raise InputError(f"More than one column is named {quoted(name)}. Rename or drop the copies.")
     return column

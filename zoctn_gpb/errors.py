@@ -63,25 +63,45 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+MAX_QUOTED_CHARACTERS = 120  # a line of a terminal, which leaves any ordinary name or label whole
+
+
+def shortened(text: str, most: int = MAX_QUOTED_CHARACTERS) -> str:
+    """Return text for a message. If it has more than `most` characters, a count stands for its middle."""
+    if len(text) <= most:
+        return text
+    start = text[: most // 2]
+    end = text[-(most // 6) :]
+    return f"{start}...({len(text) - len(start) - len(end):,} more characters)...{end}"
+
+
+def quoted(value: Any) -> str:
+    """Return a value's `repr` for a message, shortened if it is long. A cell of a user's file can hold megabytes."""
+    return shortened(repr(value))
+
+
 def listing(items: Iterable[Any], most: int = 12) -> str:
     """Quote the first few items for a message."""
-    shown = [repr(item) for item in items]
-    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+    items = list(items)
+    return ", ".join(map(quoted, items[:most])) + (f" and {len(items) - most} more" if len(items) > most else "")
 
 
 def suggest(word: Any, choices: Iterable[Any]) -> str:
-    """A sentence that offers the nearest choice, or all of them where none is near."""
+    """Return a sentence that offers the nearest choice, or all of them where none is near.
+
+    Long texts are compared in their shortened form, since the time of a comparison grows with the square of the length.
+    """
     choices = list(choices)
-    by_text = {str(choice).lower(): choice for choice in choices}
-    near = difflib.get_close_matches(str(word).lower(), list(by_text), n=1)
-    return f"Did you mean {by_text[near[0]]!r}?" if near else f"Choose from {listing(choices, 30)}."
+    by_text = {shortened(str(choice)).lower(): choice for choice in choices}
+    near = difflib.get_close_matches(shortened(str(word)).lower(), list(by_text), n=1)
+    return f"Did you mean {quoted(by_text[near[0]])}?" if near else f"Choose from {listing(choices, 30)}."
 
 
 def check_choice(what: str, value: Any, choices: Iterable[Any]) -> None:
     """Refuse a value that is not one of `choices`."""
     choices = list(choices)
     if not any(value is choice or (isinstance(value, str | numbers.Real) and value == choice) for choice in choices):
-        raise InputError(f"Unknown {what} {value!r}. {suggest(value, choices)}")
+        raise InputError(f"Unknown {what} {quoted(value)}. {suggest(value, choices)}")
 
 
 def check_integer(what: str, value: Any, least: int, most: float = math.inf, *, optional: bool = False) -> None:
@@ -90,7 +110,7 @@ def check_integer(what: str, value: Any, least: int, most: float = math.inf, *, 
         return
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
-        raise InputError(f"{what} must be a whole number {span}, not {value!r}.")
+        raise InputError(f"{what} must be a whole number {span}, not {quoted(value)}.")
 
 
 def check_number(what: str, value: Any, low: float, high: float = math.inf, *, ends: str = "()") -> None:
@@ -99,4 +119,4 @@ def check_number(what: str, value: Any, low: float, high: float = math.inf, *, e
         x = float(value)
         if low < x < high or (x == low and ends[0] == "[") or (x == high and ends[1] == "]"):
             return
-    raise InputError(f"{what} must be a number in {ends[0]}{low:g}, {high:g}{ends[1]}, not {value!r}.")
+    raise InputError(f"{what} must be a number in {ends[0]}{low:g}, {high:g}{ends[1]}, not {quoted(value)}.")

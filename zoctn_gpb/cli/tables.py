@@ -12,7 +12,7 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.cli import say
 from zoctn_gpb.data.places import code_width, locate
 from zoctn_gpb.data.reading import Reader
-from zoctn_gpb.errors import InputError, listing, warn
+from zoctn_gpb.errors import InputError, listing, quoted, shortened, warn
 from zoctn_gpb.inputs import realised
 from zoctn_gpb.inputs.defaults import usable_features
 
@@ -54,8 +54,8 @@ class Completeness:
                 continue
             if not self._drop:
                 raise InputError(
-                    f"The column {name!r} {fault} in {_columns.rows(frame[name], bad)}. Correct those rows, or leave "
-                    "them out with --drop-incomplete."
+                    f"The column {quoted(name)} {fault} in {_columns.rows(frame[name], bad)}. Correct those rows, "
+                    "or leave them out with --drop-incomplete."
                 )
             self._first = self._first or f"{frame.index.name or 'row'} {frame.index[np.argmax(bad)]}"
             self._counts[name] += int(bad.sum())
@@ -66,7 +66,7 @@ class Completeness:
         """Say what was left out, if anything was. The sentence is returned too."""
         if not self._counts:
             return []
-        causes = ", ".join(f"{count:,} for {name!r}" for name, count in self._counts.items())
+        causes = ", ".join(f"{count:,} for {quoted(name)}" for name, count in self._counts.items())
         text = (
             f"Left out {self._counts.total():,} rows without a date or a place ({causes}; the first is {self._first})."
         )
@@ -112,7 +112,7 @@ def prepare(frame: pd.DataFrame, settings: dict[str, Any]) -> pd.DataFrame:
         left = [name for name in frame.columns if name not in (*used, *taken)]
         kinds = "dates, ids or outcomes" if realised.is_such_a_table(frame) else "dates or ids"
         others = f" Left out as {kinds}: {listing(left)}." if left else ""
-        say(f"Features: {', '.join(used)}.{others} Choose with --features.")
+        say(f"Features: {', '.join(map(shortened, used))}.{others} Choose with --features.")
     if absent := [name for name in optional if name not in frame.columns]:
         warn(
             f"The table lacks {', '.join(absent)}, so the models go without. For a Freddie Mac table, "

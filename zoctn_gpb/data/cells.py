@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from zoctn_gpb import _columns, _dates
 from zoctn_gpb._typing import Array
-from zoctn_gpb.errors import InputError, warn
+from zoctn_gpb.errors import InputError, quoted, warn
 from zoctn_gpb.inputs.column import unusable
 
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "#na", "#nv", "n.a.", ".", "nan", "nat", "null", "<na>", "\\n"})
@@ -176,7 +176,7 @@ class Parser:
         if self.kind == "text":
             if (bad := np.array([UNDECODED in cell for cell in cells], bool)[position]).any():
                 raise InputError(
-                    f"Line {column.index[np.argmax(bad)]} is not valid UTF-8 in the column {self.name!r}. "
+                    f"Line {column.index[np.argmax(bad)]} is not valid UTF-8 in the column {quoted(self.name)}. "
                     "Name the file's code page with --encoding."
                 )
             labels = np.array([None if cell.lower() in _NO_LABEL else cell for cell in cells], object)
@@ -187,7 +187,7 @@ class Parser:
         values = dict(zip(present, self._dates(present) if self.kind == "date" else self._numbers(present)))
         if (bad := np.array([values.get(cell, 0) is None for cell in cells])[position]).any():
             raise InputError(
-                f"The column {self.name!r} holds {self.kind}s, but not in {_columns.rows(column, bad)}. "
+                f"The column {quoted(self.name)} holds {self.kind}s, but not in {_columns.rows(column, bad)}. "
                 "Correct it or leave it empty; or, if the column holds categories, name it in --text."
             )
         dtype = "datetime64[s]" if self.kind == "date" else float
@@ -238,7 +238,7 @@ class Parser:
         if self.kind == "number" and pc.any(pc.match_substring_regex(filled, r"^(0\d+|\d{16,})$")).as_py():
             self.kind = "text"
             warn(
-                f"The column {self.name!r} has leading zeros or very long codes, so it is text. If not, "
+                f"The column {quoted(self.name)} has leading zeros or very long codes, so it is text. If not, "
                 "name it in --numeric."
             )
 
@@ -248,8 +248,8 @@ class Parser:
             self.decimal = max(".,", key=marks.count) if marks else self.fallback
         if self.decimal is None and (unclear := next((c for c in cells if number(c, ".") != number(c, ",")), None)):
             raise InputError(
-                f"In the column {self.name!r}, {unclear!r} has either a decimal mark or a thousands separator. "
-                "Say which with --decimal . or --decimal ,"
+                f"In the column {quoted(self.name)}, {quoted(unclear)} has either a decimal mark or a thousands "
+                "separator. Say which with --decimal . or --decimal ,"
             )
         values = [
             number(f"0 {cell}" if _FRACTION.fullmatch(cell) and " " not in cell else cell, self.decimal or ".")

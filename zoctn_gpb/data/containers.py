@@ -12,9 +12,10 @@ from typing import Any
 import pyarrow as pa
 
 from zoctn_gpb._tables import MOST_COLUMNS
-from zoctn_gpb.errors import InputError, listing, reason
+from zoctn_gpb.errors import InputError, listing, reason, shortened
 
 MOST_BYTES = 20 * 10**9
+_MAX_CAUSE_CHARACTERS = 400  # a few sentences of a library's error, which may quote a whole cell
 _OLE, _ZIP = b"\xd0\xcf\x11\xe0", b"PK\x03\x04"
 _FORMATS = {
     b"PAR1": "parquet",
@@ -53,7 +54,8 @@ def decoding() -> Iterator[None]:
     except NotImplementedError as error:
         raise _foreign(f"in a variant of its format that we cannot read ({error})") from error
     except Exception as error:
-        raise InputError(f"It cannot be read; it may be damaged or cut short ({reason(error)}).") from error
+        cause = shortened(reason(error), _MAX_CAUSE_CHARACTERS)
+        raise InputError(f"It cannot be read; it may be damaged or cut short ({cause}).") from error
 
 
 def _foreign(what: str) -> InputError:

@@ -20,7 +20,7 @@ from zoctn_gpb._files import without_apostrophe
 from zoctn_gpb.data import cells, layout, totals
 from zoctn_gpb.data.containers import check_width
 from zoctn_gpb.data.typed import Kinds
-from zoctn_gpb.errors import InputError, warn
+from zoctn_gpb.errors import InputError, quoted, warn
 
 _MARKS = {b"\xff\xfe\0\0": "utf-32", b"\0\0\xfe\xff": "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
 _PIECE = 16 << 20  # bytes
@@ -53,7 +53,7 @@ def _encoding(path: Path, given: str | None) -> str | None:
     try:
         line = _first_bad_line(path, known or "utf-8")
     except LookupError:
-        raise InputError(f"The encoding {given!r} is unknown. Try utf-8, cp1252 or utf-16.") from None
+        raise InputError(f"The encoding {quoted(given)} is unknown. Try utf-8, cp1252 or utf-16.") from None
     if line is None:
         return known or "utf-8"
     if known:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from zoctn_gpb._typing import Array
-from zoctn_gpb.errors import InputError, listing
+from zoctn_gpb.errors import InputError, listing, quoted
 
 
 def tidy(name: object) -> str:
@@ -36,7 +36,9 @@ def name_columns(header: Sequence[object], wanted: Collection[str]) -> list[str]
             j for j, own in enumerate(names) if key(own) == key(name)
         ]
         if len(same) > 1:
-            raise InputError(f"More than one column could be {name!r}: {listing(names[j] for j in same)}. Rename one.")
+            raise InputError(
+                f"More than one column could be {quoted(name)}: {listing(names[j] for j in same)}. Rename one."
+            )
         for j in same:
             names[j] = name
     return names

@@ -8,7 +8,7 @@ import pandas as pd
 
 from zoctn_gpb import _columns
 from zoctn_gpb._typing import Array
-from zoctn_gpb.errors import warn
+from zoctn_gpb.errors import quoted, warn
 from zoctn_gpb.inputs.spelling import postal_digits
 
 MAINLAND = frozenset(
@@ -54,7 +54,7 @@ def _in_full(digits: pd.Series, width: int, name: object) -> pd.Series:
     whole = digits.map(lambda code: code and code.zfill(9 if len(code) > 5 else 5)[:5])
     short = digits.map(len).between(1, 3)
     if width == 5 and short[digits != ""].all() and not whole[short].isin(_codes().index).all():
-        warn(f"The column {name!r} held ZIP codes in training, and is now taken to hold ZIP3 codes.")
+        warn(f"The column {quoted(name)} held ZIP codes in training, and is now taken to hold ZIP3 codes.")
         width = 3
     return whole if width == 5 else whole.str[:3].mask(short, digits.str.zfill(3))
 

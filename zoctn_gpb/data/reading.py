@@ -14,7 +14,7 @@ from zoctn_gpb.data import cells, containers, layout, totals, typed
 from zoctn_gpb.data.cells import Parser
 from zoctn_gpb.data.delimited import Delimited, in_utf8
 from zoctn_gpb.data.sheets import Sheet
-from zoctn_gpb.errors import InputError, check_choice, listing, suggest, warn
+from zoctn_gpb.errors import InputError, check_choice, listing, quoted, suggest, warn
 
 
 class _Source(Protocol):
@@ -65,7 +65,7 @@ class Reader:
         if self.delimiter not in (None, "tab", r"\t") and not (
             isinstance(self.delimiter, str) and len(self.delimiter.encode()) == 1
         ):
-            raise InputError(f"delimiter must be one character, or 'tab', not {self.delimiter!r}.")
+            raise InputError(f"delimiter must be one character, or 'tab', not {quoted(self.delimiter)}.")
 
     def _open(self, path: Path, scratch: Path, wanted: Collection[str]) -> _Source:
         path, kind = containers.unpacked(path, scratch)
@@ -86,7 +86,7 @@ class Reader:
         names = layout.name_columns(header, [*columns, *stated])
         for name in (*columns, *stated):
             if name not in names and name not in optional:
-                raise InputError(f"It has no column {name!r}. {suggest(name, filter(None, names))}")
+                raise InputError(f"It has no column {quoted(name)}. {suggest(name, filter(None, names))}")
         found: dict[int, tuple[str, str | None]] = {}
         seen: set[str] = set()
         for j, name in enumerate(names):
@@ -96,7 +96,7 @@ class Reader:
                 found[j] = f"{name} ({j + 1})" if name in seen else name, stated.get(name, "raw")
             elif name and others != "drop":
                 if name in seen:
-                    raise InputError(f"More than one column is named {name!r}. Rename or drop the copies.")
+                    raise InputError(f"More than one column is named {quoted(name)}. Rename or drop the copies.")
                 found[j] = name, stated.get(name)
             seen.add(name)
         return found
@@ -132,7 +132,7 @@ class Reader:
         }
         for piece in chain([first], pieces):
             yield pd.DataFrame({parser.name: parser(piece[j]) for j, parser in parsers.items()})
-        if failed := [f"{parser.errors:,} in {parser.name!r}" for parser in parsers.values() if parser.errors]:
+        if failed := [f"{parser.errors:,} in {quoted(parser.name)}" for parser in parsers.values() if parser.errors]:
             warn(f"Cells with an error, such as #DIV/0!, count as missing: {', '.join(failed)}.")
 
     def pieces(

@@ -12,7 +12,7 @@ import pandas as pd
 from zoctn_gpb.data import layout
 from zoctn_gpb.data.containers import check_width, decoding
 from zoctn_gpb.data.typed import Kinds
-from zoctn_gpb.errors import InputError, listing, suggest
+from zoctn_gpb.errors import InputError, listing, quoted, suggest
 
 # Built-in date formats whose pattern depends on the language. A file names them by number alone, and openpyxl gives
 # their cells as day numbers.
@@ -74,7 +74,7 @@ class Sheet:
                 sheets = _xlsx(file) if kind == "xlsx" else _xls(file)
                 tops = {own: list(islice(rows, _TOP)) for own, rows in sheets.items() if name in (None, own)}
             if name is not None and name not in sheets:
-                raise InputError(f"It has no sheet {name!r}. {suggest(name, sheets)}")
+                raise InputError(f"It has no sheet {quoted(name)}. {suggest(name, sheets)}")
             name, at = _find_table(tops, wanted)
             check_width(len(tops[name][at]))
             with decoding():

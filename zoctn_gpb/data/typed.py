@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from zoctn_gpb import _columns
 from zoctn_gpb.data.containers import decoding
-from zoctn_gpb.errors import InputError, listing, warn
+from zoctn_gpb.errors import InputError, listing, quoted, warn
 
 _PIECE = 200_000  # rows
 Kinds = Mapping[int, str | None]  # of the columns that are used, by position
@@ -106,7 +106,7 @@ class Stata:
         if labelled.any():
             shown = listing((f"{code} = {labels[code]}" for code in map(int, distinct[labelled])), 4)
             lost = f" {listing(map(int, blanks))} is taken as missing." if blanks else ""
-            warn(f"The column {self.header[j]!r} is read as numbers, though some have labels: {shown}.{lost}")
+            warn(f"The column {quoted(self.header[j])} is read as numbers, though some have labels: {shown}.{lost}")
         return False
 
     def pieces(self, kinds: Kinds) -> Iterator[pd.DataFrame]:
@@ -130,7 +130,9 @@ def _by_sas_format(values: pd.Series, form: str, name: str) -> pd.Series:
         return values
     seconds = (values * (86_400 if unit == "D" else 1)).round().to_numpy()
     if (abs(seconds) > 3e11).any():
-        raise InputError(f"The column {name!r} has the format {form}, but holds numbers that are no dates. Correct it.")
+        raise InputError(
+            f"The column {quoted(name)} has the format {form}, but holds numbers that are no dates. Correct it."
+        )
     lengths = seconds.astype("timedelta64[s]")
     return pd.Series(
         lengths if _SAS_CLOCK.fullmatch(form) else _SAS_START.as_unit("s").to_numpy() + lengths, values.index
@@ -169,7 +171,7 @@ class SAS:
                 return self._read(self._path, encoding=encoding, **options)
             except pyreadstat.ReadstatError as error:
                 if "unsupported character set" in str(error):
-                    cause = f"The encoding {self._encoding!r}" if encoding else "The encoding that it declares"
+                    cause = f"The encoding {quoted(self._encoding)}" if encoding else "The encoding that it declares"
                     raise InputError(
                         f"{cause} is unknown for SAS files. Give --encoding a name such as utf-8, cp1252 or latin1."
                     ) from error

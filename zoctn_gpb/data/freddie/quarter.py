@@ -13,7 +13,7 @@ import pandas as pd
 
 from zoctn_gpb._runtime import threads
 from zoctn_gpb.data.places import MAINLAND
-from zoctn_gpb.errors import InputError
+from zoctn_gpb.errors import InputError, shortened
 
 _WIDTHS = {"origination": (26, 31, 32), "performance": (23, 30, 32, 35)}
 _TYPES = {
@@ -93,9 +93,11 @@ def _check_pairing(connection: Any, origination: Text, performance: Text) -> Non
     origination.check_fields(first("SELECT count(*) FROM origination")[0])
     performance.check_fields(first("SELECT sum(n_rows) FROM (SELECT DISTINCT loan_id, n_rows FROM loans)")[0])
     if twice := first("SELECT loan_id, max(line) FROM loans GROUP BY loan_id HAVING count(*) > 1 ORDER BY 2"):
-        raise InputError(f"{origination.shown}, line {twice[1]}: the loan {twice[0]} is there twice. {_AGAIN}")
+        loan = shortened(str(twice[0]))
+        raise InputError(f"{origination.shown}, line {twice[1]}: the loan {loan} is there twice. {_AGAIN}")
     if alone := first("SELECT loan_id FROM loans WHERE line IS NULL ORDER BY 1"):
-        problem = f"the loan {alone[0]} is not in {origination.shown}, which may be cut short or of another release."
+        loan = shortened(str(alone[0]))
+        problem = f"the loan {loan} is not in {origination.shown}, which may be cut short or of another release."
         raise performance.error(lambda fields: fields[0] == (alone[0] or ""), problem)
     if bad := first("SELECT loan_id, unreadable_month FROM loans WHERE unreadable_month IS NOT NULL ORDER BY line"):
         problem = f"its month, delinquency status or sale proceeds cannot be read. {_AGAIN}"

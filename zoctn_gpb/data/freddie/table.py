@@ -16,7 +16,7 @@ from zoctn_gpb.data.freddie import quarter, series
 from zoctn_gpb.data.freddie.files import Source, find_quarters
 from zoctn_gpb.data.places import zip3_areas
 from zoctn_gpb.data.predictors import FEATURES
-from zoctn_gpb.errors import InputError, warn
+from zoctn_gpb.errors import InputError, shortened, warn
 
 _FIRST_RULES = (
     "term is not 360 months",
@@ -145,9 +145,8 @@ def freddie_table(
             places = " and ".join(
                 f"{quarters[name][0].shown}, line {line:.0f}" for (name, _), line in same["line"].items()
             )
-            raise InputError(
-                f"The loan {same['loan_id'].iloc[0]} is in both {places}. A quarter is duplicated: keep one."
-            )
+            loan = shortened(str(same["loan_id"].iloc[0]))
+            raise InputError(f"The loan {loan} is in both {places}. A quarter is duplicated: keep one.")
         table, later = _derive(defaults.reset_index(drop=True), unresolved)
         if unequal := sum(counts["unequal"] for _, counts in parts):
             warn(
