@@ -7,13 +7,15 @@ as exact, to a few units in the last place.
 from typing import Any
 
 import numpy as np
-from numba import extending, njit, types
-from numpy.polynomial import chebyshev
+from numba import njit, types
+from numpy.polynomial import chebyshev, polynomial
 from scipy import special
 
+from zoctn_gpb.distributions._intrinsics import JIT_IS_DISABLED, intrinsic
+
 OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}  # NaN and the order of sums are kept
-intrinsic: Any = extending.intrinsic  # whose callers leave out the first argument, unknown to type checkers
-_inlined = njit(forceinline=True, **OPTIONS)
+# These functions let integers wrap around and floats overflow, of which NumPy warns and compiled code does not.
+_inlined: Any = np.errstate(all="ignore") if JIT_IS_DISABLED else njit(forceinline=True, **OPTIONS)
 
 _FUSED = ("contract",)
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # the first has zeros for its last bits
@@ -38,12 +40,12 @@ def _erfcx_polynomial() -> tuple[float, ...]:
 _ERFCX_SERIES = _erfcx_polynomial()
 
 
-@intrinsic
+@intrinsic(in_python=lambda number: np.float64(number).view(np.uint64))
 def _bits(_: Any, number: Any) -> Any:
     return types.uint64(types.float64), _reinterpret
 
 
-@intrinsic
+@intrinsic(in_python=lambda bits: np.uint64(bits).view(np.float64))
 def _number(_: Any, bits: Any) -> Any:
     return types.float64(types.uint64), _reinterpret
 
@@ -52,7 +54,7 @@ def _reinterpret(context: Any, builder: Any, signature: Any, arguments: Any) -> 
     return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
 
 
-@intrinsic
+@intrinsic(in_python=lambda coefficients, x: polynomial.polyval(x, coefficients))
 def _polynomial(_: Any, coefficients: Any, x: Any) -> Any:
     """By Estrin's scheme, the constant first: neighbouring terms are joined in pairs, which the processor overlaps."""
 

@@ -37,7 +37,7 @@ def gradients(residual: Array, centre: float, weight: Array, out: Array) -> None
 def _total_size(values: Array) -> float:
     total = 0.0
     for i in range(len(values)):
-        total += abs(values[i])
+        total += abs(np.float64(values[i]))
     return total
 
 
@@ -49,5 +49,5 @@ def summable(values: Array) -> Array:
     """
     out, shift = np.empty(len(values), np.float32), math.ldexp(3.0, math.frexp(_total_size(values))[1])
     for i in range(len(values)):
-        out[i] = (values[i] + shift) - shift
+        out[i] = (np.float64(values[i]) + shift) - shift  # uncompiled, NumPy would add in single precision
     return out

@@ -13,6 +13,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from zoctn_gpb._runtime import compiler
 from zoctn_gpb._typing import Array
+from zoctn_gpb.distributions._intrinsics import JIT_IS_DISABLED
 
 _compiled = compiler(nogil=True)
 _MOST_LEAVES, _ALL = 64, np.uint64(2**64 - 1)
@@ -53,7 +54,12 @@ def _in_order(left: list[int], right: list[int]) -> tuple[list[int], list[int]]:
 
 
 def parsed(text: str) -> Sieve | None:
-    """None for trees that only LightGBM can evaluate."""
+    """Return the trees as arrays for `add`, or None if LightGBM must evaluate them.
+
+    It must where nothing is compiled: `add` calls one of numba's intrinsics, and as Python would be far the slower.
+    """
+    if JIT_IS_DISABLED:
+        return None
     trees = [dict(re.findall(r"^(\w+)=(.*)$", own, re.MULTILINE)) for own in text.split("\nTree=")[1:]]
     splits, starts, values = [], [0], np.zeros((len(trees), _MOST_LEAVES))
     categories: list[int] = []

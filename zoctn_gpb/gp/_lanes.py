@@ -2,21 +2,24 @@
 
 Loops over the lanes would do the same, but the compiler keeps their sums in memory, and tests the arrays for overlap
 before each. As one value, the lanes stay in the processor's vector registers, which is several times as fast.
+Where nothing is compiled, a NumPy array of `LANES` floats stands in for the type.
 """
 
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
-from numba import extending, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
+
+from zoctn_gpb.distributions._intrinsics import intrinsic
 
 LANES = 16
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _ALIGNMENT = 8  # bytes: all that NumPy promises
 Lanes = Any  # for annotations
-intrinsic: Any = extending.intrinsic  # whose callers leave out the first argument, unknown to type checkers
 
 
 class _LanesType(types.Type):
@@ -55,7 +58,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.bitcast(pointer, _VECTOR.as_pointer())
 
 
-@intrinsic
+@intrinsic(in_python=lambda array, index: array[index].copy())  # `-=` on a view would change the array
 def load(_: Any, array: Any, index: Any) -> Any:
     """``array[*index, :]``, of a contiguous array whose last axis has `LANES` entries."""
 
@@ -65,7 +68,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
     return _LANES(array, index), emit
 
 
-@intrinsic
+@intrinsic(in_python=operator.setitem)
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """``array[*index, :] = value``."""
 
@@ -76,13 +79,13 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, index, value), emit
 
 
-@intrinsic
+@intrinsic(in_python=lambda number: np.full(LANES, number, float))
 def filled(_: Any, number: Any) -> Any:
     """The number in every lane."""
     return _LANES(number), lambda *call: _operands(*call)[0]
 
 
-@intrinsic
+@intrinsic(in_python=np.sqrt)
 def sqrt(_: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = ir.FunctionType(_VECTOR, [_VECTOR])
@@ -91,7 +94,7 @@ def sqrt(_: Any, value: Any) -> Any:
     return _LANES(value), emit
 
 
-@intrinsic
+@intrinsic(in_python=lambda left, right, then, otherwise: np.where(left < right, then, otherwise))
 def if_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     """In each lane, ``then if left < right else otherwise``."""
 
@@ -103,7 +106,7 @@ def if_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
 
 
 def _define(instruction: str, *operators: Any) -> None:
-    @intrinsic
+    @intrinsic(in_python=operators[0])
     def apply(_: Any, left: Any, right: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             operands = _operands(context, builder, signature, arguments)

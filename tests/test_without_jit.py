@@ -1,0 +1,68 @@
+"""With NUMBA_DISABLE_JIT=1, as under a debugger, the loops give what they give when compiled, and do not warn."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.helpers import field_data
+from zoctn_gpb import ZOCTNGPBoost
+from zoctn_gpb.distributions import _compiled as distribution_loops
+from zoctn_gpb.engines import _compiled as boosting_loops
+from zoctn_gpb.engines import trees
+from zoctn_gpb.gp import _compiled as gp_loops
+
+TOLERANCES = {"ndtr": 1e-12, "expit": 1e-14, "summable": 0, "kriging": 1e-8, "score": 1e-8, "trees": 0, "model": 1e-4}
+
+
+def kriging_and_score(rng):
+    n_cells = 21  # more than one set of lanes, and the last not full
+    points = rng.uniform(0, 2, (n_cells, 3))
+    noise = rng.uniform(0.1, 0.2, n_cells)
+    near = np.maximum(np.arange(n_cells)[:, None] - np.arange(1, 5), -1).astype(np.int32)
+    weights = np.empty(near.shape)
+    variances = np.empty(n_cells)
+    gp_loops.condition(points, noise, points, noise, near, 0.7, 1.5, weights, variances)
+    gradient, fisher = gp_loops.score(points, noise, *rng.normal(size=(2, n_cells)), near, 0, 0.7, 0.5)
+    return {"kriging": np.c_[weights, variances], "score": np.r_[gradient.ravel(), fisher.ravel()]}
+
+
+def sum_of_trees(rng):
+    import lightgbm
+
+    X = rng.normal(size=(trees._WORTH_PARSING, 2))
+    booster = lightgbm.train({"verbose": -1, "num_threads": 1, "num_leaves": 4}, lightgbm.Dataset(X, X[:, 0]), 2)
+    return trees.predict(booster.model_to_string(), X)
+
+
+def results():
+    """Run every kind of compiled loop, and then a model that needs them together."""
+    rng = np.random.default_rng(0)
+    arguments = np.r_[-np.inf, -1e200, -800, np.linspace(-30, 30, 61), 800, 1e200, np.inf, np.nan]
+    X, y, coords, _ = field_data(150, sites=6, periods=2)
+    model = ZOCTNGPBoost(n_estimators=2, engine="custom", n_jobs=1, random_state=0).fit(X, y, coords)
+    return {
+        "ndtr": distribution_loops.ndtr(arguments),
+        "expit": distribution_loops.expit(arguments),
+        "summable": boosting_loops.summable(rng.normal(size=500).astype(np.float32)),
+        **kriging_and_score(rng),
+        "trees": sum_of_trees(rng),
+        "model": model.predict(X[:20], coords[:20]),
+    }
+
+
+@pytest.mark.filterwarnings("ignore::zoctn_gpb.errors.DataWarning", "ignore::zoctn_gpb.errors.FitWarning")
+def test_python_gives_the_compiled_results(tmp_path):
+    script = "import sys, numpy, tests.test_without_jit as module; numpy.savez(sys.argv[1], **module.results())"
+    subprocess.run(
+        [sys.executable, "-W", "error::RuntimeWarning", "-c", script, tmp_path / "results.npz"],
+        env={**os.environ, "NUMBA_DISABLE_JIT": "1"},
+        cwd=Path(__file__).parents[1],
+        check=True,
+    )
+    with np.load(tmp_path / "results.npz") as uncompiled:
+        for name, compiled in results().items():
+            np.testing.assert_allclose(uncompiled[name], compiled, rtol=TOLERANCES[name], err_msg=name)

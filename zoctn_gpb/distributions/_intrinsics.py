@@ -1,0 +1,24 @@
+"""numba's intrinsics, with stand-ins for when NUMBA_DISABLE_JIT=1 runs compiled functions as Python.
+
+An intrinsic only emits machine code, and Python cannot call it. The choice between it and its stand-in is made once, at
+import, so compiled code is the same as it would be without stand-ins.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from numba import config, extending
+
+JIT_IS_DISABLED = bool(config.DISABLE_JIT)  # type: ignore[attr-defined]
+
+
+def intrinsic(*, in_python: Callable[..., Any]) -> Callable[[Any], Any]:
+    """Return a decorator that makes an intrinsic, or gives `in_python` in its place if nothing is compiled.
+
+    `in_python` takes the arguments that callers pass: those of the intrinsic, without the first.
+    """
+
+    def decorate(definition: Any) -> Any:
+        return in_python if JIT_IS_DISABLED else extending.intrinsic(definition)
+
+    return decorate
