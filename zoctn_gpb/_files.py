@@ -1,7 +1,7 @@
 """Writing files so that nothing is lost, and text stays text."""
 
 import os
-import tempfile
+import re
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -14,8 +14,19 @@ import pandas as pd
 from zoctn_gpb._typing import PathArg
 from zoctn_gpb.errors import InputError
 
-_FORMULA_STARTS = list("=@\t\r-+")
-_FORMULA = r"[=@\t\r]|[-+](?!(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?$)"  # how a formula starts, and a number does not
+# Text that gets an apostrophe in a CSV file: what starts as a formula does, unless it is a number. Such text gets one
+# more if it has apostrophes before it already, so that a reader can always take exactly one off.
+_NEEDS_APOSTROPHE = re.compile(r"'*(?:[=@\t\r]|[-+](?!(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?$))")
+_FORMULA_STARTS = list("'=@\t\r-+")  # the characters with which such text can start
+# Suffixes that promise a format which we do not write. Others, such as .txt, .out or none, promise nothing and get CSV.
+_MISLEADING_SUFFIXES = frozenset(
+    ".xls .xlsx .xlsm .xlsb .xlt .xltx .ods .numbers "  # workbooks
+    ".gz .gzip .tgz .bz2 .xz .zst .lz4 .zip .7z .rar .tar "  # compressed files
+    ".dta .sas7bdat .xpt .sav .zsav .por .rds .rda .rdata .fst .mat "  # statistics programs
+    ".pq .parq .feather .arrow .ipc .orc .avro .h5 .hdf .hdf5 .nc .npy .npz .pkl .pickle .joblib .zoctn "  # binary data
+    ".db .sqlite .sqlite3 .duckdb .dbf .mdb .accdb .sql "  # databases
+    ".tab .psv .json .jsonl .ndjson .xml .yaml .yml .toml .htm .html .md .tex .pdf .doc .docx".split()  # other text
+)
 
 
 @contextmanager
@@ -52,13 +63,18 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def _check_writable(output: PathArg) -> None:
-    """By making a file in the nearest folder that exists. Nothing is left behind."""
+    """Refuse a path unless a file can be made in the nearest folder that exists. Nothing is left behind.
+
+    `tempfile` is no use here: on Windows it takes a denied access for a name in use, and tries two billion others.
+    """
     folder = Path(output).absolute().parent
     try:
         with suppress(FileNotFoundError):
             os.stat(output)  # a name that is too long, or a file where a folder should be, fails here
-        with tempfile.TemporaryFile(dir=next(own for own in (folder, *folder.parents) if own.exists())):
-            pass
+        nearest = next(parent for parent in (folder, *folder.parents) if parent.exists())
+        probe = nearest / f".{uuid.uuid4().hex}.probe"
+        probe.touch(exist_ok=False)
+        probe.unlink()
     except OSError as error:
         raise InputError(
             f"Cannot write to the folder {Path(output).parent}, and so cannot use {output}: {error.strerror}. "
@@ -83,7 +99,10 @@ def write_text(path: PathArg, text: str) -> None:
 
 
 def _defused(column: pd.Series) -> pd.Series:
-    """As text. A spreadsheet would run some cells as formulas; an apostrophe keeps them text."""
+    """Return the column as text, with an apostrophe before each cell that a spreadsheet would run as a formula.
+
+    `without_apostrophe` is the inverse.
+    """
     if isinstance(column.dtype, pd.StringDtype) and not column.str.slice(0, 1).isin(_FORMULA_STARTS).any():
         return column
     try:
@@ -91,8 +110,13 @@ def _defused(column: pd.Series) -> pd.Series:
     except TypeError:  # lists or records
         position, distinct = pd.factorize(column.map(str, na_action="ignore"))
     text = pd.Series(list(distinct.astype(str) if column.dtype.kind == "M" else map(str, distinct)), dtype=object)
-    safe = text.mask(text.str.match(_FORMULA).astype(bool), "'" + text)
+    safe = text.mask(text.str.match(_NEEDS_APOSTROPHE).astype(bool), "'" + text)
     return pd.Series(pd.array(safe, "string[pyarrow]").take(position, allow_fill=True), column.index)
+
+
+def without_apostrophe(cell: str) -> str:
+    """Return a CSV cell without the apostrophe that keeps it from being run as a formula. Any other is kept."""
+    return cell[1:] if cell.startswith("'") and _NEEDS_APOSTROPHE.match(cell) else cell
 
 
 def _as_text(table: Any, delimiter: str, quoting: str) -> Any:
@@ -133,8 +157,19 @@ def _write_parquet(file: BinaryIO, pieces: Iterable[pd.DataFrame]) -> None:
             writer.write_table(table.cast(schema))
 
 
+def check_table_name(path: PathArg) -> None:
+    """Refuse a name for a table whose suffix promises a format that we do not write."""
+    suffix = Path(path).suffix.lower()
+    if suffix in _MISLEADING_SUFFIXES:
+        raise InputError(f"Cannot write {path}: tables are not written as {suffix}. End it in .csv, .tsv or .parquet.")
+
+
 def write_pieces(path: PathArg, pieces: Iterable[pd.DataFrame]) -> None:
-    """Write the columns of each piece to one file, atomically: Parquet or TSV by its suffix, else CSV."""
+    """Write the columns of each piece to one file, atomically: Parquet or TSV by its suffix, else CSV.
+
+    The suffix of another format is refused before any piece is asked for.
+    """
+    check_table_name(path)
     suffix = Path(path).suffix.lower()
     with atomic(path) as partial, open(partial, "wb") as file:
         if suffix == ".parquet":
