@@ -76,7 +76,8 @@ def __getattr__(name: str) -> Any:
 
 def _unpickle(name: str, subclass: Any, model_file: bytes | None) -> Any:
     """Rebuild a pickled estimator. Users' pickles name this function, so its place and its arguments never change."""
-    return import_module(f"{__name__}.models.catalogue").unpickled(name, subclass, model_file)
+    import_module(f"{__name__}.models.catalogue")  # This defines the estimators that a pickle can name.
+    return import_module(f"{__name__}.models.base").unpickled(name, subclass, model_file)
 
 
 def __dir__() -> list[str]:

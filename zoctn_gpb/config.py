@@ -9,7 +9,7 @@ from typing import Any
 
 from zoctn_gpb.backtesting.search import RandomSearch
 from zoctn_gpb.data import simulate_book
-from zoctn_gpb.errors import InputError, suggest
+from zoctn_gpb.errors import InputError, quoted, suggest
 from zoctn_gpb.models.catalogue import NAMES, make_model
 
 _KINDS: dict[tuple[type, ...], str] = {
@@ -69,7 +69,9 @@ def read_config(path: Path) -> dict[str, Any]:
         _check_keys(settings, KEYS)
         for key, value in settings.items():
             if type(value) not in KEYS[key] or (isinstance(value, list) and not all(isinstance(v, str) for v in value)):
-                raise InputError(f"{key} must be {' or '.join(_WORDS[kind] for kind in KEYS[key])}, not {value!r}.")
+                raise InputError(
+                    f"{key} must be {' or '.join(_WORDS[kind] for kind in KEYS[key])}, not {quoted(value)}."
+                )
     with _at(f"{path}, in [simulate]"):
         _check_keys(settings.get("simulate", {}), inspect.signature(simulate_book).parameters)
     return settings | {key: str(path.parent / settings[key]) for key in ("data", "out") if key in settings}

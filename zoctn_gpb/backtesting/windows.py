@@ -10,7 +10,7 @@ import pandas as pd
 from zoctn_gpb import _columns, _dates
 from zoctn_gpb._dates import PER_YEAR, as_dates
 from zoctn_gpb._typing import Array
-from zoctn_gpb.errors import InputError, check_choice
+from zoctn_gpb.errors import InputError, check_choice, quoted
 from zoctn_gpb.inputs import dates
 
 
@@ -60,7 +60,7 @@ class Calendar:
         except (ValueError, AttributeError):
             example = self.label(2010 * self.per_year)
             raise InputError(
-                f"{what} is {value!r}, which is not a period of the time column, such as {example}."
+                f"{what} is {quoted(value)}, which is not a period of the time column, such as {example}."
             ) from None
 
     def label(self, period: int) -> int | str:

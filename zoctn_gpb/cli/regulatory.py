@@ -35,6 +35,7 @@ def _rate(given: str, reader: Reader) -> Any:
 
 def realised_lgd(defaults: str, flows: str, rate: str, out: str, verbose: bool, **settings: Any) -> int:
     _files.check_outputs([out], [defaults, flows, rate])
+    _files.check_table_name(out)
     reader = tables.take_reader(settings)
     plain = Reader(reader.encoding, reader.delimiter, reader.decimal, reader.date_order)  # the rest is of the defaults
     columns = {"loan_id": "text", "default_date": "measure", "balance": "number", "end_date": "measure"}

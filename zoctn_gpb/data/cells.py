@@ -273,7 +273,7 @@ class Parser:
             self.date_order = "dmy" if lead > 0 else "mdy"
         elif unclear := next((cell for cell, one, other in zip(cells, days, months) if one != other), None):
             raise InputError(
-                f"In the column {self.name!r}, {unclear!r} could have the day or the month first. "
+                f"In the column {self.name!r}, {quoted(unclear)} could have the day or the month first. "
                 "Say which with --date-order dmy or --date-order mdy."
             )
         return days if lead > 0 else months

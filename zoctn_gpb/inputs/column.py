@@ -13,7 +13,7 @@ import pandas as pd
 
 from zoctn_gpb import _columns, _dates
 from zoctn_gpb._typing import Array
-from zoctn_gpb.errors import InputError, InputTypeError, listing, warn
+from zoctn_gpb.errors import InputError, InputTypeError, listing, quoted, warn
 from zoctn_gpb.inputs import spelling
 
 # "measure" is a number or a date in a model file of version 1, which does not say which.
@@ -84,7 +84,7 @@ def _levels(name: str, values: pd.Series) -> tuple[str, ...]:
             f"levels (at most {MOST_CATEGORIES:,})."
         )
     if alike := spelling.look_alikes(levels):
-        shown = "; ".join(" and ".join(map(repr, group[:3])) for group in alike[:3])
+        shown = "; ".join(" and ".join(map(quoted, group[:3])) for group in alike[:3])
         warn(
             f"The feature {name!r} has labels that differ only in letter case, spacing or zeros: {shown}. They count "
             "as different categories. If they are the same, spell them alike."

@@ -12,7 +12,7 @@ import pandas as pd
 
 from zoctn_gpb import _columns, _dates
 from zoctn_gpb._typing import Array
-from zoctn_gpb.errors import InputError, listing, warn
+from zoctn_gpb.errors import InputError, listing, quoted, warn
 
 DAY_NUMBERS = (20_000, 70_000)  # A spreadsheet counts the days from 1954 to 2091 in this range.
 # Databases write "no date" as 0001-01-01, 1753-01-01, 1899-12-30 or 1900-01-01, and as 2099-12-31 or 9999-12-31.
@@ -152,4 +152,4 @@ def read_extract_date(value: Any, what: str, date_order: str | None = None) -> p
             return period.end_time.normalize()
     except (ValueError, OverflowError):
         pass
-    raise InputError(f"{what} must be a date such as 2024-12-31, not {value!r}.")
+    raise InputError(f"{what} must be a date such as 2024-12-31, not {quoted(value)}.")

@@ -14,7 +14,7 @@ import pandas as pd
 
 from zoctn_gpb import _columns
 from zoctn_gpb._typing import Array
-from zoctn_gpb.errors import listing, warn
+from zoctn_gpb.errors import listing, quoted, warn
 from zoctn_gpb.inputs import spelling
 from zoctn_gpb.inputs.column import Column
 from zoctn_gpb.inputs.schema import Schema
@@ -139,7 +139,7 @@ class _Tally:
             if code not in self.seen and count / known > _COMMON and 0.5 < (new / self.rows) / (count / known) < 2
         ]
         if new / self.rows > _MANY + 2 * expected or (gone and new >= _FEWEST):
-            cause = f"{gone[0]!r} may have been renamed" if gone else "The coding may have changed"
+            cause = f"{quoted(gone[0])} may have been renamed" if gone else "The coding may have changed"
             yield Finding(
                 f"{text} That is {new / self.rows:.0%} of all. {cause}; training had {listing(column.levels, 5)}."
             )

@@ -252,7 +252,7 @@ class Estimator(RegressorMixin, BaseEstimator):
         """Pickle the fitted model as its versioned file, and name no module of ours that a later release may move."""
         if (kind := self._stored_class()) is None:
             return super().__reduce_ex__(protocol)
-        state = dict(self.__getstate__())
+        state = dict(vars(self))
         model_file = None
         if self.__sklearn_is_fitted__():
             model_file = self.to_bytes()
@@ -265,7 +265,7 @@ class Estimator(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         kind = self._stored_class()
         assert kind is not None
-        known = inspect.signature(kind.__init__).parameters  # type: ignore[misc]
+        known = inspect.signature(kind.__init__).parameters
         options = {name: value for name, value in self.get_params(deep=False).items() if name in known}
         if not isinstance(options.get("random_state", 0), int | np.integer):
             options["random_state"] = None
@@ -307,9 +307,9 @@ def unpickled(name: str, subclass: type[Estimator] | None, model_file: bytes | N
     kind = subclass or _STORED_AS[name]
     model = object.__new__(kind)
     parameters = inspect.signature(_STORED_AS[name].__init__).parameters.values()
-    vars(model).update({option.name: option.default for option in parameters if option.default is not option.empty})
+    model.__dict__.update({option.name: option.default for option in parameters if option.default is not option.empty})
     if model_file is not None:
-        vars(model).update(vars(from_bytes(model_file, "The pickled model")))
+        model.__dict__.update(vars(from_bytes(model_file, "The pickled model")))
     return model
 
 

@@ -7,12 +7,10 @@ from zoctn_gpb import _archive
 from zoctn_gpb._typing import PathArg
 from zoctn_gpb.distributions import LIKELIHOODS
 from zoctn_gpb.errors import InputError, check_choice
-from zoctn_gpb.models.base import from_bytes, unpickled
+from zoctn_gpb.models.base import from_bytes
 from zoctn_gpb.models.blend import LGDBlend
 from zoctn_gpb.models.boost import FractionalBoost, ZOCTNGPBoost
 from zoctn_gpb.models.linear import FractionalLinear
-
-__all__ = ["NAMES", "from_bytes", "load", "make_model", "unpickled"]
 
 NAMES = {
     "_".join(filter(None, parts)): parts

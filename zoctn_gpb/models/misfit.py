@@ -7,7 +7,7 @@ import numpy as np
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines.task import Fit
-from zoctn_gpb.errors import FitWarning, warn
+from zoctn_gpb.errors import FitWarning, quoted, warn
 from zoctn_gpb.inputs.column import Column
 from zoctn_gpb.models.assembly import in_sample
 from zoctn_gpb.models.preparation import Prepared
@@ -20,7 +20,7 @@ _CUTS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 def _segments(column: Column, values: Array) -> dict[str, Array]:
     if column.is_categorical:
         common = np.flatnonzero(np.array(column.counts) >= _LARGE * column.rows)
-        return {f"{column.name} is {column.levels[code]!r}": values == code for code in common}
+        return {f"{column.name} is {quoted(column.levels[code])}": values == code for code in common}
     known = values[~np.isnan(values)]
     found: dict[str, Array] = {}
     for cut in np.unique(np.quantile(known, _CUTS, method="lower")) if len(known) else ():
