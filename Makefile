@@ -1,12 +1,16 @@
 PYTHON ?= python3
 
-.PHONY: demo test test-oldest test-newest lint notebooks docs wheel
+.PHONY: demo test test-slow test-oldest test-newest lint notebooks docs wheel
 
 demo: .venv/ready
 	.venv/bin/zoctn-gpb demo
 
 test: .venv-test/ready
 	.venv-test/bin/pytest -q -n 2 --dist worksteal
+
+# The long simulations, and the guide on a real book.
+test-slow: .venv-test/ready
+	.venv-test/bin/pytest -q -n 2 --dist worksteal -m slow
 
 # The tests at the lowest version of each dependency that pyproject.toml allows.
 test-oldest: .venv-test/ready

@@ -68,3 +68,39 @@ def field_data(n=1500, sites=40, periods=5, sigma=0.2, seed=0, level=0.5, **kern
     X = pd.DataFrame(rng.standard_normal((n, 3)), columns=["u", "v", "w"])
     mu = level + 0.15 * X["u"].to_numpy() + 0.1 * np.tanh(2 * X["v"].to_numpy()) + field[cell]
     return X, ZOCTN(mu, sigma, -0.4, 1.3).sample(1, rng)[0], coords, mu
+
+
+def workout_book(n=2000, years=8, seed=0, extra_loss=0.0, wave=0.0):
+    """Simulate quick cures and slow sales, as a file that is drawn on the last day of 1999 + `years`.
+
+    `lgd` and `end` are blank while a loan is open, and `months` runs up to the end or to the extract. `final` is what
+    each loan loses in the end. The share `wave` of the loans defaults in the last two years, on top of their usual
+    part, and sales after the extract lose `extra_loss` more.
+    """
+    rng = np.random.default_rng(seed)
+    start = np.where(rng.random(n) < wave, rng.uniform(years - 2, years, n), rng.uniform(0, years, n))
+    ltv = rng.normal(85, 15, n).round(1)
+    is_cure = rng.random(n) < 0.3
+    length = np.where(is_cure, rng.lognormal(np.log(4), 0.5, n), rng.lognormal(np.log(24), 0.35, n))
+    age = 12 * (years - start)
+    is_open = length > age
+    severity = 0.4 + 0.005 * (ltv - 85) + 0.2 * np.log(length / 24) + extra_loss * is_open
+    final = np.where(is_cure, 0, np.clip(severity + 0.2 * rng.standard_normal(n), 0, 1))
+    default = pd.Timestamp("2000-01-01") + pd.to_timedelta(np.floor(365.25 * start), "D")
+    end = pd.Series(pd.Timestamp("2000-01-01") + pd.to_timedelta(np.floor(365.25 * (start + length / 12)), "D"))
+    sites = rng.uniform(0, 10, (6, 2)).round(1)[rng.integers(6, size=n)]
+    return pd.DataFrame(
+        {
+            "ltv": ltv,
+            "kind": rng.choice(["house", "flat"], n),
+            "lon": sites[:, 0],
+            "lat": sites[:, 1],
+            "exposure": rng.lognormal(11, 0.4, n).round(2),
+            "year": default.year,
+            "default": default,
+            "end": end.mask(is_open),
+            "months": np.minimum(length, age),
+            "lgd": np.where(is_open, np.nan, final),
+            "final": final,
+        }
+    )

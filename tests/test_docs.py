@@ -2,15 +2,20 @@
 
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 import pytest
 
 import zoctn_gpb
+from tests import freddie_files
 from zoctn_gpb import config, data, distributions, regulatory, scores
-from zoctn_gpb.cli import main
+from zoctn_gpb.cli import experiments, main
+from zoctn_gpb.data import simulate_book
+from zoctn_gpb.data.places import zip3_areas
 from zoctn_gpb.engines import ensemble
 from zoctn_gpb.evaluation import validation
 from zoctn_gpb.report import plots
@@ -32,9 +37,17 @@ def quickly(tmp_path, monkeypatch, one_fold, no_workers):
     monkeypatch.chdir(tmp_path)
 
 
-def run_commands(page):
-    commands = blocks(page, "sh")[0].replace("\\\n", "").splitlines()
-    assert [main(shlex.split(command)[1:]) for command in commands] == [0] * len(commands)
+# These lines install the package, which CI does for itself: it runs `make test` and `make wheel` in a fresh environment.
+SET_UP = ("make demo", "make test", "python -m venv", "source .venv", "pip install")
+
+
+def run_commands(page, more_flags=None):
+    """Run each line of a page's shell blocks. `more_flags` has, by command, flags that make it quicker."""
+    for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
+        if not line.startswith(SET_UP):
+            program, *arguments = shlex.split(line, comments=True)
+            assert program == "zoctn-gpb"
+            assert main(arguments + (more_flags or {}).get(arguments[0], "").split()) == 0, line
 
 
 @pytest.mark.filterwarnings("ignore::zoctn_gpb.errors.FitWarning")
@@ -43,14 +56,83 @@ def test_python_examples_run(page, quickly, capsys):
     exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {})
     plt.close("all")
     assert capsys.readouterr().out
-    if page.name == "guide.md":  # its commands use the files that it has written
+    if page.name == "guide.md":  # Its commands use the files that it has written.
+        assert (
+            pd.read_csv("loans.csv")["lgd"].isna().mean() > 0.1 and (pd.read_csv("loans.csv")["lgd"] == 0).mean() > 0.2
+        )
         run_commands(page)
         assert len(pd.read_csv("forecasts.csv")) == len(pd.read_csv("new_loans.csv"))
 
 
-def test_command_examples_run(book, quickly):
+def test_every_block_is_in_a_language_and_on_a_page_that_is_run():
+    languages = {
+        language for page in PAGES for language in re.findall(r"^ *```(\w*)\n.*?```", page.read_text(), re.M | re.S)
+    }
+    assert languages == {"python", "sh"}
+    with_commands = {page.name for page in PAGES if blocks(page, "sh")}
+    assert with_commands == {"README.md", "cli.md", "data.md", "guide.md", "install.md", "regulatory.md"}
+
+
+def test_the_command_lines_examples_run(book, quickly):
     book[book["default_year"] >= 2010][::5].to_csv("loans.csv", index=False)
     run_commands(ROOT / "docs/cli.md")
+
+
+def test_the_commands_from_cash_flows_to_monitoring_run(quickly):
+    defaults, flows = data.simulate_cash_flows(500, first_year=2005, last_year=2016)
+    defaults.drop(columns=set(data.FEATURES) - {"ltv_at_default", "occupancy"}).to_csv("defaults.csv", index=False)
+    flows.to_csv("flows.csv", index=False)
+    data.simulate_book(60, first_year=2017, last_year=2017, realistic_workouts=True).to_csv("new.csv", index=False)
+    run_commands(ROOT / "docs/regulatory.md")
+    assert pd.read_csv("final.csv")["calibrated_lgd"].between(0.05, 1.5).sum() == 60
+
+
+def test_the_commands_from_raw_files_to_the_papers_backtest_run(quickly):
+    loans = freddie_files.from_book(simulate_book(900, first_year=2007, last_year=2008))
+    freddie_files.write(Path("RAW"), "2017", loans[::2], 1999, 1)
+    freddie_files.write(Path("RAW"), "release47", loans[1::2], 1999, 2)
+    weeks = pd.date_range("1970", "2010", freq="W")
+    pd.DataFrame({"observation_date": weeks, "MORTGAGE30US": 6.0}).to_csv("MORTGAGE30US.csv", index=False)
+    states = pd.MultiIndex.from_product(
+        [zip3_areas()["state"].unique(), range(2005, 2010)], names=["state_short", "year"]
+    )
+    pd.DataFrame({"unemployment_rate": 4 + np.arange(len(states)) % 7}, states).to_csv("states.csv")
+    shutil.copytree(ROOT / "configs", "configs")
+    run_commands(ROOT / "docs/data.md", {"backtest": "--trials 2 --n-sims 1000 --set engine=custom --no-report"})
+    summary = pd.read_csv("results/paper/summary.csv", index_col="model")
+    assert len(summary) == 15 and (summary["mse"][:-1] < summary["mse"]["climatology"]).all()
+
+
+def test_the_demo_runs_on_a_book_with_cures_and_open_workouts(quickly, monkeypatch, capsys):
+    smaller = experiments.DEMO["simulate"] | {"n_loans": 500, "first_year": 2004, "last_year": 2011}
+    monkeypatch.setattr(experiments, "DEMO", experiments.DEMO | {"simulate": smaller})
+    assert "/zoctn-gpb demo\n" in (ROOT / "Makefile").read_text()
+    run_commands(ROOT / "README.md")
+    run_commands(ROOT / "docs/install.md")
+    output = capsys.readouterr().out
+    assert "simulated" in output and "boost_spatiotemporal" in output and "\nblend " in output.split("are better")[1]
+    assert pd.read_csv("zoctn_demo/summary.csv", index_col="model")["crps"].idxmin() != "climatology"
+    assert pd.read_csv("zoctn_demo/folds.csv")["n_train_open"].min() > 50
+    page = Path("zoctn_demo/report.html").read_text()
+    assert "The data are simulated" in page and "Parts of the blend" in page
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::zoctn_gpb.errors.DataWarning")
+def test_the_guide_runs_on_real_mortgages(real_data, tmp_path, monkeypatch, no_workers):
+    """The guide's own calls, at full size. Only the columns' names are changed, and the file is cut as the guide's is."""
+    monkeypatch.chdir(tmp_path)
+    names = {"exposure": "upb_at_default", "ltv": "ltv_at_default", "property": "occupancy"}
+    book = pd.read_csv(real_data / "rmbs_workouts.csv", parse_dates=["default_date", "resolved_date"])
+    book = book.rename(columns=names).assign(loan_id=book.index, original_upb=book["exposure"])
+    monkeypatch.setattr(data, "simulate_book", lambda *_, **__: book[book["year"] <= 2013])
+    page, variables = ROOT / "docs/guide.md", {}
+    exec("\n".join(blocks(page, "python")), variables)
+    assert variables["result"].failures.empty and Path("backtest/report.html").exists()
+    run_commands(page)
+    on_the_command_line = pd.read_csv("forecasts.csv")["mean"].mean()
+    assert on_the_command_line == pytest.approx(variables["forecast"].mean().mean(), abs=0.03)
+    assert 0.4 < on_the_command_line < 0.7  # The loans that ended lost 0.6 on average.
 
 
 def test_links_lead_to_files():

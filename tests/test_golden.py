@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.helpers import SETUP, SOME, WHERE
+from tests.helpers import SETUP, SOME, WHERE, workout_book
 from zoctn_gpb import (
     RandomSearch,
     backtest,
@@ -16,10 +16,12 @@ from zoctn_gpb import (
     explain,
     make_model,
     scenario_losses,
+    scores,
     simulate_portfolio,
 )
-from zoctn_gpb.data import simulate_book
+from zoctn_gpb.data import simulate_book, simulate_cash_flows
 from zoctn_gpb.evaluation.validation import validate
+from zoctn_gpb.regulatory import calibrate, monitor, realised_lgd
 
 GOLDEN = Path(__file__).parent / "golden" / "results.json"
 BOOK = simulate_book(1200, first_year=2008, last_year=2012)
@@ -78,7 +80,79 @@ def of_a_backtest(_):
     return found | {"pit": result.predictions["pit"][::40], "shock": result.shock("gp").quantile(0.9)}
 
 
-CASES = {**dict.fromkeys(MODELS, of_a_model), "backtest": of_a_backtest}
+# Models that are made of others, on a book with cures: the model's name, its options, and whether it has open loans.
+EXTRACT = workout_book(500, wave=0.3)
+COMPOSITES = {
+    "blend": ("blend", {}, False),
+    "blend of workouts": ("blend", {}, True),
+    "hurdle": ("boost_hurdle_spatial", {"n_estimators": 10, "engine": "custom"}, False),
+    "periods": ("boost_spatiotemporal", {"period_effect": True, "period_features": ["rate"]}, False),
+    "linear periods": ("linear", {"period_effect": "quarter"}, False),
+    "workouts": ("boost", {"period_effect": True}, True),
+}
+
+
+def numbers_in(table):
+    return table.select_dtypes("number")
+
+
+def of_a_composite(name):
+    kind, options, has_open_loans = COMPOSITES[name]
+    X = EXTRACT[["ltv", "kind"]].assign(rate=np.sin(EXTRACT["year"]))
+    y = EXTRACT["lgd"] if has_open_loans else np.clip(EXTRACT["final"] + 0.1 * X["rate"], 0, 1)
+    coords = None if name == "blend of workouts" else EXTRACT[["lon", "lat"]]
+    time = EXTRACT["default" if name == "linear periods" else "year"]
+    workout = EXTRACT["months"] if has_open_loans else None
+    model = make_model(kind, **options).fit(X, y, coords, time=time, workout=workout)
+
+    X, exposure, coords = X[:40], EXTRACT["exposure"][:40], None if coords is None else coords[:40]
+    when = {"time": 2008} | ({"open_for": EXTRACT["months"][:40]} if has_open_loans else {})
+    forecast = model.predict_distribution(X, coords, **when)[:4]
+    explanation = explain(model, X, coords, units="lgd", **when)
+    results = {
+        "forecasts": [forecast.mean(), forecast.ppf(0.8), forecast.prob_zero(), forecast.prob_one()],
+        "scores": [score(EXTRACT["final"][:4], forecast) for score in (scores.crps, scores.log_score)],
+        "losses": simulate_portfolio(model, X, exposure, coords, 200, **when).losses[:4],
+        "downturn": downturn_lgd(model, X, exposure, coords, **when).total["lgd"],
+        "shap": np.c_[explanation.values, explanation.base_values][:2],
+    }
+    if kind == "blend":
+        results["parts"] = model.parts_
+    if has_open_loans:
+        results["lengths"] = model.predict_workout(X, coords, **when)[:2]
+    if model.follows_periods:
+        results["levels"] = numbers_in(model.period_levels(ahead=1))[-3:]
+        results["series"] = numbers_in(model.series_effects())
+    return results
+
+
+def statuses_and_values(table):
+    return np.c_[table["status"].map(["pass", "warn", "fail", "unknown"].index), numbers_in(table)]
+
+
+def of_a_verdict(_):
+    roles = {"target": "lgd", "time": "default", "resolved": "end", "exposure": "exposure", "segments": ["kind"]}
+    result = backtest(["linear"], workout_book(1500), features=["ltv"], first_test=2003, n_sims=1000, **roles)
+    return {"verdict": statuses_and_values(result.verdict("linear")), "immature": result.immature}
+
+
+def of_a_calibration(_):
+    history = realised_lgd(*simulate_cash_flows(800, first_year=2005, last_year=2014), rate=0.01)
+    X = history[["ltv_at_default", "occupancy"]]
+    model = make_model("linear").fit(X, history["lgd"], workout=history["workout_months"])
+    calibration = calibrate(model, history, pools=3, downturn_years=[2008, 2009], margin_a=0.01, floor="mortgage")
+    closed = history[history["lgd"].notna()][:300]
+    return {
+        "realised": numbers_in(history[["lgd", "workout_months", "recoveries", "costs"]])[:8],
+        "table": calibration.table,
+        "years": calibration.years,
+        "final": calibration.predict(X[:4])["calibrated_lgd"],
+        "monitoring": statuses_and_values(monitor(model, closed, closed["lgd_capped"]).table),
+    }
+
+
+CASES = dict.fromkeys(MODELS, of_a_model) | {"backtest": of_a_backtest} | dict.fromkeys(COMPOSITES, of_a_composite)
+CASES |= {"verdict": of_a_verdict, "calibration": of_a_calibration}
 
 
 def results(case):

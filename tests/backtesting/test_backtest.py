@@ -7,7 +7,7 @@ from scipy import stats
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import Ridge
 
-from tests.helpers import SBA, SETUP, SOME, WHERE
+from tests.helpers import SBA, SETUP, SOME, WHERE, workout_book
 from zoctn_gpb import FractionalLinear, RandomSearch, ZOCTNGPBoost, backtest, make_model
 from zoctn_gpb.errors import DataWarning, FitWarning, InputError
 from zoctn_gpb.scores import crps, log_score
@@ -86,6 +86,21 @@ def test_intervals_of_differences_cover_though_periods_move_as_a_whole():
         found = scoreboard.difference(table, "a", "b", "crps", 0.95, pd.Series(range(8)))
         covered.append(found["ci_lower"] < 0 < found["ci_upper"])
     assert 0.93 < np.mean(covered) < 0.995
+
+
+def test_nothing_unknown_at_the_cutoff_moves_the_blend(one_fold):
+    book = workout_book(500).dropna()
+    is_unknown = book["end"] >= "2005"
+    later = {"lgd": 1 - book["lgd"], "end": book["end"] + pd.Timedelta(days=400)}
+    scrambled = book.assign(**{name: book[name].mask(is_unknown, values) for name, values in later.items()})
+    scrambled.loc[book["year"] > 2005, ["ltv", "kind", "lon"]] = [1e3, "boat", -70.0]
+    setup = {"target": "lgd", "time": "default", "resolved": "end", "coords": ["lon", "lat"], "exposure": "exposure"}
+    setup |= {"features": ["ltv", "kind"], "first_test": 2005, "last_test": 2005, "n_sims": 1000}
+    first, second = (backtest(["blend"], data, **setup) for data in (book, scrambled))
+    assert first.failures.empty and first.folds["n_train_open"][0] > 50
+    assert first.model("blend").to_bytes() == second.model("blend").to_bytes()
+    pd.testing.assert_series_equal(first.predictions["mean"], second.predictions["mean"], check_exact=True)
+    pd.testing.assert_series_equal(first.portfolio["q99"], second.portfolio["q99"], check_exact=True)
 
 
 @pytest.mark.parametrize("open_workouts", ["model", "drop"])

@@ -10,38 +10,10 @@ import pytest
 from tests import freddie_files
 from tests.helpers import SOME, WHERE
 from zoctn_gpb import ZOCTNGPBoost, config, load, load_backtest
-from zoctn_gpb.cli import experiments, main
 from zoctn_gpb.data import FEATURES, delimited, simulate_book
 
 BACKTEST = "backtest loans.csv --target lgd --time default_year --first-test 2012 --quiet --no-report"
 FIT = f"fit loans.csv --target lgd --time default_date --zip zip3 --features {','.join(SOME)},lon --quiet"
-
-
-@pytest.fixture
-def run(book, tmp_path, monkeypatch, capsys, no_workers, one_fold):
-    monkeypatch.chdir(tmp_path)
-    book.to_csv("loans.csv", index=False)
-
-    def run(command, code=0):
-        try:
-            returned = main(command.split())
-        except SystemExit as exit:
-            returned = exit.code
-        said = "".join(capsys.readouterr())
-        assert returned == code and "Traceback" not in said, said
-        return said
-
-    return run
-
-
-def test_the_demo_on_a_smaller_book(run, monkeypatch):
-    smaller = {"simulate": {"n_loans": 400, "first_year": 2009, "last_year": 2011}}
-    monkeypatch.setattr(experiments, "DEMO", experiments.DEMO | smaller)
-    said = run("demo")
-    assert "simulated" in said and "boost_spatiotemporal" in said and "\nblend " in said.split("are better")[1]
-    assert pd.read_csv("zoctn_demo/summary.csv", index_col="model")["crps"].idxmin() != "climatology"
-    page = Path("zoctn_demo/report.html")
-    assert all(words in page.read_text() for words in ("The data are simulated", "Parts of the blend"))
 
 
 def test_default_features_are_listed_and_clipping_is_counted(run, book):
@@ -150,19 +122,6 @@ def test_the_papers_configs_are_valid_and_have_its_features(name, pytestconfig):
     assert len(config.build_models(settings["models"], {}, name)) == (10 if name == "smoothness" else 14)
     assert settings["features"] + settings.get("optional_features", []) == FEATURES
     assert config.build_search(settings["search"], name).n_trials == 100
-
-
-def test_from_raw_files_to_the_papers_backtest_in_two_commands(run, tmp_path, pytestconfig):
-    loans = freddie_files.from_book(simulate_book(900, first_year=2007, last_year=2008))
-    freddie_files.write(tmp_path / "raw", "2017", loans[::2], 1999, 1)
-    freddie_files.write(tmp_path / "raw", "release47", loans[1::2], 1999, 2)
-    shutil.copytree(pytestconfig.rootpath / "configs", "configs")
-    assert "900" in run("freddie raw --out freddie.parquet")
-    assert "The table lacks ir_spread" in run(
-        "backtest configs/paper.toml --trials 2 --n-sims 1000 --set engine=custom --no-report"
-    )
-    summary = pd.read_csv("results/paper/summary.csv", index_col="model")
-    assert len(summary) == 15 and (summary["mse"][:-1] < summary["mse"]["climatology"]).all()
 
 
 def test_the_simulation_study(run):

@@ -1,9 +1,10 @@
-"""Store small files of a new format version, from simulated loans: python tests/stored/make.py v2
+"""Store small files of a new format version, from simulated loans: python tests/stored/make.py v3
 
 A folder that exists is never rewritten: it stands for what users have on their disks.
 """
 
 import json
+import pickle
 import sys
 from pathlib import Path
 
@@ -25,16 +26,18 @@ if __name__ == "__main__":
         "gamma.zoctn": make_model("linear_censored_gamma_spatial"),
     }
     models |= {
-        "hurdle.zoctn": make_model("boost_hurdle", n_estimators=5, period_effect=True),
+        "hurdle.zoctn": make_model("boost_hurdle", n_estimators=5, period_effect=True, time_column="default_year"),
         "blend.zoctn": make_model("blend"),
     }
-    months, is_open = (book["resolved_date"] - book["default_date"]).dt.days / 30.4, book.index % 7 == 0
+    months, is_open = (book["resolved_date"] - book["default_date"]).dt.days / 30.4, book.index % 3 == 0
     expected = {"models": {}}
     for name, model in models.items():
         y, more = (book["lgd"].mask(is_open), {"workout": months}) if name == "hurdle.zoctn" else (book["lgd"], {})
-        forecast = model.fit(book[features], y, book[where], **more).predict_distribution(loans, loans[where])
+        X = book[[*features, model.time_column] if model.time_column else features]
+        forecast = model.fit(X, y, book[where], **more).predict_distribution(loans, loans[where])
         expected["models"][name] = [forecast.mean().tolist(), forecast.ppf(0.9).tolist()]
         model.save(folder / name)
+    (folder / "linear.pickle").write_bytes(pickle.dumps(models["linear.zoctn"]))
     calibration = calibrate(models["linear.zoctn"], book, pools=2)
     calibration.save(folder / "calibration.zoctn")
     expected["calibrated"] = calibration.predict(loans)["calibrated_lgd"].tolist()

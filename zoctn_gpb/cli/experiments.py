@@ -19,10 +19,11 @@ from zoctn_gpb.validation.verdict import headline
 
 SIMULATED = "The data are simulated: no row is a real loan."
 DEMO: dict[str, Any] = {
-    "simulate": {"n_loans": 6000, "first_year": 2001, "last_year": 2014},
+    "simulate": {"n_loans": 6000, "first_year": 2001, "last_year": 2014, "realistic_workouts": True},
     "models": ["boost_spatiotemporal", "blend"],
     "target": "lgd",
-    "time": "default_year",
+    "time": "default_date",
+    "resolved": "resolved_date",
     "coords": ["lon", "lat"],
     "features": FEATURES,
     "exposure": "upb_at_default",

@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from zoctn_gpb import _columns, _dates
+from zoctn_gpb import _columns, _dates, _files
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, InputTypeError, listing, quoted, warn
 from zoctn_gpb.inputs import spelling
@@ -206,4 +206,7 @@ class Column:
         """The code of a level, in any spelling that leaves no doubt. NaN for a label that training did not see."""
         if label in self._exact:
             return self._exact[label]
+        escaped = f"'{label}"  # Release 0.2.0 learnt this level from a CSV file that it had written itself.
+        if escaped in self._exact and _files.without_apostrophe(escaped) == label:
+            return self._exact[escaped]
         return self._respelt.get(self._key(label), np.nan)

@@ -109,10 +109,15 @@ class PeriodForecast:
         return sum(weight[part] @ self._loadings(part) for part in blocks(len(weight), _BLOCK)) / weight.sum()
 
     def tail_factors(self, level: float) -> Array:
-        """For each row, how much heavier than a normal one the tail of its period's step is."""
-        unit, factors = np.eye(len(self.joint.mean)), np.ones(len(self.joint.times))
-        for own in np.unique(self.period):
-            factors[own] = self.joint.tail_factor(unit[own] - unit[self.last_known], level)
+        """Return for each row how much further out its period's quantile lies than a normal one would.
+
+        A GP takes back most of the error in the last known level. So with one, the tail is that of the step since then.
+        """
+        unit = np.eye(len(self.joint.mean))
+        known = 0.0 if self.returned is None else unit[self.last_known]
+        factors = np.ones(len(self.joint.times))
+        for period in np.unique(self.period):
+            factors[period] = self.joint.tail_factor(unit[period] - known, level)
         return factors[self.period]
 
     def at_rows(self, errors: Array, rows: slice | Array) -> Array:
