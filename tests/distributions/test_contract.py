@@ -10,7 +10,11 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 from zoctn_gpb.distributions import BEINF, LIKELIHOODS, ZOCTN, CensoredBeta, CensoredGamma, QuasiBernoulli, Tobit
+from zoctn_gpb.distributions.binned import Binned, Shapes
+from zoctn_gpb.distributions.composite import Hurdle, Mixture
 from zoctn_gpb.distributions.mixture import LatentMixture
+from zoctn_gpb.distributions.probit import Probit
+from zoctn_gpb.distributions.severity import Severity
 from zoctn_gpb.distributions.spline import Spline
 from zoctn_gpb.distributions.zoctn import SplineLikelihood
 from zoctn_gpb.errors import InputError
@@ -35,9 +39,32 @@ CASES = [
     (CensoredBeta, (-1.0, 1.2, 0.01)),
     (CensoredBeta, (0.1, 900.0, 2.0)),
 ]
+EDGES = np.array([0.0, 0.1, 0.35, 0.8, 1.0])
+CUTS = np.array([[-1.0, -0.7, 0.2, 0.6, 1.5], [-0.4, 0.1, 0.3, 1.4, 1.6]])  # two shapes, which rows take in turn
+IDENTITY_SPLINE = Spline(np.array([-1.0, 1.0]), np.zeros(2))
+
+
+def binned(mu):
+    return Binned(mu, 0.8, np.arange(np.size(mu)) % 2, Shapes(EDGES, CUTS))
+
+
+def hurdle(mu, spline=SPLINE):
+    return Hurdle(Probit(mu + 0.6, 1.0), Probit(mu - 1.1, 1.0), Severity(mu, 0.9, spline))
+
+
+def mixture(mu):
+    """Return a mixture of the kinds of part that a blend has, with weights that differ by row."""
+    weight = np.linspace(0.5, 0.1, np.size(mu))
+    return Mixture([ZOCTN(mu, 0.28, -0.37, 1.21), hurdle(mu), binned(mu)], [weight, 0.7 - weight, 0.3])
+
+
 DISTRIBUTIONS = [family(*values) for family, values in CASES] + [
     ZOCTN(0.5, 0.25, 0.3, 1.2, spline=SPLINE),
     LatentMixture(CensoredGamma(0.05, 10.0, 0.6), np.array([0.15])),
+    binned(0.2),
+    hurdle(0.2),
+    mixture(0.2),
+    Mixture([Tobit(0.1, 0.05), Tobit(0.9, 0.05)], [0.3, 0.7]),
 ]
 every_distribution = pytest.mark.parametrize("dist", DISTRIBUTIONS, ids=repr)
 
@@ -200,6 +227,60 @@ def test_rows_broadcast_slice_and_pickle(family, values):
     assert dist.ppf(np.array([[0.1], [0.9]])).shape == (2, 1300)
     assert dist[:0].mean().shape == dist[:0].logpdf([]).shape == (0,)
     assert np.array_equal(pickle.loads(pickle.dumps(dist)).cdf(0.3), dist.cdf(0.3))
+
+
+def test_a_binned_distribution_interpolates_the_normal_score_between_its_edges():
+    y = np.array([0.05, 0.1, 0.3, 0.6, 0.99])
+    for dist, mu, cuts in zip(binned([0.2, 0.5]), [0.2, 0.5], CUTS, strict=True):
+        latent = stats.norm(mu, 0.8)
+        assert dist.cdf(y) == pytest.approx(latent.cdf(np.interp(y, EDGES, cuts)))
+        assert dist.prob_zero()[0] == pytest.approx(latent.cdf(cuts[0]))
+        assert dist.prob_one()[0] == pytest.approx(latent.sf(cuts[-1]))
+
+
+def test_a_hurdles_density_is_the_product_of_its_three_stages():
+    any_loss = stats.norm.cdf(0.8)
+    total_loss = stats.norm.cdf(-0.9)
+    severity = stats.norm.pdf(special.logit(0.31), 0.2, 0.9) / (0.31 * 0.69)
+    expected = [1 - any_loss, any_loss * (1 - total_loss) * severity, any_loss * total_loss]
+    assert hurdle(0.2, IDENTITY_SPLINE).logpdf([0, 0.31, 1]) == pytest.approx(np.log(expected))
+
+
+@pytest.mark.parametrize("y", [0.0, 1e-6, 0.31, 1.0])
+@pytest.mark.parametrize("mu", [0.45, 30.0], ids=["central", "where the density underflows"])
+def test_a_mixtures_log_density_equals_mpmath(y, mu):
+    dist = Mixture([ZOCTN(mu, 0.28, -0.37, 1.21), Tobit(mu, 0.3)], [0.25, 0.75])
+    zoctn_density = mp.exp(reference_logpdf(ZOCTN, y, mu, 0.28, -0.37, 1.21))
+    tobit_density = mp.exp(reference_logpdf(Tobit, y, mu, 0.3))
+    assert dist.logpdf(y)[0] == pytest.approx(float(mp.log(0.25 * zoctn_density + 0.75 * tobit_density)), rel=1e-11)
+
+
+@pytest.mark.parametrize("build", [binned, hurdle, mixture])
+def test_rows_of_a_forecast_without_derivatives_broadcast_slice_and_pickle(build):
+    dist = build(np.linspace(0.1, 0.6, 600))
+    rows = [5, 598]
+    assert len(dist) == 600
+    assert dist[rows].mean() == pytest.approx(dist.mean()[rows], abs=1e-14)
+    assert dist[rows].logpdf(0.3) == pytest.approx(dist.logpdf(0.3)[rows], abs=1e-14)
+    assert dist.ppf(np.array([[0.1], [0.9]])).shape == (2, 600)
+    assert dist[:0].mean().shape == dist[:0].logpdf([]).shape == (0,)
+    assert np.array_equal(pickle.loads(pickle.dumps(dist)).cdf(0.3), dist.cdf(0.3))
+    with pytest.raises(TypeError, match="no derivatives"):
+        dist.derivatives(0.3)
+
+
+def test_a_shift_moves_every_part_and_a_hurdles_parts_four_times_as_far():
+    expected = Mixture([ZOCTN(0.3, 0.28, -0.37, 1.21), hurdle(0.6), binned(0.3)], [0.5, 0.2, 0.3])
+    y = [0, 0.31, 0.9, 1]
+    assert mixture(0.2).shifted(0.1).logpdf(y) == pytest.approx(expected.logpdf(y))
+
+
+@pytest.mark.parametrize("build", [binned, hurdle, mixture])
+def test_draws_at_another_latent_mean_follow_each_rows_shifted_distribution(build):
+    dist = build(np.array([0.1, 0.5]))
+    draws = dist.draw_at(np.random.default_rng(0), np.tile(dist.mu + 0.15, (10_000, 1)))
+    for row_draws, row in zip(draws.T, dist.shifted(0.15), strict=True):
+        assert stats.kstest(pit(row_draws, row), "uniform").pvalue > 1e-3
 
 
 def test_a_share_within_rounding_of_a_boundary_is_scored_as_the_boundary():
