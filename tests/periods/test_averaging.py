@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from tests.periods import dense
 from tests.periods.cases import UNIT, YEARS_WITH_GAPS, fit_posterior, simulate_loans
+from zoctn_gpb.periods import averaging
 
 
 def without_information(loans):
@@ -43,6 +44,22 @@ def test_a_series_that_matters_is_found_among_more_than_the_search_keeps():
     posterior = fit_posterior(simulate_loans(2000 + np.arange(20.0), slopes, loans_per_period=100))
     assert_allclose(posterior.slopes, slopes, atol=0.03)
     assert_allclose(posterior.average.inclusion[[3, 13]], 1, atol=1e-3)
+
+
+def test_the_search_tries_no_pair_of_series_when_each_alone_is_ruled_out(monkeypatch):
+    """The loans are so precise that each idle series costs over 9 in log probability."""
+    loans = simulate_loans(YEARS_WITH_GAPS, [0.0, 0.0, 0.0])
+    loans = replace(loans, y=0.1 * np.cos(loans.time), error_variance=np.full(len(loans.y), 1e-9))
+    evaluate = averaging._Grid.given
+    sets_tried = []
+
+    def record(grid, chosen, *arguments):
+        sets_tried.append(chosen)
+        return evaluate(grid, chosen, *arguments)
+
+    monkeypatch.setattr(averaging._Grid, "given", record)
+    fit_posterior(loans)
+    assert sets_tried == [(), (0,), (1,), (2,)]
 
 
 @pytest.mark.parametrize("sign", [1, -1])
