@@ -99,8 +99,15 @@ def reference_logpdf(family, y, mu, *p):
     return y * mp.log(mean) + (1 - y) * mp.log(1 - mean)
 
 
+def bin_edges(dist):
+    """Return the edges of any binned part. Adaptive quadrature is slow to find them by itself."""
+    parts = getattr(dist, "parts", [dist])
+    return EDGES if any(isinstance(part, Binned) for part in parts) else np.empty(0)
+
+
 def integral(dist, function, *cuts):
-    points = np.unique(np.r_[0, 1, dist.ppf(np.array([1e-9, 1e-4, 0.1, 0.5, 0.9, 1 - 1e-4, 1 - 1e-9])), cuts])
+    quantiles = dist.ppf(np.array([1e-9, 1e-4, 0.1, 0.5, 0.9, 1 - 1e-4, 1 - 1e-9]))
+    points = np.unique(np.r_[0, 1, quantiles, cuts, bin_edges(dist)])
     return sum(integrate.quad(function, a, b, epsabs=1e-9, limit=200)[0] for a, b in zip(points, points[1:]))
 
 
@@ -146,7 +153,7 @@ def test_cdf_is_the_integral_of_the_density_and_ppf_inverts_it(dist):
     levels = zero + (1 - zero - one) * np.array([0.1, 0.9])
     low, high = dist.ppf(levels)
     assert dist.cdf([low, high]) == pytest.approx(levels, abs=1e-9)
-    mass = integrate.quad(lambda y: np.exp(dist.logpdf(y)[0]), low, high, limit=200)[0]
+    mass = integrate.quad(lambda y: np.exp(dist.logpdf(y)[0]), low, high, points=bin_edges(dist), limit=200)[0]
     assert mass == pytest.approx(levels[1] - levels[0], abs=1e-7)
     assert dist.ppf([zero / 2, 1 - one / 2]).tolist() == [0, 1]
 
