@@ -37,7 +37,7 @@ def quickly(tmp_path, monkeypatch, one_fold, no_workers):
     monkeypatch.chdir(tmp_path)
 
 
-# These lines install the package, which CI does for itself: it runs `make test` and `make wheel` in a fresh environment.
+# These lines install the package. CI does that for itself, in a fresh environment.
 SET_UP = ("make demo", "make test", "python -m venv", "source .venv", "pip install")
 
 
@@ -120,7 +120,7 @@ def test_the_demo_runs_on_a_book_with_cures_and_open_workouts(quickly, monkeypat
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::zoctn_gpb.errors.DataWarning")
 def test_the_guide_runs_on_real_mortgages(real_data, tmp_path, monkeypatch, no_workers):
-    """The guide's own calls, at full size. Only the columns' names are changed, and the file is cut as the guide's is."""
+    """Run the guide's own calls at full size, with only the columns' names changed."""
     monkeypatch.chdir(tmp_path)
     names = {"exposure": "upb_at_default", "ltv": "ltv_at_default", "property": "occupancy"}
     book = pd.read_csv(real_data / "rmbs_workouts.csv", parse_dates=["default_date", "resolved_date"])

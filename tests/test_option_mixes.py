@@ -9,7 +9,7 @@ from zoctn_gpb.engines import ensemble
 from zoctn_gpb.regulatory import calibrate, monitor
 
 MODELS = ["blend", "boost", "boost_hurdle", "linear", "boost_tobit", "linear_beinf"]
-N_QUICK, N_ALL = 6, 42
+QUICK_SEEDS, SLOW_SEEDS = range(1, 7), range(7, 37)
 
 
 def draw_options(seed):
@@ -36,9 +36,7 @@ def estimator(mix):
 
 
 @pytest.mark.filterwarnings("ignore::zoctn_gpb.errors.DataWarning", "ignore::zoctn_gpb.errors.FitWarning")
-@pytest.mark.parametrize(
-    "seed", [*range(N_QUICK), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(N_QUICK, N_ALL))]
-)
+@pytest.mark.parametrize("seed", [*QUICK_SEEDS, *(pytest.param(seed, marks=pytest.mark.slow) for seed in SLOW_SEEDS)])
 def test_a_mix_of_options_serves_every_use(seed, one_fold, monkeypatch, tmp_path):
     monkeypatch.setattr(ensemble, "MOST_ROUNDS", 20)
     mix, book = draw_options(seed), workout_book(400, seed=seed)

@@ -202,7 +202,7 @@ def test_a_challenger_is_seeded_and_a_failure_is_said(book):
         ({"features": ["loan_id"]}, "'loan_id' has .* different values"),
         ({"coords": None, "models": ["boost_spatial"]}, "'boost_spatial'.*needs coords"),
         ({"coords": ["lon", "lat", "default_year"]}, "two columns"),
-        ({"resolved": "credit_score"}, "before the default"),
+        ({"resolved": "credit_score"}, "'credit_score' is no date from 1901 to 2098"),
         ({"freq": "month"}, "needs dates"),
         ({"exposure": "true_field"}, "negative"),
         ({"target": "original_debt_to_income", "features": ["msa"]}, "missing.*resolved"),

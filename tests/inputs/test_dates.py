@@ -89,19 +89,24 @@ def test_a_doubtful_date_of_an_extract_is_refused(value, order, message):
         dates.read_extract_date(value, "as_of", order)
 
 
-def test_a_placeholder_for_a_default_is_refused_everywhere():
-    book = BOOK.assign(default=BOOK["default"].mask(BOOK.index == 3, pd.Timestamp("1900-01-01")))
-    X, y = book[["ltv"]], book["final"]
-    model = FractionalLinear(period_effect=True).fit(X, y, time=book["year"])
+def test_a_placeholder_for_a_default_is_refused_where_it_would_change_a_result():
+    early, late = (
+        BOOK.assign(default=BOOK["default"].mask(BOOK.index == 3, pd.Timestamp(day))) for day in ("1900", "2099-12-31")
+    )
+    X, y, message = BOOK[["ltv"]], BOOK["final"], "holds a placeholder, and no real date, in 1 row .row 3"
+    model = FractionalLinear(period_effect=True).fit(X, y, time=BOOK["year"])
     for use in (
-        lambda: FractionalLinear().fit(X, y, time=book["default"]),
-        lambda: FractionalLinear().fit(X, y, book[["default", "lon", "lat"]]),
-        lambda: model.predict(X, time=book["year"].mask(book.index == 3, 9999)),
-        lambda: backtest(["linear"], book, **SETUP),
-        lambda: calibrate(model, book, target="final", time="default"),
+        lambda: FractionalLinear().fit(X, y, time=late["default"]),
+        lambda: FractionalLinear().fit(X, y, late[["default", "lon", "lat"]]),
+        lambda: model.predict(X, time=BOOK["year"].mask(BOOK.index == 3, 9999)),
+        lambda: backtest(["linear"], early, **SETUP),
+        lambda: calibrate(model, early, target="final", time="default"),
     ):
-        with pytest.raises(InputError, match="holds a placeholder, and no real date, in 1 row .row 3"):
+        with pytest.raises(InputError, match=message):
             use()
+    with pytest.warns(DataWarning, match=message):
+        FractionalLinear().fit(X, y, time=early["default"])
+    assert len(model.predict(X, time=pd.Timestamp("2100"))) == len(X)  # One far horizon for all is no placeholder.
 
 
 def forecasts(book):
@@ -135,5 +140,5 @@ def test_realised_lgd_takes_a_placeholder_and_refuses_a_doubtful_extract():
 def test_a_file_of_closed_loans_has_the_same_immature_periods_as_its_verdict():
     result = backtest(["linear"], BOOK.dropna(), **SETUP | {"first_test": 2003})
     sentence = result.verdict("linear").loc["open_workouts", "sentence"]
-    assert result.immature == [2006, 2007] or result.immature == [2005, 2006, 2007]
+    assert result.immature == [2005, 2006, 2007]
     assert f"missing from the data, so the scores of {', '.join(map(str, result.immature))} flatter" in sentence

@@ -93,9 +93,7 @@ def cut():
 
 def test_open_loans_of_zero_months_are_refused_if_their_time_contradicts_that(cut):
     zeros = cut["months"].where(cut["lgd"].notna(), 0)
-    with pytest.raises(
-        InputError, match="workout is 0 for open loans that defaulted years before the latest, in .*row"
-    ):
+    with pytest.raises(InputError, match="0 for open loans that defaulted years before the latest, in .*row"):
         make_model("linear").fit(cut[["ltv"]], cut["lgd"], time=cut["year"], workout=zeros)
     with pytest.warns(DataWarning, match=f"workout is 0 for {cut['lgd'].isna().sum()} of the .* open loans"):
         make_model("linear").fit(cut[["ltv"]], cut["lgd"], workout=zeros)

@@ -89,7 +89,7 @@ def estimate_shock(
             f"y is missing (NaN) in {_columns.rows(series(y, 'y'), is_open)}. If those workouts are still open, give "
             "every workout's end as resolved=, blank while it is open. Otherwise drop those rows."
         )
-    defaults = dates.read_defaults(named(time, "time"))
+    defaults = dates.read_defaults(named(time, "time"), starts_workouts=resolved is not None)
     features = fitted.intake.schema.with_time_column(features, defaults)
     loans = Loans(
         pd.DataFrame({name: storable(column) for name, column in features.items()}),

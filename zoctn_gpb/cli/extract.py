@@ -40,7 +40,7 @@ class Extract:
 
     def _starts(self, defaults: pd.Series) -> Array:
         dates.require_calendar(defaults)
-        return self._months_before_now(dates.read_defaults(defaults), "default")
+        return self._months_before_now(dates.read_defaults(defaults, starts_workouts=True), "default")
 
     def _warn_if_too_late(self, end: Array, resolution: float) -> None:
         """Warn of a date that is later than the extract's, which makes every open workout seem slower than it is."""

@@ -61,13 +61,21 @@ def _refuse_day_numbers(column: pd.Series) -> None:
         )
 
 
-def read_defaults(column: pd.Series) -> pd.Series:
-    """Return the times of default as dates, or as numbers if they are no dates. A placeholder is refused."""
-    if is_calendar(column) and (is_placeholder := _is_placeholder(column)).any():
-        raise InputError(
+def read_defaults(column: pd.Series, *, starts_workouts: bool = False) -> pd.Series:
+    """Return the times of default as dates, or as numbers if they are no dates.
+
+    A placeholder among real dates is refused if it lies in the future, where it would pass for the latest period, or
+    if workouts are measured from these times. Otherwise its loans only seem very old, and it warns.
+    """
+    is_placeholder = _is_placeholder(column) if is_calendar(column) else np.zeros(len(column), bool)
+    if is_placeholder.any() and (starts_workouts or not is_placeholder.all()):
+        message = (
             f"The time {column.name!r} holds a placeholder, and no real date, in "
             f"{_columns.rows(column, is_placeholder)}. Give those loans their date of default, or drop them."
         )
+        if starts_workouts or np.nanmax(_years(column)) > _LAST_REAL_YEAR:
+            raise InputError(message)
+        warn(message)
     return _dates.as_dates(column)
 
 

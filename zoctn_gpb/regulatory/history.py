@@ -69,7 +69,7 @@ class History:
                 f"{what} is missing in {_columns.rows(column('target'), np.isnan(lgd))}. To complete open workouts, "
                 "the model must be fitted with workout= (or --resolved), and the history must have each loan's months."
             )
-        time = read_defaults(column("time"))
+        time = read_defaults(column("time"), starts_workouts=True)
         year = np.floor(_columns.complete(time, _columns.times(time, "time"), f"The time {roles['time']!r}"))
         if not _YEARS[0] < year.min() <= year.max() < _YEARS[1]:
             raise InputError(f"The time {roles['time']!r} must hold dates or calendar years.")

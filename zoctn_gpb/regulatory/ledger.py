@@ -77,7 +77,7 @@ class Defaults:
         position, labels = _loans(ids, table)
         code, distinct = pd.factorize(labels)
         loan = code[position]
-        start = days(read_defaults(starts), table)
+        start = days(read_defaults(starts, starts_workouts=True), table)
         end = days(read_ends(ends, starts), table)
         ending, owings = _codes(endings, table, ENDINGS), _optional(frame, "cure_balance")
         balance, owing = (_columns.numbers(own, f"In {table}, {own.name!r}") for own in (balances, owings))
