@@ -31,8 +31,8 @@ def crisis_book(seed, years_later=0.0, n=2000):
     is_cure = rng.random(n) < rng.uniform(0.1, 0.3)
     months = np.where(is_cure, rng.lognormal(np.log(4), 0.5, n), rng.lognormal(np.log(22) + 0.2 * in_wave, 0.45, n))
     end = start + months / 12
-    exposed = np.clip(end - (YEARS - 0.5), 0, 1) if seed % 2 == 0 else in_wave * (months > 18)
-    severity = 0.3 + 0.004 * (ltv - 85) + 0.1 * np.log(months / 22) + rng.uniform(0, 0.3) * exposed
+    share_of_extra_loss = np.clip(end - (YEARS - 0.5), 0, 1) if seed % 2 == 0 else in_wave * (months > 18)
+    severity = 0.3 + 0.004 * (ltv - 85) + 0.1 * np.log(months / 22) + rng.uniform(0, 0.3) * share_of_extra_loss
     lgd = np.where(is_cure, 0, np.clip(severity + 0.2 * rng.standard_normal(n), 0, 1))
     age = 12 * (YEARS + years_later - start)
     return pd.DataFrame({"ltv": ltv, "year": 2000 + start.astype(int), "lgd": lgd, "months": months, "age": age})

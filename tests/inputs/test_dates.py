@@ -38,6 +38,12 @@ def test_a_placeholder_for_an_end_is_a_blank(ends):
     assert pd.Timestamp(read[0]) == pd.Timestamp("2012-03-04") and pd.isna(read[1])
 
 
+@pytest.mark.parametrize("defaults", [["2011-01-01", "1900-01-01"], [2011, 9999, 9999], [2011, 1900, 1911, 2012]])
+def test_a_placeholder_is_found_in_a_small_batch_and_beside_a_typing_error(defaults):
+    with pytest.raises(InputError, match="holds a placeholder"):
+        dates.read_defaults(pd.Series(defaults), starts_workouts=True)
+
+
 def test_numbered_periods_and_historical_years_hold_no_placeholders():
     numbered = pd.Series([1, 2, 60])
     pd.testing.assert_series_equal(dates.read_ends(numbered, dates.read_defaults(numbered)), numbered)
@@ -67,6 +73,8 @@ def test_counts_of_days_are_not_taken_for_placeholders(ends, message):
         ("03/04/2020", "mdy", "2020-03-04"),
         ("03.04.20", "dmy", "2020-04-03"),
         ("03.04.99", "dmy", "1999-04-03"),
+        ("03/04/2020 00:00", "dmy", "2020-04-03"),
+        ("3 Apr 2020", "mdy", "2020-04-03"),
         ("31/12/2020", None, "2020-12-31"),
         ("12/31/2020", None, "2020-12-31"),
         ("04/04/2020", None, "2020-04-04"),
@@ -81,7 +89,10 @@ def test_the_date_of_an_extract(value, order, day):
     [
         ("03/04/2020", None, "could have the day or the month first"),
         ("12/31/2020", "dmy", "must be a date"),
-        *((value, None, "must be a date") for value in ("44196", "9999-12-31", "1900-01-01", "now", "", "May")),
+        *(
+            (value, None, "must be a date")
+            for value in ("44196", "9999-12-31", "1900-01-01", "now", "2024.5", "", "May")
+        ),
     ],
 )
 def test_a_doubtful_date_of_an_extract_is_refused(value, order, message):

@@ -4,14 +4,17 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 from tests.helpers import workout_book
-from zoctn_gpb import downturn_lgd, load, make_model, simulate_portfolio
+from zoctn_gpb import backtest, downturn_lgd, load, make_model, simulate_portfolio
 from zoctn_gpb.distributions import Tobit
 from zoctn_gpb.errors import DataWarning
+from zoctn_gpb.evaluation.validation import validate
 from zoctn_gpb.models import immaturity
+from zoctn_gpb.regulatory import monitor
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*loans are still open")
 
@@ -40,7 +43,7 @@ def crisis():
 
 @pytest.mark.parametrize(("open_share", "sd"), [(0.0, 0.0), (0.25, 0.0), (0.325, 0.055), (0.4, 0.11), (0.9, 0.11)])
 def test_the_error_grows_between_a_quarter_and_two_fifths_open(open_share, sd):
-    assert immaturity.error_sd(open_share) == pytest.approx(sd)
+    assert immaturity.error_sd_in_lgd(open_share) == pytest.approx(sd)
 
 
 def test_the_latent_error_moves_lgd_by_the_stated_amount_where_lgd_moves_most():
@@ -72,10 +75,31 @@ def test_a_mature_history_gets_neither_the_error_nor_the_warning():
     assert "far off" not in model.fitted_.describe().facts["Workouts"]
 
 
-def test_weights_count_in_the_share_that_is_open(crisis):
+@pytest.mark.parametrize(("weight_type", "is_mature"), [("counts", True), ("amounts", False)])
+def test_the_share_that_is_open_counts_loans_and_not_money(crisis, weight_type, is_mature):
     weight = np.where(crisis["lgd"].isna(), 1, 4)
-    model = make_model("linear").fit(crisis[["ltv"]], crisis["lgd"], None, weight, workout=crisis["months"])
-    assert model.fitted_.immaturity_sd == 0
+    model = make_model("linear", weight_type=weight_type)
+    model.fit(crisis[["ltv"]], crisis["lgd"], sample_weight=weight, workout=crisis["months"])
+    assert (model.fitted_.immaturity_sd == 0) == is_mature
+
+
+def test_the_error_does_not_excuse_a_model_in_the_validators_tests(crisis):
+    model, loans = fitted(crisis), workout_book(1000, seed=1)
+    models, X, y = (model, without_allowance(model)), loans[["ltv"]], loans["final"]
+    pd.testing.assert_frame_equal(*(monitor(each, X, y).table for each in models))
+    pd.testing.assert_frame_equal(*(validate(each, X, y, n_sims=200)["ecb_backtest"] for each in models))
+
+
+def test_a_backtests_band_has_the_error(crisis, monkeypatch):
+    roles = {"target": "lgd", "time": "default", "resolved": "end", "exposure": "exposure", "features": ["ltv"]}
+
+    def width():
+        band = backtest(["linear"], crisis, **roles, first_test=2007, portfolio="joint", n_sims=1000).portfolio.iloc[0]
+        return band["q99"] - band["q01"]
+
+    with_error = width()
+    monkeypatch.setattr(immaturity, "FULL_ERROR_SD", 0.0)
+    assert with_error > 2 * width()
 
 
 def test_the_error_is_saved_joins_a_shock_and_stays_out_of_independent_draws(crisis, tmp_path):

@@ -22,7 +22,7 @@ def chosen_rows(rows, *, has_periods=True, has_places=False):
     time, months, y = np.transpose(rows)
     points = np.zeros((len(y), 2)) if has_places else None
     data = Data(np.zeros((len(y), 1)), y, np.ones(len(y)), points, time, time if has_periods else None)
-    return LossSample.choose(data, months).rows, time, months, y
+    return LossSample.choose(data, months).trains_loss, time, months, y
 
 
 @pytest.mark.parametrize("model", [{}, {"has_periods": False, "has_places": True}], ids=["period effect", "GP"])

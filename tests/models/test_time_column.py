@@ -98,6 +98,8 @@ def test_scenarios_shocks_calibrations_and_backtests_take_it():
     assert shocks[0].quantile(0.9) == shocks[1].quantile(0.9)
     tables = [calibrate(own, BOOK, target="y", time="default", pools=2).table for own in (model, given)]
     np.testing.assert_array_equal(*tables)
+    with pytest.raises(InputError, match="time_column=0 is a position, but a backtest needs the column's name"):
+        backtest({"m": linear(time_column=0)}, BOOK, target="y", time="year", features=["ltv", "lon"], first_test=2007)
     models = {"column": linear(time_column="default"), "given": linear()}
     for features in (["ltv"], ["ltv", "default"]):
         result = backtest(models, BOOK, target="y", time="default", features=features, first_test=2007)

@@ -155,7 +155,7 @@ def backtest(
         frame = table.with_true_boundaries(frame, roles.target)
         used = table.used_columns(frame, roles)
         # `Book` does not make this check, since a stored run with a placeholder must still open.
-        dates.read_defaults(used[roles.time], starts_workouts=roles.resolved is not None)
+        dates.check_defaults(used[roles.time], starts_workouts=roles.resolved is not None)
         book = Book(roles.loans(used), rule, first_test)
         periods, kept = book.test_periods(first_test, last_test), table.to_store(used, frame, output.segments)
         plan = Plan.make(estimators, book, periods, search, draws)

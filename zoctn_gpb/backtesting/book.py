@@ -72,6 +72,9 @@ class Book:
         """Return the share of a period's loans that have no loss yet."""
         return float(np.isnan(self.y[self.testing(period)]).mean())
 
+    def has_open_loans(self, periods: Sequence[int]) -> bool:
+        return any(self.open_share(period) for period in periods)
+
     def _absent_share(self, period: int) -> float:
         """Return the share of the oldest workouts that took longer than this period's have had."""
         closed = np.isfinite(self.known_from)
@@ -84,9 +87,8 @@ class Book:
         If none of the periods has an open loan, the file may hold closed loans only. The shares are then estimates of
         the loans that are missing from it, from how long the oldest workouts took.
         """
-        shares = np.array([self.open_share(period) for period in periods])
-        if shares.any() or not self.waits_for_workouts:
-            return shares
+        if self.has_open_loans(periods) or not self.waits_for_workouts:
+            return np.array([self.open_share(period) for period in periods])
         return np.array([self._absent_share(period) for period in periods])
 
     def in_window(self, period: int) -> Array:

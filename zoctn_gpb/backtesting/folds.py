@@ -20,7 +20,7 @@ from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models.base import Estimator
 from zoctn_gpb.models.contract import Forecast
 from zoctn_gpb.portfolio.sensitivity import Sensitivity
-from zoctn_gpb.portfolio.shock import PeriodError, Shock
+from zoctn_gpb.portfolio.shock import PeriodError, Shock, with_normal_error
 from zoctn_gpb.portfolio.simulation import simulate_sums
 
 _FEWEST_KNOWN = 5  # loans, for a period to have an error
@@ -135,12 +135,17 @@ class Simulating:
     errors: list[PeriodError]
     joint: bool
 
-    def sums(self, book: Book, loadings: Any) -> Array:
-        shock, seed = Shock.from_errors(self.errors) if self.errors else None, [self.seed, self.period % 2**32, 1]
-        return simulate_sums(forecast_of(self.fold, book, self.period), self.joint, loadings, self.n_sims, seed, shock)
+    def sums(self, book: Book, loadings: Any, allow_for_immaturity: bool = False) -> Array:
+        """Draw sums of the loans' losses. A band allows for an immature history, but a validator's test must not."""
+        forecast = forecast_of(self.fold, book, self.period)
+        shock = Shock.from_errors(self.errors) if self.errors else None
+        if allow_for_immaturity and self.joint:
+            shock = with_normal_error(shock, forecast.immaturity_sd)
+        return simulate_sums(forecast, self.joint, loadings, self.n_sims, [self.seed, self.period % 2**32, 1], shock)
 
     def __call__(self, book: Book, tick: Callable[[], Any] = lambda: None) -> Fold:
         rows = book.testing(self.period)
         assert book.exposure is not None
-        losses = self.sums(book, np.where(np.isnan(book.y[rows]), 0.0, book.exposure[rows])[None])[:, 0]
+        scored_exposure = np.where(np.isnan(book.y[rows]), 0.0, book.exposure[rows])
+        losses = self.sums(book, scored_exposure[None], allow_for_immaturity=True)[:, 0]
         return Fold({"losses": losses}, shock_errors=len(self.errors))

@@ -20,7 +20,7 @@ def _sample(result: "BacktestResult") -> tuple[Check, list[int]]:
     if not book.waits_for_workouts:
         return unknown("The workouts' ends were not given, so it is not known whether slow ones are missing."), periods
     shares = book.unscored_shares(periods)
-    are_missing = bool(result.immature) and not any(book.open_share(period) for period in periods)
+    are_missing = bool(result.immature) and not book.has_open_loans(periods)
     what = "likely to be open, and missing from the data" if are_missing else "still open"
     overall = float(np.average(shares, weights=[len(book.testing(period)) for period in periods]))
     immature = [str(label) for label in result.immature]

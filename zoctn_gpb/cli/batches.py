@@ -11,7 +11,7 @@ from zoctn_gpb import _archive
 from zoctn_gpb._typing import Array
 from zoctn_gpb.backtesting.windows import period_starts
 from zoctn_gpb.cli import say, tables
-from zoctn_gpb.cli.extract import Extract, check_all_can_be_open
+from zoctn_gpb.cli.extract import Extract, warn_or_refuse_without_ends
 from zoctn_gpb.errors import InputError
 from zoctn_gpb.inputs.intake import Batch
 from zoctn_gpb.models.catalogue import load
@@ -90,8 +90,10 @@ def read(
     completeness = tables.Completeness(time, places, code, bool(flags["drop_incomplete"]))
     wanted = dict.fromkeys(ids or (), "raw") | (more or {}) | used
     optional = dict(optional or {})
-    if resolved is not None:
-        (wanted if flags.get("resolved") else optional)[resolved] = "measure"
+    if flags.get("resolved"):  # A column that the flag names must exist, but the one from training may be absent.
+        wanted[flags["resolved"]] = "measure"
+    elif resolved is not None:
+        optional[resolved] = "measure"
     optional = {name: kind for name, kind in optional.items() if wanted.get(name, "raw") == "raw"}
     for piece in tables.take_reader(flags).pieces(data, wanted | optional, "drop" if ids else "raw", optional):
         kept = piece[ids or [name for name in piece.columns if name not in kinds]]
@@ -106,7 +108,7 @@ def read(
         if extract is not None:
             age = extract.months_open(piece[time], piece.get(resolved), stored.resolution)
             if resolved not in piece and intake.spans is not None:
-                check_all_can_be_open(age, intake.spans.longest, resolved)
+                warn_or_refuse_without_ends(age, intake.spans.longest, resolved)
         open_for = None if age is None else np.nan_to_num(age)
         yield Piece(kept, X, coords, when, age, piece, intake.read(X, coords, inspection, time=when, open_for=open_for))
     completeness.report()

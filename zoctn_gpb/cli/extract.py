@@ -10,11 +10,10 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, warn
 from zoctn_gpb.inputs import dates, workouts
 
-# --as-of is suspected of being too late after this many months without an end, if the year before would lead one to
-# expect this many ends in them.
-_MAX_MONTHS_WITHOUT_AN_END, _MIN_EXPECTED_ENDS = 6, 10
-# A file without ends is taken to hold closed loans if so many, and such a share, are older than any known workout.
-_MIN_OVERDUE_LOANS, _MIN_OVERDUE_SHARE = 20, 0.25
+_MAX_MONTHS_WITHOUT_AN_END = 6  # Ends may be booked a quarter or two late. A longer gap suggests a wrong --as-of.
+_MIN_EXPECTED_ENDS = 10  # A gap in which fewer ends were to be expected may be chance.
+_MIN_OVERDUE_SHARE = 0.25  # Few open loans outlast every known workout, and the fit warns above a tenth.
+_MIN_OVERDUE_LOANS = 20  # A handful of very old loans may all be open.
 
 
 @dataclass(frozen=True)
@@ -75,11 +74,11 @@ class Extract:
             return so_far
         ends = dates.read_ends(ends, defaults)
         end = workouts.in_months(ends)
-        workouts.closed_after(start, end, ends)  # This refuses an end before its default.
+        workouts.check_ends(start, end, ends)
         return np.where(end < self.now, np.nan, so_far)
 
 
-def check_all_can_be_open(months_open: Array, longest_workout: float, resolved: str | None) -> None:
+def warn_or_refuse_without_ends(months_open: Array, longest_workout: float, resolved: str | None) -> None:
     """Refuse a file without a column of ends if it seems to hold closed loans, and otherwise say what is assumed."""
     lacking = "The file has no column of end dates" if resolved is None else f"The file has no column {resolved!r}"
     n_overdue = int(np.sum(months_open > longest_workout))

@@ -20,8 +20,8 @@ CHECK_FAILED = 3  # an exit code
 
 def _number_or_text(text: str) -> float | str:
     """Read a flag's value as a number if it is one, such as 0.01, 1% or 0,01."""
-    values = (cells.number(text.strip(), decimal) for decimal in ".,")
-    return next((value for value in values if value is not None), text)
+    value = cells.number(text.strip(), decimal="," if "," in text else ".")
+    return text if value is None else value
 
 
 def _rate(given: str, reader: Reader) -> Any:

@@ -35,6 +35,7 @@ _NUMBER = {
 }
 _MONTHS = "january february march april may june july august september october november december".split()
 _CLOCK = re.compile(r"[T :,]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([AP]M)?\s*(Z|UTC|[-+]\d\d:?\d\d)?$", re.IGNORECASE)
+_PLACEHOLDER_YEARS = (1, 1000, 1601, 2999, 3000, 4712, 9999)  # Databases use these for "no date".
 _CODE_NAME = re.compile(r"(^|[^a-z])(id|zip\d?|zip_?code|post(al)?_?code)$")
 
 
@@ -128,7 +129,7 @@ def _date(cell: str, order: str) -> np.datetime64 | None:
     """Return the date in a cell, or None. A far-off year is a typing error, except in a placeholder like 9999-12-31."""
     try:
         parts = _date_parts(cell, order)
-        if parts is None or not (1678 < parts[0] < 2262 or (parts[0] and parts[1:] in ((1, 1), (12, 31)))):
+        if parts is None or not (1678 < parts[0] < 2262 or parts[0] in _PLACEHOLDER_YEARS):
             return None
         return np.datetime64("{:04}-{:02}-{:02}".format(*parts), "s")
     except ValueError:

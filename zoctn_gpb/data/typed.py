@@ -189,9 +189,8 @@ class SAS:
         """
         offset = 0
         while offset < self._n_rows:
-            frame = self._decoded(usecols=names, row_offset=offset, row_limit=_PIECE, disable_datetime_conversion=True)[
-                0
-            ]
+            rows = {"row_offset": offset, "row_limit": _PIECE}
+            frame, _ = self._decoded(usecols=names, disable_datetime_conversion=True, **rows)
             if not len(frame):
                 return
             yield frame

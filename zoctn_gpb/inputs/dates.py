@@ -5,6 +5,7 @@ may be a timestamp, text or a number such as 2010-07-15 or 20100715, or a year.
 """
 
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,14 @@ from zoctn_gpb.errors import InputError, listing, quoted, warn
 DAY_NUMBERS = (20_000, 70_000)  # A spreadsheet counts the days from 1954 to 2091 in this range.
 # Databases write "no date" as 0001-01-01, 1753-01-01, 1899-12-30 or 1900-01-01, and as 2099-12-31 or 9999-12-31.
 _FIRST_REAL_YEAR, _LAST_REAL_YEAR = 1901, 2098
-_FIRST_MODERN_YEAR = 1930  # A column with dates between 1900 and this is historical, and its earlier dates are real.
+_FIRST_MODERN_YEAR = 1930
+_MIN_EARLY_YEARS_IF_HISTORICAL = 5  # With this many different years from 1901 to 1929, earlier ones are real too.
 _MAX_DISTINCT_PLACEHOLDERS = 3  # More different values than this are not placeholders, but dates in another form.
-_DAY_AND_MONTH_FIRST = re.compile(r"(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d)")
+_LAST_TWO_DIGIT_YEAR_AFTER_2000 = 68  # As in POSIX, and in our reader of files.
+_TIME_OF_DAY = re.compile(r"[T ,]+\d\d?:\d\d.*$")
+_YEAR_LAST = re.compile(r"(\d\d?)[-/. ]+(\d\d?)[-/. ]+(\d{4}|\d\d)")
+# These forms leave no doubt: 2024, 2024-12, 2024/12/31, 2024.12.31, 20241231, 2024Q4, and those that name the month.
+_UNAMBIGUOUS = re.compile(r"\d{4}([-/]\d\d?){0,2}|\d{4}\.\d\d?\.\d\d?|\d{8}|\d{4}-?[Qq]\d|(?=.*[A-Za-z]{3}).*\d{4}.*")
 
 
 def _years(column: pd.Series) -> Array:
@@ -41,14 +47,17 @@ def is_calendar(column: pd.Series) -> bool:
     if _dates.is_date(column):
         return True
     years = _years(column)
+    years = years[~np.isnan(years)]
     is_real = (years >= _FIRST_MODERN_YEAR) & (years <= _LAST_REAL_YEAR)
-    return bool(is_real.sum() > np.sum(~np.isnan(years)) / 2)
+    rest_may_be_placeholders = len(np.unique(years[~is_real])) <= _MAX_DISTINCT_PLACEHOLDERS
+    return bool(is_real.any() and (rest_may_be_placeholders or is_real.mean() > 0.5))
 
 
 def _is_placeholder(column: pd.Series) -> Array:
     """Mark the values of a calendar column that cannot be real dates."""
     years = _years(column)
-    is_historical = ((years >= _FIRST_REAL_YEAR) & (years < _FIRST_MODERN_YEAR)).any()
+    early_years = np.unique(years[(years >= _FIRST_REAL_YEAR) & (years < _FIRST_MODERN_YEAR)])
+    is_historical = len(early_years) >= _MIN_EARLY_YEARS_IF_HISTORICAL
     return (years > _LAST_REAL_YEAR) | ((years < _FIRST_REAL_YEAR) & (not is_historical))
 
 
@@ -61,21 +70,30 @@ def _refuse_day_numbers(column: pd.Series) -> None:
         )
 
 
-def read_defaults(column: pd.Series, *, starts_workouts: bool = False) -> pd.Series:
-    """Return the times of default as dates, or as numbers if they are no dates.
+def check_defaults(column: pd.Series, *, starts_workouts: bool = False) -> None:
+    """Refuse placeholders among the times of default where they would change a result, and otherwise warn of them.
 
-    A placeholder among real dates is refused if it lies in the future, where it would pass for the latest period, or
-    if workouts are measured from these times. Otherwise its loans only seem very old, and it warns.
+    They change a result if workouts are measured from these times, or if they lie in the future and so would pass for
+    the latest period. Otherwise their loans only seem very old. One far horizon for all loans is no placeholder.
     """
-    is_placeholder = _is_placeholder(column) if is_calendar(column) else np.zeros(len(column), bool)
-    if is_placeholder.any() and (starts_workouts or not is_placeholder.all()):
-        message = (
-            f"The time {column.name!r} holds a placeholder, and no real date, in "
-            f"{_columns.rows(column, is_placeholder)}. Give those loans their date of default, or drop them."
-        )
-        if starts_workouts or np.nanmax(_years(column)) > _LAST_REAL_YEAR:
-            raise InputError(message)
-        warn(message)
+    if not is_calendar(column):
+        return
+    is_placeholder = _is_placeholder(column)
+    is_a_far_horizon = is_placeholder.all() and not starts_workouts
+    if is_a_far_horizon or not is_placeholder.any():
+        return
+    message = (
+        f"The time {column.name!r} holds a placeholder, and no real date, in {_columns.rows(column, is_placeholder)}. "
+        "Give those loans their date of default, or drop them."
+    )
+    if starts_workouts or np.nanmax(_years(column)) > _LAST_REAL_YEAR:
+        raise InputError(message)
+    warn(message)
+
+
+def read_defaults(column: pd.Series, *, starts_workouts: bool = False) -> pd.Series:
+    """Check the times of default, and return them as dates, or as numbers if they are no dates."""
+    check_defaults(column, starts_workouts=starts_workouts)
     return _dates.as_dates(column)
 
 
@@ -89,7 +107,8 @@ def require_calendar(defaults: pd.Series) -> None:
 def read_ends(column: pd.Series, defaults: pd.Series) -> pd.Series:
     """Return the workouts' ends as dates, or as numbers if they are no dates. An open workout's end is missing.
 
-    A placeholder such as 9999-12-31 or 1900-01-01 counts as missing, with a warning.
+    A placeholder such as 9999-12-31 or 1900-01-01 counts as missing, with a warning. `defaults` only tells whether
+    time is that of the calendar. The order of the two dates is checked where a length is counted.
     """
     if not is_calendar(defaults):
         return _dates.as_dates(column)
@@ -136,7 +155,7 @@ def mismatches(ends: pd.Series, losses: pd.Series) -> list[str]:
 
 def _year_first(text: str, what: str, date_order: str | None) -> str:
     """Rewrite a date such as 31/12/2024 as 2024-12-31. Any other text is returned as it is."""
-    if (parts := _DAY_AND_MONTH_FIRST.fullmatch(text)) is None:
+    if (parts := _YEAR_LAST.fullmatch(text)) is None:
         return text
     first, second, year = (int(part) for part in parts.groups())
     if date_order is None and first != second and max(first, second) <= 12:
@@ -147,17 +166,15 @@ def _year_first(text: str, what: str, date_order: str | None) -> str:
     is_day_first = first > 12 if date_order is None else date_order == "dmy"
     day, month = (first, second) if is_day_first else (second, first)
     if year < 100:
-        year += 1900 if year > 68 else 2000
+        year += 1900 if year > _LAST_TWO_DIGIT_YEAR_AFTER_2000 else 2000
     return f"{year}-{month:02}-{day:02}"
 
 
 def read_extract_date(value: Any, what: str, date_order: str | None = None) -> pd.Timestamp:
     """Return the last day that an extract covers. A year, a quarter or a month stands for its last day."""
-    text = _year_first(str(value).strip(), what, date_order)
-    try:
-        period = pd.Period(re.sub(r"^(\d{4})(\d\d)$", r"\1-\2", text))
-        if _FIRST_REAL_YEAR <= period.year <= _LAST_REAL_YEAR and re.search(r"\d{4}", text):
+    text = _year_first(_TIME_OF_DAY.sub("", str(value).strip()), what, date_order)
+    text = re.sub(r"^(\d{4})(\d\d)$", r"\1-\2", text)
+    with suppress(ValueError, OverflowError):
+        if _UNAMBIGUOUS.fullmatch(text) and _FIRST_REAL_YEAR <= (period := pd.Period(text)).year <= _LAST_REAL_YEAR:
             return period.end_time.normalize()
-    except (ValueError, OverflowError):
-        pass
     raise InputError(f"{what} must be a date such as 2024-12-31, not {quoted(value)}.")

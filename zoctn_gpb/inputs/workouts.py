@@ -53,16 +53,19 @@ def training_months(loans: Loans, kept: Array, y: Array, time: Array | None) -> 
     """
     length = months(loans.workout, loans.X, "workout")[kept]
     is_open = np.isnan(y)
-    is_new = is_open & (length == 0)
+    is_open_at_zero = is_open & (length == 0)
     remedy = "For an open loan, give the months from its default up to the date of the extract."
-    if time is not None and like_years(time) and (is_old := is_new & (time < time.max() - _MAX_YEARS_AT_ZERO)).any():
-        where = _columns.rows(pd.Series(length, table(loans.X).index[kept]), is_old)
+    defaulted_long_ago = np.zeros(len(y), bool)
+    if time is not None and like_years(time):
+        defaulted_long_ago = time < time.max() - _MAX_YEARS_AT_ZERO
+    if (is_contradicted := is_open_at_zero & defaulted_long_ago).any():
+        where = _columns.rows(pd.Series(length, table(loans.X).index[kept]), is_contradicted)
         raise InputError(f"workout is 0 for open loans that defaulted years before the latest, in {where}. {remedy}")
-    mostly_new = is_new.sum() >= max(_MIN_ZEROS_TO_WARN, is_open.sum() / 2)
-    if mostly_new and np.mean(length[~is_open] == 0) < _MIN_ZERO_SHARE_IF_ROUNDED:
+    mostly_at_zero = is_open_at_zero.sum() >= max(_MIN_ZEROS_TO_WARN, is_open.sum() / 2)
+    if mostly_at_zero and np.mean(length[~is_open] == 0) < _MIN_ZERO_SHARE_IF_ROUNDED:
         warn(
-            f"workout is 0 for {is_new.sum():,} of the {is_open.sum():,} open loans, so the model learns nothing from "
-            f"them, and may forecast too low. {remedy}"
+            f"workout is 0 for {is_open_at_zero.sum():,} of the {is_open.sum():,} open loans, so the model learns "
+            f"nothing from them, and may forecast too low. {remedy}"
         )
     return length
 
@@ -86,11 +89,15 @@ def open_since(start: Array, now: float, step: float) -> Array:
     return np.maximum((step * (np.ceil(now / step) - 1) if step else now) - start, 0)
 
 
+def check_ends(start: Array, end: Array, column: pd.Series) -> None:
+    """Refuse an end that lies before its default by more than the rounding of the ends can explain."""
+    dates.refuse_ends_before_default(column, end - start <= -max(resolution(end), _AN_HOUR))
+
+
 def closed_after(start: Array, end: Array, column: pd.Series) -> Array:
-    """The months from default to end. NaN without an end."""
-    length = end - start
-    dates.refuse_ends_before_default(column, length <= -max(resolution(end), _AN_HOUR))
-    return np.maximum(length, 0)
+    """Return the months from default to end, or NaN without an end."""
+    check_ends(start, end, column)
+    return np.maximum(end - start, 0)
 
 
 def survival(length: Array, closed: Array) -> tuple[Array, Array]:

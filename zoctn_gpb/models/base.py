@@ -22,7 +22,6 @@ from zoctn_gpb.inputs.column import Column
 from zoctn_gpb.inputs.geometry import coordinate_table
 from zoctn_gpb.inputs.intake import Batch
 from zoctn_gpb.inputs.loans import Loans
-from zoctn_gpb.inputs.schema import find_column
 from zoctn_gpb.models.contract import FittedModel, Forecast, restored
 from zoctn_gpb.models.latent_forecast import GPForecast
 from zoctn_gpb.models.period_effect import PeriodEffect
@@ -102,16 +101,18 @@ class Estimator(RegressorMixin, BaseEstimator):
         return False
 
     def offered(self, loans: Loans) -> Loans:
-        """Take a backtest's loans in the form that `coord_columns` and `time_column` ask for."""
+        """Take a backtest's loans in the form that `coord_columns` and `time_column` ask for.
+
+        The backtest's time becomes the time column, whether or not the features had a column of that name.
+        """
         if self.coord_columns is not None:
             loans = replace(loans, coords=None)
         if self.time_column is None or loans.time is None:
             return loans
-        X = table(loans.X).rename(columns=str)
-        name = str(self.time_column)
         if not isinstance(self.time_column, str):
-            name = X.columns[find_column(self.time_column, list(X.columns), "time_column", "a column of X")]
-        return replace(loans, X=X.assign(**{name: loans.time}), time=None)
+            raise InputError(f"time_column={self.time_column} is a position, but a backtest needs the column's name.")
+        X = table(loans.X).rename(columns=str).assign(**{self.time_column: loans.time})
+        return replace(loans, X=X, time=None)
 
     def check(self, loans: Loans) -> None:
         """Raise the errors that fitting these loans would, without the work."""
@@ -127,9 +128,14 @@ class Estimator(RegressorMixin, BaseEstimator):
     def for_refitting(self) -> Self:
         """Return an unfitted copy that will be the same kind of model, whatever time and coordinates it is offered.
 
-        The copy has a GP and a period effect only if this model has, and its periods are as long.
+        The copy has a GP and a period effect only if this model has, and its periods are as long. So this
+        model must be fitted.
         """
-        return clone(self)
+        check_is_fitted(self)
+        copy = clone(self)
+        if (time_column := self.fitted_.intake.schema.time_column) is not None:
+            copy.set_params(time_column=time_column.name)
+        return copy
 
     def adopt(self, fitted: FittedModel) -> Self:
         """Become a fitted estimator, after a fit or on loading."""
@@ -256,8 +262,10 @@ class Estimator(RegressorMixin, BaseEstimator):
         model_file = None
         if self.__sklearn_is_fitted__():
             model_file = self.to_bytes()
-            in_file = vars(object.__new__(kind).adopt(self.fitted_))
-            state = {name: value for name, value in state.items() if name not in in_file}
+            # Loading the file sets the attributes that `adopt` does. A blank estimator shows which those are.
+            blank = object.__new__(kind)
+            set_on_loading = vars(blank.adopt(self.fitted_))
+            state = {name: value for name, value in state.items() if name not in set_on_loading}
         is_ours = type(self).__module__.startswith("zoctn_gpb.")
         return _unpickle, (kind.__name__, None if is_ours else type(self), model_file), state
 
@@ -303,7 +311,10 @@ def from_bytes(data: bytes, what: str) -> Estimator:
 
 
 def unpickled(name: str, subclass: type[Estimator] | None, model_file: bytes | None) -> Estimator:
-    """Rebuild a pickled estimator. Its options get their defaults here, and pickle then sets those that it holds."""
+    """Rebuild a pickled estimator. Its options get their defaults here, and pickle then sets those that it holds.
+
+    `name` is the estimator's class as a model file names it, and `subclass` is the user's own class, if it has one.
+    """
     kind = subclass or _STORED_AS[name]
     model = object.__new__(kind)
     parameters = inspect.signature(_STORED_AS[name].__init__).parameters.values()

@@ -97,7 +97,7 @@ class LGDBlend(Estimator):
         return self._fit(Loans(X, y, coords, sample_weight, time, workout=workout))
 
     def learn(self, loans: Loans, prefer_native: bool = False) -> Self:
-        if not self._period_effect:
+        if not self._period_effect:  # The original had no time, so drop it, from the coordinates too.
             places = None if loans.coords is None else table(loans.coords).iloc[:, -2:]
             loans = replace(loans, time=None, coords=places)
         return self._fit(self.offered(loans))
@@ -109,6 +109,7 @@ class LGDBlend(Estimator):
         return copy
 
     def __sklearn_clone__(self) -> Self:
+        """Keep the original's period effect too, since a copy for refitting is cloned again for each fold."""
         copy = super().__sklearn_clone__()
         if "_period_effect" in vars(self):
             copy._period_effect = self._period_effect  # noqa: SLF001
@@ -132,7 +133,7 @@ class LGDBlend(Estimator):
         if self.period_features is not None and not has_periods:
             raise InputError("period_features needs loans from several periods: give time= or three coords.")
         gp = "spatiotemporal" if has_periods and data.points is not None else "auto"
-        return {"gp": gp, "period_effect": has_periods and self._period_effect}
+        return {"gp": gp, "period_effect": self._period_effect if has_periods else False}
 
     def _fit(self, loans: Loans) -> Self:
         self.check_options()

@@ -69,7 +69,7 @@ class FractionalBoost(LatentEstimator):
         Columns of X to use as `coords`, so that they travel through cross-validation. They stay features too.
     time_column : str or int, optional
         The column of X to use as `time`, so that it travels through cross-validation. It is no feature. In a forecast,
-        `time=` takes its place if it is given.
+        `time=` overrides it, and a table with names may then lack it. A backtest gives it the backtest's own time.
     scale : {"constant", "covariates"}
         "covariates" lets log sigma depend on `scale_features`, by default all, through a second set of trees.
     interior : {"affine", "spline"}

@@ -19,25 +19,25 @@ _FULL_FROM_OPEN_SHARE = 0.4  # From this share of open loans, most of a typical 
 _LATENT_SHIFTS = np.sinh(np.linspace(-2.5, 2.5, 41))  # They span the latent scale of every likelihood.
 
 
-def error_sd(open_share: float) -> float:
+def error_sd_in_lgd(open_share: float) -> float:
     """Return the error's standard deviation in mean LGD. It is 0 in a mature history, and rises to its full size."""
     return float(np.interp(open_share, [1 - MATURE_CLOSED_SHARE, _FULL_FROM_OPEN_SHARE], [0.0, FULL_ERROR_SD]))
 
 
-def on_the_latent_scale(sd: float, open_loans: Distribution) -> float:
+def on_the_latent_scale(lgd_sd: float, open_loans: Distribution) -> float:
     """Convert an error in mean LGD to a shift of the latent mean, at the level where such a shift moves LGD most.
 
     A book whose losses lie near 0 or 1 thus gets a smaller error in LGD, and a skewed one.
     """
     means: Array = open_loans.shifted(_LATENT_SHIFTS[:, None]).mean().mean(axis=1)
-    return sd / float(np.max(np.diff(means) / np.diff(_LATENT_SHIFTS)))
+    return lgd_sd / float(np.max(np.diff(means) / np.diff(_LATENT_SHIFTS)))
 
 
-def warn_of(open_share: float, has_bands: bool) -> None:
+def warn_of_immaturity(open_share: float, has_bands: bool) -> None:
     """Warn that the history is immature. A model of the mean alone has no bands to allow for that."""
     allowance = (
         " Portfolio bands and downturn LGD allow for that, by an error with a standard deviation of up to "
-        f"{100 * error_sd(open_share):.1f} points of LGD."
+        f"{100 * error_sd_in_lgd(open_share):.1f} points of LGD."
     )
     warn(
         f"{open_share:.0%} of the loans are still open, so little shows what slow workouts lose now. Mean forecasts "

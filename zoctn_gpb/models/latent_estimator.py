@@ -98,9 +98,10 @@ class LatentEstimator(Estimator):
         return self.fit_prepared(self.prepare(self.offered(loans)), prefer_native)
 
     def for_refitting(self) -> Self:
+        copy = super().for_refitting()
         clock = self.fitted_.intake.clock
         period_effect = self.period_effect if clock is None else clock.freq
-        return super().for_refitting().set_params(gp=self.gp_, coord_columns=None, period_effect=period_effect)
+        return copy.set_params(gp=self.gp_, coord_columns=None, period_effect=period_effect)
 
     def fit_prepared(self, prepared: Prepared, prefer_native: bool) -> Self:
         raise NotImplementedError
@@ -159,16 +160,17 @@ class LatentEstimator(Estimator):
             raise InputError("coord_columns is set, so the coordinates come from X. Do not pass coords as well.")
         names = checks.names(self.coord_columns)
         starts_with_time = len(names) == 3 and schema.is_time_column(names[0])
-        positions = [schema.position(name, "coord_columns") for name in names[starts_with_time:]]
+        feature_names = names[1:] if starts_with_time else names
+        positions = [schema.position(name, "coord_columns") for name in feature_names]
         frame = schema.select(X).iloc[:, positions]
-        if not schema.named:
+        if not schema.named:  # The schema calls them x0, x1 and so on, but coordinates without names are numbered.
             frame = frame.set_axis(range(len(positions)), axis=1)
         if starts_with_time:
             frame = with_time(frame, schema.time_in(X))
         return coordinate_table(frame, X), tuple(positions)
 
     def _training_target(self, loans: Loans) -> tuple[Array, Array]:
-        """Return each loan's weight, and the losses of those whose weight is above 0. An open loan's loss is NaN."""
+        """Return the weights of all loans, and the losses of only those whose weight is above 0, NaN while open."""
         if loans.y is None:
             raise InputError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
         n_loans = len(table(loans.X))
@@ -212,9 +214,9 @@ class LatentEstimator(Estimator):
         time = None if time is None else time[kept]
         if self.gp == "spatiotemporal":
             coordinates = with_time(coordinates, time)
-        geometry, points, years = Geometry.learn(coordinates, self.gp, self.projection, in_features)
+        geometry, points, times = Geometry.learn(coordinates, self.gp, self.projection, in_features)
         if time is not None:
-            years = _columns.complete(time, _columns.times(read_defaults(time), "time"), "time")
+            times = _columns.complete(time, _columns.times(read_defaults(time), "time"), "time")
 
         likelihood = self._likelihood
         if points is not None:
@@ -225,7 +227,7 @@ class LatentEstimator(Estimator):
         smoothnesses = SMOOTHNESSES if self.smoothness == "auto" else (float(self.smoothness),)
         signs = self.signs(schema)
         task = Task(
-            Data(matrix, shares, weight[kept], points, years),
+            Data(matrix, shares, weight[kept], points, times),
             likelihood,
             GPOptions(self.n_neighbors, smoothnesses, checks.fixed_kernel(self.kernel_params, geometry.kind)),
             checks.seed(self.random_state),
@@ -238,9 +240,9 @@ class LatentEstimator(Estimator):
             freq = self.period_effect if isinstance(self.period_effect, str) else None
             named = None if self.period_features is None else checks.names(self.period_features)
             return with_periods(prepared, geometry.time_in(coordinates) if time is None else time, freq, named)
-        if years is None:
+        if times is None:
             return prepared
-        return replace(prepared, national=national.between_periods(schema, matrix, np.floor(years), national.NOTABLY))
+        return replace(prepared, national=national.between_periods(schema, matrix, np.floor(times), national.NOTABLY))
 
     def _scale_columns(self, schema: Schema, signs: tuple[int, ...]) -> tuple[int, ...]:
         """A sigma that moved with a constrained feature could turn E[Y] the other way."""

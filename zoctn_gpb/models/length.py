@@ -94,16 +94,17 @@ def _with_immaturity(model: WorkoutModel, workouts: Workouts) -> WorkoutModel:
     """Give the model the shared error that its share of open loans calls for, and warn if there is one."""
     data = workouts.loans.task.data
     is_open = np.isnan(data.y)
-    open_share = float(np.average(is_open, weights=data.weight))
-    if not (sd := immaturity.error_sd(open_share)):
+    open_share = float(np.average(is_open, weights=None if workouts.loans.task.amounts else data.weight))
+    if not (lgd_sd := immaturity.error_sd_in_lgd(open_share)):
         return model
     has_distribution = model.describe().has_distribution
-    immaturity.warn_of(open_share, has_distribution)
+    immaturity.warn_of_immaturity(open_share, has_distribution)
     if not has_distribution:
         return model
-    sample = np.flatnonzero(is_open)[:: 1 + is_open.sum() // _MAX_LOANS_FOR_A_SLOPE]
-    open_loans = replace(workouts.loans.batch(), open_for=workouts.months).take(sample)
-    return replace(model, immaturity_sd=immaturity.on_the_latent_scale(sd, model.forecast(open_loans).distribution()))
+    some_open_rows = np.flatnonzero(is_open)[:: 1 + is_open.sum() // _MAX_LOANS_FOR_A_SLOPE]
+    open_loans = replace(workouts.loans.batch(), open_for=workouts.months).take(some_open_rows)
+    latent_sd = immaturity.on_the_latent_scale(lgd_sd, model.forecast(open_loans).distribution())
+    return replace(model, immaturity_sd=latent_sd)
 
 
 def over_lengths(prepared: Prepared, loss: FittedModel) -> FittedModel:

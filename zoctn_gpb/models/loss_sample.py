@@ -22,7 +22,7 @@ class LossSample:
 
     months: Array
     spans: Spans
-    rows: Array
+    trains_loss: Array
 
     @classmethod
     def choose(cls, data: Data, months: Array) -> "LossSample":
@@ -32,11 +32,11 @@ class LossSample:
         out too. So the number of rows depends on the model's options.
         """
         spans = Spans.learn(months, data.y)
-        rows = ~np.isnan(data.y)
+        trains_loss = ~np.isnan(data.y)
         follows_time_or_place = data.points is not None or data.period is not None
         if data.time is not None and follows_time_or_place:
-            rows &= ~_is_quick_in_an_immature_year(data.y, data.time, spans.of(months))
-        return cls(months, spans, rows)
+            trains_loss &= ~_is_quick_in_an_immature_year(data.y, data.time, spans.of(months))
+        return cls(months, spans, trains_loss)
 
 
 def _is_quick_in_an_immature_year(y: Array, time: Array, span: Array) -> Array:

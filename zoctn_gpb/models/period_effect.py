@@ -114,10 +114,11 @@ class PeriodForecast:
         A GP takes back most of the error in the last known level. So with one, the tail is that of the step since then.
         """
         unit = np.eye(len(self.joint.mean))
-        known = 0.0 if self.returned is None else unit[self.last_known]
+        has_gp = self.returned is not None
+        baseline = unit[self.last_known] if has_gp else np.zeros(len(unit))
         factors = np.ones(len(self.joint.times))
         for period in np.unique(self.period):
-            factors[period] = self.joint.tail_factor(unit[period] - known, level)
+            factors[period] = self.joint.tail_factor(unit[period] - baseline, level)
         return factors[self.period]
 
     def at_rows(self, errors: Array, rows: slice | Array) -> Array:

@@ -111,10 +111,10 @@ def with_workouts(prepared: Prepared, sample: LossSample, as_category: bool) -> 
     Given that length, being closed says nothing more of a loan's loss. The latest closed loans are all quick ones, so
     time becomes a rank within each span: the rows that are held out are then the latest of every span.
     """
-    closed = prepared.take(sample.rows)
-    span = sample.spans.of(sample.months[sample.rows])
+    closed = prepared.take(sample.trains_loss)
+    span = sample.spans.of(sample.months[sample.trains_loss])
     kept = prepared.kept.copy()
-    kept[prepared.kept] = sample.rows
+    kept[prepared.kept] = sample.trains_loss
 
     task = closed.task
     data = replace(task.data, X=appended(task.data.X, span))

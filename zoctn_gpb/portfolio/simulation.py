@@ -36,11 +36,8 @@ def simulate_sums(
 ) -> Array:
     """Draws of ``loadings @ y``, of shape (n_sims, sums). Unless `joint`, loans share nothing but the shock.
 
-    The first sum is the whole book's, whose mean the shock leaves as it is. The error that an immature history
-    leaves in the forecast is shared by all loans, and so joins the shock.
+    The first sum is the whole book's, whose mean the shock leaves as it is.
     """
-    if joint:
-        shock = with_normal_error(shock, forecast.immaturity_sd)
     sampler, loadings = forecast.sampler(joint), sparse.csc_array(loadings)
     pieces = [(part, loadings[:, part]) for part in blocks(loadings.shape[1], _LOANS)]
     centre = 0.0 if shock is None else Centring(shock).of_book(forecast.distribution(), loadings[[0]].toarray()[0])
@@ -166,7 +163,8 @@ def simulate_portfolio(
     with limit_threads(model.n_jobs if n_jobs is None else n_jobs):
         forecast, joint = model.forecast(X, coords, time=time, open_for=open_for), dependence == "joint"
         loadings = by_segment(groups.codes, count, amounts)
-        sums = simulate_sums(forecast, joint, loadings, n_sims, random_state, shock, verbose)
+        common = with_normal_error(shock, forecast.immaturity_sd) if joint else shock
+        sums = simulate_sums(forecast, joint, loadings, n_sims, random_state, common, verbose)
     table = pd.DataFrame(
         {"loans": np.bincount(groups.codes, minlength=count), "exposure": np.bincount(groups.codes, amounts, count)},
         index=groups.categories.rename("segment"),
