@@ -82,7 +82,8 @@ def test_the_commands_from_cash_flows_to_monitoring_run(quickly):
     defaults, flows = data.simulate_cash_flows(500, first_year=2005, last_year=2016)
     defaults.drop(columns=set(data.FEATURES) - {"ltv_at_default", "occupancy"}).to_csv("defaults.csv", index=False)
     flows.to_csv("flows.csv", index=False)
-    data.simulate_book(60, first_year=2017, last_year=2017, realistic_workouts=True).to_csv("new.csv", index=False)
+    new = data.simulate_book(60, first_year=2017, last_year=2017, realistic_workouts=True)
+    new.rename(columns={"upb_at_default": "balance"}).to_csv("new.csv", index=False)
     run_commands(ROOT / "docs/regulatory.md")
     assert pd.read_csv("final.csv")["calibrated_lgd"].between(0.05, 1.5).sum() == 60
 

@@ -1,5 +1,6 @@
 """The band allows for what a history with many open workouts cannot show."""
 
+import copy
 import warnings
 from dataclasses import replace
 
@@ -31,7 +32,9 @@ def mean_lgd_of_open_loans(model, book, **options):
 
 
 def without_allowance(model):
-    return make_model("linear").adopt(replace(model.fitted_, immaturity_sd=0.0))
+    bare = copy.copy(model)
+    bare.fitted_ = replace(model.fitted_, immaturity_sd=0.0)
+    return bare
 
 
 @pytest.fixture(scope="module")
@@ -52,15 +55,15 @@ def test_the_latent_error_moves_lgd_by_the_stated_amount_where_lgd_moves_most():
     assert latent == pytest.approx(0.1 / steepest_slope, rel=0.01)
 
 
-@pytest.mark.parametrize("name", ["linear", "linear_beinf", "boost_hurdle"])
+@pytest.mark.parametrize("name", ["linear", "linear_censored_gamma", "boost_hurdle"])
 def test_the_band_holds_a_crisis_that_no_closed_workout_shows(crisis, name):
     with pytest.warns(DataWarning, match="50% of the loans are still open.*11.0 points"):
         model = fitted(crisis, name)
     loans = crisis[crisis["lgd"].isna()]
     loss = mean_lgd_of_open_loans(model, crisis)
-    bare = mean_lgd_of_open_loans(without_allowance(model), crisis) if name == "linear" else None
+    bare = mean_lgd_of_open_loans(without_allowance(model), crisis)
     assert loss.quantile(0.01) < loans["final"].mean() < loss.quantile(0.99)
-    assert bare is None or bare.quantile(0.99) < loans["final"].mean()
+    assert bare.quantile(0.99) < loans["final"].mean()
     assert loss.losses.std() == pytest.approx(0.11, abs=0.02)
     assert loss.mean == pytest.approx(model.predict(loans[["ltv"]], open_for=loans["months"]).mean(), abs=0.012)
 

@@ -16,7 +16,8 @@ from zoctn_gpb.models.loss_sample import MATURE_CLOSED_SHARE
 # to 24 points more than was forecast then, and this puts such a miss at about two standard deviations.
 FULL_ERROR_SD = 0.11
 _FULL_FROM_OPEN_SHARE = 0.4  # From this share of open loans, most of a typical book's slow workouts are unfinished.
-_LATENT_SHIFTS = np.sinh(np.linspace(-2.5, 2.5, 41))  # They span the latent scale of every likelihood.
+# Latent scales differ a thousandfold between likelihoods, so the shifts that are tried grow geometrically from 0.
+_LATENT_SHIFTS = 1e-3 * np.sinh(np.linspace(-9, 9, 73))
 
 
 def error_sd_in_lgd(open_share: float) -> float:
