@@ -194,8 +194,8 @@ class FractionalBoost(LatentEstimator):
         coords : DataFrame, array or tuple of columns, optional
             (x, y), or (time, x, y). Time is a number or a date.
         sample_weight : array_like, optional
-            Each row's weight. Amounts matter only by their ratios, but counts stand for that many equal loans, and so
-            make a GP or a period effect surer. See `weight_type`.
+            Each row's weight: an amount such as its exposure, or a count of equal loans. The two fit differently, and
+            by default the weights' size decides which they are. See `weight_type`.
         eval_set : tuple, optional
             (X, y), (X, y, coords) or (X, y, coords, sample_weight). The model is that of its best round.
         time : array_like, optional
