@@ -109,17 +109,26 @@ class PeriodForecast:
         return sum(weight[part] @ self._loadings(part) for part in blocks(len(weight), _BLOCK)) / weight.sum()
 
     def tail_factors(self, level: float) -> Array:
-        """Return for each row how much further out its period's quantile lies than a normal one would.
+        """Return for each row how much further out its period effect's quantile lies than a normal one would.
 
-        A GP takes back most of the error in the last known level. So with one, the tail is that of the step since then.
+        Without a GP, that is the quantile of the row's own period and series. A GP takes back most of the error in the
+        last known level, so with one it is the quantile of the step since then.
         """
         unit = np.eye(len(self.joint.mean))
+        slopes = np.arange(len(self.joint.times), len(unit))
         has_gp = self.returned is not None
-        baseline = unit[self.last_known] if has_gp else np.zeros(len(unit))
-        factors = np.ones(len(self.joint.times))
+        factors = np.ones(len(self.period))
         for period in np.unique(self.period):
-            factors[period] = self.joint.tail_factor(unit[period] - baseline, level)
-        return factors[self.period]
+            rows = self.period == period
+            if has_gp:
+                factors[rows] = self.joint.tail_factor(unit[period] - unit[self.last_known], level)
+            else:
+                loadings = np.column_stack([np.ones(rows.sum()), self.unsure[rows]])
+                distinct, position = np.unique(loadings, axis=0, return_inverse=True)
+                marginal = self.joint.marginal(np.r_[period, slopes])
+                by_block = [marginal.tail_factors(distinct[block], level) for block in blocks(len(distinct), _BLOCK)]
+                factors[rows] = np.concatenate(by_block)[position.ravel()]
+        return factors
 
     def at_rows(self, errors: Array, rows: slice | Array) -> Array:
         """Draws of the joint vector's error as the rows' own, without the GP's part. `rows` may differ by draw."""

@@ -12,6 +12,8 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.periods.averaging import Average
 from zoctn_gpb.periods.evidence import SAME_TIME, Evidence, cycle_covariance
 
+_BISECTIONS = 36  # These find a quantile to a billionth of a standard deviation.
+
 
 @dataclass(frozen=True)
 class Joint:
@@ -40,12 +42,30 @@ class Joint:
         low, high = (means - 9 * sds).min(), (means + 9 * sds).max()
         return float(brentq(lambda x: self.weights @ ndtr((x - means) / sds) - level, low, high))
 
+    def marginal(self, entries: Array) -> "Joint":
+        """Return the distribution of one period's value and of slopes, which are at the positions `entries`."""
+        covariances = self.covariances[:, entries][:, :, entries]
+        return Joint(self.times[entries[:1]], self.weights, self.means[:, entries], covariances)
+
+    def tail_factors(self, loadings: Array, level: float) -> Array:
+        """Return how much further out the quantile of ``loading . vector`` lies than a normal one, for each loading."""
+        sd = np.sqrt(np.maximum(np.einsum("ri,ij,rj->r", loadings, self.covariance, loadings), 0.0))
+        if abs(ndtri(level)) < 1:  # Near the median, the ratio of two quantiles is unstable.
+            return np.ones(len(loadings))
+        means = loadings @ (self.means - self.mean).T
+        sds = np.sqrt(np.maximum(np.einsum("ri,cij,rj->rc", loadings, self.covariances, loadings), 1e-18))
+        # By Cantelli's inequality, the quantile lies within this distance of the mean.
+        high = sd / np.sqrt(min(level, 1 - level))
+        low = -high
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            is_below = ndtr((middle[:, None] - means) / sds) @ self.weights < level
+            low = np.where(is_below, middle, low)
+            high = np.where(is_below, high, middle)
+        return np.divide(high, ndtri(level) * sd, out=np.ones(len(sd)), where=sd >= 1e-8)
+
     def tail_factor(self, loading: Array, level: float) -> float:
-        """How much further out that quantile lies than a normal one."""
-        sd = np.sqrt(max(loading @ self.covariance @ loading, 0.0))
-        if sd < 1e-8 or abs(ndtri(level)) < 1:
-            return 1.0
-        return (self.quantile(loading, level) - loading @ self.mean) / (ndtri(level) * sd)
+        return float(self.tail_factors(loading[None], level)[0])
 
     @cached_property
     def _roots(self) -> Array:
