@@ -100,7 +100,7 @@ def mortgages():
     frame = real_book("rmbs_workouts.csv")
     start, end = (pd.to_datetime(frame[name]) for name in ("default_date", "resolved_date"))
     frame["months"] = (end - start).dt.days / 30.4
-    for year in (2008, 2009, 2010):
+    for year in (2006, 2007, 2008, 2009, 2010):
         book = frame.assign(age=(pd.Timestamp(year, 12, 31) - start).dt.days / 30.4)[frame["year"] <= year]
         rows = on_all_cores(bands_of, [(name, book, RMBS_FEATURES) for name in MODELS])
         print(year, pd.DataFrame(rows).round(1).to_string(index=False), sep="\n")

@@ -81,7 +81,7 @@ def of_a_backtest(_):
 
 
 # Models that are made of others, on a book with cures: the model's name, its options, and whether it has open loans.
-EXTRACT = workout_book(500, wave=0.3)
+EXTRACT = workout_book(500, wave=0.45)
 COMPOSITES = {
     "blend": ("blend", {}, False),
     "blend of workouts": ("blend", {}, True),

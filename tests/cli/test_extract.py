@@ -62,9 +62,10 @@ def test_fit_and_predict_refuse_the_same_dates(run, expected, changes, message):
     assert message in run(f"{FIT} {AS_OF}", 2) and message in run(f"{PREDICT} {AS_OF}", 2)
 
 
-def test_a_closed_loan_without_an_end_and_a_book_without_closed_loans_are_refused(run):
+def test_a_closed_loan_without_an_end_and_a_book_without_closed_loans_are_named(run, expected):
     BOOK.assign(end=BOOK["end"].mask(BOOK.index < 20)).to_csv("loans.csv")
     assert "'lgd' has a loss, but 'end' no end" in run(f"{FIT} {AS_OF}", 2)
+    assert "'lgd' has a loss, but 'end' no end" in run(f"{PREDICT} {AS_OF}")
     BOOK.assign(end=None, lgd=None).to_csv("loans.csv")
     assert "500 of the 500 workouts are still open" in run(f"{FIT} {AS_OF}", 2)
     assert "--date-order" in run(f"{FIT} --as-of 02/01/2008", 2)
@@ -72,7 +73,9 @@ def test_a_closed_loan_without_an_end_and_a_book_without_closed_loans_are_refuse
 
 def test_a_file_without_the_column_of_ends(run, expected):
     BOOK.rename(columns={"end": "closed_on"}).to_csv("loans.csv", index=False)
-    assert "The file has no column 'end', but" in run(f"{PREDICT} {AS_OF}", 2)
+    assert "of its loans have a loss in 'lgd'" in run(f"{PREDICT} {AS_OF}", 2)
+    BOOK.rename(columns={"end": "closed_on"}).drop(columns="lgd").to_csv("loans.csv", index=False)
+    assert "defaulted longer ago than any workout" in run(f"{PREDICT} {AS_OF}", 2)
     assert "--resolved needs --as-of" in run(f"{PREDICT} --resolved closed_on", 2)
     assert "Did you mean 'closed_on'" in run(f"{PREDICT} {AS_OF} --resolved closedon", 2)
     run(f"{PREDICT} {AS_OF} --resolved closed_on")

@@ -44,8 +44,8 @@ def crisis():
     return book
 
 
-@pytest.mark.parametrize(("open_share", "sd"), [(0.0, 0.0), (0.25, 0.0), (0.325, 0.055), (0.4, 0.11), (0.9, 0.11)])
-def test_the_error_grows_between_a_quarter_and_two_fifths_open(open_share, sd):
+@pytest.mark.parametrize(("open_share", "sd"), [(0.0, 0.0), (0.33, 0.0), (11 / 30, 0.06), (0.5, 0.135), (0.9, 0.15)])
+def test_the_error_grows_from_a_third_to_three_fifths_open(open_share, sd):
     assert immaturity.error_sd_in_lgd(open_share) == pytest.approx(sd)
 
 
@@ -57,14 +57,14 @@ def test_the_latent_error_moves_lgd_by_the_stated_amount_where_lgd_moves_most():
 
 @pytest.mark.parametrize("name", ["linear", "linear_censored_gamma", "boost_hurdle"])
 def test_the_band_holds_a_crisis_that_no_closed_workout_shows(crisis, name):
-    with pytest.warns(DataWarning, match="50% of the loans are still open.*11.0 points"):
+    with pytest.warns(DataWarning, match="50% of the loans are still open.*13.[45] points"):
         model = fitted(crisis, name)
     loans = crisis[crisis["lgd"].isna()]
     loss = mean_lgd_of_open_loans(model, crisis)
     bare = mean_lgd_of_open_loans(without_allowance(model), crisis)
     assert loss.quantile(0.01) < loans["final"].mean() < loss.quantile(0.99)
     assert bare.quantile(0.99) < loans["final"].mean()
-    assert loss.losses.std() == pytest.approx(0.11, abs=0.02)
+    assert loss.losses.std() == pytest.approx(0.135, abs=0.02)
     assert loss.mean == pytest.approx(model.predict(loans[["ltv"]], open_for=loans["months"]).mean(), abs=0.012)
 
 
@@ -101,7 +101,7 @@ def test_a_backtests_band_has_the_error(crisis, monkeypatch):
         return band["q99"] - band["q01"]
 
     with_error = width()
-    monkeypatch.setattr(immaturity, "FULL_ERROR_SD", 0.0)
+    monkeypatch.setattr(immaturity, "ERROR_SDS", (0.0, 0.0, 0.0))
     assert with_error > 2 * width()
 
 

@@ -99,6 +99,14 @@ def test_open_loans_of_zero_months_are_refused_if_their_time_contradicts_that(cu
         make_model("linear").fit(cut[["ltv"]], cut["lgd"], workout=zeros)
 
 
+def test_a_single_old_loan_of_zero_months_only_warns(cut):
+    oldest = cut["months"].where(cut["lgd"].isna()).idxmax()
+    with pytest.warns(DataWarning, match=f"years before the latest, in 1 row .row {oldest}"):
+        make_model("linear").fit(
+            cut[["ltv"]], cut["lgd"], time=cut["year"], workout=cut["months"].mask(cut.index == oldest, 0)
+        )
+
+
 def test_lengths_in_whole_years_may_be_zero_for_the_latest_open_loans(cut, recwarn):
     short = cut[cut["months"] < 18]
     rounded = 12 * (short["months"] // 12)

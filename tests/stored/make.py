@@ -29,7 +29,7 @@ if __name__ == "__main__":
         "hurdle.zoctn": make_model("boost_hurdle", n_estimators=5, period_effect=True, time_column="default_year"),
         "blend.zoctn": make_model("blend"),
     }
-    months, is_open = (book["resolved_date"] - book["default_date"]).dt.days / 30.4, book.index % 3 == 0
+    months, is_open = (book["resolved_date"] - book["default_date"]).dt.days / 30.4, book.index % 5 < 2
     expected = {"models": {}}
     for name, model in models.items():
         y, more = (book["lgd"].mask(is_open), {"workout": months}) if name == "hurdle.zoctn" else (book["lgd"], {})

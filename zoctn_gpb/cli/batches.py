@@ -13,6 +13,7 @@ from zoctn_gpb.backtesting.windows import period_starts
 from zoctn_gpb.cli import say, tables
 from zoctn_gpb.cli.extract import Extract, warn_or_refuse_without_ends
 from zoctn_gpb.errors import InputError
+from zoctn_gpb.inputs import realised
 from zoctn_gpb.inputs.intake import Batch
 from zoctn_gpb.models.catalogue import load
 from zoctn_gpb.models.records import FileColumns
@@ -94,6 +95,9 @@ def read(
         wanted[flags["resolved"]] = "measure"
     elif resolved is not None:
         optional[resolved] = "measure"
+    target = stored.target or realised.LOSS
+    if extract is not None:  # A loss shows that a loan has closed, whatever its end says.
+        optional.setdefault(target, "number")
     optional = {name: kind for name, kind in optional.items() if wanted.get(name, "raw") == "raw"}
     for piece in tables.take_reader(flags).pieces(data, wanted | optional, "drop" if ids else "raw", optional):
         kept = piece[ids or [name for name in piece.columns if name not in kinds]]
@@ -106,9 +110,9 @@ def read(
         X = schema.with_time_column(piece[schema.names], when)
         age = None
         if extract is not None:
-            age = extract.months_open(piece[time], piece.get(resolved), stored.resolution)
+            age = extract.months_open(piece[time], piece.get(resolved), piece.get(target), stored.resolution)
             if resolved not in piece and intake.spans is not None:
-                warn_or_refuse_without_ends(age, intake.spans.longest, resolved)
+                warn_or_refuse_without_ends(age, intake.spans.longest, piece.get(target), resolved)
         open_for = None if age is None else np.nan_to_num(age)
         yield Piece(kept, X, coords, when, age, piece, intake.read(X, coords, inspection, time=when, open_for=open_for))
     completeness.report()

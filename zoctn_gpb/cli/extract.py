@@ -66,7 +66,9 @@ class Extract:
         so_far = workouts.open_since(start, self.now, resolution)
         return np.where(np.isnan(end), so_far, workouts.closed_after(start, end, ends)), resolution
 
-    def months_open(self, defaults: pd.Series, ends: pd.Series | None, resolution: float) -> Array:
+    def months_open(
+        self, defaults: pd.Series, ends: pd.Series | None, losses: pd.Series | None, resolution: float
+    ) -> Array:
         """Return the months that each loan has been open, or NaN if it has ended. Without `ends`, all are open."""
         start = self._starts(defaults)
         so_far = workouts.open_since(start, self.now, resolution)
@@ -75,16 +77,23 @@ class Extract:
         ends = dates.read_ends(ends, defaults)
         end = workouts.in_months(ends)
         workouts.check_ends(start, end, ends)
+        if losses is not None and (lacks_end := dates.loss_without_end(ends, losses)):
+            warn(f"{lacks_end} As they stand, they are forecast as open, which is too high for a closed loan.")
         return np.where(end < self.now, np.nan, so_far)
 
 
-def warn_or_refuse_without_ends(months_open: Array, longest_workout: float, resolved: str | None) -> None:
+def warn_or_refuse_without_ends(
+    months_open: Array, longest_workout: float, losses: pd.Series | None, resolved: str | None
+) -> None:
     """Refuse a file without a column of ends if it seems to hold closed loans, and otherwise say what is assumed."""
     lacking = "The file has no column of end dates" if resolved is None else f"The file has no column {resolved!r}"
+    remedy = "Name the column of ends with --resolved. If all loans are open, leave that column blank."
+    if losses is not None and losses.notna().any():
+        raise InputError(f"{lacking}, but {losses.count():,} of its loans have a loss in {losses.name!r}. {remedy}")
     n_overdue = int(np.sum(months_open > longest_workout))
     if n_overdue >= max(_MIN_OVERDUE_LOANS, _MIN_OVERDUE_SHARE * len(months_open)):
         raise InputError(
             f"{lacking}, but {n_overdue:,} of its loans defaulted longer ago than any workout in training took, so "
-            "some must have ended. Name the column of ends with --resolved. If all are open, leave that column blank."
+            f"some must have ended. {remedy}"
         )
     warn(f"{lacking}, so every loan is taken as open. If some have ended, name the column of ends with --resolved.")

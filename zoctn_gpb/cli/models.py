@@ -59,7 +59,7 @@ def fit(
         estimator.set_params(verbose=False)
         print("\n".join(f"{fact + ':':<18}{value}" for fact, value in estimator.fitted_.describe().facts.items()))
     estimator.file_columns_ = FileColumns(
-        time, places, settings["zip"], settings.get("zip_width"), freq, resolved, step
+        time, places, settings["zip"], settings.get("zip_width"), freq, resolved, step, target
     )
     estimator.save(out)
     print(f"The model is in {out}.")

@@ -135,22 +135,28 @@ def refuse_ends_before_default(ends: pd.Series, is_before: Array) -> None:
         )
 
 
+def loss_without_end(ends: pd.Series, losses: pd.Series) -> str:
+    """Describe the loans that have a loss but no end, or return the empty text if there are none."""
+    if not (lacks_end := (losses.notna() & ends.isna()).to_numpy()).any():
+        return ""
+    return (
+        f"{losses.name!r} has a loss, but {ends.name!r} no end, in {_columns.rows(losses, lacks_end)}. Give the end, "
+        "or leave the loss blank while the workout is open."
+    )
+
+
+def _end_without_loss(ends: pd.Series, losses: pd.Series) -> str:
+    if not (lacks_loss := (ends.notna() & losses.isna()).to_numpy()).any():
+        return ""
+    return (
+        f"{ends.name!r} has an end, but {losses.name!r} no loss, in {_columns.rows(ends, lacks_loss)}. Give the loss, "
+        "or leave the end blank until it is known."
+    )
+
+
 def mismatches(ends: pd.Series, losses: pd.Series) -> list[str]:
-    """Describe the loans that have a loss but no end, and those that have an end but no loss. They are not open."""
-    has_end = ends.notna().to_numpy()
-    has_loss = losses.notna().to_numpy()
-    sentences = []
-    if (lacks_end := has_loss & ~has_end).any():
-        sentences.append(
-            f"{losses.name!r} has a loss, but {ends.name!r} no end, in {_columns.rows(losses, lacks_end)}. Give the "
-            "end, or leave the loss blank while the workout is open."
-        )
-    if (lacks_loss := has_end & ~has_loss).any():
-        sentences.append(
-            f"{ends.name!r} has an end, but {losses.name!r} no loss, in {_columns.rows(ends, lacks_loss)}. Give the "
-            "loss, or leave the end blank until it is known."
-        )
-    return sentences
+    """Describe the loans that are neither clearly open nor clearly closed: they have a loss or an end, but not both."""
+    return [text for text in (loss_without_end(ends, losses), _end_without_loss(ends, losses)) if text]
 
 
 def _year_first(text: str, what: str, date_order: str | None) -> str:

@@ -21,7 +21,7 @@ _LIKE_DAYS = 240  # a median length, in months, that no book has
 _MOST_SPANS, _LOANS_A_SPAN, _FEWEST_IN_A_SPAN = 9, 60, 15  # counting closed loans
 _MORE_EDGES, _CLEAR_STEP = 3, 4.0  # where mean LGD jumps by this many standard errors
 _MAX_YEARS_AT_ZERO = 1.0  # Lengths that are rounded down to whole years stay 0 for this long.
-_MIN_ZEROS_TO_WARN = 5  # Fewer open loans than this may well all be new.
+_MIN_ZEROS_THAT_MATTER = 5  # Fewer open loans of 0 months than this hardly move the hazard.
 _MIN_ZERO_SHARE_IF_ROUNDED = 0.1  # Rounding that makes most open lengths 0 also makes this share of closed ones 0.
 _MUCH = 0.1  # of the lengths' distribution, beyond the longest workout seen
 
@@ -60,8 +60,11 @@ def training_months(loans: Loans, kept: Array, y: Array, time: Array | None) -> 
         defaulted_long_ago = time < time.max() - _MAX_YEARS_AT_ZERO
     if (is_contradicted := is_open_at_zero & defaulted_long_ago).any():
         where = _columns.rows(pd.Series(length, table(loans.X).index[kept]), is_contradicted)
-        raise InputError(f"workout is 0 for open loans that defaulted years before the latest, in {where}. {remedy}")
-    mostly_at_zero = is_open_at_zero.sum() >= max(_MIN_ZEROS_TO_WARN, is_open.sum() / 2)
+        message = f"workout is 0 for open loans that defaulted years before the latest, in {where}. {remedy}"
+        if is_contradicted.sum() >= _MIN_ZEROS_THAT_MATTER:
+            raise InputError(message)
+        warn(message)
+    mostly_at_zero = is_open_at_zero.sum() >= max(_MIN_ZEROS_THAT_MATTER, is_open.sum() / 2)
     if mostly_at_zero and np.mean(length[~is_open] == 0) < _MIN_ZERO_SHARE_IF_ROUNDED:
         warn(
             f"workout is 0 for {is_open_at_zero.sum():,} of the {is_open.sum():,} open loans, so the model learns "

@@ -10,19 +10,19 @@ import numpy as np
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Distribution
 from zoctn_gpb.errors import warn
-from zoctn_gpb.models.loss_sample import MATURE_CLOSED_SHARE
 
-# The error's standard deviation in mean LGD, where it is largest. Mortgages that were open at the end of 2008 lost 17
-# to 24 points more than was forecast then, and this puts such a miss at about two standard deviations.
-FULL_ERROR_SD = 0.11
-_FULL_FROM_OPEN_SHARE = 0.4  # From this share of open loans, most of a typical book's slow workouts are unfinished.
+# The error's standard deviation in mean LGD, by the share of loans that are open. A long and calm history has up to a
+# third open if the book grows. Mortgages that were open between 2006 and 2008, when about 60% were, lost 17 to 33
+# points more than was forecast. These sizes put such a miss at one to two standard deviations.
+_OPEN_SHARES = (1 / 3, 0.4, 0.6)
+ERROR_SDS = (0.0, 0.12, 0.15)
 # Latent scales differ a thousandfold between likelihoods, so the shifts that are tried grow geometrically from 0.
 _LATENT_SHIFTS = 1e-3 * np.sinh(np.linspace(-9, 9, 73))
 
 
 def error_sd_in_lgd(open_share: float) -> float:
     """Return the error's standard deviation in mean LGD. It is 0 in a mature history, and rises to its full size."""
-    return float(np.interp(open_share, [1 - MATURE_CLOSED_SHARE, _FULL_FROM_OPEN_SHARE], [0.0, FULL_ERROR_SD]))
+    return float(np.interp(open_share, _OPEN_SHARES, ERROR_SDS))
 
 
 def on_the_latent_scale(lgd_sd: float, open_loans: Distribution) -> float:

@@ -11,7 +11,7 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.engines.task import Data
 from zoctn_gpb.inputs.workouts import Spans
 
-MATURE_CLOSED_SHARE = 0.75  # A default year is mature once this share of its loans has closed.
+_MATURE_CLOSED_SHARE = 0.75  # A default year is mature once this share of its loans has closed.
 _MIN_EXCESS_CURE_RATE = 0.12  # A span is rich in cures if its cure rate exceeds that of the slow spans by this much.
 _MIN_MATURE_LOANS_PER_SPAN = 30  # With fewer, a span cannot spare the loans of immature years.
 
@@ -48,7 +48,7 @@ def _is_quick_in_an_immature_year(y: Array, time: Array, span: Array) -> Array:
     is_closed = ~np.isnan(y)
     year = np.unique(np.floor(time), return_inverse=True)[1]
     closed_share = np.bincount(year, is_closed) / np.bincount(year)
-    is_immature = closed_share[year] < MATURE_CLOSED_SHARE
+    is_immature = closed_share[year] < _MATURE_CLOSED_SHARE
 
     closed_span = span[is_closed]
     cure_rate = np.bincount(closed_span, y[is_closed] == 0) / np.bincount(closed_span)

@@ -70,3 +70,4 @@ class FileColumns:
     freq: str | None = None
     resolved: str | None = None
     resolution: float = 0.0  # the months to which the ends were rounded
+    target: str | None = None  # Files before version 3 do not name it.
