@@ -57,7 +57,8 @@ def test_the_latent_error_moves_lgd_by_the_stated_amount_where_lgd_moves_most():
 
 @pytest.mark.parametrize("name", ["linear", "linear_censored_gamma", "boost_hurdle"])
 def test_the_band_holds_a_crisis_that_no_closed_workout_shows(crisis, name):
-    with pytest.warns(DataWarning, match="50% of the loans are still open.*13.[45] points"):
+    points = 12 + 15 * (crisis["lgd"].isna().mean() - 0.4)
+    with pytest.warns(DataWarning, match=f"50% of the loans are still open.*{points:.1f} points"):
         model = fitted(crisis, name)
     loans = crisis[crisis["lgd"].isna()]
     loss = mean_lgd_of_open_loans(model, crisis)
