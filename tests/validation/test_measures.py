@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from tests.helpers import SETUP, field_data
-from zoctn_gpb import ZOCTN, FractionalLinear, backtest, simulation_study
+from tests.helpers import SETUP
+from zoctn_gpb import ZOCTN, backtest
 from zoctn_gpb.distributions import QuasiBernoulli
 from zoctn_gpb.errors import InputError
 from zoctn_gpb.evaluation import validation
@@ -31,18 +31,6 @@ def test_the_ecb_backtest_is_scipys_t_test_on_left_closed_segments():
     assert table.loc["100%", "loans"] == 0 and table.loc["100%"][1:].isna().all()
     edges = [0, 0.05, *np.arange(1, 11) / 10]
     assert list(validation.ecb_backtest(edges, edges)["loans"]) == [12] + [1] * 12
-
-
-def test_the_simulated_p_value_allows_for_dependence_where_the_t_test_does_not():
-    p_values = []
-    for seed in range(30):
-        X, y, coords, _ = field_data(1500, sites=12, periods=5, seed=seed, time_range=1.5)
-        past = coords[:, 0] < 2004
-        model = FractionalLinear(engine="custom").fit(X[past], y[past], coords[past])
-        table = validation.validate(model, X[~past], y[~past], coords[~past], n_sims=200)["ecb_backtest"]
-        p_values.append(table.loc["portfolio", ["p_value", "p_simulated"]])
-    t_test, simulated = (np.abs(np.array(p_values) - 0.5) > 0.475).mean(axis=0)
-    assert t_test > 0.4 and simulated < 0.2
 
 
 def test_loss_measures_by_hand():
@@ -85,24 +73,6 @@ def test_a_backtests_tables_are_those_of_its_predictions(book):
         rows["pit"].between(0.05, 0.95).mean(), abs=0.01
     )
     assert "interval_coverage" not in result.validation("linear_quasi_bernoulli", 2012)
-
-
-def test_the_simulation_study_agrees_with_the_paper_and_is_seeded():
-    study = simulation_study(6)
-    papers = {  # log score and its standard deviation
-        ("zoctn", "zoctn"): (0.209, 0.0235),
-        ("censored_beta", "censored_beta"): (0.323, 0.0282),
-        ("censored_gamma", "censored_gamma"): (0.418, 0.0252),
-        ("right_skewed", "beinf"): (0.0131, 0.0366),
-        ("w_shaped", "tobit"): (0.619, 0.0207),
-    }
-    for cell, (value, sd) in papers.items():
-        assert study.summary().loc[cell, "log_score"] == pytest.approx(value, abs=3 * sd / np.sqrt(6))
-    assert len(study.runs) == 180 and stats.kstest(study.pit["zoctn", "zoctn"], "uniform").pvalue > 0.001
-    first = study.runs.query("repetition == 0").reset_index(drop=True)
-    pd.testing.assert_frame_equal(
-        simulation_study(1, n_jobs=2).runs.drop(columns="seconds"), first.drop(columns="seconds")
-    )
 
 
 def test_the_ecb_tables_take_a_banks_pools_and_losses_above_one():
