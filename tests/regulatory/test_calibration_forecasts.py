@@ -137,14 +137,41 @@ def test_loans_do_not_change_pools_with_the_cycle(history):
     assert calibration.table.loc["book", "forecast"] == pytest.approx(at_default)
 
 
-@pytest.mark.filterwarnings("ignore::zoctn_gpb.errors.FitWarning")
-@pytest.mark.parametrize("gp", ["spatial", "spatiotemporal"])
-def test_a_gp_pools_loans_by_its_field_in_the_last_training_period(history, gp):
+def test_a_label_that_moves_with_the_cycle_is_held_at_its_commonest_value(history):
+    X = history[["ltv"]].assign(economy=np.where(history["unemployment"] > 7, "bad", "good"))
+    model = FractionalLinear("tobit", period_effect=True).fit(X, history["lgd"], time=history["default_date"])
+    calibration = calibrate(model, history.assign(economy=X["economy"]), pools=4, seen=False)
+    in_a_good_economy = model.predict(X.assign(economy="good"), time=2012)
+    np.testing.assert_allclose(calibration.cuts, np.quantile(in_a_good_economy, QUARTILES))
+
+
+def fit_gp(history, gp):
+    """Place the history's loans at five sites, and return a model with that kind of GP and its coordinates' names."""
     sites = np.random.default_rng(2).uniform(0, 10, (5, 2))
     history[["east", "north"]] = np.tile(sites, (160, 1))
     history["lgd"] = (history["lgd"] + 0.1 * np.sin(history["east"])).clip(0, 1)
     columns = ["east", "north"] if gp == "spatial" else ["default_date", "east", "north"]
-    model = FractionalLinear("tobit", gp=gp, engine="custom").fit(history[["ltv"]], history["lgd"], history[columns])
+    model = FractionalLinear("tobit", gp=gp, engine="custom")
+    return model.fit(history[["ltv"]], history["lgd"], history[columns]), columns
+
+
+@pytest.mark.filterwarnings("ignore::zoctn_gpb.errors.FitWarning")
+@pytest.mark.parametrize("gp", ["spatial", "spatiotemporal"])
+def test_the_copies_of_a_model_with_a_gp_have_the_same_kind_of_gp(history, refits, gp):
+    model, columns = fit_gp(history, gp)
+    table = calibrate(model, history, pools=1).table
+    forecasts = []
+    for copy, training_loans in refits:
+        held_out = history[is_held_out(history, training_loans)]
+        forecasts.append(copy.predict(held_out[["ltv"]], held_out[columns]))
+    assert [copy.gp_ for copy, _ in refits] == [gp] * 5
+    assert table.loc["book", "forecast"] == pytest.approx(np.mean(forecasts))
+
+
+@pytest.mark.filterwarnings("ignore::zoctn_gpb.errors.FitWarning")
+@pytest.mark.parametrize("gp", ["spatial", "spatiotemporal"])
+def test_a_gp_pools_loans_by_its_field_in_the_last_training_period(history, gp):
+    model, columns = fit_gp(history, gp)
     calibration = calibrate(model, history, pools=4, seen=False)
     in_the_last_period = model.predict(history[["ltv"]], history.assign(default_date=2012)[columns])
     np.testing.assert_allclose(calibration.cuts, np.quantile(in_the_last_period, QUARTILES))

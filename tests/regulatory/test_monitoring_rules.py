@@ -44,6 +44,20 @@ def test_ranking_passes_the_right_order_warns_of_none_and_fails_a_reversed_one(m
     assert check["limit"] == 0.5
 
 
+@pytest.mark.parametrize(("n_concordant", "status"), [(62, "pass"), (61, "warn"), (39, "warn"), (38, "fail")])
+def test_ranking_needs_a_one_sided_p_value_of_one_percent_either_way(model, n_concordant, status):
+    """Two groups of 50 loans have two losses, so that the generalised AUC is the share of loans on the diagonal.
+
+    Its standard error is close to the binomial one. So 62 loans give a z of 2.47 and 61 give 2.26, around 2.33.
+    """
+    is_high = np.resize([True, False], 100)
+    is_concordant = np.arange(100) < n_concordant
+    X = pd.DataFrame({"ltv": np.where(is_high, 1.0, -1.0)})
+    check = monitor(model, X, np.where(is_high == is_concordant, 0.55, 0.25)).table.loc["ranking"]
+    assert check["figure"] == pytest.approx(n_concordant / 100)
+    assert check["status"] == status
+
+
 def test_ranking_is_unknown_if_all_forecasts_fall_in_one_segment(model):
     X, y = simulate(1)
     assert monitor(model, 0.5 + X / 100, y).table.loc["ranking", "status"] == "unknown"

@@ -73,6 +73,9 @@ def test_open_workouts_missing_from_the_file_are_estimated_from_the_oldest_worko
     assert check["status"] == "warn"
     assert "missing from the data, so the scores of 2009 flatter" in check["sentence"]
 
+    one_period = run(loans[loans["end"] <= 2006], LinearRegression(), resolved="end")
+    assert one_period.verdict("model").loc["open_workouts", "figure"] == pytest.approx(0.25)
+
 
 @pytest.mark.parametrize(("model", "score"), [("linear_tobit", "crps"), (LinearRegression(), "mse")])
 def test_ranking_compares_the_crps_with_that_of_past_losses_or_else_the_mse(loans, model, score):
@@ -97,6 +100,14 @@ def test_fits_is_the_share_of_folds_that_failed(loans):
     result = run(loans, FailsOnTheFirstFold())
     assert list(result.verdict("model").loc["fits", ["status", "figure", "limit"]]) == ["fail", 0.25, 0]
     assert list(result.verdict("climatology").loc["fits", ["status", "figure"]]) == ["pass", 0]
+
+
+def test_a_fold_that_did_not_converge_counts_too_but_only_warns(loans):
+    result = run(loans, LinearRegression())
+    result.folds["converged"] = result.folds["period"] != 2007
+    check = result.verdict("model").loc["fits"]
+    assert list(check[["status", "figure"]]) == ["warn", 0.25]
+    assert "2007" in check["sentence"]
 
 
 def test_one_period_only_warns_on_level_money_ranking_and_band_however_bad_it_is(loans):
