@@ -68,6 +68,11 @@ def test_losses_beyond_a_boundary_count_as_at_the_boundary():
     assert list(table["observed"]) == pytest.approx([2 / 6, 1 / 6])
 
 
+def test_a_rounding_error_does_not_take_a_loss_off_its_boundary():
+    table = validation.boundary_shares([1e-15, 0.5, 1 - 1e-15, 1 + 1e-15], tobit(4))
+    assert list(table["observed"]) == [0.25, 0.5]
+
+
 def test_the_rootogram_has_a_bin_for_each_boundary():
     lower_half = stats.norm.cdf((stats.norm.ppf(0.2) + stats.norm.ppf(0.9)) / 2) - 0.2
     expected = 6 * np.array([0.2, lower_half, 0.7 - lower_half, 0.1])
