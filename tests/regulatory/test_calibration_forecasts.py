@@ -77,6 +77,11 @@ def test_the_copies_are_fitted_to_losses_capped_at_one(model, history, refits):
     assert [training_loans.y.max() for _, training_loans in refits] == [1] * 5
 
 
+def test_the_workouts_months_change_nothing_for_a_model_that_was_fitted_without_them(model, history):
+    history["months"] = 1 + 24 * history["lgd"]
+    pd.testing.assert_frame_equal(calibrate(model, history, workout="months").table, calibrate(model, history).table)
+
+
 def test_copies_of_a_weighted_model_warn_unless_they_get_weights(history, recwarn):
     history["weight"] = np.resize([1.0, 3.0], 800)
     model = FractionalLinear("tobit").fit(history[["ltv"]], history["lgd"], sample_weight=history["weight"])
