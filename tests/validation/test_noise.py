@@ -115,3 +115,8 @@ def test_a_comparison_allows_for_strong_persistence_once_neighbours_are_alike():
     differences = differences_with_serial_correlation(0.41, YEARS)
     expected = reml_standard_error(differences, np.ones(6), YEARS, (0.7, 0.85, 0.95))
     assert noise.as_it_seems(differences, np.ones(6), YEARS).std_error == pytest.approx(expected)
+
+
+def test_the_same_error_in_every_period_has_a_standard_error_of_nothing():
+    errors = np.full(11, 0.6) - 0.4
+    assert noise.persistent(errors, np.full(11, 100.0), np.arange(11.0)).std_error < 1e-12

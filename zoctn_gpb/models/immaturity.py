@@ -12,8 +12,8 @@ from zoctn_gpb.distributions import Distribution
 from zoctn_gpb.errors import warn
 
 # The error's standard deviation in mean LGD, by the share of loans that are open. A long and calm history has up to a
-# third open if the book grows. Mortgages that were open between 2006 and 2008, when about 60% were, lost 17 to 33
-# points more than was forecast. These sizes put such a miss at one to two standard deviations.
+# third open if the book grows. Mortgages that were open between 2006 and 2008, when about 60% were, lost 19 to 39
+# points more than was forecast. These sizes put such a miss at about two standard deviations.
 _OPEN_SHARES = (1 / 3, 0.4, 0.6)
 ERROR_SDS = (0.0, 0.12, 0.15)
 # Latent scales differ a thousandfold between likelihoods, so the shifts that are tried grow geometrically from 0.

@@ -190,10 +190,13 @@ def calibrate(
     table["floor"] = _by_pool("floor", FLOORS[floor] if isinstance(floor, str) else floor, groups)
     table["final"] = np.maximum(table["with_margins"], table["floor"])
 
+    of_forecasts = f"Forecasts add {past.excess:.1%} times the chance of a total loss."
+    if not model.has_distribution:
+        of_forecasts = "Forecasts leave them out, since the model gives no chance of a total loss."
     notes = {
         "Pools": f"From the column {pools}." if isinstance(pools, str) else "Cut from the forecasts.",
         "Forecasts": f"{'Out of sample, from five copies of' if seen else 'From'} {type(model).__name__}.",
-        "Losses above 1": f"Kept. Forecasts add {past.excess:.1%} times the chance of a total loss.",
+        "Losses above 1": f"Kept. {of_forecasts}",
         "Downturn": downturn.note,
         "Margin C": f"At a confidence of {100 * confidence:g}%, from {n_years} years that may be alike.",
     }

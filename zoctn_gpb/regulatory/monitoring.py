@@ -74,7 +74,8 @@ def _of_losses(
 ) -> tuple[dict[str, Check], dict[str, pd.DataFrame]]:
     forecast, capped = model.fitted_.forecast(batch), np.clip(y, 0, 1)
     distribution = forecast.distribution()
-    cycle = _USUAL_CYCLE if model.fitted_.describe().periods is None else 0.0
+    draws_the_cycle = model.has_distribution and model.fitted_.describe().periods is not None
+    cycle = 0.0 if draws_the_cycle else _USUAL_CYCLE
     loans = Scored(np.zeros(len(y)), capped, distribution.mean(), exposure, level_sd=cycle)
 
     def simulate(loadings: Any) -> Array:

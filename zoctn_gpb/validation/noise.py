@@ -48,7 +48,7 @@ def independent(values: Array, weight: Array) -> Estimate:
 def persistent(values: Array, weight: Array, years: Array, persistences: tuple[float, ...] = USUAL) -> Estimate:
     """Never surer than `independent`."""
     plain, n, share = independent(values, weight), len(values), weight / weight.sum()
-    if not plain.std_error > 0:
+    if not plain.std_error > 0 or np.allclose(values, values[0], rtol=1e-9, atol=0):  # Only rounding would be left.
         return plain
     lags, evidence, log_errors = np.abs(np.subtract.outer(years, years)), [], []
     for persistence, of_cycle in product(persistences, _CYCLE_SHARES):
