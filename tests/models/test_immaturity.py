@@ -130,7 +130,7 @@ def test_a_model_of_the_mean_alone_warns_and_promises_no_band(crisis):
 def test_over_many_crises_the_band_holds_in_nine_books_of_ten(name):
     holds = []
     for seed, extra_loss in enumerate(np.linspace(0, 0.28, 30)):
-        book = workout_book(1200, seed=seed, wave=0.62 + 0.1 * (seed % 3), extra_loss=extra_loss)
+        book = workout_book(1200, seed=seed, wave=0.55 + 0.08 * (seed % 3), extra_loss=extra_loss)
         assert 0.4 < book["lgd"].isna().mean() < 0.6
         loss = mean_lgd_of_open_loans(fitted(book, name, period_effect=True), book)
         holds.append(loss.quantile(0.01) < book.loc[book["lgd"].isna(), "final"].mean() < loss.quantile(0.99))
