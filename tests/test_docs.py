@@ -16,7 +16,7 @@ from zoctn_gpb import config, data, distributions, regulatory, scores
 from zoctn_gpb.cli import experiments, main
 from zoctn_gpb.data import simulate_book
 from zoctn_gpb.data.places import zip3_areas
-from zoctn_gpb.engines import ensemble
+from zoctn_gpb.engines.boosting import ensemble
 from zoctn_gpb.evaluation import validation
 from zoctn_gpb.report import plots
 

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from tests.helpers import field_data
 from zoctn_gpb import ZOCTNGPBoost, _runtime
 from zoctn_gpb.data import simulate_book
-from zoctn_gpb.engines.pace import Pace
+from zoctn_gpb.trees.thread_tuner import Pace
 
 pytestmark = pytest.mark.threads
 several_cores = pytest.mark.skipif(_runtime.threads() < 2, reason="there is one core")

@@ -5,7 +5,7 @@ import pytest
 
 from tests.helpers import workout_book
 from zoctn_gpb import explain, load, make_model, simulate_portfolio
-from zoctn_gpb.engines import ensemble
+from zoctn_gpb.engines.boosting import ensemble
 from zoctn_gpb.regulatory import calibrate, monitor
 
 MODELS = ["blend", "boost", "boost_hurdle", "linear", "boost_tobit", "linear_beinf"]

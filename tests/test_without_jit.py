@@ -11,9 +11,9 @@ import pytest
 from tests.helpers import field_data
 from zoctn_gpb import ZOCTNGPBoost
 from zoctn_gpb.distributions import _compiled as distribution_loops
-from zoctn_gpb.engines import _compiled as boosting_loops
-from zoctn_gpb.engines import trees
+from zoctn_gpb.engines.boosting import _compiled as boosting_loops
 from zoctn_gpb.gp import _compiled as gp_loops
+from zoctn_gpb.trees.text import _WORTH_PARSING, sum_of_trees
 
 TOLERANCES = {"ndtr": 1e-12, "expit": 1e-14, "summable": 0, "kriging": 1e-8, "score": 1e-8, "trees": 0, "model": 1e-4}
 
@@ -33,9 +33,9 @@ def kriging_and_score(rng):
 def sum_of_trees(rng):
     import lightgbm
 
-    X = rng.normal(size=(trees._WORTH_PARSING, 2))
+    X = rng.normal(size=(_WORTH_PARSING, 2))
     booster = lightgbm.train({"verbose": -1, "num_threads": 1, "num_leaves": 4}, lightgbm.Dataset(X, X[:, 0]), 2)
-    return trees.predict(booster.model_to_string(), X)
+    return sum_of_trees(booster.model_to_string(), X)
 
 
 def results():

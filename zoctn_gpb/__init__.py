@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.2.0"
 
 if TYPE_CHECKING:
-    from zoctn_gpb.backtesting.backtest import backtest
+    from zoctn_gpb.backtest_entry import backtest
     from zoctn_gpb.backtesting.hindcast import estimate_shock
     from zoctn_gpb.backtesting.result import load_backtest
     from zoctn_gpb.backtesting.search import RandomSearch
     from zoctn_gpb.distributions import ZOCTN
     from zoctn_gpb.explanation import explain, strongest_partners
-    from zoctn_gpb.models.blend import LGDBlend
-    from zoctn_gpb.models.boost import FractionalBoost, ZOCTNGPBoost
-    from zoctn_gpb.models.catalogue import load, make_model
-    from zoctn_gpb.models.comparison import compare_models, tobit_tests
-    from zoctn_gpb.models.linear import FractionalLinear
+    from zoctn_gpb.models.blend.estimator import LGDBlend
+    from zoctn_gpb.models.boosted.estimator import FractionalBoost, ZOCTNGPBoost
+    from zoctn_gpb.models.linear.comparison import compare_models, tobit_tests
+    from zoctn_gpb.models.linear.estimator import FractionalLinear
+    from zoctn_gpb.models.registry import load, make_model
     from zoctn_gpb.portfolio.scenarios import downturn_lgd, scenario_losses
     from zoctn_gpb.portfolio.simulation import simulate_portfolio
     from zoctn_gpb.report import write_report
@@ -34,12 +34,12 @@ _HOMES = {
     "portfolio.scenarios": ["downturn_lgd", "scenario_losses"],
     "backtesting.search": ["RandomSearch"],
     "study": ["simulation_study"],
-    "backtesting.backtest": ["backtest"],
-    "models.blend": ["LGDBlend"],
-    "models.boost": ["FractionalBoost", "ZOCTNGPBoost"],
-    "models.catalogue": ["load", "make_model"],
-    "models.comparison": ["compare_models", "tobit_tests"],
-    "models.linear": ["FractionalLinear"],
+    "backtest_entry": ["backtest"],
+    "models.blend.estimator": ["LGDBlend"],
+    "models.boosted.estimator": ["FractionalBoost", "ZOCTNGPBoost"],
+    "models.registry": ["load", "make_model"],
+    "models.linear.comparison": ["compare_models", "tobit_tests"],
+    "models.linear.estimator": ["FractionalLinear"],
     "report": ["write_report"],
 }
 
@@ -76,7 +76,7 @@ def __getattr__(name: str) -> Any:
 
 def _unpickle(name: str, subclass: Any, model_file: bytes | None) -> Any:
     """Rebuild a pickled estimator. Users' pickles name this function, so its place and its arguments never change."""
-    import_module(f"{__name__}.models.catalogue")  # This defines the estimators that a pickle can name.
+    import_module(f"{__name__}.models.registry")  # This defines the estimators that a pickle can name.
     return import_module(f"{__name__}.models.base").unpickled(name, subclass, model_file)
 
 

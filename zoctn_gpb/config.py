@@ -10,7 +10,7 @@ from typing import Any
 from zoctn_gpb.backtesting.search import RandomSearch
 from zoctn_gpb.data import simulate_book
 from zoctn_gpb.errors import InputError, quoted, suggest
-from zoctn_gpb.models.catalogue import NAMES, make_model
+from zoctn_gpb.models.registry import NAMES, make_model
 
 _KINDS: dict[tuple[type, ...], str] = {
     (

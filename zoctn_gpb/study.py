@@ -16,7 +16,7 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.backtesting import workers
 from zoctn_gpb.distributions import LIKELIHOODS, ZOCTN, CensoredBeta, CensoredGamma, Distribution
 from zoctn_gpb.errors import EngineError, check_integer, collect_warnings
-from zoctn_gpb.models.linear import FractionalLinear
+from zoctn_gpb.models.linear.estimator import FractionalLinear
 
 METRICS = ["seconds", "bic", "mse", "log_score", "crps", "ae_zero", "ae_one"]
 Draw = tuple[Array, Array, Array]  # y, and the true probabilities of 0 and of 1

@@ -7,7 +7,7 @@ from tests.helpers import field_data
 from zoctn_gpb import FractionalBoost, FractionalLinear, RandomSearch, ZOCTNGPBoost, scores
 from zoctn_gpb.errors import EngineError, InputError
 from zoctn_gpb.inputs.loans import Loans
-from zoctn_gpb.models import tuning
+from zoctn_gpb.models.boosted import tuning
 
 X, y, coords, _ = field_data(2500, sites=30, periods=4)
 MODEL, past = ZOCTNGPBoost(engine="custom"), coords[:, 0] < 2003

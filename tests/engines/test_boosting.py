@@ -11,9 +11,11 @@ from zoctn_gpb._runtime import limit_threads
 from zoctn_gpb.data import FEATURES, simulate_book
 from zoctn_gpb.data.simulated import TRUE_PARAMETERS, TRUE_RANGES
 from zoctn_gpb.distributions import LIKELIHOODS
-from zoctn_gpb.engines import _compiled, estimate, trees
+from zoctn_gpb.engines.boosting import _compiled
+from zoctn_gpb.engines.estimation import maximum_likelihood
 from zoctn_gpb.errors import FitWarning, InputError
 from zoctn_gpb.scores import crps, log_score, pit
+from zoctn_gpb.trees.text import TreeGrower, binned_dataset, multiplied_trees
 
 both_engines = pytest.mark.parametrize("engine", ["native", "custom"])
 X, y, coords, mu = field_data(1500, sites=20, periods=4)
@@ -128,8 +130,10 @@ def test_hard_data(case, engine):
 
 
 def test_a_fit_that_has_not_converged_says_so(monkeypatch):
-    maximise = estimate.maximise
-    monkeypatch.setattr(estimate, "maximise", lambda objective, point, _, __: maximise(objective, point, 1e-9, 1))
+    maximise = maximum_likelihood.maximise
+    monkeypatch.setattr(
+        maximum_likelihood, "maximise", lambda objective, point, _, __: maximise(objective, point, 1e-9, 1)
+    )
     with pytest.warns(FitWarning, match="not converged"):
         assert not ZOCTNGPBoost(n_estimators=5, engine="custom").fit(X, y, coords).converged_
 
@@ -161,11 +165,11 @@ def test_trees_built_row_by_row_are_the_same_on_any_threads():
 
     def text(n_jobs):
         with limit_threads(n_jobs):
-            grower = trees.Grower(trees.binned(X, [], {}), {"num_leaves": 8})
+            grower = TreeGrower(binned_dataset(X, [], {}), {"num_leaves": 8})
             for _ in range(8):
                 grower.grow(((grower.sums[0] - X[:, 0] * X[:, 1]) * weight).astype(np.float32), weight)
             assert "[force_row_wise: 1]" in grower.text()
-            return trees.scaled(grower.text(), [1.0] * 8)
+            return multiplied_trees(grower.text(), [1.0] * 8)
 
     assert text(1) == text(2)
 

@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 
 from zoctn_gpb.distributions import LIKELIHOODS
-from zoctn_gpb.engines import forest, pruning, trees
+from zoctn_gpb.engines import forest
 from zoctn_gpb.engines.task import Data, Task
+from zoctn_gpb.trees import pruning
+from zoctn_gpb.trees.text import multiplied_trees, sum_of_trees
 
 
 @pytest.mark.parametrize("weight_spread", [0.0, 2.0])
@@ -33,7 +35,7 @@ def test_a_small_leaf_is_merged_into_the_other_side(min_rows, groups):
     X = np.arange(30.0)[:, None]
     y = np.repeat([0.0, 1, 10, 100], [2, 8, 10, 10])
     options = {"num_leaves": 4, "min_data_in_leaf": 1, "min_data_in_bin": 1, "verbosity": -1, "num_threads": 1}
-    text = trees.scaled(lightgbm.train(options, lightgbm.Dataset(X, y, params=options), 1).model_to_string(), [1.0])
+    text = multiplied_trees(lightgbm.train(options, lightgbm.Dataset(X, y, params=options), 1).model_to_string(), [1.0])
     text, leaves = pruning.without_small_leaves(text, X, min_rows)
     np.testing.assert_array_equal(leaves[:, 0], np.repeat(np.arange(len(groups)), groups))
-    assert f"leaf_count={' '.join(map(str, groups))}\n" in text and not trees.predict(text, X).any()
+    assert f"leaf_count={' '.join(map(str, groups))}\n" in text and not sum_of_trees(text, X).any()

@@ -7,10 +7,11 @@ import pytest
 
 from zoctn_gpb import ZOCTN, ZOCTNGPBoost, scores
 from zoctn_gpb.distributions import LIKELIHOODS
-from zoctn_gpb.engines import ensemble, merging, precedent, quadratic, trees
+from zoctn_gpb.engines.boosting import cell_merging, ensemble, warm_start, working_response
 from zoctn_gpb.engines.task import Data, Task
 from zoctn_gpb.gp import posterior
 from zoctn_gpb.gp.kernel import find_cells
+from zoctn_gpb.trees.text import multiplied_trees, sum_of_trees
 
 
 def loans(n, seed=0, wave=3.0, sites=None):
@@ -35,21 +36,21 @@ def test_many_rows_get_lightgbms_own_sums_to_the_last_bit(params):
     booster = lightgbm.train({"verbosity": -1, "min_data_per_group": 5, "num_threads": 1} | params, data, 8)
     X[::5, 1:3], X[1::13, 2], X[2::13, 3], X[3::13, 3] = np.nan, 1e-40, 500, -3  # none of which training had
     np.testing.assert_array_equal(
-        trees.predict(trees.scaled(booster.model_to_string(), [1] * 8), X), booster.predict(X)
+        sum_of_trees(multiplied_trees(booster.model_to_string(), [1] * 8), X), booster.predict(X)
     )
 
 
 @pytest.fixture
 def fewer_cells(monkeypatch):
     for name, value in {"_FROM_CELLS": 5000, "_ENOUGH_CELLS": 1000, "_FEWEST_SQUARES": 100}.items():
-        monkeypatch.setattr(merging, name, value)
+        monkeypatch.setattr(cell_merging, name, value)
 
 
 @pytest.mark.parametrize(("wave", "is_merged"), [(3.0, True), (0.1, False)])
 def test_places_are_merged_only_where_the_field_is_the_same(fewer_cells, wave, is_merged):
     X, y, coords = loans(30_000, wave=wave)
     coords[:, 0] = coords[:, 0] % 2
-    moved = merging.merged(Task(Data(X.to_numpy(), y, np.ones(len(y)), coords), LIKELIHOODS["zoctn"])).data.points
+    moved = cell_merging.merged(Task(Data(X.to_numpy(), y, np.ones(len(y)), coords), LIKELIHOODS["zoctn"])).data.points
     assert (len(find_cells(moved)[0]) < 3000) if is_merged else np.array_equal(moved, coords)
     assert np.array_equal(moved[:, 0], coords[:, 0]) and np.abs(moved - coords).max() < 1.3
     np.testing.assert_allclose(moved.mean(axis=0), coords.mean(axis=0))
@@ -68,8 +69,8 @@ def test_merged_places_forecast_no_worse(request):
 def test_a_fit_that_takes_over_trees_holds_those_that_it_was_fitted_with(options, monkeypatch):
     (X, y, coords), (new, truth, where) = loans(8000, sites=30), loans(4000, 1, sites=30)
     model, ends = ZOCTNGPBoost(engine="custom", **options), []
-    monkeypatch.setattr(precedent, "_HELD_FOR_TREES", 0.2)
-    monkeypatch.setattr(precedent, "_ROWS_FOR_PARAMETERS", 10**9)
+    monkeypatch.setattr(warm_start, "_HELD_FOR_TREES", 0.2)
+    monkeypatch.setattr(warm_start, "_ROWS_FOR_PARAMETERS", 10**9)
     afresh = scores.crps(truth, model.fit(X, y, coords).predict_distribution(new, where)).mean()
 
     def noted(run, at, *more, finish=ensemble._finish):
@@ -77,26 +78,26 @@ def test_a_fit_that_takes_over_trees_holds_those_that_it_was_fitted_with(options
         return finish(run, at, *more)
 
     monkeypatch.setattr(ensemble, "_finish", noted)
-    monkeypatch.setattr(precedent, "_ROWS_FOR_PARAMETERS", 1000)
-    monkeypatch.setattr(precedent, "_ROWS_FOR_TREES", 1000)
+    monkeypatch.setattr(warm_start, "_ROWS_FOR_PARAMETERS", 1000)
+    monkeypatch.setattr(warm_start, "_ROWS_FOR_TREES", 1000)
     model.fit(X, y, coords)
     ((head, end),) = ends
     assert model.n_estimators_ / 2 < head.rounds < model.n_estimators_ == np.argmin(model.validation_scores_)
-    np.testing.assert_allclose(trees.predict(model.fitted_.fit.trees, X.to_numpy()), end.sums, atol=1e-9)
+    np.testing.assert_allclose(sum_of_trees(model.fitted_.fit.trees, X.to_numpy()), end.sums, atol=1e-9)
     assert scores.crps(truth, model.predict_distribution(new, where)).mean() < 1.005 * afresh
 
 
 def test_trees_that_never_met_a_blank_are_not_taken_over():
     X, held = np.zeros((200_000, 2)), np.arange(200_000) >= 190_000
     X[-1, 0] = np.nan
-    assert not precedent.lends_trees(Data(X, X[:, 1], X[:, 1]), held)
+    assert not warm_start.lends_trees(Data(X, X[:, 1], X[:, 1]), held)
     X[0, 0] = np.nan
-    assert precedent.lends_trees(Data(X, X[:, 1], X[:, 1]), held)
+    assert warm_start.lends_trees(Data(X, X[:, 1], X[:, 1]), held)
 
 
 def test_keeping_the_gps_factor_between_trees_changes_no_forecast_by_much(monkeypatch):
     X, y, coords = loans(2000, sites=30)
-    monkeypatch.setattr(quadratic, "_WORTH_KEEPING", 0)
+    monkeypatch.setattr(working_response, "_WORTH_KEEPING", 0)
     kept = ZOCTNGPBoost(n_estimators=30, engine="custom").fit(X, y, coords).predict(X, coords)
     monkeypatch.undo()
     renewed = ZOCTNGPBoost(n_estimators=30, engine="custom").fit(X, y, coords).predict(X, coords)

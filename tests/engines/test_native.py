@@ -13,7 +13,7 @@ import pytest
 
 from tests.helpers import SBA, field_data
 from zoctn_gpb import FractionalBoost, FractionalLinear, ZOCTNGPBoost, _runtime
-from zoctn_gpb.engines import boosting, native
+from zoctn_gpb.engines.boosting import gpboost_backend, loop
 from zoctn_gpb.errors import EngineError, FitWarning, InputError
 from zoctn_gpb.scores import crps
 
@@ -47,8 +47,10 @@ def test_our_predictor_gives_gpboosts_latent_means_and_variances(first):
 
 
 def test_the_trees_that_we_keep_are_gpboosts(monkeypatch):
-    runs, original = [], native.NativeBoosting.describe
-    monkeypatch.setattr(native.NativeBoosting, "describe", lambda self, *a: runs.append(self) or original(self, *a))
+    runs, original = [], gpboost_backend.NativeBoosting.describe
+    monkeypatch.setattr(
+        gpboost_backend.NativeBoosting, "describe", lambda self, *a: runs.append(self) or original(self, *a)
+    )
     mixed = X.assign(kind=np.where(X["u"] > 0.3, "a", np.where(X["v"] > 0, "b", None)), w=X["w"].where(X["u"] < 1))
     model = ZOCTNGPBoost(n_estimators=12, engine="native").fit(mixed.drop(columns="u"), y, coords)
     matrix = model.fitted_.intake.read(mixed, coords).matrix
@@ -175,7 +177,7 @@ def test_auto_follows_the_size_of_the_job():
 
 @pytest.mark.parametrize("engine", ["native", "custom"])
 def test_ctrl_c_stops_within_a_round(monkeypatch, engine):
-    rounds, step, update = [], boosting.Boosting.step, gpboost.Booster.update
+    rounds, step, update = [], loop.Boosting.step, gpboost.Booster.update
 
     def press():
         if len(rounds) == 4:
@@ -187,7 +189,7 @@ def test_ctrl_c_stops_within_a_round(monkeypatch, engine):
             press()
         step(self)
 
-    monkeypatch.setattr(boosting.Boosting, "step", counted)
+    monkeypatch.setattr(loop.Boosting, "step", counted)
     monkeypatch.setattr(gpboost.Booster, "update", lambda self: press() or update(self))
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:

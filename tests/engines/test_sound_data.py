@@ -12,9 +12,11 @@ from benchmarks.hard_books import Traits, judge
 from tests.helpers import field_data
 from zoctn_gpb import FractionalLinear, ZOCTNGPBoost
 from zoctn_gpb.distributions import LIKELIHOODS
-from zoctn_gpb.engines import estimate, holdout, native
+from zoctn_gpb.engines import holdout
+from zoctn_gpb.engines.boosting import gpboost_backend
+from zoctn_gpb.engines.estimation import maximum_likelihood
+from zoctn_gpb.engines.estimation.censored_ep import _Walls, overstatement
 from zoctn_gpb.engines.task import Data, GPOptions, Task
-from zoctn_gpb.engines.walls import _Walls, overstatement
 from zoctn_gpb.errors import DataWarning, FitWarning
 
 
@@ -49,7 +51,7 @@ def test_a_cured_cell_has_its_exact_moments_however_far_its_neighbours_put_it(ce
     y, sigma, points = np.array([0.0, 0.4]), 0.01, np.c_[[0, 1e3], [0.0, 0.0]]
     options = GPOptions(fixed={"variance": 1.0, "space_range": 1.0})
     task = Task(Data(points, y, np.ones(2), points), LIKELIHOODS["tobit"], options)
-    objective, start = estimate.begin(task, np.ones((2, 1)))
+    objective, start = maximum_likelihood.begin(task, np.ones((2, 1)))
     point = objective.evaluate(np.array([0.0, np.log(sigma)]), start.mode)
     walls = _Walls(objective, point.x, point.laplace)
     mean, variance = walls.moments(centre - walls.mode, np.array([sd**2]))
@@ -65,12 +67,12 @@ def test_a_cured_cell_has_its_exact_moments_however_far_its_neighbours_put_it(ce
 def test_a_start_whose_mode_cannot_be_found_is_widened(monkeypatch):
     X, y, coords, _ = field_data(200, sites=8)
     task = Task(Data(X.to_numpy(), y, np.ones(200), coords), LIKELIHOODS["tobit"])
-    objective, point = estimate.begin(task, np.ones((200, 1)))
+    objective, point = maximum_likelihood.begin(task, np.ones((200, 1)))
     evaluate, narrow = objective.evaluate, np.r_[point.x[0], -5.0, point.x[2:]]
     monkeypatch.setattr(
         objective, "evaluate", lambda x, mode: evaluate(x, mode) if x[1] > -3 else replace(point, value=-np.inf)
     )
-    found = estimate.restart(objective, narrow, point.mode)
+    found = maximum_likelihood.restart(objective, narrow, point.mode)
     assert np.isfinite(found.value) and found.x[1] == pytest.approx(-5 + 3 * np.log(2))
 
 
@@ -87,7 +89,7 @@ def test_the_overstatement_is_that_of_an_exact_integral():
     y, sigma, sd = np.array([0.0, 0.0, 1.0, 0.4, 0.0]), 0.05, 0.6
     points = np.c_[[0, 1e3, 2e3, 3e3, 1e3], np.zeros(5)]
     options = GPOptions(fixed={"variance": sd**2, "space_range": 1.0})
-    objective, start = estimate.begin(
+    objective, start = maximum_likelihood.begin(
         Task(Data(points, y, np.ones(5), points), LIKELIHOODS["tobit"], options), np.ones((5, 1))
     )
     objective.mode_tolerance = 1e-10
@@ -158,8 +160,8 @@ def test_separated_data_leave_the_gp_nothing(engine):
 @pytest.mark.parametrize("kind", [lambda **options: ZOCTNGPBoost(n_estimators=5, **options), FractionalLinear])
 def test_gpboost_never_leaves_an_estimate_worse_than_it_found_it(kind, monkeypatch):
     X, y, coords, _ = field_data(400, sites=12, periods=3)
-    expected, read = kind(engine="native").fit(X, y, coords).predict(X, coords), native._read
-    monkeypatch.setattr(native, "_read", lambda *arguments: read(*arguments) + 0.05)
+    expected, read = kind(engine="native").fit(X, y, coords).predict(X, coords), gpboost_backend._read
+    monkeypatch.setattr(gpboost_backend, "_read", lambda *arguments: read(*arguments) + 0.05)
     np.testing.assert_array_equal(kind(engine="native").fit(X, y, coords).predict(X, coords), expected)
 
     def fail(*_, **__):

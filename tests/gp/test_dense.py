@@ -9,10 +9,10 @@ from tests.helpers import DenseLaplace, field_data
 from zoctn_gpb import FractionalLinear, ZOCTNGPBoost
 from zoctn_gpb.distributions import LIKELIHOODS
 from zoctn_gpb.distributions.zoctn import SplineLikelihood
-from zoctn_gpb.engines import estimate
-from zoctn_gpb.engines.laplace import Field
-from zoctn_gpb.engines.objective import Objective
-from zoctn_gpb.engines.rows import Rows
+from zoctn_gpb.engines.estimation import maximum_likelihood
+from zoctn_gpb.engines.likelihood.laplace import Field
+from zoctn_gpb.engines.likelihood.objective import Objective
+from zoctn_gpb.engines.likelihood.row_terms import Rows
 from zoctn_gpb.engines.task import Data, GPOptions, Task
 from zoctn_gpb.gp.neighbours import nearest_earlier
 
@@ -82,7 +82,7 @@ def test_the_marginal_likelihoods_gradient_equals_differences(likelihood, scaled
     X, y, coords, _ = field_data(300, sites=12, periods=3, sigma=0.35)
     design = np.column_stack([np.ones(300), X])
     task = Task(Data(design, y, np.linspace(0.5, 2, 300), coords), likelihood, GPOptions(40, fixed=fixed))
-    objective, point = estimate.begin(task, design, design[:, 1:3] if scaled else None)
+    objective, point = maximum_likelihood.begin(task, design, design[:, 1:3] if scaled else None)
     objective.mode_tolerance, x = 1e-18, point.x + 0.03
 
     def value(step):

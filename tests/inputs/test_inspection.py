@@ -10,9 +10,9 @@ from tests.helpers import SBA, SOME, WHERE
 from zoctn_gpb import FractionalLinear, ZOCTNGPBoost, backtest
 from zoctn_gpb.data import FEATURES, simulate_book
 from zoctn_gpb.errors import DataWarning, InputError, collect_warnings
-from zoctn_gpb.inputs.defaults import usable_features
+from zoctn_gpb.inputs.default_features import usable_features
+from zoctn_gpb.inputs.encoder import Intake
 from zoctn_gpb.inputs.geometry import Geometry
-from zoctn_gpb.inputs.intake import Intake
 from zoctn_gpb.inputs.schema import Schema
 
 

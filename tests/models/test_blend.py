@@ -10,10 +10,12 @@ from sklearn.base import clone
 
 from tests.helpers import workout_book
 from zoctn_gpb import FractionalLinear, LGDBlend, estimate_shock, make_model
-from zoctn_gpb.engines import ensemble
+from zoctn_gpb.engines.boosting import ensemble
 from zoctn_gpb.errors import DataWarning, EngineError, FitWarning, InputError
 from zoctn_gpb.inputs.loans import Loans
-from zoctn_gpb.models import blend_parts, forest, stacking
+from zoctn_gpb.models.blend import candidates as blend_parts
+from zoctn_gpb.models.blend import stacking
+from zoctn_gpb.models.forest import model as forest
 from zoctn_gpb.regulatory import calibrate
 
 BOOK = workout_book(600)

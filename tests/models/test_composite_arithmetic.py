@@ -11,12 +11,12 @@ from scipy import integrate
 from tests.models.stubs import StubForecast, stub_model
 from zoctn_gpb import make_model
 from zoctn_gpb.distributions.composite import HURDLE_UNIT
-from zoctn_gpb.inputs.intake import Batch
+from zoctn_gpb.inputs.encoder import Batch
 from zoctn_gpb.inputs.loans import Loans
-from zoctn_gpb.models import growing
-from zoctn_gpb.models.blended import BlendForecast, BlendModel, Trial
+from zoctn_gpb.models.blend.model import BlendForecast, BlendModel, Trial
 from zoctn_gpb.models.contract import Contributions, Shared, weighted_sum
-from zoctn_gpb.models.hurdle import HurdleForecast, HurdleModel
+from zoctn_gpb.models.hurdle import stages as growing
+from zoctn_gpb.models.hurdle.model import HurdleForecast, HurdleModel
 
 ONE_LOAN = Batch(np.zeros((1, 2)))
 

@@ -25,7 +25,7 @@ from zoctn_gpb.errors import InputError
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models import base
 from zoctn_gpb.models.contract import Contributions, Description, FittedModel, Forecast, Stored
-from zoctn_gpb.models.latent import LatentModel
+from zoctn_gpb.models.latent.model import LatentModel
 
 
 class Halves(Distribution):

@@ -7,10 +7,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 from zoctn_gpb import FractionalBoost, FractionalLinear
-from zoctn_gpb.engines import ensemble
+from zoctn_gpb.engines.boosting import ensemble
 from zoctn_gpb.errors import FitWarning
 from zoctn_gpb.inputs.loans import Loans
-from zoctn_gpb.models import linear, misfit, tuning
+from zoctn_gpb.models.boosted import misfit, tuning
+from zoctn_gpb.models.linear import estimator as linear
 from zoctn_gpb.models.period_effect import PeriodForecast
 from zoctn_gpb.periods.posterior import Joint
 

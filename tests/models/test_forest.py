@@ -6,7 +6,7 @@ import pytest
 
 from zoctn_gpb import ZOCTN, FractionalBoost
 from zoctn_gpb.inputs.loans import Loans
-from zoctn_gpb.models import forest
+from zoctn_gpb.models.forest import model as forest
 from zoctn_gpb.scores import crps
 
 YEARS, PER_YEAR = 8, 800

@@ -14,7 +14,7 @@ from zoctn_gpb import backtest, downturn_lgd, load, make_model, simulate_portfol
 from zoctn_gpb.distributions import Tobit
 from zoctn_gpb.errors import DataWarning
 from zoctn_gpb.evaluation.validation import validate
-from zoctn_gpb.models import immaturity
+from zoctn_gpb.models.workouts import immaturity
 from zoctn_gpb.regulatory import monitor
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*loans are still open")

@@ -10,7 +10,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from tests.helpers import field_data
 from zoctn_gpb import FractionalBoost, FractionalLinear, LGDBlend, ZOCTNGPBoost, make_model
-from zoctn_gpb.engines import ensemble
+from zoctn_gpb.engines.boosting import ensemble
 from zoctn_gpb.errors import DataWarning, FitWarning, InputError
 from zoctn_gpb.inputs.geometry import _project
 

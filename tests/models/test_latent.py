@@ -12,11 +12,11 @@ from scipy import stats
 from tests.helpers import field_data
 from zoctn_gpb import FractionalBoost, FractionalLinear, compare_models, downturn_lgd, tobit_tests
 from zoctn_gpb.errors import DataWarning, InputError
-from zoctn_gpb.inputs.intake import Batch
+from zoctn_gpb.inputs.encoder import Batch
 from zoctn_gpb.inputs.schema import Schema
 from zoctn_gpb.models.contract import Shared
-from zoctn_gpb.models.design import standardise
-from zoctn_gpb.models.records import LinearRecord
+from zoctn_gpb.models.latent.design import standardise
+from zoctn_gpb.models.latent.records import LinearRecord
 
 X, y, coords, _ = field_data(300, sites=6, periods=5)
 BATCH = Batch(X[:8].to_numpy())

@@ -8,8 +8,8 @@ from statsmodels.tools.numdiff import approx_hess
 from tests.helpers import field_data, zoctn_log_density
 from zoctn_gpb import ZOCTN, FractionalLinear, compare_models, tobit_tests
 from zoctn_gpb.distributions import LIKELIHOODS
-from zoctn_gpb.engines.objective import Objective
-from zoctn_gpb.engines.rows import Rows
+from zoctn_gpb.engines.likelihood.objective import Objective
+from zoctn_gpb.engines.likelihood.row_terms import Rows
 from zoctn_gpb.errors import DataWarning, FitWarning, InputError
 
 ORDER = ["quasi_bernoulli", "tobit", "beinf", "zoctn", "censored_beta", "censored_gamma"]

@@ -9,7 +9,7 @@ from zoctn_gpb import make_model
 from zoctn_gpb.engines.task import Data
 from zoctn_gpb.errors import DataWarning, InputError
 from zoctn_gpb.inputs.workouts import Spans
-from zoctn_gpb.models.loss_sample import LossSample
+from zoctn_gpb.models.training.loss_sample import LossSample
 
 
 def cohort(year, cures, sales, still_open, cure_loss=0.0):

@@ -13,7 +13,8 @@ from zoctn_gpb.distributions import LIKELIHOODS
 from zoctn_gpb.engines.task import Data, Task
 from zoctn_gpb.errors import DataWarning, InputError
 from zoctn_gpb.inputs.loans import Loans
-from zoctn_gpb.models import base, checks, tree_options
+from zoctn_gpb.models import base, option_checks
+from zoctn_gpb.models.boosted import tree_options
 
 X = pd.DataFrame(np.random.default_rng(0).standard_normal((120, 2)), columns=["ltv", "age"])
 y = np.clip(np.random.default_rng(1).normal(0.5 + 0.2 * X["ltv"], 0.2), 0, 1)
@@ -120,24 +121,24 @@ def test_options_that_cannot_be_honoured_are_refused(options, message):
 )
 def test_clear_weights_are_classed_without_a_warning(weights, weight_type, are_amounts):
     with warnings.catch_warnings(action="error"):
-        assert checks.are_amounts(np.array(weights, float), weight_type) == are_amounts
+        assert option_checks.are_amounts(np.array(weights, float), weight_type) == are_amounts
 
 
 @pytest.mark.parametrize(("mean", "taken_for"), [(11, "counts"), (50, "counts"), (51, "amounts"), (999, "amounts")])
 def test_whole_weights_are_counts_up_to_a_mean_of_fifty(mean, taken_for):
     with pytest.warns(DataWarning, match=f"taken for {taken_for}"):
-        assert checks.are_amounts(np.array([mean - 1.0, mean + 1.0]), "auto") == (taken_for == "amounts")
+        assert option_checks.are_amounts(np.array([mean - 1.0, mean + 1.0]), "auto") == (taken_for == "amounts")
 
 
 def test_every_seed_fits_a_signed_32_bit_integer():
-    assert [checks.seed(seed) for seed in (7, 2**31 - 2, 2**31 - 1, 2**31 + 4)] == [7, 2**31 - 2, 0, 5]
-    assert checks.seed(np.random.RandomState(0)) == np.random.RandomState(0).randint(2**31 - 1)
-    assert checks.seed(np.random.default_rng(0)) == np.random.default_rng(0).integers(2**31 - 1)
+    assert [option_checks.seed(seed) for seed in (7, 2**31 - 2, 2**31 - 1, 2**31 + 4)] == [7, 2**31 - 2, 0, 5]
+    assert option_checks.seed(np.random.RandomState(0)) == np.random.RandomState(0).randint(2**31 - 1)
+    assert option_checks.seed(np.random.default_rng(0)) == np.random.default_rng(0).integers(2**31 - 1)
 
 
 @pytest.mark.parametrize(("given", "names"), [("ltv", ["ltv"]), (3, [3]), (("ltv", 3), ["ltv", 3])])
 def test_one_feature_may_be_named_without_a_list(given, names):
-    assert checks.names(given) == names
+    assert option_checks.names(given) == names
 
 
 @pytest.mark.parametrize(

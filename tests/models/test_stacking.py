@@ -14,9 +14,11 @@ from zoctn_gpb.distributions import LIKELIHOODS, Tobit
 from zoctn_gpb.distributions.composite import HURDLE_UNIT, Mixture
 from zoctn_gpb.engines import forest as forest_engine
 from zoctn_gpb.inputs.loans import Loans
-from zoctn_gpb.models import blend_parts, forest, mixing, stacking
-from zoctn_gpb.models.growing import Rehearsal
-from zoctn_gpb.models.latent_forecast import LatentForecast
+from zoctn_gpb.models.blend import candidates as blend_parts
+from zoctn_gpb.models.blend import stacking, stacking_weights
+from zoctn_gpb.models.forest import model as forest
+from zoctn_gpb.models.hurdle.stages import Rehearsal
+from zoctn_gpb.models.latent.forecast import LatentForecast
 
 
 def normal_scores(n):
@@ -33,20 +35,20 @@ def test_the_error_products_give_each_loans_crps_under_any_weights():
     y = np.array([0.0, 0.123, 0.51, 0.777, 1.0])
     parts = [Tobit(np.full(5, 0.2), 0.3), Tobit(np.linspace(0.9, 0.4, 5), 0.4)]
     weights = np.array([0.3, 0.7])
-    products = mixing.error_products(y, parts, np.linspace(0, 1, 65))
+    products = stacking_weights.error_products(y, parts, np.linspace(0, 1, 65))
     assert_allclose(products @ weights @ weights, scores.crps(y, Mixture(parts, weights)), atol=1e-4)
 
 
 def test_the_crps_is_exact_for_a_forecast_of_only_cures_and_total_losses():
     y = np.array([0.1, 0.45, 0.8])
     forecast = SimpleNamespace(cdf=lambda at: np.full((len(at), 3), 0.3))
-    products = mixing.error_products(y, [forecast], np.array([0.0, 0.25, 1.0]))
+    products = stacking_weights.error_products(y, [forecast], np.array([0.0, 0.25, 1.0]))
     assert_allclose(products[:, 0, 0], 0.3**2 * y + 0.7**2 * (1 - y))
 
 
 def weights_for(products, loan_weights):
     """Return the weights where all loans have the same products, so that resampling changes nothing."""
-    return mixing.steadied_weights(np.tile(products, (len(loan_weights), 1, 1)), loan_weights, 0)
+    return stacking_weights.steadied_weights(np.tile(products, (len(loan_weights), 1, 1)), loan_weights, 0)
 
 
 @pytest.mark.parametrize(
@@ -70,7 +72,7 @@ def test_a_part_under_five_percent_is_dropped_and_the_rest_share_its_weight():
 
 def test_the_part_that_suits_the_large_loans_gets_more_weight():
     products = np.tile([np.diag([0.1, 0.3]), np.diag([0.3, 0.1])], (3000, 1, 1))
-    weights = mixing.steadied_weights(products, np.tile([3.0, 1.0], 3000), 0)
+    weights = stacking_weights.steadied_weights(products, np.tile([3.0, 1.0], 3000), 0)
     assert_allclose(weights, np.array([0.25 + 0.003125, 0.15 + 0.003125]) / 0.40625, atol=0.003)
 
 

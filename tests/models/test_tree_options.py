@@ -7,7 +7,7 @@ from sklearn.base import clone
 
 from zoctn_gpb import ZOCTNGPBoost, load
 from zoctn_gpb.errors import DataWarning, InputError
-from zoctn_gpb.models.lightgbm_params import PASSED_THROUGH
+from zoctn_gpb.models.boosted.lightgbm_params import PASSED_THROUGH
 
 rng = np.random.default_rng(0)
 X = pd.DataFrame({"a": rng.normal(size=1200), "b": rng.normal(size=1200) * (rng.random(1200) < 0.7)})

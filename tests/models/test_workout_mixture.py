@@ -12,14 +12,14 @@ from scipy.stats import norm
 from tests.models.stubs import StubForecast, stub_model
 from zoctn_gpb import FractionalBoost, FractionalLinear
 from zoctn_gpb.engines.task import Data, Fit, InSample
-from zoctn_gpb.inputs.intake import Batch
+from zoctn_gpb.inputs.encoder import Batch
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.inputs.workouts import Spans
-from zoctn_gpb.models import length
-from zoctn_gpb.models.assembly import assemble
 from zoctn_gpb.models.contract import Contributions, Shared
-from zoctn_gpb.models.records import BoostRecord
-from zoctn_gpb.models.workout import WorkoutModel
+from zoctn_gpb.models.latent.records import BoostRecord
+from zoctn_gpb.models.training.assembly import assemble
+from zoctn_gpb.models.workouts import hazard
+from zoctn_gpb.models.workouts.model import WorkoutModel
 
 # Two loans, and three spans that end after 6, 18 and at most 40 months. Tables are by span and loan.
 LOANS = Batch(np.array([[0.0], [1.0]]))
@@ -138,7 +138,7 @@ def test_a_loan_is_at_risk_in_each_span_that_it_reached_and_an_open_one_for_its_
     y = np.array([0.1, 0.2, 0.3, np.nan, np.nan, np.nan])
     data = Data(np.arange(1.0, 13).reshape(6, 2), y, np.array([1.0, 2, 1, 1, 3, 1]), series=np.full((6, 2), 7.0))
     loans = SimpleNamespace(task=SimpleNamespace(data=data, series_signs=(1, 0)), signs=(0, -1))
-    rows, loan = length._at_risk(SimpleNamespace(loans=loans, spans=Spans((6.0, 18.0), 30.0), months=months), 0)
+    rows, loan = hazard._at_risk(SimpleNamespace(loans=loans, spans=Spans((6.0, 18.0), 30.0), months=months), 0)
     assert list(loan) == [0, 1, 2, 3, 4, 1, 2, 4]
     assert list(rows.X[:, -1]) == [0, 0, 0, 0, 0, 1, 1, 1]
     assert list(rows.y) == [1, 0, 0, 0, 0, 1, 0, 0]
@@ -153,19 +153,19 @@ def test_each_spans_hazard_is_shifted_until_as_many_workouts_are_expected_to_end
     ended = 1.0 * (np.tile(np.arange(100), 2) < np.where(span == 0, 20, 70))
     weight = np.tile([0.5, 2.0], 100)
     mu = np.tile(np.linspace(-0.2, 0.8, 100), 2)
-    shift = length._by_span(Data(span[:, None], ended, weight), mu, 2)
+    shift = hazard._by_span(Data(span[:, None], ended, weight), mu, 2)
     expected = np.average(norm.cdf(mu + shift[span]).reshape(2, 100), axis=1, weights=weight[:100])
     assert_allclose(expected, [0.2, 0.7], atol=1e-4)
 
 
 @pytest.mark.parametrize(("n_loans", "n_used"), [(300, 300), (1000, 400), (4000, 1000), (30_000, 6000)])
 def test_a_span_learns_from_a_quarter_of_its_loans_within_bounds(n_loans, n_used):
-    assert len(length._latest(np.ones(n_loans, bool), np.zeros(n_loans), np.random.default_rng(0))) == n_used
+    assert len(hazard._latest(np.ones(n_loans, bool), np.zeros(n_loans), np.random.default_rng(0))) == n_used
 
 
 def test_the_rate_at_which_loans_are_sampled_halves_with_each_half_year_of_age():
     time = np.repeat([2010.0, 2009.5], 12_000)
-    used = length._latest(np.ones(24_000, bool), time, np.random.default_rng(0))
+    used = hazard._latest(np.ones(24_000, bool), time, np.random.default_rng(0))
     older, newer = -np.log(1 - np.unique(time[used], return_counts=True)[1] / 12_000)
     assert older / newer == pytest.approx(0.5, abs=0.04)
 

@@ -14,7 +14,7 @@ from zoctn_gpb.backtesting.settings import Draws
 from zoctn_gpb.errors import InputError, collect_warnings
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models.base import Estimator
-from zoctn_gpb.models.catalogue import make_model
+from zoctn_gpb.models.registry import make_model
 
 WARM_UP = 5  # periods before the first test period, whose errors size its shock
 

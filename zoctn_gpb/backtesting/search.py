@@ -15,10 +15,10 @@ from zoctn_gpb._runtime import limit_threads, progress
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import EngineError, InputError, check_choice, check_integer, reason
 from zoctn_gpb.inputs.loans import Loans
-from zoctn_gpb.models.boost import FractionalBoost
+from zoctn_gpb.models.boosted.estimator import FractionalBoost
+from zoctn_gpb.models.boosted.tuning import Outcome, Trials
 from zoctn_gpb.models.latent_estimator import HURDLE
-from zoctn_gpb.models.preparation import Prepared
-from zoctn_gpb.models.tuning import Outcome, Trials
+from zoctn_gpb.models.training.data import Prepared
 
 PAPER_GRID: dict[str, Sequence[Any]] = {
     "learning_rate": [0.001, 0.01, 0.1, 1.0, 10.0],

@@ -9,9 +9,9 @@ import pandas as pd
 from zoctn_gpb import _columns
 from zoctn_gpb._runtime import count_jobs
 from zoctn_gpb.errors import InputError, check_choice, check_integer, listing
-from zoctn_gpb.inputs.defaults import usable_features
+from zoctn_gpb.inputs.default_features import usable_features
 from zoctn_gpb.inputs.loans import Loans
-from zoctn_gpb.models import checks
+from zoctn_gpb.models import option_checks
 
 
 @dataclass(frozen=True)
@@ -36,14 +36,14 @@ class Roles:
             if name is not None or role in ("target", "time"):
                 named[role] = str(_columns.require(frame, str(name), role).name)
         own = replace(self, **named)
-        places = [] if own.coords is None else [str(name) for name in checks.names(own.coords)]
+        places = [] if own.coords is None else [str(name) for name in option_checks.names(own.coords)]
         places = places[1:] if places[:1] == [own.time] else places
         if len(places) not in (0, 2) or own.time in places:
             raise InputError(f"coords must name two columns, (x, y), not {listing(places)}. Time comes from `time`.")
         features = own.features
         if features is None:
             features = usable_features(frame, [own.target, own.time, own.resolved, own.sample_weight])
-        features = list(dict.fromkeys(str(name) for name in checks.names(features)))
+        features = list(dict.fromkeys(str(name) for name in option_checks.names(features)))
         if not features:
             raise InputError("There are no features. Name at least one.")
         for role, names in (("feature", features), ("coordinate", places)):

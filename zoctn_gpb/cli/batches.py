@@ -14,9 +14,9 @@ from zoctn_gpb.cli import say, tables
 from zoctn_gpb.cli.extract import Extract, warn_or_refuse_without_ends
 from zoctn_gpb.errors import InputError
 from zoctn_gpb.inputs import realised
-from zoctn_gpb.inputs.intake import Batch
-from zoctn_gpb.models.catalogue import load
-from zoctn_gpb.models.records import FileColumns
+from zoctn_gpb.inputs.encoder import Batch
+from zoctn_gpb.models.latent.records import FileColumns
+from zoctn_gpb.models.registry import load
 from zoctn_gpb.regulatory import calibrated
 from zoctn_gpb.regulatory.calibrated import Calibration
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from zoctn_gpb import _files, config
-from zoctn_gpb.backtesting.backtest import backtest as run_backtest
+from zoctn_gpb.backtest_entry import backtest as run_backtest
 from zoctn_gpb.backtesting.folder import WRITTEN
 from zoctn_gpb.backtesting.records import CLIMATOLOGY
 from zoctn_gpb.backtesting.result import BacktestResult, quiet_summary

@@ -15,8 +15,8 @@ from zoctn_gpb.cli import batches, tables
 from zoctn_gpb.cli.extract import Extract
 from zoctn_gpb.errors import InputError, check_integer, collect_warnings
 from zoctn_gpb.inputs import realised
-from zoctn_gpb.models.linear import FractionalLinear
-from zoctn_gpb.models.records import FileColumns
+from zoctn_gpb.models.latent.records import FileColumns
+from zoctn_gpb.models.linear.estimator import FractionalLinear
 
 
 def fit(

@@ -14,7 +14,7 @@ from zoctn_gpb.data.places import code_width, locate
 from zoctn_gpb.data.reading import Reader
 from zoctn_gpb.errors import InputError, listing, quoted, shortened, warn
 from zoctn_gpb.inputs import realised
-from zoctn_gpb.inputs.defaults import usable_features
+from zoctn_gpb.inputs.default_features import usable_features
 
 PLACE = ["lon", "lat"]  # the columns that --zip makes
 

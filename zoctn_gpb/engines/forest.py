@@ -9,8 +9,9 @@ from scipy.special import ndtri
 
 from zoctn_gpb._runtime import blocks
 from zoctn_gpb._typing import Array
-from zoctn_gpb.engines import pruning, trees
 from zoctn_gpb.engines.task import Task
+from zoctn_gpb.trees import pruning
+from zoctn_gpb.trees.text import TreeGrower, binned_dataset, leaf_indices, multiplied_trees, with_leaf_values
 
 _TREES, _MOST_LEAVES, _LEAF_ROWS, _IN_BAG, _FEATURES_A_SPLIT = 60, 256, 14, 0.6, 0.55
 _QUANTILES, _EVEN_STEPS = 24, 8  # the interior is cut at both
@@ -52,7 +53,7 @@ class Forest:
     def shares(self, X: Array) -> Array:
         out = np.empty((len(X), len(self.pooled)))
         for part in blocks(len(X), _BLOCK):
-            leaves = trees.leaves(self.trees, X[part])
+            leaves = leaf_indices(self.trees, X[part])
             out[part] = _summed(leaves, np.ones(leaves.shape), self.histograms)
         return out
 
@@ -70,7 +71,7 @@ def grow(task: Task, for_categories: dict[str, Any]) -> tuple[Forest, Array, Arr
         "feature_fraction_bynode": _FEATURES_A_SPLIT,
         "seed": task.seed,
     }
-    grower = trees.Grower(trees.binned(data.X, task.categorical, {"max_bin": 127}), params)
+    grower = TreeGrower(binned_dataset(data.X, task.categorical, {"max_bin": 127}), params)
     bags: list[Array] = []
     centred = data.y - np.average(data.y, weights=data.weight)
     for _ in range(_TREES):
@@ -78,7 +79,7 @@ def grow(task: Task, for_categories: dict[str, Any]) -> tuple[Forest, Array, Arr
         weight = (data.weight * bag).astype(np.float32)
         grower.grow((-centred * weight).astype(np.float32), weight)
         bags += [bag] * (len(grower) - len(bags))
-    text, leaves = pruning.without_small_leaves(trees.scaled(grower.text(), [1.0] * len(bags)), data.X, _LEAF_ROWS)
+    text, leaves = pruning.without_small_leaves(multiplied_trees(grower.text(), [1.0] * len(bags)), data.X, _LEAF_ROWS)
     edges = _edges(data.y)
     bins = len(edges) + 1
     own_bin = np.where(data.y >= 1, bins - 1, np.searchsorted(edges, data.y))
@@ -98,5 +99,5 @@ def grow(task: Task, for_categories: dict[str, Any]) -> tuple[Forest, Array, Arr
 
     means = np.array([np.bincount(own, data.weight * data.y, width) for own in leaves.T]) / totals
     histograms = np.round(_FULL * sums / totals[..., None]).astype(np.uint8)
-    forest = Forest(trees.with_leaves(text, means / len(means)), edges, histograms, pooled / pooled.sum())
+    forest = Forest(with_leaf_values(text, means / len(means)), edges, histograms, pooled / pooled.sum())
     return forest, scores[rows, own_bin], scores[rows, own_bin + 1]

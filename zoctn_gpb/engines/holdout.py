@@ -4,9 +4,9 @@ import numpy as np
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Likelihood
-from zoctn_gpb.engines.rows import Rows, Terms
+from zoctn_gpb.engines.estimation.weighting import effective_size
+from zoctn_gpb.engines.likelihood.row_terms import Rows, Terms
 from zoctn_gpb.engines.task import Data
-from zoctn_gpb.engines.weighting import effective_size
 
 _FOLDS = 5
 _ROWS_FOR_A_LEVEL = 50

@@ -9,10 +9,11 @@ from scipy.interpolate import CubicSpline
 from zoctn_gpb._runtime import blocks, thread_map
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import quadrature
-from zoctn_gpb.engines import estimate, native, schedule, weighting
-from zoctn_gpb.engines.levels import Conclusion, Effect, Levels, Local, outdated
-from zoctn_gpb.engines.newton import maximise
-from zoctn_gpb.engines.objective import Objective, Point
+from zoctn_gpb.engines.boosting import gpboost_backend, schedule
+from zoctn_gpb.engines.estimation import maximum_likelihood, weighting
+from zoctn_gpb.engines.estimation.period_fitter import Conclusion, Effect, Levels, Local, outdated
+from zoctn_gpb.engines.likelihood.newton import maximise
+from zoctn_gpb.engines.likelihood.objective import Objective, Point
 from zoctn_gpb.engines.task import Fit, Task
 from zoctn_gpb.gp.vecchia import Factor
 
@@ -223,7 +224,7 @@ def _floor_sigma(objective: Objective, point: Point) -> Point:
     """
     gamma, sigma = objective.at.scale, objective.at.log_spread
     objective.lower[gamma], objective.upper[gamma] = -1e-9, 1e-9
-    point = estimate.improve(objective, point, 1.0, 20)[0]
+    point = maximum_likelihood.improve(objective, point, 1.0, 20)[0]
     objective.lower[gamma], objective.upper[gamma] = -np.inf, np.inf
     objective.lower[sigma] = max(objective.lower[sigma], point.x[sigma] - 0.5)
     return point
@@ -234,10 +235,10 @@ def _with_periods(
 ) -> tuple[Effect, Objective, Point]:
     """Take turns between the period effect and the rest, until the effect stands still."""
     for _ in range(_MOST_TURNS):
-        point = estimate.improve(objective, point, schedule.rough_tolerance(len(effect.rows)), 12)[0]
+        point = maximum_likelihood.improve(objective, point, schedule.rough_tolerance(len(effect.rows)), 12)[0]
         before, effect = effect, outdated(levels.step(effect, Local.at(objective, point))) or effect
         objective = objective.given(effect.rows)
-        point = estimate.restart(objective, point.x, point.mode)
+        point = maximum_likelihood.restart(objective, point.x, point.mode)
         if np.std(effect.rows - before.rows) < _SETTLED * np.exp(point.x[objective.at.theta][:1].sum()):
             break
     return effect, objective, point
@@ -250,21 +251,25 @@ def fit_linear(task: Task, engine: str, groups: Array | None, origin: Array) -> 
     """
     design, periods = task.data.X, None
     levels = None if task.data.period is None else Levels(task, design[:, 1:])
-    start = estimate.outset(task, design, design[:, task.scale_columns] if task.scale_columns else None, levels)
+    start = maximum_likelihood.outset(
+        task, design, design[:, task.scale_columns] if task.scale_columns else None, levels
+    )
     if task.ridge is not None:
         start.objective.ridge[start.objective.at.coefficients] = task.ridge
-    objective, effect, point = start.objective, start.effect, estimate.first_point(start.objective, start.x)
+    objective, effect, point = start.objective, start.effect, maximum_likelihood.first_point(start.objective, start.x)
     if task.scale_columns:
         point = _floor_sigma(objective, point)
     if levels is not None and effect is not None:
         effect, objective, point = _with_periods(levels, effect, objective, point)
     point, converged = (
-        native.settle(task, objective, point) if engine == "native" else estimate.settle(objective, point)
+        gpboost_backend.settle(task, objective, point)
+        if engine == "native"
+        else maximum_likelihood.settle(objective, point)
     )
     if levels is not None and effect is not None:
         periods = levels.conclude(effect, objective, point)
     inference, reasons = _infer(task, objective, point, groups, origin, periods)
     if periods is None:
-        return estimate.describe(task, objective, point, engine, converged, reasons), inference
-    fit = estimate.describe(task, periods.objective, point, engine, converged, reasons)
+        return maximum_likelihood.describe(task, objective, point, engine, converged, reasons), inference
+    fit = maximum_likelihood.describe(task, periods.objective, point, engine, converged, reasons)
     return replace(fit, periods=periods.posterior), inference

@@ -18,7 +18,7 @@ from zoctn_gpb.errors import listing, quoted, warn
 from zoctn_gpb.inputs import spelling
 from zoctn_gpb.inputs.column import Column
 from zoctn_gpb.inputs.schema import Schema
-from zoctn_gpb.inputs.territory import Territory
+from zoctn_gpb.inputs.training_domain import Territory
 
 _SAMPLE = 2000  # rows of each piece from which quantiles and distances are taken
 _FEWEST = 10  # rows, or different values, from which a batch has a distribution

@@ -19,15 +19,15 @@ from zoctn_gpb._typing import Array, PathArg
 from zoctn_gpb.distributions import Distribution
 from zoctn_gpb.errors import InputError, InputTypeError, suggest
 from zoctn_gpb.inputs.column import Column
+from zoctn_gpb.inputs.encoder import Batch
 from zoctn_gpb.inputs.geometry import coordinate_table
-from zoctn_gpb.inputs.intake import Batch
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models.contract import FittedModel, Forecast, restored
-from zoctn_gpb.models.latent_forecast import GPForecast
+from zoctn_gpb.models.latent.forecast import GPForecast
+from zoctn_gpb.models.latent.records import FileColumns
 from zoctn_gpb.models.period_effect import PeriodEffect
-from zoctn_gpb.models.preparation import Prepared
-from zoctn_gpb.models.records import FileColumns
 from zoctn_gpb.models.storage import ModelFile, with_positions
+from zoctn_gpb.models.training.data import Prepared
 
 _AT_ONCE = 100_000  # loans. A model of workouts holds a copy of each for every span
 _REMEMBERED = 600  # loans, whose noise adds 0.015 to a PSI

@@ -14,7 +14,7 @@ import pandas as pd
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Distribution
 from zoctn_gpb.gp.posterior import Posterior
-from zoctn_gpb.inputs.intake import Batch, Intake
+from zoctn_gpb.inputs.encoder import Batch, Intake
 from zoctn_gpb.models.period_effect import PeriodEffect
 
 

@@ -14,29 +14,29 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import LIKELIHOODS, Distribution, Likelihood
 from zoctn_gpb.distributions.spline import place_knots
 from zoctn_gpb.distributions.zoctn import SplineLikelihood
-from zoctn_gpb.engines import choice
+from zoctn_gpb.engines import engine_choice
 from zoctn_gpb.engines.task import Data, GPOptions, Task
 from zoctn_gpb.errors import FitWarning, InputError, check_choice, check_integer, listing, warn
 from zoctn_gpb.gp.kernel import SMOOTHNESSES
-from zoctn_gpb.inputs import national, target
+from zoctn_gpb.inputs import target, time_varying
 from zoctn_gpb.inputs.clock import time_column
 from zoctn_gpb.inputs.dates import read_defaults
+from zoctn_gpb.inputs.encoder import with_time
 from zoctn_gpb.inputs.geometry import Geometry, coordinate_table
-from zoctn_gpb.inputs.intake import with_time
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.inputs.schema import Schema
 from zoctn_gpb.inputs.workouts import training_months
-from zoctn_gpb.models import checks
+from zoctn_gpb.models import option_checks
 from zoctn_gpb.models.base import Estimator
 from zoctn_gpb.models.contract import FittedModel
-from zoctn_gpb.models.growing import Rehearsal
-from zoctn_gpb.models.hurdle import HurdleModel
-from zoctn_gpb.models.latent import LatentModel
-from zoctn_gpb.models.latent_forecast import LatentForecast
-from zoctn_gpb.models.length import over_lengths
-from zoctn_gpb.models.loss_sample import LossSample
-from zoctn_gpb.models.preparation import Prepared, with_periods, with_workouts
-from zoctn_gpb.models.workout import WorkoutModel
+from zoctn_gpb.models.hurdle.model import HurdleModel
+from zoctn_gpb.models.hurdle.stages import Rehearsal
+from zoctn_gpb.models.latent.forecast import LatentForecast
+from zoctn_gpb.models.latent.model import LatentModel
+from zoctn_gpb.models.training.data import Prepared, with_periods, with_workouts
+from zoctn_gpb.models.training.loss_sample import LossSample
+from zoctn_gpb.models.workouts.hazard import over_lengths
+from zoctn_gpb.models.workouts.model import WorkoutModel
 
 HURDLE = "hurdle"
 
@@ -92,7 +92,7 @@ class LatentEstimator(Estimator):
         if self.gp is not None and loans.coords is not None:
             points = table(loans.coords)
             n_cells = len((points.iloc[:, -2:] if self.gp == "spatial" else points).drop_duplicates())
-        return choice.within_reach(len(loans.y), n_cells)
+        return engine_choice.within_reach(len(loans.y), n_cells)
 
     def learn(self, loans: Loans, prefer_native: bool = False) -> Self:
         return self.fit_prepared(self.prepare(self.offered(loans)), prefer_native)
@@ -131,7 +131,7 @@ class LatentEstimator(Estimator):
         check_integer("n_jobs", self.n_jobs, -1024, 1024, optional=True)
         if not isinstance(self.random_state, np.random.RandomState | np.random.Generator):
             check_integer("random_state", self.random_state, 0, optional=True)
-        checks.kernel_params(self.kernel_params)
+        option_checks.kernel_params(self.kernel_params)
         if self.interior == "spline" and self.likelihood != "zoctn":
             raise InputError(f"interior='spline' needs likelihood='zoctn', not {self.likelihood!r}.")
         if self.scale == "covariates" and self.likelihood not in ("zoctn", "tobit", HURDLE):
@@ -141,7 +141,7 @@ class LatentEstimator(Estimator):
         if self.scale_features is not None and (self.scale != "covariates" or not len(self.scale_features)):
             raise InputError("scale_features needs scale='covariates', and at least one feature.")
         if self.gp not in ("auto", None):
-            checks.gp_is_sound(self._likelihood)
+            option_checks.gp_is_sound(self._likelihood)
 
     def _training_time(self, loans: Loans, schema: Schema) -> pd.Series | None:
         """Return each loan's time, from `time=` or from the time column of X."""
@@ -158,7 +158,7 @@ class LatentEstimator(Estimator):
             return coordinate_table(loans.coords, X), ()
         if loans.coords is not None:
             raise InputError("coord_columns is set, so the coordinates come from X. Do not pass coords as well.")
-        names = checks.names(self.coord_columns)
+        names = option_checks.names(self.coord_columns)
         starts_with_time = len(names) == 3 and schema.is_time_column(names[0])
         feature_names = names[1:] if starts_with_time else names
         positions = [schema.position(name, "coord_columns") for name in feature_names]
@@ -220,7 +220,7 @@ class LatentEstimator(Estimator):
 
         likelihood = self._likelihood
         if points is not None:
-            checks.gp_is_sound(likelihood)
+            option_checks.gp_is_sound(likelihood)
         if self.interior == "spline":
             likelihood = SplineLikelihood(place_knots(losses))
         target.warn_of_a_heap(losses, likelihood)
@@ -229,26 +229,28 @@ class LatentEstimator(Estimator):
         task = Task(
             Data(matrix, shares, weight[kept], points, times),
             likelihood,
-            GPOptions(self.n_neighbors, smoothnesses, checks.fixed_kernel(self.kernel_params, geometry.kind)),
-            checks.seed(self.random_state),
+            GPOptions(self.n_neighbors, smoothnesses, option_checks.fixed_kernel(self.kernel_params, geometry.kind)),
+            option_checks.seed(self.random_state),
             schema.categorical,
             self._scale_columns(schema, signs),
-            checks.are_amounts(weight[kept], self.weight_type),
+            option_checks.are_amounts(weight[kept], self.weight_type),
         )
         prepared = Prepared(schema, geometry, task, kept, matrix, bool(np.ptp(weight)), signs)
         if self.period_effect:
             freq = self.period_effect if isinstance(self.period_effect, str) else None
-            named = None if self.period_features is None else checks.names(self.period_features)
+            named = None if self.period_features is None else option_checks.names(self.period_features)
             return with_periods(prepared, geometry.time_in(coordinates) if time is None else time, freq, named)
         if times is None:
             return prepared
-        return replace(prepared, national=national.between_periods(schema, matrix, np.floor(times), national.NOTABLY))
+        return replace(
+            prepared, national=time_varying.between_periods(schema, matrix, np.floor(times), time_varying.NOTABLY)
+        )
 
     def _scale_columns(self, schema: Schema, signs: tuple[int, ...]) -> tuple[int, ...]:
         """A sigma that moved with a constrained feature could turn E[Y] the other way."""
         if self.scale != "covariates":
             return ()
-        names = schema.names if self.scale_features is None else checks.names(self.scale_features)
+        names = schema.names if self.scale_features is None else option_checks.names(self.scale_features)
         wanted = sorted({schema.position(name, "scale_features") for name in names})
         constrained = [j for j in wanted if signs and signs[j]]
         if constrained and (self.scale_features is not None or constrained == wanted):

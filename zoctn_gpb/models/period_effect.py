@@ -11,7 +11,7 @@ from scipy import sparse
 from zoctn_gpb._runtime import blocks
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, check_integer, check_number
-from zoctn_gpb.inputs import national
+from zoctn_gpb.inputs import time_varying
 from zoctn_gpb.inputs.clock import MOST_PERIODS, Clock
 from zoctn_gpb.inputs.schema import Schema
 from zoctn_gpb.periods.posterior import Joint, PeriodPosterior
@@ -35,7 +35,7 @@ class Series:
     ) -> "Series":
         """The `named` features, or else those that move mostly between periods."""
         if named is None:
-            features = national.between_periods(schema, matrix, period, national.MOSTLY)
+            features = time_varying.between_periods(schema, matrix, period, time_varying.MOSTLY)
         else:
             features = tuple(sorted({schema.position(name, "period_features") for name in named}))
         for j in features:

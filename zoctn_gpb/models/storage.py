@@ -6,9 +6,9 @@ from typing import Any
 
 from zoctn_gpb import __version__, _archive
 from zoctn_gpb.inputs.column import Column
-from zoctn_gpb.models import latent_storage
 from zoctn_gpb.models.contract import Stored
-from zoctn_gpb.models.records import FileColumns
+from zoctn_gpb.models.latent import storage
+from zoctn_gpb.models.latent.records import FileColumns
 
 VERSION = 3  # It added `time_column` and `immaturity_sd` to version 2.
 
@@ -39,10 +39,10 @@ class ModelFile:
             model, columns = content["model"], content["columns"]
         else:
             model, columns = (
-                latent_storage.from_version_1(content, content["options"]),
+                storage.from_version_1(content, content["options"]),
                 content["record"].get("columns"),
             )
-        forecasts = content.get("forecasts") and Column(**latent_storage.with_tuples(content["forecasts"]))
+        forecasts = content.get("forecasts") and Column(**storage.with_tuples(content["forecasts"]))
         stored = Stored(model, arrays)
         return cls(content["estimator"], content["options"], stored, columns and FileColumns(**columns), forecasts)
 

@@ -10,9 +10,9 @@ from zoctn_gpb import _archive, _columns, _tables
 from zoctn_gpb._runtime import limit_threads
 from zoctn_gpb._typing import PathArg
 from zoctn_gpb.errors import InputError, listing
-from zoctn_gpb.inputs.intake import Batch
+from zoctn_gpb.inputs.encoder import Batch
 from zoctn_gpb.models.base import Estimator
-from zoctn_gpb.models.catalogue import from_bytes
+from zoctn_gpb.models.registry import from_bytes
 from zoctn_gpb.regulatory.history import moving_with_time, steady_forecast
 
 KIND, VERSION = "calibration", 1

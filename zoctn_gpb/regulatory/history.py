@@ -14,7 +14,7 @@ from zoctn_gpb.backtesting.folds import coords_for
 from zoctn_gpb.backtesting.windows import period_starts
 from zoctn_gpb.errors import InputError, collect_warnings, warn
 from zoctn_gpb.inputs.dates import read_defaults
-from zoctn_gpb.inputs.intake import Batch, with_time
+from zoctn_gpb.inputs.encoder import Batch, with_time
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.inputs.workouts import months
 from zoctn_gpb.models.base import Estimator

@@ -12,10 +12,10 @@ from zoctn_gpb import _columns, _tables, scores
 from zoctn_gpb._runtime import limit_threads
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError
+from zoctn_gpb.inputs.encoder import Batch
 from zoctn_gpb.inputs.inspection import Inspection
-from zoctn_gpb.inputs.intake import Batch
 from zoctn_gpb.models.base import Estimator, fitted_model
-from zoctn_gpb.models.catalogue import load
+from zoctn_gpb.models.registry import load
 from zoctn_gpb.portfolio.simulation import simulate_sums
 from zoctn_gpb.regulatory.history import moving_with_time
 from zoctn_gpb.validation import stability, verdict

@@ -10,7 +10,7 @@ from zoctn_gpb.backtesting.folds import coords_for
 from zoctn_gpb.backtesting.records import CLIMATOLOGY
 from zoctn_gpb.backtesting.result import BacktestResult, quiet_summary
 from zoctn_gpb.errors import collect_warnings
-from zoctn_gpb.models.catalogue import make_model
+from zoctn_gpb.models.registry import make_model
 from zoctn_gpb.report import data_sections, model_sections, plots
 from zoctn_gpb.report.blocks import Block, Text, facts, picture, table
 from zoctn_gpb.report.validator_sections import validators

@@ -5,7 +5,7 @@ import pandas as pd
 
 from zoctn_gpb.backtesting.result import BacktestResult
 from zoctn_gpb.errors import InputError, collect_warnings
-from zoctn_gpb.inputs import national
+from zoctn_gpb.inputs import time_varying
 from zoctn_gpb.inputs.schema import Schema
 from zoctn_gpb.report import plots
 from zoctn_gpb.report.blocks import Block, Text, facts, picture, table
@@ -51,7 +51,7 @@ def _features(result: BacktestResult) -> Block:
                 values = schema.encode(new[[name]])[:, 0]
         except InputError:  # such as an id, which only another package's model would take
             continue
-        moves = national.between_periods(schema, matrix, book.period[rows], national.NOTABLY)
+        moves = time_varying.between_periods(schema, matrix, book.period[rows], time_varying.NOTABLY)
         check = stability.drift(schema.columns[0], values, bool(moves))
         words = {"pass": "stable", "warn": "moderate", "fail": "LARGE", "unknown": "moves with time" if moves else "?"}
         found.loc[name, ["psi", "drift"]] = check.figure, words[check.status]
