@@ -11,9 +11,9 @@ import pytest
 from tests.helpers import field_data
 from zoctn_gpb import ZOCTNGPBoost
 from zoctn_gpb.distributions import _compiled as distribution_loops
-from zoctn_gpb.engines.boosting import _compiled as boosting_loops
 from zoctn_gpb.gp import _compiled as gp_loops
-from zoctn_gpb.trees.text import _WORTH_PARSING, sum_of_trees
+from zoctn_gpb.trees._compiled import summable
+from zoctn_gpb.trees.evaluation import _WORTH_PARSING, sum_of_trees
 
 TOLERANCES = {"ndtr": 1e-12, "expit": 1e-14, "summable": 0, "kriging": 1e-8, "score": 1e-8, "trees": 0, "model": 1e-4}
 
@@ -30,7 +30,7 @@ def kriging_and_score(rng):
     return {"kriging": np.c_[weights, variances], "score": np.r_[gradient.ravel(), fisher.ravel()]}
 
 
-def sum_of_trees(rng):
+def forecasts_of_trees(rng):
     import lightgbm
 
     X = rng.normal(size=(_WORTH_PARSING, 2))
@@ -47,9 +47,9 @@ def results():
     return {
         "ndtr": distribution_loops.ndtr(arguments),
         "expit": distribution_loops.expit(arguments),
-        "summable": boosting_loops.summable(rng.normal(size=500).astype(np.float32)),
+        "summable": summable(rng.normal(size=500).astype(np.float32)),
         **kriging_and_score(rng),
-        "trees": sum_of_trees(rng),
+        "trees": forecasts_of_trees(rng),
         "model": model.predict(X[:20], coords[:20]),
     }
 

@@ -11,11 +11,12 @@ from zoctn_gpb._runtime import limit_threads
 from zoctn_gpb.data import FEATURES, simulate_book
 from zoctn_gpb.data.simulated import TRUE_PARAMETERS, TRUE_RANGES
 from zoctn_gpb.distributions import LIKELIHOODS
-from zoctn_gpb.engines.boosting import _compiled
 from zoctn_gpb.engines.estimation import maximum_likelihood
 from zoctn_gpb.errors import FitWarning, InputError
 from zoctn_gpb.scores import crps, log_score, pit
-from zoctn_gpb.trees.text import TreeGrower, binned_dataset, multiplied_trees
+from zoctn_gpb.trees._compiled import summable
+from zoctn_gpb.trees.growing import TreeGrower, binned_dataset
+from zoctn_gpb.trees.text import multiplied_trees
 
 both_engines = pytest.mark.parametrize("engine", ["native", "custom"])
 X, y, coords, mu = field_data(1500, sites=20, periods=4)
@@ -177,7 +178,7 @@ def test_trees_built_row_by_row_are_the_same_on_any_threads():
 def test_summable_values_have_exact_sums_and_are_hardly_changed():
     rng = np.random.default_rng(0)
     values = (rng.lognormal(0, 6, 50_000) * rng.choice([-1, 1, 1], 50_000)).astype(np.float32)
-    rounded = _compiled.summable(values).astype(float)
+    rounded = summable(values).astype(float)
     assert {np.cumsum(rng.permutation(rounded))[-1] for _ in range(5)} == {math.fsum(rounded)}
     assert np.abs(rounded - values).max() < 1e-15 * np.abs(values).sum()
 

@@ -8,7 +8,8 @@ from zoctn_gpb.distributions import LIKELIHOODS
 from zoctn_gpb.engines import forest
 from zoctn_gpb.engines.task import Data, Task
 from zoctn_gpb.trees import pruning
-from zoctn_gpb.trees.text import multiplied_trees, sum_of_trees
+from zoctn_gpb.trees.evaluation import sum_of_trees
+from zoctn_gpb.trees.text import multiplied_trees
 
 
 @pytest.mark.parametrize("weight_spread", [0.0, 2.0])

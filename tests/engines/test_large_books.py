@@ -11,7 +11,8 @@ from zoctn_gpb.engines.boosting import cell_merging, ensemble, warm_start, worki
 from zoctn_gpb.engines.task import Data, Task
 from zoctn_gpb.gp import posterior
 from zoctn_gpb.gp.kernel import find_cells
-from zoctn_gpb.trees.text import multiplied_trees, sum_of_trees
+from zoctn_gpb.trees.evaluation import sum_of_trees
+from zoctn_gpb.trees.text import multiplied_trees
 
 
 def loans(n, seed=0, wave=3.0, sites=None):

@@ -15,7 +15,7 @@ from zoctn_gpb.errors import DataWarning, EngineError, FitWarning, InputError
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models.blend import candidates as blend_parts
 from zoctn_gpb.models.blend import stacking
-from zoctn_gpb.models.forest import model as forest
+from zoctn_gpb.models.forest import fitting as forest_fitting
 from zoctn_gpb.regulatory import calibrate
 
 BOOK = workout_book(600)
@@ -127,7 +127,7 @@ def test_a_part_that_fails_is_left_out_with_a_warning(monkeypatch):
     def fail(*_):
         raise EngineError("No memory.")
 
-    monkeypatch.setattr(forest, "rehearse", fail)
+    monkeypatch.setattr(forest_fitting, "rehearse", fail)
     with pytest.warns(FitWarning, match="goes without its part 'forest', which failed. No memory."):
         assert "forest" not in LGDBlend().fit(X[:150], BOOK["final"][:150]).parts_.index
     candidates = blend_parts.candidates

@@ -8,9 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from zoctn_gpb import FractionalBoost, scores
 from zoctn_gpb.distributions import Tobit
 from zoctn_gpb.engines.boosting.ensemble import Size
-from zoctn_gpb.engines.task import Data, Fit, InSample
+from zoctn_gpb.engines.task import Data
 from zoctn_gpb.errors import collect_warnings
 from zoctn_gpb.inputs.loans import Loans
+from zoctn_gpb.latent_fit import Fit, InSample
 from zoctn_gpb.models.boosted import misfit, tuning
 
 ROWS = np.arange(1000)

@@ -6,7 +6,7 @@ import pytest
 
 from zoctn_gpb import ZOCTN, FractionalBoost
 from zoctn_gpb.inputs.loans import Loans
-from zoctn_gpb.models.forest import model as forest
+from zoctn_gpb.models.forest import fitting as forest_fitting
 from zoctn_gpb.scores import crps
 
 YEARS, PER_YEAR = 8, 800
@@ -20,6 +20,6 @@ def test_the_latest_loans_correct_the_spread(growth, at_most):
     every = FractionalBoost("tobit", period_effect=True, engine="custom").prepare(Loans(X, y, time=2000 + t))
     past, new = every.take(t < YEARS), every.take(t == YEARS)
     latest = t[t < YEARS] == YEARS - 1
-    corrected, plain = (forest.rehearse(past, [held]).finish(past) for held in (latest, np.zeros_like(latest)))
+    corrected, plain = (forest_fitting.rehearse(past, [held]).finish(past) for held in (latest, np.zeros_like(latest)))
     scores = [crps(y[t == YEARS], own.forecast(new.batch()).distribution()).mean() for own in (corrected, plain)]
     assert scores[0] / scores[1] < at_most

@@ -15,8 +15,8 @@ from zoctn_gpb.errors import DataWarning, InputError
 from zoctn_gpb.inputs.encoder import Batch
 from zoctn_gpb.inputs.schema import Schema
 from zoctn_gpb.models.contract import Shared
-from zoctn_gpb.models.latent.design import standardise
 from zoctn_gpb.models.latent.records import LinearRecord
+from zoctn_gpb.models.linear.terms import standardise
 
 X, y, coords, _ = field_data(300, sites=6, periods=5)
 BATCH = Batch(X[:8].to_numpy())

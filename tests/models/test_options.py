@@ -15,6 +15,7 @@ from zoctn_gpb.errors import DataWarning, InputError
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models import base, option_checks
 from zoctn_gpb.models.boosted import tree_options
+from zoctn_gpb.models.training import tree_defaults
 
 X = pd.DataFrame(np.random.default_rng(0).standard_normal((120, 2)), columns=["ltv", "age"])
 y = np.clip(np.random.default_rng(1).normal(0.5 + 0.2 * X["ltv"], 0.2), 0, 1)
@@ -22,7 +23,7 @@ y = np.clip(np.random.default_rng(1).normal(0.5 + 0.2 * X["ltv"], 0.2), 0, 1)
 
 def default_params(matrix, categorical=()):
     data = Data(matrix, np.zeros(len(matrix)), np.ones(len(matrix)))
-    return tree_options.plain(Task(data, LIKELIHOODS["tobit"], categorical=categorical), 0.1).params
+    return tree_defaults.plain(Task(data, LIKELIHOODS["tobit"], categorical=categorical), 0.1).params
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from sklearn.model_selection import GridSearchCV
 
 from tests.helpers import workout_book
 from zoctn_gpb import FractionalLinear, LGDBlend, ZOCTNGPBoost, load
-from zoctn_gpb.models.latent.records import FileColumns
+from zoctn_gpb.models.file_columns import FileColumns
 
 BOOK = workout_book(300)
 X = BOOK[["ltv", "kind"]]

@@ -16,9 +16,9 @@ from zoctn_gpb.engines import forest as forest_engine
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models.blend import candidates as blend_parts
 from zoctn_gpb.models.blend import stacking, stacking_weights
-from zoctn_gpb.models.forest import model as forest
-from zoctn_gpb.models.hurdle.stages import Rehearsal
+from zoctn_gpb.models.forest import fitting as forest_fitting
 from zoctn_gpb.models.latent.forecast import LatentForecast
+from zoctn_gpb.models.training.cross_fit import Rehearsal
 
 
 def normal_scores(n):
@@ -132,7 +132,7 @@ def test_the_moments_within_a_bin_are_those_of_a_truncated_normal():
     low = np.array([-9.0, -0.5, 0.3, 1.2])
     high = np.array([-0.4, 0.25, 0.9, 9.0])
     mean, variance = stats.truncnorm.stats(low, high)
-    assert_allclose(forest._moments(low, high), [mean, variance + mean**2])
+    assert_allclose(forest_fitting._moments(low, high), [mean, variance + mean**2])
 
 
 @pytest.fixture
@@ -157,7 +157,7 @@ def test_the_forest_takes_the_mean_and_within_limits_the_spread_of_its_out_of_ba
     errors = 0.3 + spread * normal_scores(200) / normal_scores(200).std()
     out_of_bag(errors - 0.001, errors + 0.001)
     loans = prepared_loans(np.linspace(0, 1, 200))
-    model = forest._fitted(loans)
+    model = forest_fitting._fitted(loans)
     assert model.sigma / HURDLE_UNIT == pytest.approx(corrected, rel=1e-3)
     assert_allclose(model.level.forecast(loans.batch()).mu / HURDLE_UNIT, 0.3, rtol=1e-3)
 
@@ -169,7 +169,7 @@ def test_cures_do_not_shrink_the_forests_shift(out_of_bag):
     high = np.where(errors < 0, 0, errors + 0.001)
     out_of_bag(low, high)
     loans = prepared_loans(np.linspace(0, 1, 400))
-    model = forest._fitted(loans)
+    model = forest_fitting._fitted(loans)
     shift = model.level.forecast(loans.batch()).mu[0] / HURDLE_UNIT
     assert shift == pytest.approx(0.4, abs=0.01)
     seen = np.where(errors < 0, -stats.halfnorm.mean(), errors)
@@ -178,9 +178,9 @@ def test_cures_do_not_shrink_the_forests_shift(out_of_bag):
 
 
 def test_a_large_book_fills_the_forest_from_a_sample(out_of_bag, monkeypatch):
-    monkeypatch.setattr(forest, "_MOST_ROWS", 50)
+    monkeypatch.setattr(forest_fitting, "_MOST_ROWS", 50)
     weights = out_of_bag(normal_scores(50) - 0.001, normal_scores(50) + 0.001)
-    forest._fitted(prepared_loans(np.linspace(0, 1, 200)))
+    forest_fitting._fitted(prepared_loans(np.linspace(0, 1, 200)))
     assert len(weights[0]) == 50
 
 
@@ -189,7 +189,7 @@ def test_a_loans_weight_in_the_forest_halves_with_each_fifth_of_the_history(out_
     weights = out_of_bag(errors - 0.001, errors + 0.001)
     age = np.repeat(np.arange(11), 20)
     exposure = np.tile([1.0, 2.5], 110)
-    forest._fitted(prepared_loans(np.linspace(0, 1, 220), exposure, 2010 - age))
+    forest_fitting._fitted(prepared_loans(np.linspace(0, 1, 220), exposure, 2010 - age))
     expected = exposure / np.sqrt(2) ** age
     assert_allclose(weights[0], expected / expected.mean())
 
@@ -199,7 +199,7 @@ def test_later_loans_correct_the_forests_spread_by_more_the_more_there_are(log_f
     held_out = prepared_loans(0.5 + 0.1 * np.exp(log_factor) * normal_scores(n_loans))
     model = stub_model(forecast=LatentForecast(LIKELIHOODS["tobit"], [0.1], np.full(n_loans, 0.5)))
     model.sigma = 0.1
-    assert forest._widening([model, model], [held_out, held_out]) == pytest.approx(np.exp(trust * log_factor))
+    assert forest_fitting._widening([model, model], [held_out, held_out]) == pytest.approx(np.exp(trust * log_factor))
 
 
 def test_a_forest_is_cross_fitted_without_its_fold_and_explains_its_forecast():
@@ -207,7 +207,7 @@ def test_a_forest_is_cross_fitted_without_its_fold_and_explains_its_forecast():
     X = pd.DataFrame({"insured": np.tile([0.0, 1.0], 150), "noise": rng.random(300)})
     y = np.clip(rng.normal(0.7 - 0.4 * X["insured"], 0.1), 0, 1)
     loans = FractionalBoost("tobit", engine="custom").prepare(Loans(X, y))
-    cross_fit = forest.rehearse(loans, [np.arange(300) < 60])
+    cross_fit = forest_fitting.rehearse(loans, [np.arange(300) < 60])
     assert cross_fit.models[0].level.record.n_rows == 240
     model = cross_fit.finish(loans)
     batch = loans.take(np.arange(20)).batch()

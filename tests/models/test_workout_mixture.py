@@ -11,10 +11,11 @@ from scipy.stats import norm
 
 from tests.models.stubs import StubForecast, stub_model
 from zoctn_gpb import FractionalBoost, FractionalLinear
-from zoctn_gpb.engines.task import Data, Fit, InSample
+from zoctn_gpb.engines.task import Data
 from zoctn_gpb.inputs.encoder import Batch
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.inputs.workouts import Spans
+from zoctn_gpb.latent_fit import Fit, InSample
 from zoctn_gpb.models.contract import Contributions, Shared
 from zoctn_gpb.models.latent.records import BoostRecord
 from zoctn_gpb.models.training.assembly import assemble

@@ -12,7 +12,7 @@ from zoctn_gpb.backtesting.records import Fold
 from zoctn_gpb.errors import InputError
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.inputs.schema import Schema
-from zoctn_gpb.models.latent.design import standardise
+from zoctn_gpb.models.linear.terms import standardise
 
 
 def climatology(loans: Loans, y: Array, rng: np.random.Generator) -> Fold:

@@ -15,7 +15,7 @@ from zoctn_gpb.cli import batches, tables
 from zoctn_gpb.cli.extract import Extract
 from zoctn_gpb.errors import InputError, check_integer, collect_warnings
 from zoctn_gpb.inputs import realised
-from zoctn_gpb.models.latent.records import FileColumns
+from zoctn_gpb.models.file_columns import FileColumns
 from zoctn_gpb.models.linear.estimator import FractionalLinear
 
 

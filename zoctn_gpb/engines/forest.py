@@ -1,64 +1,25 @@
 """A random forest whose leaves hold histograms of y. Unlike a quantile forest, it keeps no training row."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.special import ndtri
 
-from zoctn_gpb._runtime import blocks
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines.task import Task
 from zoctn_gpb.trees import pruning
-from zoctn_gpb.trees.text import TreeGrower, binned_dataset, leaf_indices, multiplied_trees, with_leaf_values
+from zoctn_gpb.trees.forest import Forest, cdf_normal_scores, sum_over_leaves
+from zoctn_gpb.trees.growing import TreeGrower, binned_dataset
+from zoctn_gpb.trees.text import multiplied_trees, with_leaf_values
 
 _TREES, _MOST_LEAVES, _LEAF_ROWS, _IN_BAG, _FEATURES_A_SPLIT = 60, 256, 14, 0.6, 0.55
 _QUANTILES, _EVEN_STEPS = 24, 8  # the interior is cut at both
 _FULL = 255  # a leaf's shares are kept in one byte each
-_POOLED = 0.01  # the weight of the whole book's histogram, so that no loss is impossible
-_BLOCK = 16_384
 
 
 def _edges(y: Array) -> Array:
     inside = y[(y > 0) & (y < 1)]
     quantiles = np.quantile(inside, np.arange(1, _QUANTILES) / _QUANTILES) if len(inside) else inside
     return np.unique(np.r_[quantiles, np.linspace(0, 1, _EVEN_STEPS + 1)].round(4))
-
-
-def _normal_scores(shares: Array, pooled: Array) -> Array:
-    """Of the CDF at the edges, from the shares of 0, of each bin and of 1."""
-    shares = shares + _POOLED * pooled * np.maximum(shares.sum(axis=1, keepdims=True), 1e-9)
-    below = np.cumsum(shares, axis=1)
-    return ndtri(below[:, :-1] / below[:, -1:])
-
-
-def _summed(leaves: Array, weights: Array, table: Array) -> Array:
-    """For each row, the weighted sum of its leaves' rows of a table of shape (trees, leaves, bins)."""
-    count, width, bins = table.shape
-    starts, columns = np.arange(len(leaves) + 1) * count, leaves + width * np.arange(count)
-    picks = sparse.csr_array((weights.ravel(), columns.ravel(), starts), (len(leaves), count * width))
-    return np.asarray(picks @ table.reshape(-1, bins).astype(float))
-
-
-@dataclass(frozen=True)
-class Forest:
-    """The trees add up to the mean of y. A histogram has the shares of 0, of each bin between the edges, and of 1."""
-
-    trees: str
-    edges: Array
-    histograms: Array  # of shape (trees, leaves, bins)
-    pooled: Array
-
-    def shares(self, X: Array) -> Array:
-        out = np.empty((len(X), len(self.pooled)))
-        for part in blocks(len(X), _BLOCK):
-            leaves = leaf_indices(self.trees, X[part])
-            out[part] = _summed(leaves, np.ones(leaves.shape), self.histograms)
-        return out
-
-    def normal_scores(self, shares: Array) -> Array:
-        return _normal_scores(shares, self.pooled)
 
 
 def grow(task: Task, for_categories: dict[str, Any]) -> tuple[Forest, Array, Array]:
@@ -93,9 +54,9 @@ def grow(task: Task, for_categories: dict[str, Any]) -> tuple[Forest, Array, Arr
     left_out = ~np.array(bags).T if bags else np.ones((n, 1), bool)
     others = np.take_along_axis(totals.T, leaves, 0) - data.weight[:, None]
     votes = left_out * (others > 1e-9) / np.maximum(others, 1e-9)
-    shares, rows = _summed(leaves, votes, sums), np.arange(n)
+    shares, rows = sum_over_leaves(leaves, votes, sums), np.arange(n)
     shares[rows, own_bin] = np.maximum(shares[rows, own_bin] - data.weight * votes.sum(axis=1), 0)
-    scores = np.pad(_normal_scores(shares, pooled / pooled.sum()), ((0, 0), (1, 1)), constant_values=(-9.0, 9.0))
+    scores = np.pad(cdf_normal_scores(shares, pooled / pooled.sum()), ((0, 0), (1, 1)), constant_values=(-9.0, 9.0))
 
     means = np.array([np.bincount(own, data.weight * data.y, width) for own in leaves.T]) / totals
     histograms = np.round(_FULL * sums / totals[..., None]).astype(np.uint8)

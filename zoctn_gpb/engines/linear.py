@@ -9,13 +9,14 @@ from scipy.interpolate import CubicSpline
 from zoctn_gpb._runtime import blocks, thread_map
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import quadrature
-from zoctn_gpb.engines.boosting import gpboost_backend, schedule
-from zoctn_gpb.engines.estimation import maximum_likelihood, weighting
+from zoctn_gpb.engines.boosting import gpboost_backend
+from zoctn_gpb.engines.estimation import maximum_likelihood, tolerances, weighting
 from zoctn_gpb.engines.estimation.period_fitter import Conclusion, Effect, Levels, Local, outdated
 from zoctn_gpb.engines.likelihood.newton import maximise
 from zoctn_gpb.engines.likelihood.objective import Objective, Point
-from zoctn_gpb.engines.task import Fit, Task
+from zoctn_gpb.engines.task import Task
 from zoctn_gpb.gp.vecchia import Factor
+from zoctn_gpb.latent_fit import Fit
 
 _AT_BOUND = 1e-3
 # An estimate that has gone far out along a flat ridge has run off just as surely as one at its bound. These are the
@@ -235,7 +236,7 @@ def _with_periods(
 ) -> tuple[Effect, Objective, Point]:
     """Take turns between the period effect and the rest, until the effect stands still."""
     for _ in range(_MOST_TURNS):
-        point = maximum_likelihood.improve(objective, point, schedule.rough_tolerance(len(effect.rows)), 12)[0]
+        point = maximum_likelihood.improve(objective, point, tolerances.rough_tolerance(len(effect.rows)), 12)[0]
         before, effect = effect, outdated(levels.step(effect, Local.at(objective, point))) or effect
         objective = objective.given(effect.rows)
         point = maximum_likelihood.restart(objective, point.x, point.mode)

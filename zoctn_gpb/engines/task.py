@@ -3,12 +3,8 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Likelihood
-from zoctn_gpb.gp.posterior import Posterior
-from zoctn_gpb.periods.posterior import PeriodPosterior
 
 
 @dataclass(frozen=True)
@@ -63,33 +59,3 @@ class TreeOptions:
     line_search: bool
     params: dict[str, Any]  # by LightGBM's names; GPBoost knows them too
     extra: dict[str, Any]  # the user's other LightGBM parameters
-
-
-@dataclass(frozen=True)
-class InSample:
-    """The training rows' latent means, and their offsets to log sigma. No model keeps them."""
-
-    mu: Array
-    spread: Array | None
-
-
-@dataclass(frozen=True)
-class Fit:
-    """The latent mean is ``level + X coef + trees(X) + GP + periods``.
-
-    Log sigma gains ``scale_coef`` or ``scale_trees``.
-    """
-
-    engine: str
-    parameters: dict[str, float]
-    level: float
-    log_likelihood: float
-    converged: bool
-    run_off: dict[str, str]  # parameters that have no finite estimate, and why
-    posterior: Posterior | None = None
-    coef: Array = field(default_factory=lambda: np.empty(0))
-    trees: str = ""
-    scale_coef: Array = field(default_factory=lambda: np.empty(0))
-    scale_trees: str = ""
-    periods: PeriodPosterior | None = None
-    rows: InSample | None = None

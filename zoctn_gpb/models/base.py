@@ -23,8 +23,8 @@ from zoctn_gpb.inputs.encoder import Batch
 from zoctn_gpb.inputs.geometry import coordinate_table
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models.contract import FittedModel, Forecast, restored
+from zoctn_gpb.models.file_columns import FileColumns
 from zoctn_gpb.models.latent.forecast import GPForecast
-from zoctn_gpb.models.latent.records import FileColumns
 from zoctn_gpb.models.period_effect import PeriodEffect
 from zoctn_gpb.models.storage import ModelFile, with_positions
 from zoctn_gpb.models.training.data import Prepared

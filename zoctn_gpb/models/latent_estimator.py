@@ -30,9 +30,9 @@ from zoctn_gpb.models import option_checks
 from zoctn_gpb.models.base import Estimator
 from zoctn_gpb.models.contract import FittedModel
 from zoctn_gpb.models.hurdle.model import HurdleModel
-from zoctn_gpb.models.hurdle.stages import Rehearsal
 from zoctn_gpb.models.latent.forecast import LatentForecast
 from zoctn_gpb.models.latent.model import LatentModel
+from zoctn_gpb.models.training.cross_fit import Rehearsal
 from zoctn_gpb.models.training.data import Prepared, with_periods, with_workouts
 from zoctn_gpb.models.training.loss_sample import LossSample
 from zoctn_gpb.models.workouts.hazard import over_lengths

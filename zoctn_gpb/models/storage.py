@@ -7,8 +7,8 @@ from typing import Any
 from zoctn_gpb import __version__, _archive
 from zoctn_gpb.inputs.column import Column
 from zoctn_gpb.models.contract import Stored
+from zoctn_gpb.models.file_columns import FileColumns
 from zoctn_gpb.models.latent import storage
-from zoctn_gpb.models.latent.records import FileColumns
 
 VERSION = 3  # It added `time_column` and `immaturity_sd` to version 2.
 

@@ -12,7 +12,7 @@ import re
 import numpy as np
 
 from zoctn_gpb._typing import Array
-from zoctn_gpb.trees.text import leaf_indices
+from zoctn_gpb.trees.evaluation import leaf_indices
 
 Tree = dict[str, list[str]]  # The words of each of a tree's lines, by the line's key.
 _TREE = re.compile(r"^Tree=.*?\n\n", re.MULTILINE | re.DOTALL)

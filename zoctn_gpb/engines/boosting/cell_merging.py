@@ -12,7 +12,8 @@ import numpy as np
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines.task import Task
 from zoctn_gpb.gp.kernel import find_cells
-from zoctn_gpb.trees.text import TreeGrower, binned_dataset, sum_of_trees
+from zoctn_gpb.trees.evaluation import sum_of_trees
+from zoctn_gpb.trees.growing import TreeGrower, binned_dataset
 
 _FROM_CELLS, _ENOUGH_CELLS = 50_000, 25_000
 _FEWEST_SQUARES = 1000  # of the grid that hold loans. With many distinct times, no grid could leave few cells

@@ -17,7 +17,7 @@ from zoctn_gpb.engines.likelihood.objective import Objective
 from zoctn_gpb.engines.task import Data, Task
 from zoctn_gpb.gp.kernel import find_cells
 from zoctn_gpb.gp.neighbours import nearest
-from zoctn_gpb.trees.text import binned_dataset
+from zoctn_gpb.trees.growing import binned_dataset
 
 FIRST_STEPS = 12  # of Newton's method
 _LOOSE_SD = 0.5  # of the prior on the parameters that y leaves loose

@@ -21,10 +21,11 @@ from zoctn_gpb.engines.boosting.scale_trees import grow_scale_trees
 from zoctn_gpb.engines.boosting.warm_start import Head, Precedent
 from zoctn_gpb.engines.estimation.weighting import effective_size
 from zoctn_gpb.engines.likelihood.objective import Objective, Point
-from zoctn_gpb.engines.task import Data, Fit, Task, TreeOptions
+from zoctn_gpb.engines.task import Data, Task, TreeOptions
 from zoctn_gpb.gp.kernel import find_cells
+from zoctn_gpb.latent_fit import Fit
 from zoctn_gpb.scores import crps
-from zoctn_gpb.trees.text import sum_of_trees
+from zoctn_gpb.trees.evaluation import sum_of_trees
 
 ENGINES: dict[str, type[CustomBoosting | NativeBoosting]] = {"custom": CustomBoosting, "native": NativeBoosting}
 MOST_ROUNDS, PATIENCE = 800, 20

@@ -23,8 +23,9 @@ from zoctn_gpb.engines.estimation import maximum_likelihood
 from zoctn_gpb.engines.likelihood.laplace import Mode
 from zoctn_gpb.engines.likelihood.layout import LEVEL
 from zoctn_gpb.engines.likelihood.objective import Objective, Point
-from zoctn_gpb.engines.task import Fit, Task, TreeOptions
+from zoctn_gpb.engines.task import Task, TreeOptions
 from zoctn_gpb.errors import EngineError, FitWarning, warn
+from zoctn_gpb.latent_fit import Fit
 from zoctn_gpb.trees.text import multiplied_trees
 
 OLDEST = (1, 6, 5)  # the first release with `zoctn`

@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from zoctn_gpb._typing import Array
-from zoctn_gpb.engines.boosting import _compiled, schedule
+from zoctn_gpb.engines.boosting import _compiled
 from zoctn_gpb.engines.boosting.context import Groundwork
 from zoctn_gpb.engines.boosting.loop import Boosting
-from zoctn_gpb.engines.estimation import maximum_likelihood
+from zoctn_gpb.engines.estimation import maximum_likelihood, tolerances
 from zoctn_gpb.engines.likelihood.objective import Objective, Point
 from zoctn_gpb.engines.task import TreeOptions
-from zoctn_gpb.trees.text import TreeGrower, count_trees, joined_trees, multiplied_trees
+from zoctn_gpb.trees.growing import TreeGrower
+from zoctn_gpb.trees.text import count_trees, joined_trees, multiplied_trees
 
 
 class CustomBoosting(Boosting):
@@ -58,7 +59,7 @@ class CustomBoosting(Boosting):
         return max(float(weighted @ self.residual / bend), 0.0) if bend > 0 else 0.0
 
     def _settle(self, objective: Objective, start: Point) -> tuple[Point, bool]:
-        return maximum_likelihood.settle(objective, start, schedule.final_slack(len(self.residual)))
+        return maximum_likelihood.settle(objective, start, tolerances.final_slack(len(self.residual)))
 
     def text(self, n_trees: int, factor: float) -> str:
         own = multiplied_trees(self._grower.text(), [factor * own for own in self._factors[:n_trees]])

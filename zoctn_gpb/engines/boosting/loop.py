@@ -23,7 +23,8 @@ from zoctn_gpb.engines.holdout import LogScore, Measure
 from zoctn_gpb.engines.likelihood.laplace import Mode
 from zoctn_gpb.engines.likelihood.layout import LEVEL
 from zoctn_gpb.engines.likelihood.objective import Objective, Point
-from zoctn_gpb.engines.task import Fit, TreeOptions
+from zoctn_gpb.engines.task import TreeOptions
+from zoctn_gpb.latent_fit import Fit
 
 # The prior on the parameters that y leaves loose, around the estimate before, in the last fit. That would otherwise
 # shrink the latent scale, which stretches the trees by more than held-out rows have approved.

@@ -7,9 +7,11 @@ from zoctn_gpb.distributions import LIKELIHOODS, ZOCTNLikelihood
 from zoctn_gpb.engines import holdout
 from zoctn_gpb.engines.boosting.context import Groundwork
 from zoctn_gpb.engines.boosting.loop import Round
-from zoctn_gpb.engines.likelihood.row_terms import Rows, Terms, limited
+from zoctn_gpb.engines.likelihood.row_terms import Rows, Terms
 from zoctn_gpb.engines.task import TreeOptions
-from zoctn_gpb.trees.text import TreeGrower, multiplied_trees
+from zoctn_gpb.latent_fit import limited
+from zoctn_gpb.trees.growing import TreeGrower
+from zoctn_gpb.trees.text import multiplied_trees
 
 _MOST, _PATIENCE = 100, 10
 

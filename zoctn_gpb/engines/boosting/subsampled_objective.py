@@ -9,8 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from zoctn_gpb._typing import Array
-from zoctn_gpb.engines.boosting import schedule
-from zoctn_gpb.engines.estimation import maximum_likelihood
+from zoctn_gpb.engines.estimation import maximum_likelihood, tolerances
 from zoctn_gpb.engines.likelihood.laplace import Mode
 from zoctn_gpb.engines.likelihood.objective import Objective
 from zoctn_gpb.engines.likelihood.row_terms import Rows
@@ -60,11 +59,11 @@ class Sketch:
         """The first estimate, from coefficients and theta alone."""
         small = self._of(objective)
         start = maximum_likelihood.first_point(small, x)
-        point, _ = maximum_likelihood.improve(small, start, schedule.rough_tolerance(len(self._some)), most_steps)
+        point, _ = maximum_likelihood.improve(small, start, tolerances.rough_tolerance(len(self._some)), most_steps)
         return point.x, self._widened(point.mode, None)
 
     def improve(self, objective: Objective, x: Array, mode: Mode | None, most_steps: int) -> tuple[Array, Mode | None]:
         small = self._of(objective)
         start = maximum_likelihood.restart(small, x, self._narrowed(mode))
-        point, _ = maximum_likelihood.improve(small, start, schedule.rough_tolerance(len(self._some)), most_steps)
+        point, _ = maximum_likelihood.improve(small, start, tolerances.rough_tolerance(len(self._some)), most_steps)
         return point.x, self._widened(point.mode, mode)

@@ -14,8 +14,9 @@ from zoctn_gpb.engines.likelihood.layout import LEVEL
 from zoctn_gpb.engines.likelihood.newton import maximise
 from zoctn_gpb.engines.likelihood.objective import Objective, Point
 from zoctn_gpb.engines.likelihood.row_terms import Rows
-from zoctn_gpb.engines.task import Fit, InSample, Task
+from zoctn_gpb.engines.task import Task
 from zoctn_gpb.errors import EngineError
+from zoctn_gpb.latent_fit import Fit, InSample
 
 _SAMPLE, _COMPETING = 4000, 1000  # rows on which the index is fitted, and on which starting values compete
 _ROUGH = 0.2  # the log-likelihood that a competing start may leave ungained

@@ -18,8 +18,9 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions.base import Derivatives
 from zoctn_gpb.engines.likelihood.laplace import Approximation, Field, Mode
 from zoctn_gpb.engines.likelihood.layout import Layout
-from zoctn_gpb.engines.likelihood.row_terms import Rows, Terms, limited, limited_bend
+from zoctn_gpb.engines.likelihood.row_terms import Rows, Terms
 from zoctn_gpb.gp.kernel import Kernel
+from zoctn_gpb.latent_fit import limited, limited_bend
 
 _FLOOR = 1e-7  # of the typical curvature: where a whole cell is far beyond a boundary, its own is zero
 _HELD = 1e-9  # the room that a held entry has, since the solver refuses equal bounds

@@ -12,26 +12,6 @@ from zoctn_gpb.distributions.base import Derivatives
 
 T = TypeVar("T")
 Terms = Callable[[Array, Array], Derivatives]  # of one block's eta, and theta
-_FREE, _MARGIN = 1.2, 0.4
-
-
-def _beyond(raw: Array) -> Array:
-    return np.copysign(np.tanh(np.maximum(np.abs(raw) - _FREE, 0) / _MARGIN), raw)
-
-
-def limited(raw: Array) -> tuple[Array, Array]:
-    """A row's offset to log sigma, and its slope in `raw`.
-
-    It is `raw` up to 1.2 either way and never passes 1.6, so sigma cannot collapse on tied values.
-    """
-    beyond = _beyond(raw)
-    return np.clip(raw, -_FREE, _FREE) + _MARGIN * beyond, 1 - beyond**2
-
-
-def limited_bend(raw: Array) -> Array:
-    """The second derivative of that offset in `raw`."""
-    beyond = _beyond(raw)
-    return -2 * beyond * (1 - beyond**2) / _MARGIN
 
 
 class Rows:

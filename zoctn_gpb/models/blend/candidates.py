@@ -8,10 +8,10 @@ from typing import Any
 from zoctn_gpb._typing import Array
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models.boosted.estimator import FractionalBoost
-from zoctn_gpb.models.forest import model as forest
-from zoctn_gpb.models.hurdle.stages import Rehearsal
+from zoctn_gpb.models.forest import fitting as forest_fitting
 from zoctn_gpb.models.latent_estimator import LatentEstimator
 from zoctn_gpb.models.linear.estimator import FractionalLinear
+from zoctn_gpb.models.training.cross_fit import Rehearsal
 from zoctn_gpb.models.training.data import Prepared
 
 _FEWEST_FOR_ALL = 100  # loans. A smaller book gets plain trees and a line
@@ -68,7 +68,9 @@ def candidates(loans: Loans, shared: Prepared, options: dict[str, Any]) -> dict[
         if n_loans >= _FEWEST_FOR_ALL:
             parts[f"boost_hurdle{suffix}"] = part(FractionalBoost("hurdle", **tree_options, **part_options))
         if n_loans >= _FEWEST_FOR_ALL and is_unconstrained:
-            parts[f"forest{suffix}"] = replace(part(FractionalBoost("tobit", **part_options)), rehearse=forest.rehearse)
+            parts[f"forest{suffix}"] = replace(
+                part(FractionalBoost("tobit", **part_options)), rehearse=forest_fitting.rehearse
+            )
         if is_unconstrained and _n_linear_terms(shared) <= min(_MOST_TERMS, n_loans / _ROWS_A_TERM):
             del part_options["monotone_constraints"]
             parts[f"linear{suffix}"] = part(FractionalLinear(interior="spline", **part_options))

@@ -14,7 +14,7 @@ from zoctn_gpb.models.blend import stacking_weights
 from zoctn_gpb.models.blend.candidates import Part
 from zoctn_gpb.models.blend.model import BlendModel, Trial
 from zoctn_gpb.models.contract import FittedModel
-from zoctn_gpb.models.hurdle.stages import Rehearsal
+from zoctn_gpb.models.training.cross_fit import Rehearsal
 from zoctn_gpb.models.training.data import Prepared
 
 _ENOUGH_HELD_OUT_LOANS = 1500  # Folds are added until this many informative loans can tell the parts apart.

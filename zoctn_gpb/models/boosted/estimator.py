@@ -12,20 +12,22 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.engines import engine_choice
 from zoctn_gpb.engines.boosting import ensemble
 from zoctn_gpb.engines.boosting.ensemble import Size
-from zoctn_gpb.engines.task import Data, Fit, Task, TreeOptions
+from zoctn_gpb.engines.task import Data, Task, TreeOptions
 from zoctn_gpb.errors import FitWarning, InputError, warn
 from zoctn_gpb.inputs import target
 from zoctn_gpb.inputs.encoder import Intake
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.inputs.schema import Schema
+from zoctn_gpb.latent_fit import Fit
 from zoctn_gpb.models.boosted import misfit, tree_options
 from zoctn_gpb.models.contract import FittedModel
 from zoctn_gpb.models.hurdle.model import HurdleModel
-from zoctn_gpb.models.hurdle.stages import Rehearsal, Stage, stage_rows, stages
+from zoctn_gpb.models.hurdle.stages import Stage, stage_rows, stages
 from zoctn_gpb.models.latent.model import LatentModel
 from zoctn_gpb.models.latent.records import BoostRecord
 from zoctn_gpb.models.latent_estimator import HURDLE, LatentEstimator, core
 from zoctn_gpb.models.training.assembly import assemble
+from zoctn_gpb.models.training.cross_fit import Rehearsal
 from zoctn_gpb.models.training.data import Prepared
 from zoctn_gpb.models.training.loss_sample import LossSample
 from zoctn_gpb.trees.text import count_trees

@@ -6,9 +6,9 @@ One latent mean and one sigma cannot serve a book in which some loans cure or lo
 import numpy as np
 
 from zoctn_gpb._typing import Array
-from zoctn_gpb.engines.task import Fit
 from zoctn_gpb.errors import FitWarning, quoted, warn
 from zoctn_gpb.inputs.column import Column
+from zoctn_gpb.latent_fit import Fit
 from zoctn_gpb.models.training.assembly import in_sample
 from zoctn_gpb.models.training.data import Prepared
 

@@ -1,6 +1,5 @@
 """Boosted fits as parts of a larger model: the three of a hurdle, and those that a blend tries on held-out rows."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,22 +8,14 @@ from scipy.special import ndtri
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions.probit import ProbitLikelihood
 from zoctn_gpb.distributions.severity import SeverityLikelihood, normalising
-from zoctn_gpb.engines.task import Data, Fit
-from zoctn_gpb.models.contract import FittedModel
+from zoctn_gpb.engines.task import Data
+from zoctn_gpb.latent_fit import Fit
 from zoctn_gpb.models.latent.model import LatentModel
 from zoctn_gpb.models.latent.records import BoostRecord
 from zoctn_gpb.models.training.assembly import assemble
 from zoctn_gpb.models.training.data import Prepared
 
 _FEWEST = 8  # loans on the rarer side of a hurdle, or distinct ones in the interior, for trees to be tried
-
-
-@dataclass(frozen=True)
-class Rehearsal:
-    """A model for each fold, fitted without that fold's rows; and how to fit all rows. It holds no loans meanwhile."""
-
-    models: Sequence[FittedModel]
-    finish: Callable[[Prepared], FittedModel]
 
 
 @dataclass(frozen=True)

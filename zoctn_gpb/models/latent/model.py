@@ -13,18 +13,18 @@ from zoctn_gpb.distributions.probit import ProbitLikelihood
 from zoctn_gpb.distributions.severity import SeverityLikelihood
 from zoctn_gpb.distributions.spline import Spline
 from zoctn_gpb.distributions.zoctn import SplineLikelihood
-from zoctn_gpb.engines.likelihood.row_terms import limited
-from zoctn_gpb.engines.task import Fit
 from zoctn_gpb.inputs.encoder import Batch, Intake
 from zoctn_gpb.inputs.geometry import Geometry
 from zoctn_gpb.inputs.schema import Schema
+from zoctn_gpb.latent_fit import Fit, limited
 from zoctn_gpb.models.contract import Contributions, Description, FittedModel, Stored
 from zoctn_gpb.models.latent import storage
 from zoctn_gpb.models.latent.design import Design
 from zoctn_gpb.models.latent.forecast import GPForecast, LatentForecast
 from zoctn_gpb.models.latent.records import BoostRecord, LinearRecord
 from zoctn_gpb.models.period_effect import PeriodEffect
-from zoctn_gpb.trees.text import count_trees, sum_of_trees, tree_shap_values
+from zoctn_gpb.trees.evaluation import sum_of_trees, tree_shap_values
+from zoctn_gpb.trees.text import count_trees
 
 GP, PERIOD = "Gaussian process", "Period"
 _LEAST_TOTAL = 1e-7  # at which a chord is taken, where a row's contributions cancel

@@ -57,17 +57,3 @@ class LinearRecord:
                 lower[kernel], upper[kernel] = np.exp([centre - width, centre + width])
         columns = {"estimate": estimate, "std_error": error, "z": z, "p_value": 2 * ndtr(-np.abs(z))}
         return pd.DataFrame(columns | {"ci_lower": lower, "ci_upper": upper}, index=covariance.index)
-
-
-@dataclass(frozen=True)
-class FileColumns:
-    """The columns of the file that the command line fitted a model on, so that it finds them in the next file."""
-
-    time: str | None
-    coords: list[str]
-    zip: str | None = None
-    zip_width: int | None = None
-    freq: str | None = None
-    resolved: str | None = None
-    resolution: float = 0.0  # the months to which the ends were rounded
-    target: str | None = None  # Files before version 3 do not name it.

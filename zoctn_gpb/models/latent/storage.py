@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from zoctn_gpb._typing import Array
-from zoctn_gpb.engines.task import Fit
 from zoctn_gpb.gp.kernel import Kernel
 from zoctn_gpb.gp.posterior import Posterior
 from zoctn_gpb.inputs.column import Column
 from zoctn_gpb.inputs.geometry import Geometry
 from zoctn_gpb.inputs.schema import Schema, TimeColumn, find_column
+from zoctn_gpb.latent_fit import Fit
 from zoctn_gpb.models.contract import Stored
 from zoctn_gpb.models.latent import period_storage
 from zoctn_gpb.models.latent.design import Design

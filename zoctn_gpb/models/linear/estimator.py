@@ -19,12 +19,12 @@ from zoctn_gpb.engines.linear import fit_linear
 from zoctn_gpb.errors import InputError, check_choice, check_number, warn
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models.contract import FittedModel
-from zoctn_gpb.models.hurdle.stages import Rehearsal
-from zoctn_gpb.models.latent.design import standardise
 from zoctn_gpb.models.latent.model import LatentModel
 from zoctn_gpb.models.latent.records import LinearRecord
 from zoctn_gpb.models.latent_estimator import LatentEstimator, core
+from zoctn_gpb.models.linear.terms import standardise
 from zoctn_gpb.models.training.assembly import assemble
+from zoctn_gpb.models.training.cross_fit import Rehearsal
 from zoctn_gpb.models.training.data import Prepared
 
 _COVARIANCES = {

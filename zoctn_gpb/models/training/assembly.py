@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Distribution, Likelihood
-from zoctn_gpb.engines.task import Fit
+from zoctn_gpb.latent_fit import Fit
 from zoctn_gpb.models.latent.design import Design
 from zoctn_gpb.models.latent.model import LatentModel
 from zoctn_gpb.models.latent.records import BoostRecord, LinearRecord

@@ -14,15 +14,14 @@ from zoctn_gpb.engines.task import Task
 from zoctn_gpb.errors import InputError, warn
 from zoctn_gpb.gp.kernel import find_cells
 from zoctn_gpb.inputs.clock import Clock
-from zoctn_gpb.inputs.column import Column
 from zoctn_gpb.inputs.encoder import Batch
 from zoctn_gpb.inputs.geometry import Geometry
 from zoctn_gpb.inputs.schema import Schema
 from zoctn_gpb.inputs.workouts import Spans
+from zoctn_gpb.models.length_feature import appended, with_span
 from zoctn_gpb.models.period_effect import Series
 from zoctn_gpb.models.training.loss_sample import LossSample
 
-LENGTH = "Workout length"
 _FEW_PERIODS = 4
 
 
@@ -83,19 +82,6 @@ def with_periods(prepared: Prepared, time: pd.Series | None, freq: str | None, n
     scaled = tuple(j for j in task.scale_columns if j not in series.features)
     task = replace(task, data=data, scale_columns=scaled, series_signs=series.signs)
     return replace(prepared, task=task, clock=clock, series=series)
-
-
-def with_span(schema: Schema, spans: Spans, as_category: bool) -> Schema:
-    """The features, and then the span of the workout's length."""
-    name = f"{LENGTH} (of the model)" if LENGTH in schema.names else LENGTH
-    column = Column(name, "category", spans.labels) if as_category else Column(name, "number")
-    return replace(schema, columns=(*schema.columns, column))
-
-
-def appended(matrix: Array, column: Array) -> Array:
-    out = np.empty((len(matrix), matrix.shape[1] + 1), order="F")
-    out[:, :-1], out[:, -1] = matrix, column
-    return out
 
 
 def _rank_within_spans(time: Array, span: Array, seed: int) -> Array:

@@ -13,12 +13,13 @@ from zoctn_gpb.distributions.probit import ProbitLikelihood
 from zoctn_gpb.engines.boosting import ensemble
 from zoctn_gpb.engines.task import Data, Task
 from zoctn_gpb.inputs.geometry import Geometry
-from zoctn_gpb.models.boosted import tree_options
 from zoctn_gpb.models.contract import FittedModel
 from zoctn_gpb.models.latent.model import LatentModel
 from zoctn_gpb.models.latent.records import BoostRecord
+from zoctn_gpb.models.length_feature import appended, with_span
+from zoctn_gpb.models.training import tree_defaults
 from zoctn_gpb.models.training.assembly import assemble
-from zoctn_gpb.models.training.data import Prepared, Workouts, appended, with_span
+from zoctn_gpb.models.training.data import Prepared, Workouts
 from zoctn_gpb.models.workouts import immaturity
 from zoctn_gpb.models.workouts.model import WorkoutModel
 
@@ -82,7 +83,7 @@ def _hazard(workouts: Workouts) -> LatentModel | None:
     task = Task(data, ProbitLikelihood(), seed=seed, categorical=loans.task.categorical, amounts=loans.task.amounts)
     # Each span has loans of its own years, so a period effect that came first would take up the spans' differences.
     task = replace(task, series_signs=loans.task.series_signs, periods_last=True)
-    options = tree_options.plain(task, _LEARNING_RATE)
+    options = tree_defaults.plain(task, _LEARNING_RATE)
     held = (np.random.default_rng(seed).permutation(loan.max() + 1) < _HELD_OUT * loan.max())[loan]
     fit = ensemble.fit_without(task, options, held, _MOST_ROUNDS, _PATIENCE)
     prepared = replace(loans, schema=with_span(loans.schema, workouts.spans, False), geometry=Geometry(), task=task)

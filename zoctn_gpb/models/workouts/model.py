@@ -25,8 +25,8 @@ from zoctn_gpb.models.contract import (
     restored,
 )
 from zoctn_gpb.models.latent.model import LatentModel
+from zoctn_gpb.models.length_feature import LENGTH, appended
 from zoctn_gpb.models.period_effect import co_movement
-from zoctn_gpb.models.training.data import LENGTH, appended
 
 # How quickly a period's workouts end is unsure too. That is averaged over five paces, by Gauss-Hermite quadrature.
 _PACES, _RAW = roots_hermitenorm(5)
