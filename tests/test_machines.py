@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from tests.helpers import field_data
 from zoctn_gpb import ZOCTNGPBoost, _runtime
 from zoctn_gpb.data import simulate_book
-from zoctn_gpb.trees.thread_tuner import Pace
+from zoctn_gpb.trees.thread_tuner import ThreadTuner
 
 pytestmark = pytest.mark.threads
 several_cores = pytest.mark.skipif(_runtime.threads() < 2, reason="there is one core")
@@ -38,11 +38,11 @@ def test_limits_from_outside_are_honoured_and_none_is_left_behind(monkeypatch):
 def test_threads_are_used_only_while_they_pay(shared, most):
     """A tree takes 1 on one thread, by a clock that the test keeps."""
     now = [0.0]
-    pace = Pace(2, 10**6, lambda: now[0])
+    pace = ThreadTuner(2, 10**6, lambda: now[0])
     for seconds in shared:
         with pace.tree() as threads:
             now[0] += 1.0 if threads == 1 else seconds
-    assert now[0] < most and Pace(2, 5000).most == 1
+    assert now[0] < most and ThreadTuner(2, 5000).most == 1
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="there is no fork")

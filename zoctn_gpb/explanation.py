@@ -47,8 +47,8 @@ def explain(
         needs = "a model with scale='covariates'" if units == "log_sigma" else f"another model; use {offered[0]!r}"
         raise InputError(f"units={units!r} needs {needs}.")
     batch, schema = (
-        fitted.intake.read(X, coords, owner=type(model).__name__, time=time, open_for=open_for),
-        fitted.intake.schema,
+        fitted.encoder.read(X, coords, owner=type(model).__name__, time=time, open_for=open_for),
+        fitted.encoder.schema,
     )
     if not len(batch):
         raise InputError("X has no rows to explain.")

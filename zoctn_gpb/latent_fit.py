@@ -19,24 +19,24 @@ class InSample:
 
 @dataclass(frozen=True)
 class Fit:
-    """The latent mean is ``level + X coef + trees(X) + GP + periods``.
+    """The latent mean is ``intercept + X coef + trees(X) + GP + periods``.
 
     Log sigma gains ``scale_coef`` or ``scale_trees``.
     """
 
     engine: str
     parameters: dict[str, float]
-    level: float
+    intercept: float
     log_likelihood: float
     converged: bool
-    run_off: dict[str, str]  # parameters that have no finite estimate, and why
+    diverged: dict[str, str]  # parameters that have no finite estimate, and why
     posterior: Posterior | None = None
     coef: Array = field(default_factory=lambda: np.empty(0))
     trees: str = ""
     scale_coef: Array = field(default_factory=lambda: np.empty(0))
     scale_trees: str = ""
     periods: PeriodPosterior | None = None
-    rows: InSample | None = None
+    in_sample: InSample | None = None
 
 
 _FREE, _MARGIN = 1.2, 0.4
@@ -46,7 +46,7 @@ def _beyond(raw: Array) -> Array:
     return np.copysign(np.tanh(np.maximum(np.abs(raw) - _FREE, 0) / _MARGIN), raw)
 
 
-def limited(raw: Array) -> tuple[Array, Array]:
+def soft_clip(raw: Array) -> tuple[Array, Array]:
     """A row's offset to log sigma, and its slope in `raw`.
 
     It is `raw` up to 1.2 either way and never passes 1.6, so sigma cannot collapse on tied values.
@@ -55,7 +55,7 @@ def limited(raw: Array) -> tuple[Array, Array]:
     return np.clip(raw, -_FREE, _FREE) + _MARGIN * beyond, 1 - beyond**2
 
 
-def limited_bend(raw: Array) -> Array:
+def soft_clip_second_derivative(raw: Array) -> Array:
     """The second derivative of that offset in `raw`."""
     beyond = _beyond(raw)
     return -2 * beyond * (1 - beyond**2) / _MARGIN

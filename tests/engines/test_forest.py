@@ -6,7 +6,7 @@ import pytest
 
 from zoctn_gpb.distributions import LIKELIHOODS
 from zoctn_gpb.engines import forest
-from zoctn_gpb.engines.task import Data, Task
+from zoctn_gpb.engines.task import Task, TaskData
 from zoctn_gpb.trees import pruning
 from zoctn_gpb.trees.evaluation import sum_of_trees
 from zoctn_gpb.trees.text import multiplied_trees
@@ -19,7 +19,7 @@ def test_every_leaf_holds_fourteen_loans_and_stores_their_mean(weight_spread):
     X[::9, 0] = np.nan
     y = np.clip(0.5 + 0.3 * np.sign(X[:, 1]) * (X[:, 2] % 2) + 0.2 * rng.standard_normal(800), 0, 1)
     weight = rng.lognormal(0, weight_spread, 800)
-    grown = forest.grow(Task(Data(X, y, weight / weight.mean()), LIKELIHOODS["tobit"], categorical=(2,)), {})[0]
+    grown = forest.grow(Task(TaskData(X, y, weight / weight.mean()), LIKELIHOODS["tobit"], categorical=(2,)), {})[0]
     booster = lightgbm.Booster(model_str=grown.trees)
     leaves = booster.predict(X, pred_leaf=True).T
     sizes = np.concatenate([np.bincount(leaf) for leaf in leaves])

@@ -8,7 +8,7 @@ import pytest
 from zoctn_gpb import ZOCTN, ZOCTNGPBoost, scores
 from zoctn_gpb.distributions import LIKELIHOODS
 from zoctn_gpb.engines.boosting import cell_merging, ensemble, warm_start, working_response
-from zoctn_gpb.engines.task import Data, Task
+from zoctn_gpb.engines.task import Task, TaskData
 from zoctn_gpb.gp import posterior
 from zoctn_gpb.gp.kernel import find_cells
 from zoctn_gpb.trees.evaluation import sum_of_trees
@@ -51,7 +51,9 @@ def fewer_cells(monkeypatch):
 def test_places_are_merged_only_where_the_field_is_the_same(fewer_cells, wave, is_merged):
     X, y, coords = loans(30_000, wave=wave)
     coords[:, 0] = coords[:, 0] % 2
-    moved = cell_merging.merged(Task(Data(X.to_numpy(), y, np.ones(len(y)), coords), LIKELIHOODS["zoctn"])).data.points
+    moved = cell_merging.merged(
+        Task(TaskData(X.to_numpy(), y, np.ones(len(y)), coords), LIKELIHOODS["zoctn"])
+    ).data.points
     assert (len(find_cells(moved)[0]) < 3000) if is_merged else np.array_equal(moved, coords)
     assert np.array_equal(moved[:, 0], coords[:, 0]) and np.abs(moved - coords).max() < 1.3
     np.testing.assert_allclose(moved.mean(axis=0), coords.mean(axis=0))
@@ -75,7 +77,7 @@ def test_a_fit_that_takes_over_trees_holds_those_that_it_was_fitted_with(options
     afresh = scores.crps(truth, model.fit(X, y, coords).predict_distribution(new, where)).mean()
 
     def noted(run, at, *more, finish=ensemble._finish):
-        ends.append((run.groundwork.precedent.head, at))
+        ends.append((run.context.warm_start.head, at))
         return finish(run, at, *more)
 
     monkeypatch.setattr(ensemble, "_finish", noted)
@@ -91,9 +93,9 @@ def test_a_fit_that_takes_over_trees_holds_those_that_it_was_fitted_with(options
 def test_trees_that_never_met_a_blank_are_not_taken_over():
     X, held = np.zeros((200_000, 2)), np.arange(200_000) >= 190_000
     X[-1, 0] = np.nan
-    assert not warm_start.lends_trees(Data(X, X[:, 1], X[:, 1]), held)
+    assert not warm_start.can_reuse_trees(TaskData(X, X[:, 1], X[:, 1]), held)
     X[0, 0] = np.nan
-    assert warm_start.lends_trees(Data(X, X[:, 1], X[:, 1]), held)
+    assert warm_start.can_reuse_trees(TaskData(X, X[:, 1], X[:, 1]), held)
 
 
 def test_keeping_the_gps_factor_between_trees_changes_no_forecast_by_much(monkeypatch):

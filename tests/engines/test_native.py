@@ -53,7 +53,7 @@ def test_the_trees_that_we_keep_are_gpboosts(monkeypatch):
     )
     mixed = X.assign(kind=np.where(X["u"] > 0.3, "a", np.where(X["v"] > 0, "b", None)), w=X["w"].where(X["u"] < 1))
     model = ZOCTNGPBoost(n_estimators=12, engine="native").fit(mixed.drop(columns="u"), y, coords)
-    matrix = model.fitted_.intake.read(mixed, coords).matrix
+    matrix = model.fitted_.encoder.read(mixed, coords).matrix
     theirs = runs[0]._booster.predict(matrix, ignore_gp_model=True, pred_latent=True)
     assert np.ptp(model.fitted_.fixed(matrix) - theirs) < 1e-9  # the level alone is estimated again
 

@@ -15,8 +15,8 @@ from zoctn_gpb.distributions import LIKELIHOODS
 from zoctn_gpb.engines import holdout
 from zoctn_gpb.engines.boosting import gpboost_backend
 from zoctn_gpb.engines.estimation import maximum_likelihood
-from zoctn_gpb.engines.estimation.censored_ep import _Walls, overstatement
-from zoctn_gpb.engines.task import Data, GPOptions, Task
+from zoctn_gpb.engines.estimation.censored_ep import _CensoredCells, laplace_error
+from zoctn_gpb.engines.task import GPOptions, Task, TaskData
 from zoctn_gpb.errors import DataWarning, FitWarning
 
 
@@ -50,10 +50,10 @@ def test_a_cured_cell_has_its_exact_moments_however_far_its_neighbours_put_it(ce
     """A normal density times a normal distribution function has them in closed form."""
     y, sigma, points = np.array([0.0, 0.4]), 0.01, np.c_[[0, 1e3], [0.0, 0.0]]
     options = GPOptions(fixed={"variance": 1.0, "space_range": 1.0})
-    task = Task(Data(points, y, np.ones(2), points), LIKELIHOODS["tobit"], options)
+    task = Task(TaskData(points, y, np.ones(2), points), LIKELIHOODS["tobit"], options)
     objective, start = maximum_likelihood.begin(task, np.ones((2, 1)))
     point = objective.evaluate(np.array([0.0, np.log(sigma)]), start.mode)
-    walls = _Walls(objective, point.x, point.laplace)
+    walls = _CensoredCells(objective, point.x, point.laplace)
     mean, variance = walls.moments(centre - walls.mode, np.array([sd**2]))
 
     total = np.hypot(sd, sigma)
@@ -66,7 +66,7 @@ def test_a_cured_cell_has_its_exact_moments_however_far_its_neighbours_put_it(ce
 
 def test_a_start_whose_mode_cannot_be_found_is_widened(monkeypatch):
     X, y, coords, _ = field_data(200, sites=8)
-    task = Task(Data(X.to_numpy(), y, np.ones(200), coords), LIKELIHOODS["tobit"])
+    task = Task(TaskData(X.to_numpy(), y, np.ones(200), coords), LIKELIHOODS["tobit"])
     objective, point = maximum_likelihood.begin(task, np.ones((200, 1)))
     evaluate, narrow = objective.evaluate, np.r_[point.x[0], -5.0, point.x[2:]]
     monkeypatch.setattr(
@@ -90,7 +90,7 @@ def test_the_overstatement_is_that_of_an_exact_integral():
     points = np.c_[[0, 1e3, 2e3, 3e3, 1e3], np.zeros(5)]
     options = GPOptions(fixed={"variance": sd**2, "space_range": 1.0})
     objective, start = maximum_likelihood.begin(
-        Task(Data(points, y, np.ones(5), points), LIKELIHOODS["tobit"], options), np.ones((5, 1))
+        Task(TaskData(points, y, np.ones(5), points), LIKELIHOODS["tobit"], options), np.ones((5, 1))
     )
     objective.mode_tolerance = 1e-10
     point = objective.evaluate(np.array([-0.1, np.log(sigma)]), start.mode)
@@ -104,7 +104,7 @@ def test_the_overstatement_is_that_of_an_exact_integral():
     grid = np.linspace(-5, 5, 20_001)
     exact = sum(np.log(integrate.trapezoid(cell(grid) * stats.norm.pdf(grid, -0.1, sd), grid)) for cell in cells)
     assert abs(point.log_likelihood - exact) > 0.2
-    assert point.log_likelihood - overstatement(objective, point) == pytest.approx(exact, abs=0.02)
+    assert point.log_likelihood - laplace_error(objective, point) == pytest.approx(exact, abs=0.02)
 
 
 def test_a_gp_does_not_stand_in_for_the_noise_where_nearly_all_loans_cure():
@@ -176,7 +176,7 @@ def test_gpboost_never_leaves_an_estimate_worse_than_it_found_it(kind, monkeypat
 @pytest.mark.parametrize("dated", [False, True])
 def test_small_books_hold_out_several_folds(n, count, dated):
     time = np.arange(n) * 5 // n if dated else None
-    folds = holdout.folds(Data(np.zeros((n, 1)), np.full(n, 0.5), np.ones(n), None, time), 0)
+    folds = holdout.folds(TaskData(np.zeros((n, 1)), np.full(n, 0.5), np.ones(n), None, time), 0)
     assert len(folds) == count and np.sum(folds, axis=0).max() == 1
     assert not dated or [set(time[fold]) for fold in folds] == [{4 - k} for k in range(count)]
 

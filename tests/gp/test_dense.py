@@ -10,10 +10,10 @@ from zoctn_gpb import FractionalLinear, ZOCTNGPBoost
 from zoctn_gpb.distributions import LIKELIHOODS
 from zoctn_gpb.distributions.zoctn import SplineLikelihood
 from zoctn_gpb.engines.estimation import maximum_likelihood
-from zoctn_gpb.engines.likelihood.laplace import Field
+from zoctn_gpb.engines.likelihood.laplace import LatentField
 from zoctn_gpb.engines.likelihood.objective import Objective
-from zoctn_gpb.engines.likelihood.row_terms import Rows
-from zoctn_gpb.engines.task import Data, GPOptions, Task
+from zoctn_gpb.engines.likelihood.row_terms import RowTerms
+from zoctn_gpb.engines.task import GPOptions, Task, TaskData
 from zoctn_gpb.gp.neighbours import nearest_earlier
 
 
@@ -60,9 +60,9 @@ def test_the_default_neighbours_come_close_and_joint_draws_have_the_dense_covari
 def test_gpboosts_published_likelihood(real_data):
     data = pd.read_csv(real_data / "gpboost_zoctn_test.csv")
     points = np.column_stack([data["group"] * 1000.0, np.zeros(100)])
-    field = Field(points, GPOptions(fixed={"variance": 0.9, "space_range": 1.0}), 0.5, 0)
+    field = LatentField(points, GPOptions(fixed={"variance": 0.9, "space_range": 1.0}), 0.5, 0)
     objective = Objective(
-        Rows(LIKELIHOODS["zoctn"], data["y"].to_numpy(), np.ones(100)), np.ones((100, 1)), None, field
+        RowTerms(LIKELIHOODS["zoctn"], data["y"].to_numpy(), np.ones(100)), np.ones((100, 1)), None, field
     )
     start = field.renewed(field.kernel(np.empty(0), 1.5))
     found = objective.approximate(np.array([0.0, np.log(0.5), -0.5, np.log(1.2)]), start, 1e-14)
@@ -81,7 +81,7 @@ def test_gpboosts_published_likelihood(real_data):
 def test_the_marginal_likelihoods_gradient_equals_differences(likelihood, scaled, fixed):
     X, y, coords, _ = field_data(300, sites=12, periods=3, sigma=0.35)
     design = np.column_stack([np.ones(300), X])
-    task = Task(Data(design, y, np.linspace(0.5, 2, 300), coords), likelihood, GPOptions(40, fixed=fixed))
+    task = Task(TaskData(design, y, np.linspace(0.5, 2, 300), coords), likelihood, GPOptions(40, fixed=fixed))
     objective, point = maximum_likelihood.begin(task, design, design[:, 1:3] if scaled else None)
     objective.mode_tolerance, x = 1e-18, point.x + 0.03
 

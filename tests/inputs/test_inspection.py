@@ -11,7 +11,7 @@ from zoctn_gpb import FractionalLinear, ZOCTNGPBoost, backtest
 from zoctn_gpb.data import FEATURES, simulate_book
 from zoctn_gpb.errors import DataWarning, InputError, collect_warnings
 from zoctn_gpb.inputs.default_features import usable_features
-from zoctn_gpb.inputs.encoder import Intake
+from zoctn_gpb.inputs.encoder import InputEncoder
 from zoctn_gpb.inputs.geometry import Geometry
 from zoctn_gpb.inputs.schema import Schema
 
@@ -19,9 +19,9 @@ from zoctn_gpb.inputs.schema import Schema
 def said(past, new, features, where=None):
     with collect_warnings():
         geometry, points, _ = Geometry.learn(None if where is None else past[where], "auto", None)
-        intake = Intake(Schema.learn(past[features])[0], geometry, points)
+        encoder = InputEncoder(Schema.learn(past[features])[0], geometry, points)
     with collect_warnings() as messages:
-        intake.read(new, None if where is None else new[where])
+        encoder.read(new, None if where is None else new[where])
     return messages
 
 
@@ -29,11 +29,11 @@ def test_inspecting_a_file_keeps_a_sample_of_each_piece_and_not_the_piece():
     rng = np.random.default_rng(0)
     piece = pd.DataFrame(rng.random((200_000, 3)), columns=["u", "lon", "lat"])
     geometry, points, _ = Geometry.learn(piece[["lon", "lat"]][:100], "auto", None)
-    intake = Intake(Schema.learn(piece[["u"]])[0], geometry, points)
-    inspection = intake.inspection()
-    intake.read(piece[:10], piece[["lon", "lat"]][:10], inspection)
+    encoder = InputEncoder(Schema.learn(piece[["u"]])[0], geometry, points)
+    inspection = encoder.inspection()
+    encoder.read(piece[:10], piece[["lon", "lat"]][:10], inspection)
     tracemalloc.start()
-    intake.read(piece, piece[["lon", "lat"]].copy(), inspection)
+    encoder.read(piece, piece[["lon", "lat"]].copy(), inspection)
     kept = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
     assert kept < piece["u"].nbytes / 2
@@ -100,10 +100,10 @@ def test_an_ordinary_next_year_is_quiet(request, name, first):
 @pytest.mark.parametrize("size", [1, 12, 100])
 def test_small_batches_of_a_real_book_are_quiet(real_data, size):
     book = pd.read_csv(real_data / "brazil_housing.csv").drop(columns="lgd")
-    intake = Intake(Schema.learn(book[::2])[0], Geometry())
+    encoder = InputEncoder(Schema.learn(book[::2])[0], Geometry())
     with collect_warnings() as messages:
         for seed in range(60):
-            intake.read(book[1::2].sample(size, random_state=seed))
+            encoder.read(book[1::2].sample(size, random_state=seed))
     assert not messages
 
 

@@ -127,7 +127,7 @@ def test_a_part_that_fails_is_left_out_with_a_warning(monkeypatch):
     def fail(*_):
         raise EngineError("No memory.")
 
-    monkeypatch.setattr(forest_fitting, "rehearse", fail)
+    monkeypatch.setattr(forest_fitting, "cross_fit", fail)
     with pytest.warns(FitWarning, match="goes without its part 'forest', which failed. No memory."):
         assert "forest" not in LGDBlend().fit(X[:150], BOOK["final"][:150]).parts_.index
     candidates = blend_parts.candidates
@@ -142,8 +142,8 @@ MONTHLY = Loans(X, BOOK["final"], time=BOOK["default"].dt.to_period("M").dt.star
 @pytest.mark.parametrize("model", [LGDBlend(), FractionalLinear(period_effect=True)], ids=["blend", "linear"])
 def test_a_copy_for_refitting_keeps_the_length_of_the_periods(model, linear_only):
     copy = clone(model.fit(X, BOOK["final"], time=BOOK["year"]).for_refitting())
-    assert copy.learn(MONTHLY).fitted_.intake.clock.freq == "year"
-    assert clone(model).learn(MONTHLY).fitted_.intake.clock.freq == "month"
+    assert copy.learn(MONTHLY).fitted_.encoder.clock.freq == "year"
+    assert clone(model).learn(MONTHLY).fitted_.encoder.clock.freq == "month"
 
 
 def test_a_copy_of_a_blend_without_time_gets_none(tried, linear_only):

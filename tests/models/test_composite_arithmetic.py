@@ -13,8 +13,8 @@ from zoctn_gpb import make_model
 from zoctn_gpb.distributions.composite import HURDLE_UNIT
 from zoctn_gpb.inputs.encoder import Batch
 from zoctn_gpb.inputs.loans import Loans
-from zoctn_gpb.models.blend.model import BlendForecast, BlendModel, Trial
-from zoctn_gpb.models.contract import Contributions, Shared, weighted_sum
+from zoctn_gpb.models.blend.model import BlendForecast, BlendModel, PartScore
+from zoctn_gpb.models.contract import Contributions, SystematicDraws, weighted_sum
 from zoctn_gpb.models.hurdle import stages as growing
 from zoctn_gpb.models.hurdle.model import HurdleForecast, HurdleModel
 
@@ -22,7 +22,7 @@ ONE_LOAN = Batch(np.zeros((1, 2)))
 
 
 def shared_draws(n_draws, shift=0.0):
-    return Shared(np.full((n_draws, 1), shift), np.random.default_rng(1).standard_normal(n_draws))
+    return SystematicDraws(np.full((n_draws, 1), shift), np.random.default_rng(1).standard_normal(n_draws))
 
 
 @pytest.mark.parametrize("correlation", [-0.6, 0.0, 0.8, 1.0])
@@ -54,7 +54,7 @@ def test_a_blend_averages_its_parts_means_and_variances():
 
 def test_each_draw_of_a_blend_takes_one_part_for_the_whole_book():
     shift = np.linspace(0, 0.01, 4000)[:, None]
-    scene = blend_forecast().sampler(True)(np.random.default_rng(0), Shared(shift, np.zeros(4000)))
+    scene = blend_forecast().sampler(True)(np.random.default_rng(0), SystematicDraws(shift, np.zeros(4000)))
     draws = scene(slice(None))
     books, counts = np.unique((draws - shift).round(9), axis=0, return_counts=True)
     assert_allclose(books, [[0.1, 0.2], [0.5, 0.8]])
@@ -64,7 +64,7 @@ def test_each_draw_of_a_blend_takes_one_part_for_the_whole_book():
 
 
 def blend_of(light, heavy):
-    trials = [Trial("light", 0.3, 0.12), Trial("dropped", 0.0, 0.2), Trial("heavy", 0.7, 0.11)]
+    trials = [PartScore("light", 0.3, 0.12), PartScore("dropped", 0.0, 0.2), PartScore("heavy", 0.7, 0.11)]
     return BlendModel({"light": light, "heavy": heavy}, trials, 0.1, 1500)
 
 
@@ -85,8 +85,8 @@ def test_one_part_is_enough_to_make_a_blend_systematic_or_unconverged():
 
 
 def test_a_blend_asks_for_the_inputs_of_its_most_demanding_part():
-    parts = [SimpleNamespace(intake=SimpleNamespace(geometry=SimpleNamespace(width=w), clock=None)) for w in (0, 3)]
-    assert blend_of(*parts).intake.geometry.width == 3
+    parts = [SimpleNamespace(encoder=SimpleNamespace(geometry=SimpleNamespace(width=w), clock=None)) for w in (0, 3)]
+    assert blend_of(*parts).encoder.geometry.width == 3
 
 
 def hurdle_forecast():

@@ -101,8 +101,8 @@ class FittedHalves(FittedModel):
     halves: list
 
     @property
-    def intake(self):
-        return self.halves[0].intake
+    def encoder(self):
+        return self.halves[0].encoder
 
     def forecast(self, batch):
         return HalvesForecast([half.forecast(batch) for half in self.halves])

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from zoctn_gpb import FractionalBoost, scores
 from zoctn_gpb.distributions import Tobit
-from zoctn_gpb.engines.boosting.ensemble import Size
-from zoctn_gpb.engines.task import Data
+from zoctn_gpb.engines.boosting.ensemble import EarlyStopping
+from zoctn_gpb.engines.task import TaskData
 from zoctn_gpb.errors import collect_warnings
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.latent_fit import Fit, InSample
@@ -67,7 +67,7 @@ def test_the_whole_book_is_no_segment():
 
 
 def held_out(n_loans, time=None):
-    return tuning._held_out(Data(np.zeros((n_loans, 1)), np.full(n_loans, 0.5), np.ones(n_loans), time=time), 0)
+    return tuning._held_out(TaskData(np.zeros((n_loans, 1)), np.full(n_loans, 0.5), np.ones(n_loans), time=time), 0)
 
 
 @pytest.mark.parametrize(
@@ -97,7 +97,7 @@ def wins(n_loans, standard_errors, n_rivals):
     gain = standard_errors * 0.1 / np.sqrt(n_held_out)
     losses = np.linspace(1, 2, n_held_out)
     better = losses - gain + np.resize([0.1, -0.1], n_held_out)
-    outcomes = [tuning.Outcome(values.mean(), Size(1), values) for values in (better, losses)]
+    outcomes = [tuning.Outcome(values.mean(), EarlyStopping(1), values) for values in (better, losses)]
     return trials_on(n_loans)[0].is_clearly_better(*outcomes, n_rivals)
 
 

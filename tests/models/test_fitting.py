@@ -85,7 +85,7 @@ def test_with_amounts_the_likelihood_is_that_of_the_effective_number_of_loans():
 
 def test_a_linear_part_is_cross_fitted_without_its_fold():
     model = FractionalLinear("tobit")
-    cross_fit = model.rehearse(model.prepare(Loans(X, y)), [ROWS < 60])
+    cross_fit = model.cross_fit(model.prepare(Loans(X, y)), [ROWS < 60])
     assert_allclose(cross_fit.models[0].fit.coef, model.fit(X[60:], y[60:]).coef_)
 
 
@@ -96,7 +96,7 @@ def test_a_hurdles_part_is_cross_fitted_as_a_constant_if_any_fold_leaves_it_too_
     losses[:60][X["ltv"][:60] > 0.5] = 1
     model = FractionalBoost("hurdle", n_estimators=2, engine="custom")
     prepared = model.prepare(Loans(X, losses))
-    cross_fit = model.rehearse(prepared, [ROWS < 60, ROWS >= 180])
+    cross_fit = model.cross_fit(prepared, [ROWS < 60, ROWS >= 180])
     for hurdle in cross_fit.models:
         assert [bool(part.fit.trees) for part in hurdle.parts] == [True, False, True]
     assert cross_fit.finish(prepared).parts[1].describe().parameters["n_estimators"] == 2

@@ -20,6 +20,6 @@ def test_the_latest_loans_correct_the_spread(growth, at_most):
     every = FractionalBoost("tobit", period_effect=True, engine="custom").prepare(Loans(X, y, time=2000 + t))
     past, new = every.take(t < YEARS), every.take(t == YEARS)
     latest = t[t < YEARS] == YEARS - 1
-    corrected, plain = (forest_fitting.rehearse(past, [held]).finish(past) for held in (latest, np.zeros_like(latest)))
+    corrected, plain = (forest_fitting.cross_fit(past, [held]).finish(past) for held in (latest, np.zeros_like(latest)))
     scores = [crps(y[t == YEARS], own.forecast(new.batch()).distribution()).mean() for own in (corrected, plain)]
     assert scores[0] / scores[1] < at_most

@@ -14,7 +14,7 @@ from zoctn_gpb import FractionalBoost, FractionalLinear, compare_models, downtur
 from zoctn_gpb.errors import DataWarning, InputError
 from zoctn_gpb.inputs.encoder import Batch
 from zoctn_gpb.inputs.schema import Schema
-from zoctn_gpb.models.contract import Shared
+from zoctn_gpb.models.contract import SystematicDraws
 from zoctn_gpb.models.latent.records import LinearRecord
 from zoctn_gpb.models.linear.terms import standardise
 
@@ -63,7 +63,7 @@ def noiseless_forecast(model):
 
 def scene_of(forecast, n_draws, shift=0.0, joint=True):
     rng = np.random.default_rng(0)
-    return forecast.sampler(joint)(rng, Shared(np.full((n_draws, 1), shift), rng.standard_normal(n_draws)))
+    return forecast.sampler(joint)(rng, SystematicDraws(np.full((n_draws, 1), shift), rng.standard_normal(n_draws)))
 
 
 def test_loans_that_are_drawn_by_position_meet_the_same_gp_and_period(with_gp):
@@ -142,17 +142,19 @@ def test_contributions_to_log_sigma_add_up_to_each_loans_sigma(kind):
     ("name", "is_systematic", "extrapolates", "can_hide"),
     [("tobit", False, True, False), ("with_gp", True, True, False), ("boosted", False, False, True)],
 )
-def test_the_description_says_what_kind_of_model_it_is(request, name, is_systematic, extrapolates, can_hide):
+def test_the_description_says_what_kind_of_model_it_is(
+    request, name, is_systematic, extrapolates, may_absorb_time_effects
+):
     description = request.getfixturevalue(name).fitted_.describe()
     assert description.is_systematic == is_systematic
     assert description.extrapolates == extrapolates
-    assert description.can_hide == can_hide
+    assert description.may_absorb_time_effects == may_absorb_time_effects
     assert description.converged
     assert ("log_sigma" in description.units) == (name == "boosted")
 
 
 def test_a_fit_with_an_estimate_that_diverged_is_described_as_unconverged(tobit):
-    model = replace(tobit.fitted_, fit=replace(tobit.fitted_.fit, run_off={"u": "it separates the cures"}))
+    model = replace(tobit.fitted_, fit=replace(tobit.fitted_.fit, diverged={"u": "it separates the cures"}))
     assert model.describe().facts["Converged"] == "NO"
 
 

@@ -9,7 +9,7 @@ from tests.helpers import field_data, zoctn_log_density
 from zoctn_gpb import ZOCTN, FractionalLinear, compare_models, tobit_tests
 from zoctn_gpb.distributions import LIKELIHOODS
 from zoctn_gpb.engines.likelihood.objective import Objective
-from zoctn_gpb.engines.likelihood.row_terms import Rows
+from zoctn_gpb.engines.likelihood.row_terms import RowTerms
 from zoctn_gpb.errors import DataWarning, FitWarning, InputError
 
 ORDER = ["quasi_bernoulli", "tobit", "beinf", "zoctn", "censored_beta", "censored_gamma"]
@@ -46,7 +46,7 @@ def test_quasi_bernoulli_equals_statsmodels():
 
 def test_the_information_is_the_numerical_hessian_where_a_varying_sigma_nears_its_limits():
     design = np.column_stack([np.ones(len(y)), X["u"]])
-    objective = Objective(Rows(LIKELIHOODS["zoctn"], y, np.ones(len(y))), design, X[["v", "w"]].to_numpy())
+    objective = Objective(RowTerms(LIKELIHOODS["zoctn"], y, np.ones(len(y))), design, X[["v", "w"]].to_numpy())
     x = np.array([0.5, 0.1, -1.0, -0.4, 0.2, 0.9, -0.5])
     assert np.mean(np.abs(objective.spread_at(x)) > 1.2) > 0.2
     numerical = approx_hess(x, lambda at: -objective.evaluate(at).value, 1e-5)

@@ -6,9 +6,9 @@ import pytest
 
 from tests.helpers import workout_book
 from zoctn_gpb import make_model
-from zoctn_gpb.engines.task import Data
+from zoctn_gpb.engines.task import TaskData
 from zoctn_gpb.errors import DataWarning, InputError
-from zoctn_gpb.inputs.workouts import Spans
+from zoctn_gpb.inputs.workouts import DurationBins
 from zoctn_gpb.models.training.loss_sample import LossSample
 
 
@@ -21,7 +21,7 @@ def cohort(year, cures, sales, still_open, cure_loss=0.0):
 def chosen_rows(rows, *, has_periods=True, has_places=False):
     time, months, y = np.transpose(rows)
     points = np.zeros((len(y), 2)) if has_places else None
-    data = Data(np.zeros((len(y), 1)), y, np.ones(len(y)), points, time, time if has_periods else None)
+    data = TaskData(np.zeros((len(y), 1)), y, np.ones(len(y)), points, time, time if has_periods else None)
     return LossSample.choose(data, months).trains_loss, time, months, y
 
 
@@ -82,8 +82,8 @@ def test_the_hazard_is_that_of_the_latest_loans():
 def test_there_are_at_most_thirteen_spans():
     length = np.random.default_rng(0).uniform(0, 100, 20_000)
     staircase = 0.25 * np.searchsorted([27, 50, 72], length)
-    assert len(Spans.learn(length, staircase)) == 13
-    assert len(Spans.learn(length, np.random.default_rng(1).random(20_000))) == 10
+    assert len(DurationBins.learn(length, staircase)) == 13
+    assert len(DurationBins.learn(length, np.random.default_rng(1).random(20_000))) == 10
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,7 @@ from sklearn.metrics import r2_score
 
 from zoctn_gpb import FractionalBoost, FractionalLinear, LGDBlend, ZOCTNGPBoost, make_model
 from zoctn_gpb.distributions import LIKELIHOODS
-from zoctn_gpb.engines.task import Data, Task
+from zoctn_gpb.engines.task import Task, TaskData
 from zoctn_gpb.errors import DataWarning, InputError
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models import base, option_checks
@@ -22,7 +22,7 @@ y = np.clip(np.random.default_rng(1).normal(0.5 + 0.2 * X["ltv"], 0.2), 0, 1)
 
 
 def default_params(matrix, categorical=()):
-    data = Data(matrix, np.zeros(len(matrix)), np.ones(len(matrix)))
+    data = TaskData(matrix, np.zeros(len(matrix)), np.ones(len(matrix)))
     return tree_defaults.plain(Task(data, LIKELIHOODS["tobit"], categorical=categorical), 0.1).params
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from zoctn_gpb import FractionalBoost, FractionalLinear, LGDBlend, backtest, explain
 from zoctn_gpb.errors import DataWarning, InputError
-from zoctn_gpb.models.period_effect import co_movement
+from zoctn_gpb.models.period_effect import cycle_correlation
 
 SIGMA = 0.04
 UNEMPLOYMENT_EFFECT = 0.02
@@ -191,7 +191,7 @@ def test_the_co_movement_of_two_cycles_counts_its_prior_as_five_more_steps():
         linear().fit(X, losses, time=time).fitted_.describe().periods
         for losses, time in ((y, year), (1 - y, year), (y, year + 20))
     )
-    assert co_movement(effect, effect, 0.4) == pytest.approx((11 + 5 * 0.4) / 16)
-    assert co_movement(effect, mirrored, 0.4) == pytest.approx((-11 + 5 * 0.4) / 16)
-    assert co_movement(effect, later, 0.4) == pytest.approx(0.4)
-    assert co_movement(effect, None, 0.4) == 0.4
+    assert cycle_correlation(effect, effect, 0.4) == pytest.approx((11 + 5 * 0.4) / 16)
+    assert cycle_correlation(effect, mirrored, 0.4) == pytest.approx((-11 + 5 * 0.4) / 16)
+    assert cycle_correlation(effect, later, 0.4) == pytest.approx(0.4)
+    assert cycle_correlation(effect, None, 0.4) == 0.4

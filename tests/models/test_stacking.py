@@ -18,7 +18,7 @@ from zoctn_gpb.models.blend import candidates as blend_parts
 from zoctn_gpb.models.blend import stacking, stacking_weights
 from zoctn_gpb.models.forest import fitting as forest_fitting
 from zoctn_gpb.models.latent.forecast import LatentForecast
-from zoctn_gpb.models.training.cross_fit import Rehearsal
+from zoctn_gpb.models.training.cross_fit import CrossFit
 
 
 def normal_scores(n):
@@ -35,20 +35,20 @@ def test_the_error_products_give_each_loans_crps_under_any_weights():
     y = np.array([0.0, 0.123, 0.51, 0.777, 1.0])
     parts = [Tobit(np.full(5, 0.2), 0.3), Tobit(np.linspace(0.9, 0.4, 5), 0.4)]
     weights = np.array([0.3, 0.7])
-    products = stacking_weights.error_products(y, parts, np.linspace(0, 1, 65))
+    products = stacking_weights.crps_cross_products(y, parts, np.linspace(0, 1, 65))
     assert_allclose(products @ weights @ weights, scores.crps(y, Mixture(parts, weights)), atol=1e-4)
 
 
 def test_the_crps_is_exact_for_a_forecast_of_only_cures_and_total_losses():
     y = np.array([0.1, 0.45, 0.8])
     forecast = SimpleNamespace(cdf=lambda at: np.full((len(at), 3), 0.3))
-    products = stacking_weights.error_products(y, [forecast], np.array([0.0, 0.25, 1.0]))
+    products = stacking_weights.crps_cross_products(y, [forecast], np.array([0.0, 0.25, 1.0]))
     assert_allclose(products[:, 0, 0], 0.3**2 * y + 0.7**2 * (1 - y))
 
 
 def weights_for(products, loan_weights):
     """Return the weights where all loans have the same products, so that resampling changes nothing."""
-    return stacking_weights.steadied_weights(np.tile(products, (len(loan_weights), 1, 1)), loan_weights, 0)
+    return stacking_weights.stacking_weights(np.tile(products, (len(loan_weights), 1, 1)), loan_weights, 0)
 
 
 @pytest.mark.parametrize(
@@ -72,7 +72,7 @@ def test_a_part_under_five_percent_is_dropped_and_the_rest_share_its_weight():
 
 def test_the_part_that_suits_the_large_loans_gets_more_weight():
     products = np.tile([np.diag([0.1, 0.3]), np.diag([0.3, 0.1])], (3000, 1, 1))
-    weights = stacking_weights.steadied_weights(products, np.tile([3.0, 1.0], 3000), 0)
+    weights = stacking_weights.stacking_weights(products, np.tile([3.0, 1.0], 3000), 0)
     assert_allclose(weights, np.array([0.25 + 0.003125, 0.15 + 0.003125]) / 0.40625, atol=0.003)
 
 
@@ -85,7 +85,7 @@ def test_stacking_reports_the_crps_of_the_held_out_loans():
             return LatentForecast(LIKELIHOODS["tobit"], [0.1], np.full(len(batch), mean))
 
         def cross_fit(_, folds):
-            return Rehearsal([SimpleNamespace(forecast=forecast)] * len(folds), lambda _: stub_model())
+            return CrossFit([SimpleNamespace(forecast=forecast)] * len(folds), lambda _: stub_model())
 
         return blend_parts.Part(lambda: loans, cross_fit)
 
@@ -207,7 +207,7 @@ def test_a_forest_is_cross_fitted_without_its_fold_and_explains_its_forecast():
     X = pd.DataFrame({"insured": np.tile([0.0, 1.0], 150), "noise": rng.random(300)})
     y = np.clip(rng.normal(0.7 - 0.4 * X["insured"], 0.1), 0, 1)
     loans = FractionalBoost("tobit", engine="custom").prepare(Loans(X, y))
-    cross_fit = forest_fitting.rehearse(loans, [np.arange(300) < 60])
+    cross_fit = forest_fitting.cross_fit(loans, [np.arange(300) < 60])
     assert cross_fit.models[0].level.record.n_rows == 240
     model = cross_fit.finish(loans)
     batch = loans.take(np.arange(20)).batch()

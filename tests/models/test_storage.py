@@ -100,6 +100,16 @@ def test_files_of_every_format_version_load_unchanged(folder):
     )
 
 
+def test_a_model_of_the_latest_version_is_written_as_it_was_stored():
+    for path in (STORED / "v3").glob("*.zoctn"):
+        if path.name != "calibration.zoctn":
+            stored, written = (
+                _archive.unpack(data, "model", 3, "") for data in (path.read_bytes(), load(path).to_bytes())
+            )
+            assert json.dumps(written[0] | {"written_by": ""}) == json.dumps(stored[0] | {"written_by": ""})
+            assert list(written[1]) == list(stored[1])
+
+
 def test_importing_is_light_and_a_native_model_loads_without_gpboost():
     code = (
         "import sys, zoctn_gpb, zoctn_gpb.cli; assert not {'numpy', 'pandas'} & set(sys.modules)\n"

@@ -103,7 +103,7 @@ def test_scenarios_shocks_calibrations_and_backtests_take_it():
     models = {"column": linear(time_column="default"), "given": linear()}
     for features in (["ltv"], ["ltv", "default"]):
         result = backtest(models, BOOK, target="y", time="default", features=features, first_test=2007)
-        assert result.model("column").fitted_.intake.clock.freq == "year" and result.failures.empty
+        assert result.model("column").fitted_.encoder.clock.freq == "year" and result.failures.empty
         if features == ["ltv"]:
             assert result.summary()["crps"]["column"] == result.summary()["crps"]["given"]
 

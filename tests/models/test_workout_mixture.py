@@ -11,12 +11,12 @@ from scipy.stats import norm
 
 from tests.models.stubs import StubForecast, stub_model
 from zoctn_gpb import FractionalBoost, FractionalLinear
-from zoctn_gpb.engines.task import Data
+from zoctn_gpb.engines.task import TaskData
 from zoctn_gpb.inputs.encoder import Batch
 from zoctn_gpb.inputs.loans import Loans
-from zoctn_gpb.inputs.workouts import Spans
+from zoctn_gpb.inputs.workouts import DurationBins
 from zoctn_gpb.latent_fit import Fit, InSample
-from zoctn_gpb.models.contract import Contributions, Shared
+from zoctn_gpb.models.contract import Contributions, SystematicDraws
 from zoctn_gpb.models.latent.records import BoostRecord
 from zoctn_gpb.models.training.assembly import assemble
 from zoctn_gpb.models.workouts import hazard
@@ -36,7 +36,7 @@ def workout_model(frailty_variance=0.0, edges=(6.0, 18.0), contributions=None):
         return SimpleNamespace(mu=norm.ppf(HAZARDS[span, loan]), variance=np.full(len(batch), frailty_variance))
 
     loss = stub_model(contributions, StubForecast(LOSSES.ravel(), LOSS_SDS.ravel()))
-    return WorkoutModel(loss, SimpleNamespace(forecast=forecast_hazard, periods=None), Spans(edges, 40.0), 1200)
+    return WorkoutModel(loss, SimpleNamespace(forecast=forecast_hazard, periods=None), DurationBins(edges, 40.0), 1200)
 
 
 def chances_at(frailty, variance):
@@ -81,7 +81,7 @@ def test_a_known_length_puts_a_loan_in_its_span():
 
 
 def test_a_single_span_is_certain():
-    assert_allclose(WorkoutModel(stub_model(), None, Spans((), 9.0), 0).lengths(LOANS), [[1], [1]])
+    assert_allclose(WorkoutModel(stub_model(), None, DurationBins((), 9.0), 0).lengths(LOANS), [[1], [1]])
 
 
 def test_the_shared_variance_weighs_each_span_by_its_chance_and_each_loan_by_its_exposure():
@@ -101,7 +101,7 @@ def test_workouts_are_expected_to_be_slower_in_a_downturn():
 
 def drawn_chances(cycle, joint):
     forecast = replace(workout_model(0.25).forecast(LOANS), correlation=-1.0)
-    scene = forecast.sampler(joint)(np.random.default_rng(0), Shared(np.zeros((len(cycle), 1)), cycle))
+    scene = forecast.sampler(joint)(np.random.default_rng(0), SystematicDraws(np.zeros((len(cycle), 1)), cycle))
     draws = np.hstack([scene(slice(0, 1)), scene(slice(1, 2))])
     return np.mean(draws == LOSSES[:, None], axis=1)
 
@@ -137,9 +137,11 @@ def test_a_loan_is_at_risk_in_each_span_that_it_reached_and_an_open_one_for_its_
     """The loans closed after 4, 10 and 30 months, or have been open for 3, 9 and 0 months."""
     months = np.array([4.0, 10, 30, 3, 9, 0])
     y = np.array([0.1, 0.2, 0.3, np.nan, np.nan, np.nan])
-    data = Data(np.arange(1.0, 13).reshape(6, 2), y, np.array([1.0, 2, 1, 1, 3, 1]), series=np.full((6, 2), 7.0))
+    data = TaskData(np.arange(1.0, 13).reshape(6, 2), y, np.array([1.0, 2, 1, 1, 3, 1]), series=np.full((6, 2), 7.0))
     loans = SimpleNamespace(task=SimpleNamespace(data=data, series_signs=(1, 0)), signs=(0, -1))
-    rows, loan = hazard._at_risk(SimpleNamespace(loans=loans, spans=Spans((6.0, 18.0), 30.0), months=months), 0)
+    rows, loan = hazard._at_risk(
+        SimpleNamespace(loans=loans, duration_bins=DurationBins((6.0, 18.0), 30.0), months=months), 0
+    )
     assert list(loan) == [0, 1, 2, 3, 4, 1, 2, 4]
     assert list(rows.X[:, -1]) == [0, 0, 0, 0, 0, 1, 1, 1]
     assert list(rows.y) == [1, 0, 0, 0, 0, 1, 0, 0]
@@ -154,7 +156,7 @@ def test_each_spans_hazard_is_shifted_until_as_many_workouts_are_expected_to_end
     ended = 1.0 * (np.tile(np.arange(100), 2) < np.where(span == 0, 20, 70))
     weight = np.tile([0.5, 2.0], 100)
     mu = np.tile(np.linspace(-0.2, 0.8, 100), 2)
-    shift = hazard._by_span(Data(span[:, None], ended, weight), mu, 2)
+    shift = hazard._by_span(TaskData(span[:, None], ended, weight), mu, 2)
     expected = np.average(norm.cdf(mu + shift[span]).reshape(2, 100), axis=1, weights=weight[:100])
     assert_allclose(expected, [0.2, 0.7], atol=1e-4)
 
@@ -201,7 +203,7 @@ def test_a_spans_offset_closes_the_gap_to_its_mean_loss_less_the_noise(gaps, sig
     rows = InSample(np.full(200, 0.5), np.full(200, log_scale))
     fit = Fit("custom", {"sigma": sigma}, 0.5, 0.0, True, {}, rows=rows)
     model = assemble(prepared, "tobit", fit, BoostRecord(200, 1.0, []))
-    assert_allclose(model.span_offsets, offsets, atol=3e-4)
+    assert_allclose(model.duration_offsets, offsets, atol=3e-4)
     batch = prepared.take(np.array([0, 199])).batch()
-    assert_allclose(model.forecast(batch).mu, 0.5 + model.span_offsets)
-    assert_allclose(model.contributions(batch, "latent").values, np.c_[[0, 0], model.span_offsets])
+    assert_allclose(model.forecast(batch).mu, 0.5 + model.duration_offsets)
+    assert_allclose(model.contributions(batch, "latent").values, np.c_[[0, 0], model.duration_offsets])

@@ -28,7 +28,7 @@ _FEWEST_KNOWN = 5  # loans, for a period to have an error
 
 def coords_for(model: Estimator, loans: Loans) -> Any:
     """The coordinates to give a fitted model, which may have its own among the features."""
-    return None if model.fitted_.intake.geometry.in_features else loans.coords
+    return None if model.fitted_.encoder.geometry.in_features else loans.coords
 
 
 def forecast_of(fold: Fold, book: Book, period: int) -> Forecast:
@@ -91,7 +91,7 @@ def _scored(model: Estimator, fold: Fold, new: Loans, rng: np.random.Generator) 
     arrays |= {"prob_zero": distribution.prob_zero(), "prob_one": distribution.prob_one()}
     if new.workout is not None:  # for `earlier_errors`
         with collect_warnings():
-            batch = model.fitted_.intake.read(new.X, coords_for(model, new), time=new.time)
+            batch = model.fitted_.encoder.read(new.X, coords_for(model, new), time=new.time)
         arrays["mean_given_length"] = model.fitted_.forecast(replace(batch, length=new.workout)).distribution().mean()
     sensitivity = Sensitivity.of(distribution, weight)
     arrays["sensitivity"] = np.array([sensitivity.shifts, sensitivity.changes])

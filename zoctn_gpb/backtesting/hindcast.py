@@ -74,8 +74,8 @@ def estimate_shock(
     _columns.check_aligned(X=X, y=y, time=time, exposure=exposure, sample_weight=sample_weight, resolved=resolved)
     if fitted.describe().is_weighted and sample_weight is None:
         warn("The model was fitted with weights, and its copies are not. Pass them as sample_weight=.")
-    features, places = fitted.intake.schema.select(X), fitted.intake.coordinates(X, coords)
-    time = fitted.intake.time(X, time)
+    features, places = fitted.encoder.schema.select(X), fitted.encoder.coordinates(X, coords)
+    time = fitted.encoder.time(X, time)
     if time is None:
         if places is None or places.shape[1] < 3:
             raise InputError("A shock is sized from yearly errors, so it needs time: in coords, or as time=.")
@@ -90,7 +90,7 @@ def estimate_shock(
             "every workout's end as resolved=, blank while it is open. Otherwise drop those rows."
         )
     defaults = dates.read_defaults(named(time, "time"), starts_workouts=resolved is not None)
-    features = fitted.intake.schema.with_time_column(features, defaults)
+    features = fitted.encoder.schema.with_time_column(features, defaults)
     loans = Loans(
         pd.DataFrame({name: storable(column) for name, column in features.items()}),
         named(y, "y"),
@@ -100,7 +100,7 @@ def estimate_shock(
         exposure=named(exposure, "exposure"),
         resolved=named(resolved, "resolved"),
     )
-    open_workouts = "drop" if fitted.intake.spans is None else "model"
+    open_workouts = "drop" if fitted.encoder.duration_bins is None else "model"
     book = Book(loans, Window(freq, open_workouts=open_workouts))
     folds = {}
     periods = [int(own) for own in np.unique(book.period) if len(book.training(own)) >= FEWEST_TO_HINDCAST][-n_periods:]

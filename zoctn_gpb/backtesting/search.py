@@ -18,7 +18,7 @@ from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models.boosted.estimator import FractionalBoost
 from zoctn_gpb.models.boosted.tuning import Outcome, Trials
 from zoctn_gpb.models.latent_estimator import HURDLE
-from zoctn_gpb.models.training.data import Prepared
+from zoctn_gpb.models.training.data import TrainingData
 
 PAPER_GRID: dict[str, Sequence[Any]] = {
     "learning_rate": [0.001, 0.01, 0.1, 1.0, 10.0],
@@ -70,9 +70,9 @@ def _hopeless(curve: Array, rate: float, most: int, leader: _Trial) -> bool:
     """
     done, target = len(curve) - 1, leader.curve[-1]
     horizon = 2 * done + 0.5 / rate  # rounds over which the pace dies away: slower for old and for cautious trials
-    by_pace = (curve[-1 - _PACE_ROUNDS] - curve[-1]) / _PACE_ROUNDS * horizon * -math.expm1((done - most) / horizon)
+    by_frailty = (curve[-1 - _PACE_ROUNDS] - curve[-1]) / _PACE_ROUNDS * horizon * -math.expm1((done - most) / horizon)
     now, end = np.interp([done * rate, most * rate], np.arange(len(leader.curve)) * leader.learning_rate, leader.curve)
-    return bool(curve[-1] - max(by_pace, _GENEROSITY * (now - end)) > target)
+    return bool(curve[-1] - max(by_frailty, _GENEROSITY * (now - end)) > target)
 
 
 @dataclass(frozen=True)
@@ -201,7 +201,7 @@ class RandomSearch:
         return leader, rows
 
     def _search(
-        self, model: FractionalBoost, prepared: Prepared, prefer_native: bool, tick: Callable[[], Any]
+        self, model: FractionalBoost, prepared: TrainingData, prefer_native: bool, tick: Callable[[], Any]
     ) -> SearchResult:
         spatial = self.copy_spatial and prepared.geometry.kind == "spatiotemporal"
         with limit_threads(model.n_jobs):

@@ -57,8 +57,8 @@ def read(
     always_time: bool = False,
 ) -> Iterator[Piece]:
     """A table in pieces, with any `more` and `optional` columns by kind. At the end, says what looks wrong in it."""
-    intake = model.fitted_.intake
-    schema, gp, names = intake.schema, intake.geometry.kind, intake.geometry.names
+    encoder = model.fitted_.encoder
+    schema, gp, names = encoder.schema, encoder.geometry.kind, encoder.geometry.names
     stored = model.file_columns_ or FileColumns(names[0] if len(names) == 3 else None, list(names[-2:]))
     time, places, code = flags["time"] or stored.time, flags["coords"] or stored.coords, flags["zip"]
     if time is None and schema.time_column is not None:
@@ -69,8 +69,8 @@ def read(
     if flags.get("resolved") and extract is None:
         raise InputError("--resolved needs --as-of, the date at which the loans without an end are open.")
     resolved = (flags.get("resolved") or stored.resolved) if extract else None
-    in_features = intake.geometry.in_features
-    uses_time = intake.clock is not None or gp == "spatiotemporal" or schema.time_column is not None
+    in_features = encoder.geometry.in_features
+    uses_time = encoder.clock is not None or gp == "spatiotemporal" or schema.time_column is not None
     needs_time = always_time or extract or (uses_time and len(in_features) < 3)
     if needs_time and time is None:
         raise InputError("The model needs each loan's time of default. Name its column with --time.")
@@ -87,7 +87,7 @@ def read(
         if not (code and name in tables.PLACE)
     }
     used |= {name: kind for name, kind in ((time, "measure"), (code, "text")) if name}
-    inspection = intake.inspection()
+    inspection = encoder.inspection()
     completeness = tables.Completeness(time, places, code, bool(flags["drop_incomplete"]))
     wanted = dict.fromkeys(ids or (), "raw") | (more or {}) | used
     optional = dict(optional or {})
@@ -111,10 +111,12 @@ def read(
         age = None
         if extract is not None:
             age = extract.months_open(piece[time], piece.get(resolved), piece.get(target), stored.resolution)
-            if resolved not in piece and intake.spans is not None:
-                warn_or_refuse_without_ends(age, intake.spans.longest, piece.get(target), resolved)
+            if resolved not in piece and encoder.duration_bins is not None:
+                warn_or_refuse_without_ends(age, encoder.duration_bins.longest, piece.get(target), resolved)
         open_for = None if age is None else np.nan_to_num(age)
-        yield Piece(kept, X, coords, when, age, piece, intake.read(X, coords, inspection, time=when, open_for=open_for))
+        yield Piece(
+            kept, X, coords, when, age, piece, encoder.read(X, coords, inspection, time=when, open_for=open_for)
+        )
     completeness.report()
     inspection.warn()
     for finding in inspection.findings():

@@ -18,10 +18,10 @@ from zoctn_gpb.errors import InputError, listing, quoted, suggest
 # their cells as day numbers.
 _LOCAL_DATES = frozenset([*range(27, 32), *range(34, 37), *range(50, 59), *range(71, 75), 77, 81])
 _TOP = 100  # rows in which the header is looked for
-Rows = Iterator[list[Any]]
+RowTerms = Iterator[list[Any]]
 
 
-def _xlsx(file: BinaryIO) -> dict[str, Rows]:
+def _xlsx(file: BinaryIO) -> dict[str, RowTerms]:
     import openpyxl
     from openpyxl.utils.datetime import from_excel
 
@@ -32,7 +32,7 @@ def _xlsx(file: BinaryIO) -> dict[str, Rows]:
             return from_excel(cell.value, book.epoch)
         return cell.value
 
-    def rows(sheet: Any) -> Rows:
+    def rows(sheet: Any) -> RowTerms:
         sheet.reset_dimensions()  # which some programs state wrongly
         for row in sheet.rows:
             yield [value(cell) for cell in row]
@@ -40,7 +40,7 @@ def _xlsx(file: BinaryIO) -> dict[str, Rows]:
     return {sheet.title: rows(sheet) for sheet in book.worksheets}
 
 
-def _xls(file: BinaryIO) -> dict[str, Rows]:
+def _xls(file: BinaryIO) -> dict[str, RowTerms]:
     sheets = pd.read_excel(file, sheet_name=None, header=None, dtype=object, na_filter=False, engine="xlrd")
     return {name: iter(cells.where(cells.notna(), "#VALUE!").to_numpy().tolist()) for name, cells in sheets.items()}
 

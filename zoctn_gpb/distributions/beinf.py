@@ -72,7 +72,7 @@ class BEINFLikelihood(Likelihood):
     title = "zero-and-one inflated beta"
     why_no_gp = NOT_CONCAVE + ", and its masses at 0 and 1 do not depend on the latent mean at all"
     bounds = (LOG_SPREAD_BOUNDS, (-18.0, 18.0), (-18.0, 18.0))
-    run_off: ClassVar = {
+    diverged: ClassVar = {
         0: "the features fit the interior exactly",
         1: "y has no zeros and no ones, or nothing else",
         2: "y has no zeros, or no ones",

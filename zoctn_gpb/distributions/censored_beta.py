@@ -101,7 +101,7 @@ class CensoredBetaLikelihood(Likelihood):
     title = "censored transformed beta"
     why_no_gp = NOT_CONCAVE
     bounds = ((np.log(5e-3), np.log(100.0)), (np.log(1e-8), np.log(20.0)))
-    run_off: ClassVar = {
+    diverged: ClassVar = {
         0: "the features fit y almost exactly, or next to no y lies between 0 and 1",
         1: "a huge u is the Tobit limit, and a tiny one is a plain beta with no masses at 0 and 1",
     }

@@ -69,7 +69,7 @@ class CensoredGammaLikelihood(Likelihood):
     family = CensoredGamma
     title = "censored shifted gamma"
     bounds = ((np.log(5e-3), np.log(100.0)), (np.log(1e-6), np.log(50.0)))
-    run_off: ClassVar = {
+    diverged: ClassVar = {
         0: "the features fit y almost exactly, or next to no y lies between 0 and 1",
         1: "a huge shape and shift are the Tobit limit (a gamma cannot skew to the left), and a tiny shift means "
         "that no mass at 0 is needed",

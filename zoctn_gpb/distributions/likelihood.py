@@ -24,7 +24,7 @@ class Likelihood(ABC):
     why_no_gp: ClassVar[str] = ""  # empty where the Laplace approximation is sound
     is_density: ClassVar[bool] = True
     bounds: tuple[tuple[float, float], ...]  # a parameter that ends at its bound has run off
-    run_off: ClassVar[dict[int, str]] = {}  # by position in theta: what it means when it does
+    diverged: ClassVar[dict[int, str]] = {}  # by position in theta: what it means when it does
 
     @abstractmethod
     def natural(self, theta: Array) -> tuple[Any, ...]:
@@ -56,7 +56,7 @@ class Likelihood(ABC):
         """The precision of a zero-mean Gaussian penalty on each entry of theta."""
         return np.zeros(len(self.bounds))
 
-    def loose(self, y: Array) -> tuple[int, ...]:
+    def weakly_identified(self, y: Array) -> tuple[int, ...]:
         """The entries of theta that can trade off against the latent scale, because this y does not pin that down."""
         return ()
 

@@ -41,7 +41,7 @@ class ProbitLikelihood(TobitLikelihood):
     family = Probit
     title = "probit"
     bounds: tuple[tuple[float, float], ...] = ((-_HELD, _HELD),)
-    run_off: ClassVar = {}
+    diverged: ClassVar = {}
 
     def starts(self, y: Array, weight: Array) -> list[tuple[float, Array]]:
         return [(float(ndtri(np.clip(np.average(y, weights=weight), 1e-3, 1 - 1e-3))), np.zeros(1))]

@@ -79,7 +79,7 @@ class SeverityLikelihood(TobitLikelihood):
     family = Severity
     title = "transformed normal"
     bounds: tuple[tuple[float, float], ...] = ((np.log(0.01), LOG_SPREAD_BOUNDS[1]),)
-    run_off: ClassVar = {}
+    diverged: ClassVar = {}
 
     def __init__(self, shape: Spline) -> None:
         self.shape = shape

@@ -67,7 +67,7 @@ class TobitLikelihood(Likelihood):
     family: ClassVar[type[Distribution]] = Tobit
     title = "two-limit Tobit"
     bounds: tuple[tuple[float, float], ...] = (LOG_SPREAD_BOUNDS,)
-    run_off: ClassVar = {0: "the features fit y, or a group of rows, exactly, or next to no y lies between 0 and 1"}
+    diverged: ClassVar = {0: "the features fit y, or a group of rows, exactly, or next to no y lies between 0 and 1"}
 
     def natural(self, theta: Array) -> tuple[Any, ...]:
         return (np.exp(theta[0]),)

@@ -109,12 +109,12 @@ class ZOCTNLikelihood(TobitLikelihood):
     family = ZOCTN
     title = "ZOC-TN"
     bounds: tuple[tuple[float, float], ...] = (LOG_SPREAD_BOUNDS, (-30.0, 30.0), (np.log(0.02), np.log(30.0)))
-    run_off: ClassVar = {**TobitLikelihood.run_off, 1: _WEAK, 2: _WEAK}
+    diverged: ClassVar = {**TobitLikelihood.diverged, 1: _WEAK, 2: _WEAK}
 
     def natural(self, theta: Array) -> tuple[Any, ...]:
         return np.exp(theta[0]), theta[1], np.exp(theta[2])
 
-    def loose(self, y: Array) -> tuple[int, ...]:
+    def weakly_identified(self, y: Array) -> tuple[int, ...]:
         """It takes both boundaries to say how long the latent unit is, and an interior to have a shape."""
         zeros, ones = np.sum(y == 0), np.sum(y == 1)
         return (1, 2) if min(zeros, ones, len(y) - zeros - ones) < _FEW else ()

@@ -5,15 +5,15 @@ import numpy as np
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Likelihood
 from zoctn_gpb.engines.estimation.weighting import effective_size
-from zoctn_gpb.engines.likelihood.row_terms import Rows, Terms
-from zoctn_gpb.engines.task import Data
+from zoctn_gpb.engines.likelihood.row_terms import RowTerms, Terms
+from zoctn_gpb.engines.task import TaskData
 
 _FOLDS = 5
 _ROWS_FOR_A_LEVEL = 50
 _ENOUGH = 400  # informative held-out rows. With fewer, luck decides the number of trees
 
 
-def choose(data: Data, seed: int) -> Array:
+def choose(data: TaskData, seed: int) -> Array:
     """A mask of the last period, with as many before it as make a tenth of the rows or 2,000.
 
     Without time, or where that would be over half the rows, a random fifth.
@@ -26,18 +26,18 @@ def choose(data: Data, seed: int) -> Array:
     return np.random.default_rng(seed).permutation(n) < max(n // 5, 1)
 
 
-def informative_rows(data: Data) -> float:
+def informative_rows(data: TaskData) -> float:
     """How many ordinary rows these are worth. Uneven weights lower it, and so does a boundary that holds most."""
     commonest = max(np.mean(data.y == 0), np.mean(data.y == 1))
     return effective_size(data.weight) * min(1.0, 2 * float(1 - commonest))
 
 
-def luck(data: Data) -> float:
+def luck(data: TaskData) -> float:
     """The mean log score that a useless choice gains on these rows: half a unit in all, or more if few inform it."""
     return 0.5 / np.sqrt(effective_size(data.weight) * max(informative_rows(data), 1.0))
 
 
-def folds(data: Data, seed: int, enough: float = _ENOUGH) -> list[Array]:
+def folds(data: TaskData, seed: int, enough: float = _ENOUGH) -> list[Array]:
     """Masks of rows to hold out in turn: those of `choose`, then further fifths until together they are enough.
 
     Where the first are the latest rows, the others are whole periods too, going back in time.
@@ -55,7 +55,7 @@ def folds(data: Data, seed: int, enough: float = _ENOUGH) -> list[Array]:
     return found
 
 
-def _own_levels(data: Data) -> Array:
+def _own_levels(data: TaskData) -> Array:
     """Codes of the rows that share a level. Under a period effect each year has its own, if years are large enough."""
     if data.period is not None:
         years, code = np.unique(np.floor(data.period), return_inverse=True)
@@ -71,8 +71,8 @@ class LogScore:
     Neither says anything about the next tree, so neither should decide when to stop.
     """
 
-    def __init__(self, likelihood: Likelihood, data: Data, free_level: bool) -> None:
-        self._rows = Rows(likelihood, data.y, data.weight / data.weight.sum())
+    def __init__(self, likelihood: Likelihood, data: TaskData, free_level: bool) -> None:
+        self._rows = RowTerms(likelihood, data.y, data.weight / data.weight.sum())
         self._inside = max(float(self._rows.weight @ ((data.y > 0) & (data.y < 1))), 0.1)
         self.total_weight = float(data.weight.sum())
         self._free_level, self._group = free_level, _own_levels(data)
@@ -109,7 +109,7 @@ class LogScore:
 class SquaredError:
     """The mean squared error less the part that all rows share. E[Y] is interpolated: it is needed after every tree."""
 
-    def __init__(self, likelihood: Likelihood, data: Data) -> None:
+    def __init__(self, likelihood: Likelihood, data: TaskData) -> None:
         self._likelihood, self._data = likelihood, data
         self.total_weight = float(data.weight.sum())
         self._key, self._grid, self._means = b"", np.zeros(1), np.zeros(1)

@@ -11,7 +11,7 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import quadrature
 from zoctn_gpb.engines.boosting import gpboost_backend
 from zoctn_gpb.engines.estimation import maximum_likelihood, tolerances, weighting
-from zoctn_gpb.engines.estimation.period_fitter import Conclusion, Effect, Levels, Local, outdated
+from zoctn_gpb.engines.estimation.period_fitter import Conclusion, Effect, Local, PeriodFitter, outdated
 from zoctn_gpb.engines.likelihood.newton import maximise
 from zoctn_gpb.engines.likelihood.objective import Objective, Point
 from zoctn_gpb.engines.task import Task
@@ -40,7 +40,7 @@ class Inference:
 
 def _expected_information(objective: Objective, x: Array, weight: Array) -> Array:
     """The Fisher information: both masses, and the interior by quadrature, on a grid of eta."""
-    likelihood, theta, eta = objective.rows.likelihood, x[objective.at.theta], objective.eta(x)
+    likelihood, theta, eta = objective.rows.likelihood, x[objective.layout.theta], objective.linear_predictor(x)
     grid = np.linspace(eta.min() - 1e-3, eta.max() + 1e-3, 129)
     offset, slope = likelihood.link(theta)
     y, dy, _ = quadrature.rule(likelihood.distribution(offset + slope * grid, list(likelihood.natural(theta))))
@@ -101,17 +101,17 @@ def _to_natural(objective: Objective, x: Array) -> Array:
     """The Jacobian from x to the parameters as they are reported."""
     likelihood, beta, theta, out = (
         objective.rows.likelihood,
-        objective.at.coefficients,
-        objective.at.theta,
+        objective.layout.coefficients,
+        objective.layout.theta,
         np.eye(len(x)),
     )
     jacobian, slope = likelihood.jacobian(x[theta]), likelihood.link(x[theta])[1]
     out[beta, beta] *= slope
     out[theta, theta], out[beta, theta] = jacobian[:, :-2].T, np.outer(x[beta], jacobian[:, -1])
     out[0, theta] += jacobian[:, -2]
-    out[objective.at.kernel, objective.at.kernel] = np.diag(np.exp(x[objective.at.kernel]))
+    out[objective.layout.kernel, objective.layout.kernel] = np.diag(np.exp(x[objective.layout.kernel]))
     if objective.field is not None and "variance" in objective.field.free:
-        row = objective.at.kernel.start
+        row = objective.layout.kernel.start
         out[row, theta] = 2 * slope * out[row, row] * jacobian[:, -1]
         out[row, row] *= slope**2
     return out
@@ -123,14 +123,14 @@ def _find_lost(objective: Objective, point: Point, information: Array, origin: A
     The first entry is the level at the terms' means, so it follows any coefficient that runs off. The user's
     intercept is the level at `origin`, where all terms are zero, and that seldom does.
     """
-    x, theta, slopes = point.x, objective.at.theta, slice(1, objective.at.coefficients.stop)
+    x, theta, slopes = point.x, objective.layout.theta, slice(1, objective.layout.coefficients.stop)
     lost = np.minimum(x - objective.lower, objective.upper - x) < _AT_BOUND
     covariance = _inverse(information, ~lost) * objective.rows.weight.mean()
     errors, limit = np.sqrt(np.diag(covariance)), _LOST_COEFFICIENT * np.exp(x[theta][:1].sum())
     lost[theta] |= errors[theta] > _LOST_THETA
     lost[slopes] |= errors[slopes] > limit
     level = np.r_[1.0, origin * lost[slopes]]
-    variance = level @ covariance[objective.at.coefficients, objective.at.coefficients] @ level
+    variance = level @ covariance[objective.layout.coefficients, objective.layout.coefficients] @ level
     of_the_gp = 0.0 if point.mode is None else point.mode.kernel.variance  # whose mean the level cannot be told from
     return lost, bool(variance > limit**2 + of_the_gp)
 
@@ -156,7 +156,7 @@ def _plain_covariances(
 
 def _cost_of_weighting(objective: Objective, point: Point, weight: Array, kept: Array) -> Array:
     """The covariance that amounts add beside a GP: what they would add if the GP were known."""
-    size, covariances = objective.at.kernel.start, []
+    size, covariances = objective.layout.kernel.start, []
     for own, amounts in ((weight, True), (objective.rows.weight, False)):
         plain = weighting.given_the_gp(objective, point, own)
         found = maximise(plain, plain.evaluate(point.x[:size]), 1e-4, 30)[0]
@@ -173,8 +173,8 @@ def _allow_for_the_kernel(objective: Objective, point: Point, covariance: Array)
     is then averaged over their uncertainty.
     """
     assert objective.field is not None and point.laplace is not None
-    field, found, logs = objective.field, point.laplace, point.x[objective.at.kernel]
-    slope, ones = objective.rows.likelihood.link(point.x[objective.at.theta])[1], np.ones(len(field.cells))
+    field, found, logs = objective.field, point.laplace, point.x[objective.layout.kernel]
+    slope, ones = objective.rows.likelihood.link(point.x[objective.layout.theta])[1], np.ones(len(field.cells))
 
     def log_variance(at: Array) -> float:
         kernel = field.kernel(at, found.mode.kernel.smoothness, slope)
@@ -183,7 +183,7 @@ def _allow_for_the_kernel(objective: Objective, point: Point, covariance: Array)
 
     here = log_variance(logs)
     gradient = np.array([log_variance(logs + step) - here for step in 0.01 * np.eye(len(logs))]) / 0.01
-    along = covariance[objective.at.kernel, objective.at.kernel] @ gradient
+    along = covariance[objective.layout.kernel, objective.layout.kernel] @ gradient
     doubt = float(gradient @ along)
     trusted = _MOST_DOUBT / max(doubt, _MOST_DOUBT)
     return float(np.exp(here) * np.expm1(trusted * doubt)), -trusted * along / 2
@@ -192,7 +192,7 @@ def _allow_for_the_kernel(objective: Objective, point: Point, covariance: Array)
 def _infer(
     task: Task, objective: Objective, point: Point, groups: Array | None, origin: Array, periods: Conclusion | None
 ) -> tuple[Inference, dict[int, str]]:
-    x, likelihood, theta = point.x, objective.rows.likelihood, objective.at.theta
+    x, likelihood, theta = point.x, objective.rows.likelihood, objective.layout.theta
     information = objective.information(point)
     lost, intercept_lost = _find_lost(objective, point, information, origin)
     kernel_bias = np.empty(0)
@@ -206,7 +206,7 @@ def _infer(
             covariances["observed"] += _cost_of_weighting(objective, point, task.data.weight, ~lost)
     n_parameters = len(x)
     if periods is not None:
-        slopes = slice(1, objective.at.coefficients.stop)
+        slopes = slice(1, objective.layout.coefficients.stop)
         n_parameters += max(round(periods.degrees_of_freedom), 0)
         for covariance in {id(own): own for own in covariances.values()}.values():  # two kinds may be one array
             covariance[slopes, slopes] += periods.linear_covariance
@@ -214,7 +214,7 @@ def _infer(
     reported = {name: jacobian @ covariance @ jacobian.T for name, covariance in covariances.items()}
     unsure = np.r_[intercept_lost, lost[1:]]
     unsure[theta] = (jacobian[theta, theta] != 0) @ lost[theta]
-    reasons = {j: reason for j, reason in likelihood.run_off.items() if lost[theta][j]}
+    reasons = {j: reason for j, reason in likelihood.diverged.items() if lost[theta][j]}
     return Inference(reported, unsure, n_parameters, objective.total_weight, kernel_bias), reasons
 
 
@@ -223,7 +223,7 @@ def _floor_sigma(objective: Objective, point: Point) -> Point:
 
     Rows' offsets are limited around it, so a group of tied values could otherwise collapse by dragging it down.
     """
-    gamma, sigma = objective.at.scale, objective.at.log_spread
+    gamma, sigma = objective.layout.scale, objective.layout.log_spread
     objective.lower[gamma], objective.upper[gamma] = -1e-9, 1e-9
     point = maximum_likelihood.improve(objective, point, 1.0, 20)[0]
     objective.lower[gamma], objective.upper[gamma] = -np.inf, np.inf
@@ -232,15 +232,15 @@ def _floor_sigma(objective: Objective, point: Point) -> Point:
 
 
 def _with_periods(
-    levels: Levels, effect: Effect, objective: Objective, point: Point
+    levels: PeriodFitter, effect: Effect, objective: Objective, point: Point
 ) -> tuple[Effect, Objective, Point]:
     """Take turns between the period effect and the rest, until the effect stands still."""
     for _ in range(_MOST_TURNS):
         point = maximum_likelihood.improve(objective, point, tolerances.rough_tolerance(len(effect.rows)), 12)[0]
         before, effect = effect, outdated(levels.step(effect, Local.at(objective, point))) or effect
-        objective = objective.given(effect.rows)
+        objective = objective.with_offsets(effect.rows)
         point = maximum_likelihood.restart(objective, point.x, point.mode)
-        if np.std(effect.rows - before.rows) < _SETTLED * np.exp(point.x[objective.at.theta][:1].sum()):
+        if np.std(effect.rows - before.rows) < _SETTLED * np.exp(point.x[objective.layout.theta][:1].sum()):
             break
     return effect, objective, point
 
@@ -251,12 +251,12 @@ def fit_linear(task: Task, engine: str, groups: Array | None, origin: Array) -> 
     `origin` is where the other columns stand when the user's terms are zero.
     """
     design, periods = task.data.X, None
-    levels = None if task.data.period is None else Levels(task, design[:, 1:])
-    start = maximum_likelihood.outset(
+    levels = None if task.data.period is None else PeriodFitter(task, design[:, 1:])
+    start = maximum_likelihood.initial_values(
         task, design, design[:, task.scale_columns] if task.scale_columns else None, levels
     )
     if task.ridge is not None:
-        start.objective.ridge[start.objective.at.coefficients] = task.ridge
+        start.objective.ridge[start.objective.layout.coefficients] = task.ridge
     objective, effect, point = start.objective, start.effect, maximum_likelihood.first_point(start.objective, start.x)
     if task.scale_columns:
         point = _floor_sigma(objective, point)
@@ -265,12 +265,12 @@ def fit_linear(task: Task, engine: str, groups: Array | None, origin: Array) -> 
     point, converged = (
         gpboost_backend.settle(task, objective, point)
         if engine == "native"
-        else maximum_likelihood.settle(objective, point)
+        else maximum_likelihood.final_estimate(objective, point)
     )
     if levels is not None and effect is not None:
         periods = levels.conclude(effect, objective, point)
     inference, reasons = _infer(task, objective, point, groups, origin, periods)
     if periods is None:
-        return maximum_likelihood.describe(task, objective, point, engine, converged, reasons), inference
-    fit = maximum_likelihood.describe(task, periods.objective, point, engine, converged, reasons)
+        return maximum_likelihood.to_fit(task, objective, point, engine, converged, reasons), inference
+    fit = maximum_likelihood.to_fit(task, periods.objective, point, engine, converged, reasons)
     return replace(fit, periods=periods.posterior), inference

@@ -8,7 +8,7 @@ from zoctn_gpb.distributions import Likelihood
 
 
 @dataclass(frozen=True)
-class Data:
+class TaskData:
     """Checked rows. Weights are above zero; `points` is None without a GP, and `period` without a period effect."""
 
     X: Array
@@ -20,8 +20,8 @@ class Data:
     series: Array | None = None  # of the period effect, standardised
     baseline: Array | None = None  # a known part of the latent mean, which boosting builds on and a `Fit` leaves out
 
-    def take(self, rows: Array) -> "Data":
-        return Data(*(None if part is None else part[rows] for part in vars(self).values()))  # type: ignore[arg-type]
+    def take(self, rows: Array) -> "TaskData":
+        return TaskData(*(None if part is None else part[rows] for part in vars(self).values()))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class GPOptions:
 
 @dataclass(frozen=True)
 class Task:
-    data: Data
+    data: TaskData
     likelihood: Likelihood
     gp: GPOptions = GPOptions()
     seed: int = 0

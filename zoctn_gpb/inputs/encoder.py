@@ -12,8 +12,8 @@ from zoctn_gpb.inputs.clock import Clock, time_column
 from zoctn_gpb.inputs.geometry import Geometry, coordinate_table
 from zoctn_gpb.inputs.inspection import Inspection
 from zoctn_gpb.inputs.schema import Schema
-from zoctn_gpb.inputs.training_domain import Territory
-from zoctn_gpb.inputs.workouts import Spans, months
+from zoctn_gpb.inputs.training_domain import TrainingDomain
+from zoctn_gpb.inputs.workouts import DurationBins, months
 
 
 @dataclass(frozen=True)
@@ -41,21 +41,21 @@ def with_time(places: pd.DataFrame | None, when: pd.Series | None) -> pd.DataFra
 
 
 @dataclass(frozen=True)
-class Intake:
+class InputEncoder:
     """All that a model remembers of its inputs. `cells` are its GP's points in training."""
 
     schema: Schema
     geometry: Geometry
     cells: Array | None = None
     clock: Clock | None = None
-    spans: Spans | None = None  # of the workouts' lengths, if it was fitted on them
+    duration_bins: DurationBins | None = None  # of the workouts' lengths, if it was fitted on them
 
     @cached_property
-    def _territory(self) -> Territory | None:
-        return None if self.cells is None else Territory(self.geometry, self.cells)
+    def _training_domain(self) -> TrainingDomain | None:
+        return None if self.cells is None else TrainingDomain(self.geometry, self.cells)
 
     def inspection(self) -> Inspection:
-        return Inspection(self.schema, self._territory)
+        return Inspection(self.schema, self._training_domain)
 
     def coordinates(self, X: Any, coords: Any) -> pd.DataFrame | None:
         """The user's coordinates as a table, from `coords` or from the features that hold them."""
@@ -84,13 +84,13 @@ class Intake:
     def _ages(self, X: Any, open_for: Any) -> Array | None:
         if open_for is None:
             return None
-        if self.spans is None:
+        if self.duration_bins is None:
             raise InputError("open_for needs a model of the workouts' length. Fit it with workout=, or --resolved.")
         age = months(open_for, X, "open_for")
-        if beyond := int((age > self.spans.longest).sum()):
+        if beyond := int((age > self.duration_bins.longest).sum()):
             warn(
                 f"{beyond:,} loans have been open for longer than any workout that training saw end "
-                f"({self.spans.longest:.3g} months). They are forecast like the slowest of those, which may be too low."
+                f"({self.duration_bins.longest:.3g} months). They are forecast like the slowest of those, which may be too low."
             )
         return age
 

@@ -18,7 +18,7 @@ from zoctn_gpb.errors import listing, quoted, warn
 from zoctn_gpb.inputs import spelling
 from zoctn_gpb.inputs.column import Column
 from zoctn_gpb.inputs.schema import Schema
-from zoctn_gpb.inputs.training_domain import Territory
+from zoctn_gpb.inputs.training_domain import TrainingDomain
 
 _SAMPLE = 2000  # rows of each piece from which quantiles and distances are taken
 _FEWEST = 10  # rows, or different values, from which a batch has a distribution
@@ -193,8 +193,8 @@ class _Tally:
 class Inspection:
     """Takes a batch in any number of pieces, and then says what looks wrong."""
 
-    def __init__(self, schema: Schema, territory: Territory | None) -> None:
-        self._tallies, self._territory = [_Tally(column) for column in schema.columns], territory
+    def __init__(self, schema: Schema, training_domain: TrainingDomain | None) -> None:
+        self._tallies, self._training_domain = [_Tally(column) for column in schema.columns], training_domain
         self._rows = self._far = self._at_origin = self._far_in_time = 0
         self._first_far, self._coarser = "", False
         self._names: list[object] = []
@@ -204,11 +204,11 @@ class Inspection:
         for tally, (_, values), encoded in zip(self._tallies, features.items(), matrix.T):
             tally.add(values, encoded)
         self._rows += len(matrix)
-        if self._territory is None or places is None or points is None or not len(points):
+        if self._training_domain is None or places is None or points is None or not len(points):
             return
-        places = self._territory.geometry.ordered(places)
-        given = self._territory.geometry.unprojected(points[:, -2:])
-        far = self._territory.is_far(given)
+        places = self._training_domain.geometry.ordered(places)
+        given = self._training_domain.geometry.unprojected(points[:, -2:])
+        far = self._training_domain.is_far(given)
         if far.any() and not self._far:
             self._first_far = f"{places.index.name or 'row'} {places.index[np.argmax(far)]}"
         self._far += int(far.sum())
@@ -216,12 +216,12 @@ class Inspection:
         self._names = list(places.columns)
         self._places.append(places.iloc[:: 1 + len(places) // _SAMPLE, -2:].to_numpy(float, copy=True))
         if points.shape[1] == 3:
-            self._far_in_time += int(self._territory.is_far_in_time(points[:, 0]).sum())
-            self._coarser |= self._territory.is_coarser(places.iloc[:, 0])
+            self._far_in_time += int(self._training_domain.is_far_in_time(points[:, 0]).sum())
+            self._coarser |= self._training_domain.is_coarser(places.iloc[:, 0])
 
-    def _of_the_places(self, territory: Territory) -> Iterator[Finding]:
+    def _of_the_places(self, training_domain: TrainingDomain) -> Iterator[Finding]:
         names = listing(self._names[-2:])
-        if mistake := territory.mistake(np.vstack(self._places)):
+        if mistake := training_domain.mistake(np.vstack(self._places)):
             yield Finding(f"The coordinates {names} of {self._rows:,} rows {mistake}, so the GP is wrong for them.")
         elif self._far:
             cause = f"{self._at_origin:,} are at (0, 0), as failed geocodes are. " if self._at_origin else ""
@@ -230,10 +230,10 @@ class Inspection:
                 f"little but variance there. {cause}Check the coordinates {names}, their units and their order.",
                 serious=bool(self._at_origin) or self._far > _MANY * self._rows,
             )
-        if self._far_in_time and territory.times:
+        if self._far_in_time and training_domain.times:
             yield Finding(
-                f"The time {self._names[0]!r} is far from that of training ({territory.times[0]:g} to "
-                f"{territory.times[1]:g}) in {self._far_in_time:,} rows. Give it in the same form."
+                f"The time {self._names[0]!r} is far from that of training ({training_domain.times[0]:g} to "
+                f"{training_domain.times[1]:g}) in {self._far_in_time:,} rows. Give it in the same form."
             )
         if self._coarser:
             yield Finding(
@@ -243,8 +243,8 @@ class Inspection:
 
     def findings(self) -> list[Finding]:
         found = [finding for tally in self._tallies for finding in tally.findings()]
-        if self._territory is not None and self._places:
-            found += self._of_the_places(self._territory)
+        if self._training_domain is not None and self._places:
+            found += self._of_the_places(self._training_domain)
         return found
 
     def warn(self) -> None:

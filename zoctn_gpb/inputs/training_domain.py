@@ -24,7 +24,7 @@ _MISTAKES: dict[str, Callable[[Array], Array]] = {
 }
 
 
-class Territory:
+class TrainingDomain:
     """Places are on the user's scale, before any projection."""
 
     def __init__(self, geometry: Geometry, cells: Array) -> None:

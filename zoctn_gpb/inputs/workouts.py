@@ -126,14 +126,14 @@ def _steps(length: Array, y: Array) -> list[float]:
 
 
 @dataclass(frozen=True)
-class Spans:
+class DurationBins:
     """A length is in span k if it is above `edges[k - 1]`, and at most `edges[k]`. The last span has no end."""
 
     edges: tuple[float, ...]
     longest: float  # of the closed workouts
 
     @classmethod
-    def learn(cls, length: Array, y: Array) -> "Spans":
+    def learn(cls, length: Array, y: Array) -> "DurationBins":
         """Spans that will hold about equal shares of all loans, and each enough closed ones. `y` is NaN while open."""
         closed = ~np.isnan(y)
         (ends, beyond), ended = survival(length, closed), np.sort(length[closed])

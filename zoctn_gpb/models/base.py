@@ -27,7 +27,7 @@ from zoctn_gpb.models.file_columns import FileColumns
 from zoctn_gpb.models.latent.forecast import GPForecast
 from zoctn_gpb.models.period_effect import PeriodEffect
 from zoctn_gpb.models.storage import ModelFile, with_positions
-from zoctn_gpb.models.training.data import Prepared
+from zoctn_gpb.models.training.data import TrainingData
 
 _AT_ONCE = 100_000  # loans. A model of workouts holds a copy of each for every span
 _REMEMBERED = 600  # loans, whose noise adds 0.015 to a PSI
@@ -133,13 +133,13 @@ class Estimator(RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         copy = clone(self)
-        if (time_column := self.fitted_.intake.schema.time_column) is not None:
+        if (time_column := self.fitted_.encoder.schema.time_column) is not None:
             copy.set_params(time_column=time_column.name)
         return copy
 
     def adopt(self, fitted: FittedModel) -> Self:
         """Become a fitted estimator, after a fit or on loading."""
-        schema = fitted.intake.schema
+        schema = fitted.encoder.schema
         self.fitted_, self.file_columns_, self.n_features_in_ = fitted, None, len(schema.input_names)
         self.latest_forecasts_ = None
         self.__dict__.pop("feature_names_in_", None)
@@ -147,7 +147,7 @@ class Estimator(RegressorMixin, BaseEstimator):
             self.feature_names_in_ = np.array(schema.input_names, dtype=object)
         return self
 
-    def remember_forecasts(self, prepared: Prepared) -> None:
+    def remember_forecasts(self, prepared: TrainingData) -> None:
         loans = prepared if prepared.workouts is None else prepared.workouts.loans
         time, order = loans.task.data.time, np.random.default_rng(0).permutation(len(loans.matrix))
         latest = order if time is None else order[np.argsort(-time[order], kind="stable")]
@@ -157,12 +157,12 @@ class Estimator(RegressorMixin, BaseEstimator):
     # Prediction.
 
     def means(self, batch: Batch) -> Array:
-        parts = blocks(len(batch), _AT_ONCE) if self.fitted_.intake.spans and len(batch) else [slice(None)]
+        parts = blocks(len(batch), _AT_ONCE) if self.fitted_.encoder.duration_bins and len(batch) else [slice(None)]
         return np.concatenate([self.fitted_.forecast(batch.take(part)).distribution().mean() for part in parts])
 
     def _read(self, X: Any, coords: Any, time: Any, open_for: Any) -> Batch:
         check_is_fitted(self)
-        return self.fitted_.intake.read(X, coords, owner=type(self).__name__, time=time, open_for=open_for)
+        return self.fitted_.encoder.read(X, coords, owner=type(self).__name__, time=time, open_for=open_for)
 
     def forecast(self, X: Any, coords: Any = None, *, time: Any = None, open_for: Any = None) -> Forecast:
         with limit_threads(self.n_jobs):
@@ -194,7 +194,7 @@ class Estimator(RegressorMixin, BaseEstimator):
         """The distribution of each workout's whole length: its chance of ending in each span of months."""
         with limit_threads(self.n_jobs):
             batch = self._read(X, coords, time, open_for)
-            if (spans := self.fitted_.intake.spans) is None:
+            if (spans := self.fitted_.encoder.duration_bins) is None:
                 raise InputError("The model knows nothing of the workouts' length. Fit it with workout=.")
             return pd.DataFrame(self.fitted_.lengths(batch), table(X).index, spans.intervals)
 
@@ -217,7 +217,7 @@ class Estimator(RegressorMixin, BaseEstimator):
         posterior = self.fitted_.describe().gp
         rows = np.empty((len(coords[0] if isinstance(coords, tuple) else coords), 0))
         frame = coordinate_table(coords, coords if isinstance(coords, pd.DataFrame) else rows)
-        points = self.fitted_.intake.geometry.points(frame)
+        points = self.fitted_.encoder.geometry.points(frame)
         if posterior is None or frame is None or points is None:
             raise InputError("The model has no GP. Fit it with coords.")
         with limit_threads(self.n_jobs):
@@ -305,7 +305,7 @@ def from_bytes(data: bytes, what: str) -> Estimator:
         raise
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{what} is not a valid model file ({error}). Save the model again.") from error
-    model = kind(**with_positions(file.options, fitted.intake.schema.input_names)).adopt(fitted)
+    model = kind(**with_positions(file.options, fitted.encoder.schema.input_names)).adopt(fitted)
     model.file_columns_, model.latest_forecasts_ = file.columns, file.forecasts
     return model
 

@@ -14,12 +14,12 @@ import pandas as pd
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Distribution
 from zoctn_gpb.gp.posterior import Posterior
-from zoctn_gpb.inputs.encoder import Batch, Intake
+from zoctn_gpb.inputs.encoder import Batch, InputEncoder
 from zoctn_gpb.models.period_effect import PeriodEffect
 
 
 @dataclass(frozen=True)
-class Shared:
+class SystematicDraws:
     """What all loans have in common in each of some draws."""
 
     shift: Array  # of the latent mean, of shape (draws, 1)
@@ -28,19 +28,19 @@ class Shared:
     def __len__(self) -> int:
         return len(self.shift)
 
-    def take(self, draws: Array) -> "Shared":
-        return Shared(self.shift[draws], self.cycle[draws])
+    def take(self, draws: Array) -> "SystematicDraws":
+        return SystematicDraws(self.shift[draws], self.cycle[draws])
 
-    def loosened(self, correlation: float, rng: np.random.Generator) -> "Shared":
+    def loosened(self, correlation: float, rng: np.random.Generator) -> "SystematicDraws":
         """For a part whose cycle has this correlation with ours."""
         own = np.sqrt(1 - correlation**2) * rng.standard_normal(len(self))
-        return Shared(self.shift, correlation * self.cycle + own)
+        return SystematicDraws(self.shift, correlation * self.cycle + own)
 
 
 # A sampler draws the systematic part, and returns the scene in which loans are then drawn. A scene takes a slice of the
 # loans, or their positions in each draw, and gives an array of shape (draws, loans).
-Scene = Callable[[slice | Array], Array]
-Sampler = Callable[[np.random.Generator, Shared], Scene]
+ConditionalSampler = Callable[[slice | Array], Array]
+Sampler = Callable[[np.random.Generator, SystematicDraws], ConditionalSampler]
 
 
 class Forecast(ABC):
@@ -110,8 +110,10 @@ class Description:
     estimates: pd.DataFrame | None = None  # with standard errors
     estimates_caption: str = ""
     periods: PeriodEffect | None = None  # where its forecasts include the period's uncertainty
-    hidden: tuple[int, ...] = ()  # features that moved between periods, and whose effect a GP or trees may hide
-    can_hide: bool = False  # whether it has a GP or trees
+    time_varying_features: tuple[
+        int, ...
+    ] = ()  # features that moved between periods, and whose effect a GP or trees may hide
+    may_absorb_time_effects: bool = False  # whether it has a GP or trees
     is_weighted: bool = False
     parts: pd.DataFrame | None = None  # of a blend
 
@@ -147,7 +149,7 @@ class FittedModel(ABC):
 
     @property
     @abstractmethod
-    def intake(self) -> Intake:
+    def encoder(self) -> InputEncoder:
         """What it remembers of its inputs, by which new loans become a `Batch`."""
 
     @abstractmethod

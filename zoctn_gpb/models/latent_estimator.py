@@ -15,7 +15,7 @@ from zoctn_gpb.distributions import LIKELIHOODS, Distribution, Likelihood
 from zoctn_gpb.distributions.spline import place_knots
 from zoctn_gpb.distributions.zoctn import SplineLikelihood
 from zoctn_gpb.engines import engine_choice
-from zoctn_gpb.engines.task import Data, GPOptions, Task
+from zoctn_gpb.engines.task import GPOptions, Task, TaskData
 from zoctn_gpb.errors import FitWarning, InputError, check_choice, check_integer, listing, warn
 from zoctn_gpb.gp.kernel import SMOOTHNESSES
 from zoctn_gpb.inputs import target, time_varying
@@ -32,10 +32,10 @@ from zoctn_gpb.models.contract import FittedModel
 from zoctn_gpb.models.hurdle.model import HurdleModel
 from zoctn_gpb.models.latent.forecast import LatentForecast
 from zoctn_gpb.models.latent.model import LatentModel
-from zoctn_gpb.models.training.cross_fit import Rehearsal
-from zoctn_gpb.models.training.data import Prepared, with_periods, with_workouts
+from zoctn_gpb.models.training.cross_fit import CrossFit
+from zoctn_gpb.models.training.data import TrainingData, with_periods, with_workouts
 from zoctn_gpb.models.training.loss_sample import LossSample
-from zoctn_gpb.models.workouts.hazard import over_lengths
+from zoctn_gpb.models.workouts.hazard import with_hazard
 from zoctn_gpb.models.workouts.model import WorkoutModel
 
 HURDLE = "hurdle"
@@ -54,7 +54,7 @@ def core(fitted: FittedModel) -> LatentModel:
 class LatentEstimator(Estimator):
     takes_workouts = True
     likelihoods: ClassVar[tuple[str, ...]] = tuple(LIKELIHOODS)
-    span_is_category: ClassVar[bool] = False  # how it takes a workout's length
+    duration_is_category: ClassVar[bool] = False  # how it takes a workout's length
     likelihood: str
     gp: str | None
     engine: str
@@ -99,14 +99,14 @@ class LatentEstimator(Estimator):
 
     def for_refitting(self) -> Self:
         copy = super().for_refitting()
-        clock = self.fitted_.intake.clock
+        clock = self.fitted_.encoder.clock
         period_effect = self.period_effect if clock is None else clock.freq
         return copy.set_params(gp=self.gp_, coord_columns=None, period_effect=period_effect)
 
-    def fit_prepared(self, prepared: Prepared, prefer_native: bool) -> Self:
+    def fit_prepared(self, prepared: TrainingData, prefer_native: bool) -> Self:
         raise NotImplementedError
 
-    def rehearse(self, prepared: Prepared, folds: Sequence[Array]) -> Rehearsal:
+    def cross_fit(self, prepared: TrainingData, folds: Sequence[Array]) -> CrossFit:
         """For a blend. `folds` are masks of the rows to hold out in turn."""
         raise NotImplementedError
 
@@ -186,7 +186,7 @@ class LatentEstimator(Estimator):
         target.enough(shares)
         return weight, shares
 
-    def prepare(self, loans: Loans, sample: LossSample | None = None) -> Prepared:
+    def prepare(self, loans: Loans, sample: LossSample | None = None) -> TrainingData:
         """Check the loans and turn them into an engine's task.
 
         With open workouts, the task has only the loans of the loss sample. A blend chooses that `sample` for all its
@@ -198,9 +198,9 @@ class LatentEstimator(Estimator):
         if sample is None:
             data = prepared.task.data
             sample = LossSample.choose(data, training_months(loans, prepared.kept, data.y, data.time))
-        return with_workouts(prepared, sample, self.span_is_category)
+        return with_workouts(prepared, sample, self.duration_is_category)
 
-    def prepare_all_loans(self, loans: Loans) -> Prepared:
+    def prepare_all_loans(self, loans: Loans) -> TrainingData:
         """Check the loans and encode all of them, open ones included, without their workouts' lengths."""
         self.check_options()
         weight, shares = self._training_target(loans)
@@ -227,7 +227,7 @@ class LatentEstimator(Estimator):
         smoothnesses = SMOOTHNESSES if self.smoothness == "auto" else (float(self.smoothness),)
         signs = self.signs(schema)
         task = Task(
-            Data(matrix, shares, weight[kept], points, times),
+            TaskData(matrix, shares, weight[kept], points, times),
             likelihood,
             GPOptions(self.n_neighbors, smoothnesses, option_checks.fixed_kernel(self.kernel_params, geometry.kind)),
             option_checks.seed(self.random_state),
@@ -235,7 +235,7 @@ class LatentEstimator(Estimator):
             self._scale_columns(schema, signs),
             option_checks.are_amounts(weight[kept], self.weight_type),
         )
-        prepared = Prepared(schema, geometry, task, kept, matrix, bool(np.ptp(weight)), signs)
+        prepared = TrainingData(schema, geometry, task, kept, matrix, bool(np.ptp(weight)), signs)
         if self.period_effect:
             freq = self.period_effect if isinstance(self.period_effect, str) else None
             named = None if self.period_features is None else option_checks.names(self.period_features)
@@ -243,7 +243,8 @@ class LatentEstimator(Estimator):
         if times is None:
             return prepared
         return replace(
-            prepared, national=time_varying.between_periods(schema, matrix, np.floor(times), time_varying.NOTABLY)
+            prepared,
+            time_varying_features=time_varying.between_periods(schema, matrix, np.floor(times), time_varying.NOTABLY),
         )
 
     def _scale_columns(self, schema: Schema, signs: tuple[int, ...]) -> tuple[int, ...]:
@@ -258,13 +259,13 @@ class LatentEstimator(Estimator):
             raise InputError(f"Sigma cannot depend on {both}: E[Y] would not stay monotone. Change scale_features.")
         return tuple(j for j in wanted if j not in constrained)
 
-    def _finish(self, prepared: Prepared, model: FittedModel) -> Self:
+    def _finish(self, prepared: TrainingData, model: FittedModel) -> Self:
         with limit_threads(self.n_jobs):
-            self.adopt(over_lengths(prepared, model)).remember_forecasts(prepared)
+            self.adopt(with_hazard(prepared, model)).remember_forecasts(prepared)
         target.warn_of_an_empty_boundary(prepared.task.data.y, prepared.task.likelihood)
-        run_off = core(model).fit.run_off
-        for reason in dict.fromkeys(run_off.values()):
-            names = listing((name for name, cause in run_off.items() if cause == reason), 6)
+        diverged = core(model).fit.diverged
+        for reason in dict.fromkeys(diverged.values()):
+            names = listing((name for name, cause in diverged.items() if cause == reason), 6)
             warn(f"The estimate of {names} ran off, and has no standard error: {reason}.", FitWarning)
         if not all(part.fit.converged for part in (model.parts if isinstance(model, HurdleModel) else [core(model)])):
             warn(

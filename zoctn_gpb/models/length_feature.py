@@ -7,12 +7,12 @@ import numpy as np
 from zoctn_gpb._typing import Array
 from zoctn_gpb.inputs.column import Column
 from zoctn_gpb.inputs.schema import Schema
-from zoctn_gpb.inputs.workouts import Spans
+from zoctn_gpb.inputs.workouts import DurationBins
 
 LENGTH = "Workout length"
 
 
-def with_span(schema: Schema, spans: Spans, as_category: bool) -> Schema:
+def with_duration_bin(schema: Schema, spans: DurationBins, as_category: bool) -> Schema:
     """The features, and then the span of the workout's length."""
     name = f"{LENGTH} (of the model)" if LENGTH in schema.names else LENGTH
     column = Column(name, "category", spans.labels) if as_category else Column(name, "number")

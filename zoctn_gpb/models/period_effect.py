@@ -212,7 +212,7 @@ class PeriodEffect:
         return pd.DataFrame(columns | {"probability": self.posterior.average.inclusion}, index)
 
 
-def co_movement(one: PeriodEffect | None, other: PeriodEffect | None, prior: float) -> float:
+def cycle_correlation(one: PeriodEffect | None, other: PeriodEffect | None, prior: float) -> float:
     """The correlation of two cycles' steps, drawn towards `prior` as by five more periods."""
     if one is None or other is None:
         return prior

@@ -51,7 +51,7 @@ def _changed(fitted: FittedModel, X: Any, name: Any, changes: Any) -> pd.DataFra
     """X under one scenario, with a warning for each feature that it takes beyond the training data."""
     if not isinstance(changes, Mapping):
         raise InputError(f"The scenario {name!r} must be a dict of feature: new value or function; {{}} for no change.")
-    schema = fitted.intake.schema
+    schema = fitted.encoder.schema
     before = schema.select(X)
     after = before.copy()
     for key, change in changes.items():
@@ -68,7 +68,7 @@ def _changed(fitted: FittedModel, X: Any, name: Any, changes: Any) -> pd.DataFra
         low, high = column.low, column.high
         moved = old[:, j] != new[:, j]
         one_for_all = len(old) >= _MANY_LOANS and low < high and not np.ptp(old[:, j])
-        if about.can_hide and moved.any() and (j in about.hidden or one_for_all):
+        if about.may_absorb_time_effects and moved.any() and (j in about.time_varying_features or one_for_all):
             warn(
                 f"The scenario {name!r} changes {schema.names[j]!r}, which moves between periods more than between "
                 "loans. The GP or the trees may hide most of its effect. Fit with period_effect=True to stress it."
@@ -117,8 +117,8 @@ def scenario_losses(
         if abs(sum(weights.values()) - 1) > 1e-6:
             raise InputError(f"The scenarios' weights sum to {sum(weights.values()):g}. They must sum to 1.")
     frames = {name: _changed(fitted, X, name, changes) for name, changes in scenarios.items()}
-    time = fitted.intake.time(X, time)  # The changed tables hold only the features.
-    fitted.intake.read(X, coords, time=time, open_for=open_for)
+    time = fitted.encoder.time(X, time)  # The changed tables hold only the features.
+    fitted.encoder.read(X, coords, time=time, open_for=open_for)
     with collect_warnings():  # the loans have been looked at, and each scenario has said where it leaves the data
         lgds = {name: model.predict(frame, coords, time=time, open_for=open_for) for name, frame in frames.items()}
     if weights is not None:

@@ -13,7 +13,7 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, check_choice, check_integer, check_number, warn
 from zoctn_gpb.inputs.column import MOST_CATEGORIES
 from zoctn_gpb.models.base import Estimator, fitted_model
-from zoctn_gpb.models.contract import Forecast, Shared
+from zoctn_gpb.models.contract import Forecast, SystematicDraws
 from zoctn_gpb.portfolio.sensitivity import Centring
 from zoctn_gpb.portfolio.shock import Shock, with_normal_error
 
@@ -47,7 +47,7 @@ def simulate_sums(
         rows, rng = job
         size = rows.stop - rows.start
         common = np.zeros((size, 1)) if shock is None else centre + shock.draw(rng, size)[:, None]
-        scene = sampler(rng, Shared(common, rng.spawn(1)[0].standard_normal(size)))
+        scene = sampler(rng, SystematicDraws(common, rng.spawn(1)[0].standard_normal(size)))
         for part, weights in pieces:
             out[rows] += (weights @ scene(part).T).T
         bar.update(size)

@@ -61,14 +61,14 @@ class Calibration:
 
     def predict(self, X: Any, coords: Any = None) -> pd.DataFrame:
         """Each loan's `pool` and `calibrated_lgd`. Neither depends on the time, so `coords` may be (x, y)."""
-        intake, frame = self.model.fitted_.intake, _tables.table(X)
+        encoder, frame = self.model.fitted_.encoder, _tables.table(X)
         if self.pool_column is not None:
             return self.of_batch(Batch(np.empty((len(frame), 0))), frame)
-        time: Any = None if intake.clock is None else intake.clock.label(intake.clock.last)
-        if time is None and intake.geometry.kind == "spatiotemporal" and intake.cells is not None:
-            time = intake.cells[:, 0].max()
+        time: Any = None if encoder.clock is None else encoder.clock.label(encoder.clock.last)
+        if time is None and encoder.geometry.kind == "spatiotemporal" and encoder.cells is not None:
+            time = encoder.cells[:, 0].max()
         with limit_threads(self.model.n_jobs):
-            return self.of_batch(intake.read(X, coords, time=time), frame)
+            return self.of_batch(encoder.read(X, coords, time=time), frame)
 
     def save(self, path: PathArg) -> None:
         """Write it, with its model, to one file. `load_calibration` and the command `predict` read that."""

@@ -26,19 +26,19 @@ _YEARS = (1900, 2200)
 
 def moving_with_time(fitted: FittedModel) -> tuple[int, ...]:
     about = fitted.describe()
-    return about.hidden if about.periods is None else tuple(about.periods.series.features)
+    return about.time_varying_features if about.periods is None else tuple(about.periods.series.features)
 
 
 def steady_forecast(fitted: FittedModel, batch: Batch, held: tuple[int, ...]) -> Array:
     """As of the last training period, with the `held` features as usual. So a loan's pool is the same in any year."""
-    intake, matrix, points, period = fitted.intake, batch.matrix.copy(), batch.points, batch.period
+    encoder, matrix, points, period = fitted.encoder, batch.matrix.copy(), batch.points, batch.period
     for j in held:
-        column = intake.schema.columns[j]
+        column = encoder.schema.columns[j]
         matrix[:, j] = np.argmax(column.counts) if column.is_categorical else np.mean(column.quantiles)
-    if points is not None and intake.cells is not None and points.shape[1] == 3:
-        points = np.column_stack([np.full(len(points), intake.cells[:, 0].max()), points[:, 1:]])
-    if intake.clock is not None:
-        period = np.full(len(matrix), intake.clock.last)
+    if points is not None and encoder.cells is not None and points.shape[1] == 3:
+        points = np.column_stack([np.full(len(points), encoder.cells[:, 0].max()), points[:, 1:]])
+    if encoder.clock is not None:
+        period = np.full(len(matrix), encoder.clock.last)
     return fitted.forecast(Batch(matrix, points, period)).distribution().mean()
 
 
@@ -57,14 +57,14 @@ class History:
         def column(role: str) -> Any:
             return None if roles[role] is None else _columns.require(frame, roles[role], role)
 
-        intake, stored, what = model.fitted_.intake, model.file_columns_, f"The target {roles['target']!r}"
+        encoder, stored, what = model.fitted_.encoder, model.file_columns_, f"The target {roles['target']!r}"
         lgd = np.maximum(_columns.numbers(column("target"), what), 0)
         _columns.complete(column("target"), np.where(np.isnan(lgd), 0, lgd), what)
         if remedy := _columns.other_scale(lgd):
             raise InputError(f"{what} is far above 1 for many loans. {remedy}")
         if np.isnan(lgd).all():
             raise InputError("No workout in the history has ended.")
-        if np.isnan(lgd).any() and (intake.spans is None or roles["workout"] is None):
+        if np.isnan(lgd).any() and (encoder.duration_bins is None or roles["workout"] is None):
             raise InputError(
                 f"{what} is missing in {_columns.rows(column('target'), np.isnan(lgd))}. To complete open workouts, "
                 "the model must be fitted with workout= (or --resolved), and the history must have each loan's months."
@@ -74,15 +74,19 @@ class History:
         if not _YEARS[0] < year.min() <= year.max() < _YEARS[1]:
             raise InputError(f"The time {roles['time']!r} must hold dates or calendar years.")
         time, places = period_starts(time, stored.freq if stored else None), None
-        if intake.geometry.kind:
-            names = roles["coords"] or (stored.coords if stored else intake.geometry.names[-2:])
+        if encoder.geometry.kind:
+            names = roles["coords"] or (stored.coords if stored else encoder.geometry.names[-2:])
             if len(names) < 2:
                 raise InputError("The model has a GP. Name the columns of its two coordinates as coords=.")
             places = pd.concat([_columns.require(frame, name, "coordinate") for name in names[-2:]], axis=1)
-        if intake.geometry.kind == "spatiotemporal":
-            places = with_time(places, period_starts(time, intake.geometry.freq).rename("time"))
-        X = intake.schema.with_time_column(intake.schema.select(frame), time)
-        workout = None if intake.spans is None or roles["workout"] is None else months(column("workout"), X, "workout")
+        if encoder.geometry.kind == "spatiotemporal":
+            places = with_time(places, period_starts(time, encoder.geometry.freq).rename("time"))
+        X = encoder.schema.with_time_column(encoder.schema.select(frame), time)
+        workout = (
+            None
+            if encoder.duration_bins is None or roles["workout"] is None
+            else months(column("workout"), X, "workout")
+        )
         exposure = np.ones(len(X)) if roles["exposure"] is None else _columns.amounts(column("exposure"), "exposure")
         loan = (
             pd.factorize(frame["loan_id"])[0] if "loan_id" in frame else np.arange(len(X))
@@ -109,7 +113,7 @@ class Forecasts:
 
 def _of_rows(model: Estimator, history: History, rows: Array, held: tuple[int, ...]) -> Array:
     fitted, loans = model.fitted_, history.loans.take(rows)
-    batch = fitted.intake.read(loans.X, coords_for(model, loans), time=loans.time)
+    batch = fitted.encoder.read(loans.X, coords_for(model, loans), time=loans.time)
 
     def uncapped(some: Batch) -> Array:
         forecast = fitted.forecast(some).distribution()
@@ -134,7 +138,7 @@ def forecasts(model: Estimator, history: History, seen: bool, verbose: bool) -> 
     with limit_threads(model.n_jobs):
         if not seen:
             return Forecasts(*_of_rows(model, history, np.arange(n), held))
-        batch = model.fitted_.intake.read(loans.X, coords_for(model, loans), time=loans.time)
+        batch = model.fitted_.encoder.read(loans.X, coords_for(model, loans), time=loans.time)
         own_steady = steady_forecast(model.fitted_, batch, held)
         if model.fitted_.describe().is_weighted and loans.weight is None:
             warn("The model was fitted with weights, and its copies are not. Name their column as sample_weight=.")

@@ -114,8 +114,8 @@ def monitor(
     model = load(model) if isinstance(model, str | os.PathLike) else model
     fitted = fitted_model(model)
     _columns.check_aligned(X=X, y=y, exposure=exposure)
-    inspection, moving, tables = fitted.intake.inspection(), moving_with_time(fitted), dict[str, pd.DataFrame]()
-    batch = fitted.intake.read(X, coords, inspection, time=time)
+    inspection, moving, tables = fitted.encoder.inspection(), moving_with_time(fitted), dict[str, pd.DataFrame]()
+    batch = fitted.encoder.read(X, coords, inspection, time=time)
     if not len(batch):
         raise InputError("There are no loans to monitor.")
     with limit_threads(model.n_jobs):
@@ -135,6 +135,6 @@ def monitor(
                 sample = replace(verdict.open_workouts(share, ["the batch"], 1), status="warn")
                 judged = verdict.of_quick_workouts(judged)
             found |= judged | {"open_workouts": sample}
-    for j, column in enumerate(fitted.intake.schema.columns):
+    for j, column in enumerate(fitted.encoder.schema.columns):
         found[f"feature {column.name}"] = stability.drift(column, batch.matrix[:, j], j in moving)
     return Monitoring(verdict.as_table(found), tables, len(batch))

@@ -35,7 +35,7 @@ def drivers(model: Estimator, X: Any, coords: Any, time: Any, max_rows: int, who
     with collect_warnings():
         explanation = explain(model, X, coords, time=time, units="lgd", max_rows=max_rows)
         sizes, forecast = importance(explanation), model.predict_distribution(X, coords, time=time)[explanation.rows]
-    main = [name for name in sizes.index if name in model.fitted_.intake.schema.names][:6]
+    main = [name for name in sizes.index if name in model.fitted_.encoder.schema.names][:6]
     loan = int(np.argsort(forecast.mean())[int(0.9 * len(forecast))])
 
     def dependence(grid: Any) -> None:
@@ -127,7 +127,7 @@ def parts(model: Estimator) -> list[Block]:
 
 
 def workouts(model: Estimator, X: Any, coords: Any, time: Any) -> list[Block]:
-    if model.fitted_.intake.spans is None:
+    if model.fitted_.encoder.duration_bins is None:
         return []
 
     def draw(ax: Any) -> None:

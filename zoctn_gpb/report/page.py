@@ -39,11 +39,11 @@ def write_report(
     elif isinstance(subject, Monitoring):
         title, sections = "LGD monitoring", regulatory_sections.monitoring(subject)
     else:
-        intake = fitted_model(subject).intake
+        encoder = fitted_model(subject).encoder
         if X is None:
             raise InputError("A model's report explains its forecasts for some loans. Pass them as X.")
         with collect_warnings() as doubts:
-            intake.read(X, coords, time=time)
+            encoder.read(X, coords, time=time)
         headline, drivers = model_sections.drivers(subject, X, coords, time, max_rows, "the model")
         title, sections = (
             "LGD model",
@@ -59,7 +59,7 @@ def write_report(
             "Parts of the blend": model_sections.parts(subject),
             "Maps": model_sections.maps(subject),
         }
-        sections["To reproduce"] = [facts({"Model": repr(subject), "Features": ", ".join(intake.schema.names)})]
+        sections["To reproduce"] = [facts({"Model": repr(subject), "Features": ", ".join(encoder.schema.names)})]
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("zoctn_gpb.report"), autoescape=True, undefined=jinja2.StrictUndefined
     )

@@ -4,8 +4,18 @@ import math
 
 import numpy as np
 
+from zoctn_gpb._runtime import compiler
 from zoctn_gpb._typing import Array
-from zoctn_gpb.engines.boosting._compiled import _compiled, _total_size
+
+_compiled = compiler(nogil=True, error_model="numpy")
+
+
+@compiler(nogil=True, fastmath={"reassoc"})
+def _total_size(values: Array) -> float:
+    total = 0.0
+    for i in range(len(values)):
+        total += abs(np.float64(values[i]))
+    return total
 
 
 @_compiled

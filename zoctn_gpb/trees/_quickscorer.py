@@ -22,7 +22,7 @@ _CATEGORICAL, _DEFAULT_LEFT, _ZERO_IS_MISSING, _NAN_IS_MISSING = 1, 2, 4, 8  # t
 _NEXT_TO_ZERO = float(np.float32(1e-35))  # LightGBM takes anything smaller for 0
 
 
-class Sieve(NamedTuple):
+class QuickScorer(NamedTuple):
     """Tree k has the splits from `starts[k]` to `starts[k + 1]`, and the leaves `values[k]`, from left to right."""
 
     starts: Array
@@ -53,7 +53,7 @@ def _in_order(left: list[int], right: list[int]) -> tuple[list[int], list[int]]:
     return leaves, spared
 
 
-def parsed(text: str) -> Sieve | None:
+def parsed(text: str) -> QuickScorer | None:
     """Return the trees as arrays for `add`, or None if LightGBM must evaluate them.
 
     It must where nothing is compiled: `add` calls one of numba's intrinsics, and as Python would be far the slower.
@@ -89,7 +89,7 @@ def parsed(text: str) -> Sieve | None:
         return None
     features, cuts, blanks, masks, ranges = zip(*splits)
     arrays = np.array(features), np.array(cuts), np.array(blanks), np.array(masks, np.uint64), np.array(ranges)
-    return Sieve(np.array(starts), *arrays, np.array(categories, np.int64), values)
+    return QuickScorer(np.array(starts), *arrays, np.array(categories, np.int64), values)
 
 
 @_compiled
@@ -101,7 +101,7 @@ def _sift_categories(block: Array, j: int, categories: Array, spared: int, alive
 
 
 @_compiled
-def add(sieve: Sieve, columns: Array, start: int, stop: int, out: Array) -> None:
+def add(sieve: QuickScorer, columns: Array, start: int, stop: int, out: Array) -> None:
     """Add the trees' sum to `out` from `start` to `stop`. `columns` is X transposed."""
     starts, feature, threshold, blank_goes_left, masks, words, categories, values = sieve
     block, alive = np.zeros((len(columns), _BLOCK)), np.empty(_BLOCK, np.uint64)

@@ -10,7 +10,7 @@ from zoctn_gpb._runtime import import_compiled, threads
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError
 from zoctn_gpb.trees import _compiled
-from zoctn_gpb.trees.thread_tuner import Pace
+from zoctn_gpb.trees.thread_tuner import ThreadTuner
 from zoctn_gpb.trees.threads import lightgbm_threads
 
 _TALL_ROWS_A_LEAF, _TALL_MOST_FEATURES = 1500, 100
@@ -41,7 +41,7 @@ class TreeGrower:
     """A LightGBM booster that grows one tree at a time from given gradients."""
 
     def __init__(self, dataset: Any, params: dict[str, Any], held_out: Any = None) -> None:
-        self._booster, self._pace = None, Pace(threads(), dataset.num_data() * dataset.num_feature())
+        self._booster, self._pace = None, ThreadTuner(threads(), dataset.num_data() * dataset.num_feature())
         self._by_rows = _quicker_by_rows(dataset, params)
         own = {"num_threads": self._pace.most, "force_row_wise": self._by_rows, "force_col_wise": not self._by_rows}
         if any(dataset.feature_num_bin(j) > 1 for j in range(dataset.num_feature())):

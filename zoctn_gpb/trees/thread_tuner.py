@@ -16,7 +16,7 @@ _TIMED = 3  # trees on one thread, whose median is what threads have to beat
 _MOST_WASTE = 0.05  # of the time, on trying threads again
 
 
-class Pace:
+class ThreadTuner:
     def __init__(self, threads: int, n_values: int, clock: Callable[[], float] = time.perf_counter) -> None:
         self.most = threads if n_values >= _WORTH_SHARING else 1
         self._clock = clock

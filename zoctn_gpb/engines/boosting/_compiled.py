@@ -29,11 +29,3 @@ def gradients(residual: Array, centre: float, weight: Array, out: Array) -> None
     """Fill `out` with the gradient of weighted least squares, for residuals about `centre`."""
     for i in range(len(residual)):
         out[i] = (centre - residual[i]) * weight[i]
-
-
-@compiler(nogil=True, fastmath={"reassoc"})
-def _total_size(values: Array) -> float:
-    total = 0.0
-    for i in range(len(values)):
-        total += abs(np.float64(values[i]))
-    return total

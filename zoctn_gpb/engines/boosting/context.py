@@ -8,13 +8,13 @@ from scipy.spatial import cKDTree
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines.boosting import cell_merging
-from zoctn_gpb.engines.boosting.subsampled_objective import Sketch
-from zoctn_gpb.engines.boosting.warm_start import Precedent
+from zoctn_gpb.engines.boosting.subsampled_objective import SubsampledObjective
+from zoctn_gpb.engines.boosting.warm_start import WarmStart
 from zoctn_gpb.engines.estimation import maximum_likelihood
-from zoctn_gpb.engines.estimation.period_fitter import Levels
+from zoctn_gpb.engines.estimation.period_fitter import PeriodFitter
 from zoctn_gpb.engines.likelihood.laplace import Mode
 from zoctn_gpb.engines.likelihood.objective import Objective
-from zoctn_gpb.engines.task import Data, Task
+from zoctn_gpb.engines.task import Task, TaskData
 from zoctn_gpb.gp.kernel import find_cells
 from zoctn_gpb.gp.neighbours import nearest
 from zoctn_gpb.trees.growing import binned_dataset
@@ -23,43 +23,47 @@ FIRST_STEPS = 12  # of Newton's method
 _LOOSE_SD = 0.5  # of the prior on the parameters that y leaves loose
 
 
-class Groundwork:
+class BoostingContext:
     """What every choice of tree options can share: the fit before any tree, neighbours and binned data."""
 
-    def __init__(self, task: Task, held_out: Data | None = None, precedent: Precedent | None = None) -> None:
+    def __init__(self, task: Task, held_out: TaskData | None = None, warm_start: WarmStart | None = None) -> None:
         self.task = task = cell_merging.merged(task)
-        self.held_out, self.precedent = held_out, precedent
-        self.loose = task.likelihood.loose(task.data.y)
+        self.held_out, self.warm_start = held_out, warm_start
+        self.weakly_identified = task.likelihood.weakly_identified(task.data.y)
         constant = np.ones((len(task.data.y), 1))
-        self.levels = None if task.data.period is None else Levels(task)
-        known = None if precedent is None else precedent.at(0)[: 1 + len(task.likelihood.bounds)]
-        start = maximum_likelihood.outset(task, constant, None, self.levels, self.tether, known)
-        self.objective, self.effect, self.sketch = start.objective, start.effect, Sketch(start.objective)
-        if precedent is None:
-            self.x, self.mode = self.sketch.begin(self.objective, start.x, FIRST_STEPS)
+        self.period_fitter = None if task.data.period is None else PeriodFitter(task)
+        known = None if warm_start is None else warm_start.at(0)[: 1 + len(task.likelihood.bounds)]
+        start = maximum_likelihood.initial_values(task, constant, None, self.period_fitter, self.with_weak_prior, known)
+        self.objective, self.effect, self.subsampled = (
+            start.objective,
+            start.effect,
+            SubsampledObjective(start.objective),
+        )
+        if warm_start is None:
+            self.x, self.mode = self.subsampled.begin(self.objective, start.x, FIRST_STEPS)
         else:
-            self.x, self.mode = self._begin_from(precedent)
+            self.x, self.mode = self._begin_from(warm_start)
         self.held_cells = None if held_out is None or held_out.points is None else find_cells(held_out.points)
         self._binned: dict[str, tuple[Any, Any]] = {}
         self._held_near: tuple[float, Array] | None = None
 
-    def _begin_from(self, precedent: Precedent) -> tuple[Array, Mode | None]:
+    def _begin_from(self, warm_start: WarmStart) -> tuple[Array, Mode | None]:
         """The neighbours are chosen once, for the kernel that the earlier run ended with."""
         objective, field, mode = self.objective, self.objective.field, None
         if field is not None:
-            kernel = objective.at.kernel
-            objective.centre[kernel] = precedent.centre[kernel]
-            mode = field.renewed(field.kernel(precedent.last[kernel], float(np.median(field.options.smoothnesses))))
-        return self.adopted(precedent.at(0), mode)
+            kernel = objective.layout.kernel
+            objective.prior_mean[kernel] = warm_start.prior_mean[kernel]
+            mode = field.new_mode(field.kernel(warm_start.last[kernel], float(np.median(field.options.smoothnesses))))
+        return self.adopted(warm_start.at(0), mode)
 
     def adopted(self, x: Array, mode: Mode | None) -> tuple[Array, Mode | None]:
         """Another run's parameters within this one's bounds, and the mode with their kernel."""
         x = np.clip(x, self.objective.lower, self.objective.upper)
         return x, mode and replace(mode, kernel=self.objective.kernel(x, mode.kernel.smoothness))
 
-    def tether(self, objective: Objective) -> Objective:
+    def with_weak_prior(self, objective: Objective) -> Objective:
         """Keep the latent scale from drifting away under the trees that have been grown on it."""
-        return objective.tethered(self.loose, np.zeros(len(self.task.likelihood.bounds)), _LOOSE_SD)
+        return objective.with_prior(self.weakly_identified, np.zeros(len(self.task.likelihood.bounds)), _LOOSE_SD)
 
     def binned(self, extra: dict[str, Any]) -> tuple[Any, Any]:
         if (key := repr(extra)) not in self._binned:

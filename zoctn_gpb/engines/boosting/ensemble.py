@@ -13,15 +13,15 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Distribution, Likelihood
 from zoctn_gpb.engines import holdout
 from zoctn_gpb.engines.boosting import warm_start
-from zoctn_gpb.engines.boosting.context import Groundwork
+from zoctn_gpb.engines.boosting.context import BoostingContext
 from zoctn_gpb.engines.boosting.gpboost_backend import NativeBoosting
 from zoctn_gpb.engines.boosting.lightgbm_backend import CustomBoosting
 from zoctn_gpb.engines.boosting.loop import Boosting, Round
 from zoctn_gpb.engines.boosting.scale_trees import grow_scale_trees
-from zoctn_gpb.engines.boosting.warm_start import Head, Precedent
+from zoctn_gpb.engines.boosting.warm_start import ReusedTrees, WarmStart
 from zoctn_gpb.engines.estimation.weighting import effective_size
 from zoctn_gpb.engines.likelihood.objective import Objective, Point
-from zoctn_gpb.engines.task import Data, Task, TreeOptions
+from zoctn_gpb.engines.task import Task, TaskData, TreeOptions
 from zoctn_gpb.gp.kernel import find_cells
 from zoctn_gpb.latent_fit import Fit
 from zoctn_gpb.scores import crps
@@ -37,22 +37,22 @@ _MOST_EXCESS = 4.0  # of the held-out spread over the in-sample one
 
 
 @dataclass(frozen=True)
-class Size:
+class EarlyStopping:
     """What held-out rows decide: the rounds, and the factor by which the in-sample spread is too small."""
 
     rounds: int
     widening: float = 1.0
-    precedent: Precedent | None = None
+    warm_start: WarmStart | None = None
 
 
 def _finish(run: Boosting, at: Round, widening: float = 1.0, final: bool = True) -> Fit:
     scale_trees, spread = "", None
-    if run.groundwork.task.scale_columns:
-        scale_trees, spread = grow_scale_trees(run.groundwork, run.options, at)
+    if run.context.task.scale_columns:
+        scale_trees, spread = grow_scale_trees(run.context, run.options, at)
     objective, point, converged = run.conclude(at, spread, final=final)
     periods = None
-    if run.groundwork.levels is not None and at.effect is not None:
-        conclusion = run.groundwork.levels.conclude(at.effect, objective, point)
+    if run.context.period_fitter is not None and at.effect is not None:
+        conclusion = run.context.period_fitter.conclude(at.effect, objective, point)
         periods, objective = conclusion.posterior, conclusion.objective
     fit = replace(run.describe(at, objective, point, converged), scale_trees=scale_trees, periods=periods)
     return fit if widening == 1 else _widened(fit, objective, point, widening)
@@ -61,9 +61,9 @@ def _finish(run: Boosting, at: Round, widening: float = 1.0, final: bool = True)
 def _widened(fit: Fit, objective: Objective, point: Point, factor: float) -> Fit:
     """With a wider spread, and the same mean forecast. Near a boundary, widening alone would move the mean."""
     likelihood, some = objective.rows.likelihood, slice(None, None, 1 + len(objective.design) // _SAMPLE)
-    names, theta = likelihood.names, point.x[objective.at.theta].copy()
+    names, theta = likelihood.names, point.x[objective.layout.theta].copy()
     offset, slope = likelihood.link(theta)
-    mu, weight = offset + slope * objective.eta(point.x, point.mode)[some], objective.rows.weight[some]
+    mu, weight = offset + slope * objective.linear_predictor(point.x, point.mode)[some], objective.rows.weight[some]
     before = list(fit.parameters.values())
     theta[0] += np.log(factor)
     after = list(likelihood.natural(theta))
@@ -79,8 +79,8 @@ def _widened(fit: Fit, objective: Objective, point: Point, factor: float) -> Fit
     target, reach = mean(before), _MOST_SHIFT * slope * max(np.exp(theta[0]), 1.0)
     gap = cache(lambda shift: mean(after, shift) - target)
     shift = brentq(gap, -reach, reach, xtol=1e-4) if gap(-reach) < 0 < gap(reach) else 0.0
-    rows = fit.rows and replace(fit.rows, mu=fit.rows.mu + shift)
-    return replace(fit, level=fit.level + shift, parameters=dict(zip(names, map(float, after))), rows=rows)
+    rows = fit.in_sample and replace(fit.in_sample, mu=fit.in_sample.mu + shift)
+    return replace(fit, intercept=fit.intercept + shift, parameters=dict(zip(names, map(float, after))), in_sample=rows)
 
 
 def _ticking(bar: Any) -> Callable[[list[float]], bool]:
@@ -120,12 +120,12 @@ def stop_early(
     return best, scores
 
 
-def fit_of_size(task: Task, options: TreeOptions, engine: str, size: Size, verbose: bool) -> Fit:
+def fit_rounds(task: Task, options: TreeOptions, engine: str, size: EarlyStopping, verbose: bool) -> Fit:
     with progress(size.rounds, "Fitting", "tree", verbose) as bar:
-        earlier = size.precedent
+        earlier = size.warm_start
         if earlier is not None and engine != "custom":
             earlier = replace(earlier, head=None)
-        run = ENGINES[engine](Groundwork(task, None, earlier), options)
+        run = ENGINES[engine](BoostingContext(task, None, earlier), options)
         bar.update(run.now.number)
         while run.now.number < size.rounds:
             run.step()
@@ -134,11 +134,11 @@ def fit_of_size(task: Task, options: TreeOptions, engine: str, size: Size, verbo
 
 
 def fit_with_eval_set(
-    task: Task, options: TreeOptions, engine: str, held_out: Data, most: int, patience: int, verbose: bool
+    task: Task, options: TreeOptions, engine: str, held_out: TaskData, most: int, patience: int, verbose: bool
 ) -> tuple[Fit, list[float]]:
     """The model of the round that scores best on `held_out`, and every round's score."""
     with progress(most, "Fitting", "tree", verbose) as bar:
-        run = ENGINES[engine](Groundwork(task, held_out), options)
+        run = ENGINES[engine](BoostingContext(task, held_out), options)
         measure = holdout.LogScore(task.likelihood, held_out, False)
         (best,), scores = stop_early([(run, measure)], most, patience, _ticking(bar))
         return _finish(run, best), scores
@@ -162,18 +162,18 @@ class Assessment:
 
 
 def assess(run: Boosting, at: Round) -> Assessment:
-    held_out, likelihood = run.groundwork.held_out, run.groundwork.task.likelihood
+    held_out, likelihood = run.context.held_out, run.context.task.likelihood
     assert held_out is not None
     objective, point, converged = run.conclude(at, final=False)
-    fit, theta = run.describe(at, objective, point, converged), point.x[objective.at.theta]
-    mu, variance = fit.level + sum_of_trees(fit.trees, held_out.X), None
+    fit, theta = run.describe(at, objective, point, converged), point.x[objective.layout.theta]
+    mu, variance = fit.intercept + sum_of_trees(fit.trees, held_out.X), None
     if fit.posterior is not None and held_out.points is not None:
         cells, cell = find_cells(held_out.points)
         mean, variance = (part[cell] for part in fit.posterior.predict(cells))
         mu = mu + mean
     offset, slope = likelihood.link(theta)
-    if run.groundwork.levels is not None and at.effect is not None:
-        mu = mu + slope * run.groundwork.levels.on(held_out, at.effect)
+    if run.context.period_fitter is not None and at.effect is not None:
+        mu = mu + slope * run.context.period_fitter.on(held_out, at.effect)
     measure, excess = holdout.LogScore(likelihood, held_out, True), 0.0
     measure((mu - offset) / slope, theta)
     if len(theta) and measure.log_spread is not None:
@@ -184,7 +184,7 @@ def assess(run: Boosting, at: Round) -> Assessment:
     return found if excess < _LARGE_EXCESS else _tempered(found, likelihood, held_out)
 
 
-def _tempered(found: Assessment, likelihood: Likelihood, held_out: Data) -> Assessment:
+def _tempered(found: Assessment, likelihood: Likelihood, held_out: TaskData) -> Assessment:
     """Go halfway to the spread that CRPS prefers.
 
     A large excess comes from the trees' own errors, which have heavy tails. The log score would widen every forecast
@@ -223,12 +223,12 @@ class _Checkpoints:
             del self._kept[: max(self._latest(int(np.argmin(scores))), 0)]
             self._kept.append((self._run.now, self._run.held_sums))
 
-    def head(self, best: int) -> Head | None:
+    def head(self, best: int) -> ReusedTrees | None:
         if (position := self._latest(best)) < 0:
             return None
         (at, held_sums), sums = self._kept[position], np.empty(len(self._held))
         sums[~self._held], sums[self._held] = at.sums, held_sums
-        return Head(at.number, self._run.text(at.n_trees, 1.0), sums)
+        return ReusedTrees(at.number, self._run.text(at.n_trees, 1.0), sums)
 
 
 @dataclass(frozen=True)
@@ -240,22 +240,22 @@ class _Contest:
     folds: Sequence[Array]
     checkpoints: _Checkpoints | None
 
-    def size(self, widening: float, last: Array) -> Size:
+    def size(self, widening: float, last: Array) -> EarlyStopping:
         """`last` is the first run's estimate of the parameters at the best round."""
         (run, best), earlier = self.runs[0], None
-        if len(self.folds) == 1 and warm_start.lends_parameters(self.folds[0]):
+        if len(self.folds) == 1 and warm_start.can_reuse_parameters(self.folds[0]):
             head = None if self.checkpoints is None else self.checkpoints.head(best.number)
-            earlier = Precedent(run.estimates, last, run.groundwork.objective.centre, head)
-        return Size(best.number, widening, earlier)
+            earlier = WarmStart(run.estimates, last, run.context.objective.prior_mean, head)
+        return EarlyStopping(best.number, widening, earlier)
 
 
 def _contest(task: Task, options: TreeOptions, folds: Sequence[Array], most: int, patience: int, bar: Any) -> _Contest:
     contestants, checkpoints = [], None
     for held in folds:
         held_out = task.data.take(held)
-        run = CustomBoosting(Groundwork(task.take(~held), held_out), options)
+        run = CustomBoosting(BoostingContext(task.take(~held), held_out), options)
         contestants.append((run, holdout.LogScore(task.likelihood, held_out, True)))
-    if len(folds) == 1 and warm_start.lends_trees(task.data, folds[0]):
+    if len(folds) == 1 and warm_start.can_reuse_trees(task.data, folds[0]):
         checkpoints = _Checkpoints(contestants[0][0], folds[0])
 
     def go_on(scores: list[float]) -> bool:
@@ -269,7 +269,7 @@ def _contest(task: Task, options: TreeOptions, folds: Sequence[Array], most: int
     return _Contest([(run, at) for (run, _), at in zip(contestants, best)], scores, folds, checkpoints)
 
 
-def choose_size(task: Task, options: TreeOptions, patience: int, verbose: bool) -> tuple[Size, list[float]]:
+def choose_rounds(task: Task, options: TreeOptions, patience: int, verbose: bool) -> tuple[EarlyStopping, list[float]]:
     """Hold out the latest rows, or a random share, and stop early on them. A small book holds out several in turn.
 
     This runs on the custom engine, whose trees take the same steps as GPBoost's in a fraction of the time.
@@ -287,7 +287,9 @@ def fit_without(task: Task, options: TreeOptions, held: Array, most: int, patien
     return _finish(run, best)
 
 
-def rehearse(task: Task, options: TreeOptions, patience: int, folds: Sequence[Array]) -> tuple[Size, list[Fit]]:
+def cross_fit(
+    task: Task, options: TreeOptions, patience: int, folds: Sequence[Array]
+) -> tuple[EarlyStopping, list[Fit]]:
     """The size that these folds choose, and the fit of that size without each of them.
 
     The spread is not widened: these are parts of a mixture, which is wider than they are.
@@ -297,5 +299,7 @@ def rehearse(task: Task, options: TreeOptions, patience: int, folds: Sequence[Ar
         contest = _contest(task, options, chosen_by, MOST_ROUNDS, patience, bar)
     size = contest.size(1.0, contest.runs[0][1].x)
     if chosen_by is not folds:
-        return size, [fit_of_size(task.take(~held), options, "custom", Size(size.rounds), False) for held in folds]
+        return size, [
+            fit_rounds(task.take(~held), options, "custom", EarlyStopping(size.rounds), False) for held in folds
+        ]
     return size, [_finish(run, at, final=False) for run, at in contest.runs]

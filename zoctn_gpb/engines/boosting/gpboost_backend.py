@@ -17,11 +17,11 @@ import numpy as np
 
 from zoctn_gpb._runtime import import_compiled, one_openmp_thread
 from zoctn_gpb._typing import Array
-from zoctn_gpb.engines.boosting.context import Groundwork
+from zoctn_gpb.engines.boosting.context import BoostingContext
 from zoctn_gpb.engines.boosting.loop import Boosting, Round
 from zoctn_gpb.engines.estimation import maximum_likelihood
 from zoctn_gpb.engines.likelihood.laplace import Mode
-from zoctn_gpb.engines.likelihood.layout import LEVEL
+from zoctn_gpb.engines.likelihood.layout import INTERCEPT
 from zoctn_gpb.engines.likelihood.objective import Objective, Point
 from zoctn_gpb.engines.task import Task, TreeOptions
 from zoctn_gpb.errors import EngineError, FitWarning, warn
@@ -94,10 +94,10 @@ def _model(gpboost: Any, task: Task, weight: Array) -> Any:
 
 def _set(model: Any, objective: Objective, x: Array, mode: Mode | None, **more: Any) -> list[str]:
     """Put our parameters into GPBoost's model, and return the names of its kernel's."""
-    params = {"init_aux_pars": np.array(objective.rows.likelihood.natural(x[objective.at.theta])), **more}
+    params = {"init_aux_pars": np.array(objective.rows.likelihood.natural(x[objective.layout.theta])), **more}
     names = []
     if objective.field is not None and mode is not None:
-        kernel = objective.field.kernel(x[objective.at.kernel], mode.kernel.smoothness).params()
+        kernel = objective.field.kernel(x[objective.layout.kernel], mode.kernel.smoothness).params()
         names = [name for name in _ORDER if name in kernel]
         params["init_cov_pars"] = np.array([kernel[name] for name in names])
         params["estimate_cov_par_index"] = [int(name in objective.field.free) for name in names]
@@ -109,23 +109,23 @@ def _read(model: Any, objective: Objective, x: Array, names: list[str]) -> Array
     """`x` with GPBoost's parameters, read by position since their names differ by release, and held in bounds."""
     x = x.copy()
     sigma, a, b = np.ravel(model.get_aux_pars(format_pandas=False))[:3]
-    x[objective.at.theta] = np.log(sigma), a, np.log(b)
+    x[objective.layout.theta] = np.log(sigma), a, np.log(b)
     if objective.field is not None:
         kernel = dict(zip(names, np.ravel(model.get_cov_pars(format_pandas=False))))
-        x[objective.at.kernel] = np.log([kernel[name] for name in objective.field.free])
+        x[objective.layout.kernel] = np.log([kernel[name] for name in objective.field.free])
     if not np.isfinite(x).all():
         raise EngineError("GPBoost failed: its parameters are not finite.")
     return np.clip(x, objective.lower, objective.upper)
 
 
 def _is_sharp(objective: Objective, point: Point) -> bool:
-    sigma = np.exp(point.x[objective.at.log_spread])
+    sigma = np.exp(point.x[objective.layout.log_spread])
     return point.mode is not None and bool(np.sqrt(point.mode.kernel.variance) > _SHARP * sigma)
 
 
 def settle(task: Task, objective: Objective, start: Point) -> tuple[Point, bool]:
     """The custom engine's estimate of the coefficients and parameters, or GPBoost's if that improves on it."""
-    start, converged = maximum_likelihood.settle(objective, start)
+    start, converged = maximum_likelihood.final_estimate(objective, start)
     if _is_sharp(objective, start):
         return start, converged
     offset = np.broadcast_to(objective.offset, len(task.data.y)).copy()
@@ -133,12 +133,17 @@ def settle(task: Task, objective: Objective, start: Point) -> tuple[Point, bool]
         with _guarded() as gpboost:
             model = _model(gpboost, task, objective.rows.weight)
             names = _set(
-                model, objective, start.x, start.mode, init_coef=start.x[objective.at.coefficients], maxit=_MOST_STEPS
+                model,
+                objective,
+                start.x,
+                start.mode,
+                init_coef=start.x[objective.layout.coefficients],
+                maxit=_MOST_STEPS,
             )
             model.fit(task.data.y, X=objective.design, offset=offset)
             x = _read(model, objective, start.x, names)
-            x[objective.at.coefficients] = np.ravel(model.get_coef(format_pandas=False))[
-                : objective.at.coefficients.stop
+            x[objective.layout.coefficients] = np.ravel(model.get_coef(format_pandas=False))[
+                : objective.layout.coefficients.stop
             ]
     except EngineError as error:
         warn(f"The estimate that GPBoost was to refine is kept as it was, and can be used. {error}", FitWarning)
@@ -150,9 +155,9 @@ def settle(task: Task, objective: Objective, start: Point) -> tuple[Point, bool]
 class NativeBoosting(Boosting):
     name = "native"
 
-    def __init__(self, groundwork: Groundwork, options: TreeOptions) -> None:
-        super().__init__(groundwork, options)
-        task, self._rate, self._easing = groundwork.task, 0.0, 1.0
+    def __init__(self, context: BoostingContext, options: TreeOptions) -> None:
+        super().__init__(context, options)
+        task, self._rate, self._easing = context.task, 0.0, 1.0
         params = {
             **options.params,
             "verbose": -1,
@@ -172,8 +177,8 @@ class NativeBoosting(Boosting):
 
     def _hand_over(self) -> None:
         """Give GPBoost the current parameters, with sigma eased."""
-        objective, x = self.groundwork.objective, self.now.x.copy()
-        x[objective.at.log_spread] += np.log(self._easing)
+        objective, x = self.context.objective, self.now.x.copy()
+        x[objective.layout.log_spread] += np.log(self._easing)
         _set(self._model, objective, x, self.now.mode)
 
     def _update(self) -> None:
@@ -201,22 +206,22 @@ class NativeBoosting(Boosting):
                 self._hand_over()
 
     def _grow(self) -> None:
-        held_out, now = self.groundwork.held_out, self.now
+        held_out, now = self.context.held_out, self.now
         self._update()
         with _guarded():
             if self._booster.current_iteration() == now.n_trees:
                 return
             which = {"start_iteration": now.n_trees, "num_iteration": 1, "ignore_gp_model": True, "pred_latent": True}
-            tree = self._booster.predict(self.groundwork.task.data.X, **which)
+            tree = self._booster.predict(self.context.task.data.X, **which)
             held = np.zeros(0) if held_out is None else self._booster.predict(held_out.X, **which)
         if not np.isfinite(tree).all():
             raise EngineError("GPBoost failed: a tree's values are not finite.")
-        level = self.groundwork.x[LEVEL] if now.n_trees == 0 else 0.0  # its first tree holds the level too
+        level = self.context.x[INTERCEPT] if now.n_trees == 0 else 0.0  # its first tree holds the level too
         self.now = replace(now, n_trees=now.n_trees + 1, sums=now.sums + tree - level)
         self.held_sums = self.held_sums + held - level
 
     def _settle(self, objective: Objective, start: Point) -> tuple[Point, bool]:
-        return settle(self.groundwork.task, objective, start)
+        return settle(self.context.task, objective, start)
 
     def _estimate(self) -> None:
         super()._estimate()
@@ -230,4 +235,4 @@ class NativeBoosting(Boosting):
 
     def describe(self, at: Round, objective: Objective, point: Point, converged: bool) -> Fit:
         fit = super().describe(at, objective, point, converged)
-        return replace(fit, level=fit.level - self.groundwork.x[LEVEL]) if fit.trees else fit
+        return replace(fit, intercept=fit.intercept - self.context.x[INTERCEPT]) if fit.trees else fit

@@ -1,7 +1,7 @@
 """Boosting under a likelihood and a GP: all of it that the two engines share.
 
 The paper alternates a tree with a full estimate of everything else. Here a round is one tree, and then only the GP's
-mode given the trees. For that, the likelihood is replaced by a `Quadratic`: weighted least squares on a working
+mode given the trees. For that, the likelihood is replaced by a `WorkingResponse`: weighted least squares on a working
 response, as in a generalised linear model. The mode is then two sparse products. `schedule` says when the quadratic,
 and the parameters under it, are renewed.
 """
@@ -14,14 +14,14 @@ import numpy as np
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines.boosting import schedule
-from zoctn_gpb.engines.boosting.context import FIRST_STEPS, Groundwork
-from zoctn_gpb.engines.boosting.warm_start import Precedent
-from zoctn_gpb.engines.boosting.working_response import Quadratic
+from zoctn_gpb.engines.boosting.context import FIRST_STEPS, BoostingContext
+from zoctn_gpb.engines.boosting.warm_start import WarmStart
+from zoctn_gpb.engines.boosting.working_response import WorkingResponse
 from zoctn_gpb.engines.estimation import maximum_likelihood
 from zoctn_gpb.engines.estimation.period_fitter import Effect, Local, outdated
 from zoctn_gpb.engines.holdout import LogScore, Measure
 from zoctn_gpb.engines.likelihood.laplace import Mode
-from zoctn_gpb.engines.likelihood.layout import LEVEL
+from zoctn_gpb.engines.likelihood.layout import INTERCEPT
 from zoctn_gpb.engines.likelihood.objective import Objective, Point
 from zoctn_gpb.engines.task import TreeOptions
 from zoctn_gpb.latent_fit import Fit
@@ -30,7 +30,7 @@ from zoctn_gpb.latent_fit import Fit
 # shrink the latent scale, which stretches the trees by more than held-out rows have approved.
 _TIGHT_SD = 0.05
 _REFIT_STEPS = 4  # of Newton's method, from the last estimate
-_STRETCH = LEVEL + 1  # the position in x, during a refit, of the trees' coefficient
+_STRETCH = INTERCEPT + 1  # the position in x, during a refit, of the trees' coefficient
 
 
 @dataclass(frozen=True)
@@ -56,20 +56,20 @@ class Boosting(ABC):
 
     name: ClassVar[str]
 
-    def __init__(self, groundwork: Groundwork, options: TreeOptions) -> None:
-        self.groundwork, self.options = groundwork, options
-        data = groundwork.task.data
-        self.now = Round(0, 0, np.zeros(len(data.y)), groundwork.x, groundwork.mode, groundwork.effect, data.baseline)
-        self.held_sums = np.zeros(0 if groundwork.held_out is None else len(groundwork.held_out.y))
+    def __init__(self, context: BoostingContext, options: TreeOptions) -> None:
+        self.context, self.options = context, options
+        data = context.task.data
+        self.now = Round(0, 0, np.zeros(len(data.y)), context.x, context.mode, context.effect, data.baseline)
+        self.held_sums = np.zeros(0 if context.held_out is None else len(context.held_out.y))
         self._held_effect: Array | float = 0.0
         self._schedule = schedule.Schedule(options.learning_rate)
-        self.estimates = {0: groundwork.x}  # by the round from which each held
-        self._last_quadratic: Quadratic | None = None
+        self.estimates = {0: context.x}  # by the round from which each held
+        self._last_quadratic: WorkingResponse | None = None
         self.residual = np.empty(len(data.y))
-        if groundwork.precedent is not None and groundwork.precedent.head is not None:
-            head = groundwork.precedent.head
+        if context.warm_start is not None and context.warm_start.head is not None:
+            head = context.warm_start.head
             self.now = replace(self.now, number=head.rounds, sums=head.sums)
-            self._follow(groundwork.precedent)
+            self._follow(context.warm_start)
             self._approximate()  # twice, since the GP starts from nothing
         self._renew()
 
@@ -91,13 +91,13 @@ class Boosting(ABC):
         Young trees explain only part of their signal. Taken as they are, `b` would squeeze the latent scale to
         fit them, and where few rows lie at a boundary it would never come back.
         """
-        now, plain = self.now, self.groundwork.objective
+        now, plain = self.now, self.context.objective
         centred_trees = now.sums - now.sums.mean()
         stretchy = Objective(plain.rows, np.column_stack([plain.design, centred_trees]), None, plain.field)
-        stretchy = self.groundwork.tether(stretchy).given(now.offset)
+        stretchy = self.context.with_weak_prior(stretchy).with_offsets(now.offset)
         if self._schedule.progress(now.number) < schedule.YOUNG:
-            stretchy = stretchy.tethered(self.groundwork.loose, now.x[plain.at.theta], _TIGHT_SD)
-        stretched, mode = self.groundwork.sketch.improve(
+            stretchy = stretchy.with_prior(self.context.weakly_identified, now.x[plain.layout.theta], _TIGHT_SD)
+        stretched, mode = self.context.subsampled.improve(
             stretchy, np.insert(now.x, _STRETCH, 0.0), now.mode, _REFIT_STEPS
         )
 
@@ -105,17 +105,17 @@ class Boosting(ABC):
         x = np.delete(stretched, _STRETCH)
         if plain.rows.likelihood.bounds:  # a quasi-likelihood has no spread
             unexplained = np.mean((stretched[_STRETCH] * centred_trees) ** 2)
-            noise_precision = plain.rows.typical_curvature(x[LEVEL] + now.sums, x[plain.at.theta])
-            x[plain.at.log_spread] += np.log1p(unexplained * noise_precision) / 2
+            noise_precision = plain.rows.typical_curvature(x[INTERCEPT] + now.sums, x[plain.layout.theta])
+            x[plain.layout.log_spread] += np.log1p(unexplained * noise_precision) / 2
         self.now = replace(now, x=np.clip(x, plain.lower, plain.upper), mode=mode, effect=outdated(now.effect))
 
-    def _follow(self, precedent: Precedent) -> None:
+    def _follow(self, warm_start: WarmStart) -> None:
         """In place of a refit, take the parameters that the earlier run had at this round."""
-        x, mode = self.groundwork.adopted(precedent.at(self.now.number), self.now.mode)
+        x, mode = self.context.adopted(warm_start.at(self.now.number), self.now.mode)
         self.now = replace(self.now, x=x, mode=mode, effect=outdated(self.now.effect))
 
     def _approximate(self) -> None:
-        self.quadratic = Quadratic(self.groundwork, self.now.offset, self.now.x, self.now.mode, self._last_quadratic)
+        self.quadratic = WorkingResponse(self.context, self.now.offset, self.now.x, self.now.mode, self._last_quadratic)
         self._last_quadratic = self.quadratic
         self._update_mode()
         self._update_effect()
@@ -128,14 +128,14 @@ class Boosting(ABC):
             self._approximate()
 
     def _estimate(self) -> None:
-        if self.groundwork.precedent is None:
+        if self.context.warm_start is None:
             self._refit()
         else:
-            self._follow(self.groundwork.precedent)
+            self._follow(self.context.warm_start)
 
     def _update_effect(self) -> None:
         """Fit the period effect to what the trees leave, and then the GP again."""
-        levels, held_out, now, quadratic = self.groundwork.levels, self.groundwork.held_out, self.now, self.quadratic
+        levels, held_out, now, quadratic = self.context.period_fitter, self.context.held_out, self.now, self.quadratic
         if levels is None or now.effect is None:
             return
         local = Local(quadratic.curvature * self.residual, quadratic.curvature)
@@ -166,9 +166,9 @@ class Boosting(ABC):
         self._update_mode()
 
     def held_out_score(self, measure: Measure) -> float:
-        eta = self.now.x[LEVEL] + self.held_sums + self._held_effect
-        theta = self.now.x[self.groundwork.objective.at.theta]
-        if (held_out := self.groundwork.held_out) is not None and held_out.baseline is not None:
+        eta = self.now.x[INTERCEPT] + self.held_sums + self._held_effect
+        theta = self.now.x[self.context.objective.layout.theta]
+        if (held_out := self.context.held_out) is not None and held_out.baseline is not None:
             eta += held_out.baseline
         if self.now.mode is not None:
             eta += self.quadratic.on_held_out(self._pseudo)
@@ -181,20 +181,20 @@ class Boosting(ABC):
 
         Only the `final` ones, which the user gets, are settled by the engine and on all rows.
         """
-        objective = self.groundwork.objective.given(at.offset, spread)
-        objective = objective.tethered(self.groundwork.loose, at.x[objective.at.theta], _TIGHT_SD)
+        objective = self.context.objective.with_offsets(at.offset, spread)
+        objective = objective.with_prior(self.context.weakly_identified, at.x[objective.layout.theta], _TIGHT_SD)
         if final:
             x, mode = at.x, at.mode
-            if self.groundwork.precedent is not None:
-                x, mode = self.groundwork.adopted(self.groundwork.precedent.last, mode)
-                x[LEVEL] = at.x[LEVEL]
+            if self.context.warm_start is not None:
+                x, mode = self.context.adopted(self.context.warm_start.last, mode)
+                x[INTERCEPT] = at.x[INTERCEPT]
             return objective, *self._settle(objective, maximum_likelihood.restart(objective, x, mode))
-        x, mode = self.groundwork.sketch.improve(objective, at.x, at.mode, FIRST_STEPS)
+        x, mode = self.context.subsampled.improve(objective, at.x, at.mode, FIRST_STEPS)
         point = objective.value_only(x, mode)
         return objective, point if np.isfinite(point.value) else maximum_likelihood.restart(objective, x, mode), True
 
     def describe(self, at: Round, objective: Objective, point: Point, converged: bool) -> Fit:
-        lost = maximum_likelihood.run_off(objective, point.x)
-        fit = maximum_likelihood.describe(self.groundwork.task, objective, point, self.name, converged, lost)
-        slope = objective.rows.likelihood.link(point.x[objective.at.theta])[1]
+        lost = maximum_likelihood.diverged(objective, point.x)
+        fit = maximum_likelihood.to_fit(self.context.task, objective, point, self.name, converged, lost)
+        slope = objective.rows.likelihood.link(point.x[objective.layout.theta])[1]
         return replace(fit, trees=self.text(at.n_trees, slope))

@@ -12,14 +12,14 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.engines.estimation import maximum_likelihood, tolerances
 from zoctn_gpb.engines.likelihood.laplace import Mode
 from zoctn_gpb.engines.likelihood.objective import Objective
-from zoctn_gpb.engines.likelihood.row_terms import Rows
+from zoctn_gpb.engines.likelihood.row_terms import RowTerms
 
 _ROWS = 40_000  # which give sigma to a third of a percent
 _FEWEST_CELLS, _MOST_CELLS = 1500, 12_000
 _NEIGHBOURS, _FROM_CELLS = 12, 300  # a cell costs about the cube of its neighbours. With few cells that is no matter
 
 
-class Sketch:
+class SubsampledObjective:
     """Its methods take the objective that it was made for, or any variant of that."""
 
     def __init__(self, objective: Objective) -> None:
@@ -34,7 +34,7 @@ class Sketch:
             count = min(count, int(np.clip(count * _ROWS / n, _FEWEST_CELLS, _MOST_CELLS)))
             self._field, kept = self._whole.first(count, neighbours), self._whole.cell < count
         self._some = np.flatnonzero(kept)
-        self._rows = rows if kept.all() else Rows(rows.likelihood, rows.y[kept], rows.weight[kept])
+        self._rows = rows if kept.all() else RowTerms(rows.likelihood, rows.y[kept], rows.weight[kept])
 
     def _of(self, objective: Objective) -> Objective:
         return objective.restricted(self._some, self._rows, self._field)
@@ -53,7 +53,7 @@ class Sketch:
         values[: len(own.values)] = own.values
         if before is not None and self._whole.neighbours_hold(moved := replace(before, kernel=own.kernel)):
             return replace(moved, values=values)
-        return self._whole.renewed(own.kernel, values)
+        return self._whole.new_mode(own.kernel, values)
 
     def begin(self, objective: Objective, x: Array, most_steps: int) -> tuple[Array, Mode | None]:
         """The first estimate, from coefficients and theta alone."""

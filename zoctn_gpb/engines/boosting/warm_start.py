@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from zoctn_gpb._typing import Array
-from zoctn_gpb.engines.task import Data
+from zoctn_gpb.engines.task import TaskData
 
 _ROWS_FOR_PARAMETERS, _HELD_FOR_PARAMETERS = 5000, 0.25  # the fewest rows, and the largest share that was held out
 _ROWS_FOR_TREES, _HELD_FOR_TREES = 200_000, 0.11
@@ -17,7 +17,7 @@ _TREES_KEPT = 0.85  # at most. The others are grown again, and learn what only t
 
 
 @dataclass(frozen=True)
-class Head:
+class ReusedTrees:
     """The first trees of a run, as text, with their sums on all rows."""
 
     rounds: int
@@ -26,23 +26,23 @@ class Head:
 
 
 @dataclass(frozen=True)
-class Precedent:
+class WarmStart:
     """Parameters are vectors x, as `layout` orders them."""
 
     estimates: dict[int, Array]  # by the round from which each held
     last: Array  # given the trees of the best round
-    centre: Array  # of the prior
-    head: Head | None = None
+    prior_mean: Array  # of the prior
+    head: ReusedTrees | None = None
 
     def at(self, number: int) -> Array:
         return self.estimates[max(own for own in self.estimates if own <= number)]
 
 
-def lends_parameters(held: Array) -> bool:
+def can_reuse_parameters(held: Array) -> bool:
     return len(held) >= _ROWS_FOR_PARAMETERS and bool(held.mean() <= _HELD_FOR_PARAMETERS)
 
 
-def lends_trees(data: Data, held: Array) -> bool:
+def can_reuse_trees(data: TaskData, held: Array) -> bool:
     """Not where only held-out rows have a blank in some feature: trees that never met one would take it for 0."""
     if len(held) < _ROWS_FOR_TREES or held.mean() > _HELD_FOR_TREES:
         return False

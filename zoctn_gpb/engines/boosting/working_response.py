@@ -4,9 +4,9 @@ import numpy as np
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines.boosting import _compiled
-from zoctn_gpb.engines.boosting.context import Groundwork
+from zoctn_gpb.engines.boosting.context import BoostingContext
 from zoctn_gpb.engines.likelihood.laplace import Mode
-from zoctn_gpb.engines.likelihood.layout import LEVEL
+from zoctn_gpb.engines.likelihood.layout import INTERCEPT
 from zoctn_gpb.gp.vecchia import Factor, condition
 
 _FLOOR = 0.1  # of the typical curvature: keeps the working response near where rows sit beyond a boundary
@@ -15,7 +15,7 @@ _USUAL_MOVE, _LARGEST_MOVE = 0.05, 0.6
 _WORTH_KEEPING = 1000  # cells
 
 
-class Quadratic:
+class WorkingResponse:
     """A row's weight is its `curvature`. Its `response` is where a Newton step would take it, less the level.
 
     `unit` is its weight for the trees, with a mean of 1. `before` is the run's last quadratic.
@@ -25,32 +25,32 @@ class Quadratic:
     kriging: tuple[Array, Array, Array] | None = None  # the held-out cells' neighbours and weights, and each row's cell
 
     def __init__(
-        self, groundwork: Groundwork, offset: Array, x: Array, mode: Mode | None, before: "Quadratic | None"
+        self, context: BoostingContext, offset: Array, x: Array, mode: Mode | None, before: "WorkingResponse | None"
     ) -> None:
-        objective = groundwork.objective.given(offset)
-        rows, theta, eta = objective.rows, x[objective.at.theta], objective.eta(x, mode)
+        objective = context.objective.with_offsets(offset)
+        rows, theta, eta = objective.rows, x[objective.layout.theta], objective.linear_predictor(x, mode)
         floor = _FLOOR * rows.typical_curvature(eta, theta)
-        _, gradient, self.curvature = rows.local(eta, theta, None, floor)
+        _, gradient, self.curvature = rows.gradient_and_curvature(eta, theta, None, floor)
         for_trees = self.curvature
-        if groundwork.task.splits_weights:
-            for_trees = for_trees * groundwork.task.data.weight / rows.weight
+        if context.task.splits_weights:
+            for_trees = for_trees * context.task.data.weight / rows.weight
         self.field, self.held_variance = objective.field, 0.0
         if self.field is not None and mode is not None:
-            precision = self.field.pool(self.curvature)
+            precision = self.field.sum_by_cell(self.curvature)
             if before is not None and before.serves(mode, precision):
                 self.factor, self.kriging, self.held_variance = before.factor, before.kriging, before.held_variance
                 stale = (self.factor.precision / precision)[self.field.cell]  # which changes the steps, not their end
                 self.curvature, for_trees = self.curvature * stale, for_trees * stale
             else:
-                self._factorise(groundwork, mode, precision)
-        self.response = eta + gradient / self.curvature - x[LEVEL]
+                self._factorise(context, mode, precision)
+        self.response = eta + gradient / self.curvature - x[INTERCEPT]
         self.unit = (for_trees / for_trees.mean()).astype(np.float32)
 
-    def _factorise(self, groundwork: Groundwork, mode: Mode, precision: Array) -> None:
+    def _factorise(self, context: BoostingContext, mode: Mode, precision: Array) -> None:
         assert self.field is not None
         self.factor = Factor(mode.kernel, self.field.cells, precision, mode.near)
-        if groundwork.held_cells is not None:
-            (cells, cell), near = groundwork.held_cells, groundwork.held_out_neighbours(mode)
+        if context.held_cells is not None:
+            (cells, cell), near = context.held_cells, context.held_out_neighbours(mode)
             known, new = mode.kernel.scaled(self.field.cells), mode.kernel.scaled(cells)
             weights, variance = condition(mode.kernel, known, 1 / precision, new, np.zeros(len(new)), near)
             self.kriging, self.held_variance = (near, weights, cell), float(variance[cell].mean())

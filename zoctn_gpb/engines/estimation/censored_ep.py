@@ -15,7 +15,7 @@ from scipy.special import logsumexp, softmax
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines.likelihood.laplace import Approximation
 from zoctn_gpb.engines.likelihood.objective import Objective, Point
-from zoctn_gpb.engines.likelihood.row_terms import Rows
+from zoctn_gpb.engines.likelihood.row_terms import RowTerms
 from zoctn_gpb.gp.neighbours import nearest
 from zoctn_gpb.gp.posterior import Posterior
 from zoctn_gpb.gp.vecchia import condition
@@ -29,17 +29,17 @@ _SWEEPS, _DAMPING = 8, 0.5  # of expectation propagation
 _LEAST = 1e-3  # ratio, either way, of a cell's own precision to the others'
 
 
-class _Walls:
+class _CensoredCells:
     """The cells that lie wholly at one boundary. Their values are measured from the mode."""
 
     def __init__(self, objective: Objective, x: Array, found: Approximation) -> None:
-        field, y, spread = objective.field, objective.rows.y, objective.spread_at(x)
+        field, y, spread = objective.field, objective.rows.y, objective.log_sigma_offsets(x)
         assert field is not None
-        self.cells = (field.pool(y != 0) == 0) | (field.pool(y != 1) == 0)
+        self.cells = (field.sum_by_cell(y != 0) == 0) | (field.sum_by_cell(y != 1) == 0)
         chosen = self.cells[field.cell]
         self._cell = (np.cumsum(self.cells) - 1)[field.cell[chosen]]
-        self._rows = Rows(objective.rows.likelihood, y[chosen], objective.rows.weight[chosen])
-        self._eta, self._theta = objective.eta(x, found.mode)[chosen], x[objective.at.theta]
+        self._rows = RowTerms(objective.rows.likelihood, y[chosen], objective.rows.weight[chosen])
+        self._eta, self._theta = objective.linear_predictor(x, found.mode)[chosen], x[objective.layout.theta]
         self._spread = None if spread is None else spread[chosen]
         self.sigma, self.mode = float(np.exp(self._theta[0])), found.mode.values[self.cells]
 
@@ -81,14 +81,14 @@ class _Walls:
         return centre, np.sum(shares * (nodes - centre) ** 2, axis=0)
 
 
-def _walls(objective: Objective, x: Array, found: Approximation | None, least: float) -> _Walls | None:
-    if found is None or found.mode.kernel.variance < least * np.exp(2 * x[objective.at.log_spread]):
+def _walls(objective: Objective, x: Array, found: Approximation | None, least: float) -> _CensoredCells | None:
+    if found is None or found.mode.kernel.variance < least * np.exp(2 * x[objective.layout.log_spread]):
         return None
-    walls = _Walls(objective, x, found)
+    walls = _CensoredCells(objective, x, found)
     return walls if walls.cells.any() else None
 
 
-def overstatement(objective: Objective, point: Point) -> float:
+def laplace_error(objective: Objective, point: Point) -> float:
     """The approximate log-likelihood, less one in which the cells that lie wholly at a boundary are exact."""
     found = point.laplace
     if found is None or (walls := _walls(objective, point.x, found, _HARMLESS)) is None:

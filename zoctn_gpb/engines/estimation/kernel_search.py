@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from zoctn_gpb._typing import Array
-from zoctn_gpb.engines.likelihood.laplace import Field, Mode
+from zoctn_gpb.engines.likelihood.laplace import LatentField, Mode
 from zoctn_gpb.engines.likelihood.objective import Objective
 from zoctn_gpb.gp.neighbours import nearest_earlier
 from zoctn_gpb.gp.vecchia import Factor
@@ -27,18 +27,20 @@ def has_collapsed(objective: Objective, x: Array) -> bool:
     """Whether the GP's variance is free, and next to nothing."""
     if objective.field is None or "variance" not in objective.field.free:
         return False
-    return bool(x[objective.at.kernel.start] < np.log(_COLLAPSED) + 2 * x[objective.at.log_spread])
+    return bool(x[objective.layout.kernel.start] < np.log(_COLLAPSED) + 2 * x[objective.layout.log_spread])
 
 
 class _RoughLikelihood:
     """Of the kernel alone, on some of the cells, with their pseudo-observations taken where the GP is zero."""
 
-    def __init__(self, objective: Objective, field: Field, x: Array, smoothness: float) -> None:
-        theta = x[objective.at.theta]
+    def __init__(self, objective: Objective, field: LatentField, x: Array, smoothness: float) -> None:
+        theta = x[objective.layout.theta]
         floor = _FLOOR * np.exp(-2 * theta[0])
-        _, gradient, curvature = objective.rows.local(objective.eta(x), theta, objective.spread_at(x), floor)
-        self._precision = field.pool(curvature)[:_MOST_CELLS]  # the cells are in a random order
-        self._pseudo = field.pool(gradient)[:_MOST_CELLS] / self._precision
+        _, gradient, curvature = objective.rows.gradient_and_curvature(
+            objective.linear_predictor(x), theta, objective.log_sigma_offsets(x), floor
+        )
+        self._precision = field.sum_by_cell(curvature)[:_MOST_CELLS]  # the cells are in a random order
+        self._pseudo = field.sum_by_cell(gradient)[:_MOST_CELLS] / self._precision
         self._field, self._cells, self._smoothness = field, field.cells[:_MOST_CELLS], smoothness
         self._slope = objective.rows.likelihood.link(theta)[1]
         self._near: dict[float, Array] = {}
@@ -50,7 +52,7 @@ class _RoughLikelihood:
         return Factor(kernel, self._cells, self._precision, self._near[kernel.ratio]).log_density(self._pseudo)
 
 
-def _candidates(field: Field, logs: Array, name: str, log_spread: float) -> list[Array]:
+def _candidates(field: LatentField, logs: Array, name: str, log_spread: float) -> list[Array]:
     """`logs` with each range from the default start down to the shortest, at each variance."""
     at = field.free.index(name)
     variances = np.log(_VARIANCES) + 2 * log_spread if "variance" in field.free else [None]
@@ -70,13 +72,15 @@ def survey(objective: Objective, x: Array, mode: Mode) -> tuple[Array, Mode]:
     field, smoothness = objective.field, mode.kernel.smoothness
     assert field is not None
     likelihood = _RoughLikelihood(objective, field, x, smoothness)
-    best = x[objective.at.kernel]
+    best = x[objective.layout.kernel]
     for name in (name for name in field.free if name != "variance"):
-        leader = max(_candidates(field, best, name, x[objective.at.log_spread]), key=likelihood)
+        leader = max(_candidates(field, best, name, x[objective.layout.log_spread]), key=likelihood)
         if likelihood(leader) > likelihood(best) + _CLEARLY_BETTER:
             best = leader
-    if np.array_equal(best, x[objective.at.kernel]):
+    if np.array_equal(best, x[objective.layout.kernel]):
         return x, mode
     kernel = field.kernel(best, smoothness)
     mode = replace(mode, kernel=kernel)
-    return np.r_[x[: objective.at.kernel.start], best], mode if field.neighbours_hold(mode) else field.renewed(kernel)
+    return np.r_[x[: objective.layout.kernel.start], best], mode if field.neighbours_hold(mode) else field.new_mode(
+        kernel
+    )

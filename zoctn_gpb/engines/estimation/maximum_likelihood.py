@@ -8,12 +8,12 @@ import numpy as np
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Likelihood
 from zoctn_gpb.engines.estimation import censored_ep, kernel_search, weighting
-from zoctn_gpb.engines.estimation.period_fitter import Effect, Levels
-from zoctn_gpb.engines.likelihood.laplace import Field, Mode
-from zoctn_gpb.engines.likelihood.layout import LEVEL
+from zoctn_gpb.engines.estimation.period_fitter import Effect, PeriodFitter
+from zoctn_gpb.engines.likelihood.laplace import LatentField, Mode
+from zoctn_gpb.engines.likelihood.layout import INTERCEPT
 from zoctn_gpb.engines.likelihood.newton import maximise
 from zoctn_gpb.engines.likelihood.objective import Objective, Point
-from zoctn_gpb.engines.likelihood.row_terms import Rows
+from zoctn_gpb.engines.likelihood.row_terms import RowTerms
 from zoctn_gpb.engines.task import Task
 from zoctn_gpb.errors import EngineError
 from zoctn_gpb.latent_fit import Fit, InSample
@@ -27,7 +27,7 @@ _POLISHED_BELOW = 5000  # rows. With more, what the search for the mode has left
 _SLIGHT_ERROR = 3.0  # in log-likelihood
 
 
-def _best_start(task: Task, design: Array, tether: Callable[[Objective], Objective]) -> Array:
+def _best_start(task: Task, design: Array, with_weak_prior: Callable[[Objective], Objective]) -> Array:
     """Coefficients and theta: the best optimum that the likelihood's starts reach on a sample, without a GP.
 
     They compete on one index, that of least squares, so that their cost does not grow with the columns.
@@ -42,7 +42,7 @@ def _best_start(task: Task, design: Array, tether: Callable[[Objective], Objecti
     few = slice(None, None, max(1, len(y) // _COMPETING))
 
     def climbed(likelihood: Likelihood, starts: list[Array]) -> Point:
-        objective = tether(Objective(Rows(likelihood, y[few], weight[few]), narrow[few]))
+        objective = with_weak_prior(Objective(RowTerms(likelihood, y[few], weight[few]), narrow[few]))
         points = (objective.evaluate(np.clip(x, objective.lower, objective.upper)) for x in starts)
         found = [maximise(objective, point, _ROUGH, 40)[0] for point in points if np.isfinite(point.value)]
         if not found:
@@ -62,7 +62,7 @@ def _untethered(objective: Objective) -> Objective:
 
 
 @dataclass(frozen=True)
-class Outset:
+class InitialValues:
     """A task's objective, and starting values for its coefficients and theta. Any `effect` is its offset."""
 
     objective: Objective
@@ -70,49 +70,49 @@ class Outset:
     effect: Effect | None
 
 
-def outset(
+def initial_values(
     task: Task,
     design: Array,
     scale_design: Array | None = None,
-    levels: Levels | None = None,
-    tether: Callable[[Objective], Objective] = _untethered,
+    levels: PeriodFitter | None = None,
+    with_weak_prior: Callable[[Objective], Objective] = _untethered,
     known: Array | None = None,
-) -> Outset:
+) -> InitialValues:
     """`tether` adds any prior, and `known` starting values save their search.
 
     A period effect is fitted before the GP, which would start by taking up the cycle.
     """
-    data, x = task.data, _best_start(task, design, tether) if known is None else known
+    data, x = task.data, _best_start(task, design, with_weak_prior) if known is None else known
     field, weight, effect = None, data.weight, None
     if levels is not None:
-        effect = levels.first(Objective(Rows(task.likelihood, data.y, weight), design), x)
+        effect = levels.first(Objective(RowTerms(task.likelihood, data.y, weight), design), x)
     if data.points is not None:
-        field = Field(data.points, task.gp, float(np.exp(x[design.shape[1]])), task.seed)
+        field = LatentField(data.points, task.gp, float(np.exp(x[design.shape[1]])), task.seed)
         weight = weighting.as_evidence(weight, field.cell) if task.amounts else weight
-    objective = tether(Objective(Rows(task.likelihood, data.y, weight), design, scale_design, field))
+    objective = with_weak_prior(Objective(RowTerms(task.likelihood, data.y, weight), design, scale_design, field))
     offset = (0.0 if effect is None else effect.rows) + (0.0 if data.baseline is None else data.baseline)
-    return Outset(objective.given(offset), x, effect)
+    return InitialValues(objective.with_offsets(offset), x, effect)
 
 
 def first_point(objective: Objective, x: Array) -> Point:
     """A good point to start from. The prior on the kernel is centred on it."""
-    x, field = np.r_[x, objective.centre[len(x) :]], objective.field
+    x, field = np.r_[x, objective.prior_mean[len(x) :]], objective.field
     if field is None:
         return restart(objective, x, None)
-    mode = field.renewed(field.kernel(field.start, np.median(field.options.smoothnesses)))
+    mode = field.new_mode(field.kernel(field.start, np.median(field.options.smoothnesses)))
     x, mode = kernel_search.survey(objective, x, mode)
-    objective.centre[objective.at.kernel] = x[objective.at.kernel]
+    objective.prior_mean[objective.layout.kernel] = x[objective.layout.kernel]
     return restart(objective, x, mode)
 
 
 def begin(task: Task, design: Array, scale_design: Array | None = None) -> tuple[Objective, Point]:
-    start = outset(task, design, scale_design)
+    start = initial_values(task, design, scale_design)
     return start.objective, first_point(start.objective, start.x)
 
 
 def restart(objective: Objective, x: Array, mode: Mode | None) -> Point:
     """The point at `x`. Where that has no finite likelihood, the spread is doubled until it has."""
-    x, spread = x.copy(), objective.at.log_spread
+    x, spread = x.copy(), objective.layout.log_spread
     for _ in range(_MOST_RETREATS):
         point = objective.evaluate(x, mode)
         if np.isfinite(point.value):
@@ -133,17 +133,17 @@ def _revived(objective: Objective, point: Point) -> Point:
 
 def _without_unearned_variance(objective: Objective, point: Point) -> Point:
     """Where the trees separate the zeros from the ones, any variance fits, and a large one would blur the forecasts."""
-    at = objective.at.kernel.start
+    at = objective.layout.kernel.start
     if point.mode is None or objective.field is None or "variance" not in objective.field.free:
         return point
-    if point.x[at] < 2 * point.x[objective.at.log_spread]:
+    if point.x[at] < 2 * point.x[objective.layout.log_spread]:
         return point
     x = point.x.copy()
-    x[LEVEL] += point.mode.values[objective.field.cell].mean()
+    x[INTERCEPT] += point.mode.values[objective.field.cell].mean()
     x[at] = objective.lower[at]
     bare = objective.evaluate(x, replace(point.mode, values=np.zeros(len(point.mode.values))))
     if bare.value > point.value - _WITHIN_REACH * objective.total_weight:
-        bare = maximise(objective.holding(objective.at.kernel, x), bare, _ONE_PARAMETER / 10, 10)[0]
+        bare = maximise(objective.with_fixed(objective.layout.kernel, x), bare, _ONE_PARAMETER / 10, 10)[0]
     return bare if bare.value > point.value - _ONE_PARAMETER else point
 
 
@@ -151,7 +151,7 @@ def is_clearly_better(objective: Objective, point: Point, than: Point) -> bool:
     """Whether a point wins by more than a flat likelihood or the approximation's error could account for."""
     if not point.value > than.value + _ONE_PARAMETER:
         return False
-    return point.value - censored_ep.overstatement(objective, point) > than.value - censored_ep.overstatement(
+    return point.value - censored_ep.laplace_error(objective, point) > than.value - censored_ep.laplace_error(
         objective, than
     )
 
@@ -161,11 +161,11 @@ def improve(objective: Objective, point: Point, tolerance: float, most_steps: in
     start = _revived(objective, point)
     free, converged = _climb(objective, start, tolerance, most_steps)
     free = _without_unearned_variance(objective, free)
-    flattery = censored_ep.overstatement(objective, free)
-    if flattery < _SLIGHT_ERROR or free.value - flattery > start.value + _SLIGHT_ERROR:
+    approximation_error = censored_ep.laplace_error(objective, free)
+    if approximation_error < _SLIGHT_ERROR or free.value - approximation_error > start.value + _SLIGHT_ERROR:
         return free, converged
-    held, held_converged = _climb(objective.holding(objective.at.kernel, start.x), start, tolerance, most_steps)
-    if held.value - censored_ep.overstatement(objective, held) > free.value - flattery + _SLIGHT_ERROR:
+    held, held_converged = _climb(objective.with_fixed(objective.layout.kernel, start.x), start, tolerance, most_steps)
+    if held.value - censored_ep.laplace_error(objective, held) > free.value - approximation_error + _SLIGHT_ERROR:
         return held, held_converged
     return free, converged
 
@@ -177,11 +177,11 @@ def _climb(objective: Objective, point: Point, tolerance: float, most_steps: int
         field, mode = objective.field, point.mode
         if field is None or mode is None or field.neighbours_hold(mode):
             break
-        point = restart(objective, point.x, field.renewed(mode.kernel, mode.values))
+        point = restart(objective, point.x, field.new_mode(mode.kernel, mode.values))
     return point, converged
 
 
-def settle(objective: Objective, point: Point, slack: float = 0.0) -> tuple[Point, bool]:
+def final_estimate(objective: Objective, point: Point, slack: float = 0.0) -> tuple[Point, bool]:
     """Maximise to the end, at each smoothness that is open, and keep the best. `slack` may be left ungained."""
     if objective.field is None or point.mode is None:
         large = len(objective.design) > 50_000  # then rounding in the sum hides smaller gains
@@ -195,19 +195,19 @@ def settle(objective: Objective, point: Point, slack: float = 0.0) -> tuple[Poin
     return max(found, key=lambda result: result[0].value)
 
 
-def run_off(objective: Objective, x: Array) -> dict[int, str]:
+def diverged(objective: Objective, x: Array) -> dict[int, str]:
     """The entries of theta that have ended at a bound, and what that means."""
-    theta, reasons = objective.at.theta, objective.rows.likelihood.run_off
+    theta, reasons = objective.layout.theta, objective.rows.likelihood.diverged
     gaps = np.minimum(x[theta] - objective.lower[theta], objective.upper[theta] - x[theta])
     return {j: reason for j, reason in reasons.items() if gaps[j] < 1e-3}
 
 
-def describe(task: Task, objective: Objective, point: Point, engine: str, converged: bool, lost: dict[int, str]) -> Fit:
+def to_fit(task: Task, objective: Objective, point: Point, engine: str, converged: bool, lost: dict[int, str]) -> Fit:
     """A point as plain data, on the latent scale. `lost` holds the entries of theta that have run off."""
     likelihood, x = objective.rows.likelihood, point.x
     if task.splits_weights:
         x = x + weighting.shift_to(objective, point, task.data.weight)
-    theta, posterior, log_likelihood = x[objective.at.theta], None, point.log_likelihood
+    theta, posterior, log_likelihood = x[objective.layout.theta], None, point.log_likelihood
     (offset, slope), mode = likelihood.link(theta), point.mode
     if objective.field is not None and point.laplace is not None:
         found = point.laplace
@@ -221,12 +221,12 @@ def describe(task: Task, objective: Objective, point: Point, engine: str, conver
     return Fit(
         engine=engine,
         parameters={name: float(value) for name, value in zip(likelihood.names, likelihood.natural(theta))},
-        level=float(offset + slope * x[LEVEL]),
+        intercept=float(offset + slope * x[INTERCEPT]),
         log_likelihood=float(log_likelihood),
         converged=converged and bool(np.isfinite(log_likelihood)),
-        run_off={name: reason for j, reason in lost.items() for name, hit in zip(likelihood.names, moved[j]) if hit},
+        diverged={name: reason for j, reason in lost.items() for name, hit in zip(likelihood.names, moved[j]) if hit},
         posterior=posterior,
-        coef=slope * x[objective.at.coefficients][1:],
-        scale_coef=x[objective.at.scale],
-        rows=InSample(offset + slope * objective.eta(x, mode), objective.spread_at(x)),
+        coef=slope * x[objective.layout.coefficients][1:],
+        scale_coef=x[objective.layout.scale],
+        in_sample=InSample(offset + slope * objective.linear_predictor(x, mode), objective.log_sigma_offsets(x)),
     )

@@ -13,7 +13,7 @@ from scipy import sparse
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines.estimation import weighting
 from zoctn_gpb.engines.likelihood.objective import Objective, Point
-from zoctn_gpb.engines.task import Data, Task
+from zoctn_gpb.engines.task import Task, TaskData
 from zoctn_gpb.gp.vecchia import Factor
 from zoctn_gpb.periods import averaging
 from zoctn_gpb.periods.evidence import SAME_TIME, Evidence
@@ -35,9 +35,11 @@ class Local:
 
     @classmethod
     def at(cls, objective: Objective, point: Point, floor: float = _FLOOR) -> "Local":
-        theta, eta = point.x[objective.at.theta], objective.eta(point.x, point.mode)
+        theta, eta = point.x[objective.layout.theta], objective.linear_predictor(point.x, point.mode)
         least = floor * objective.rows.typical_curvature(eta, theta)
-        _, gradient, curvature = objective.rows.local(eta, theta, objective.spread_at(point.x), least)
+        _, gradient, curvature = objective.rows.gradient_and_curvature(
+            eta, theta, objective.log_sigma_offsets(point.x), least
+        )
         if objective.field is None or point.laplace is None:
             return cls(gradient, curvature)
         return cls(gradient, curvature, objective.field.cell, point.laplace.factor, point.laplace.mode.values)
@@ -61,7 +63,7 @@ class Information:
     in_cells: sparse.csr_array | None = None
 
 
-class Levels:
+class PeriodFitter:
     """A task's periods and series. `linear` holds the columns of a linear model, without the constant."""
 
     def __init__(self, task: Task, linear: Array | None = None) -> None:
@@ -79,7 +81,7 @@ class Levels:
     def rows(self, values: Array) -> Array:
         return values[self._period] + self._series @ values[len(self.times) :]
 
-    def on(self, other: Data, effect: Effect) -> Array:
+    def on(self, other: TaskData, effect: Effect) -> Array:
         """The effect at other rows. A period that training did not have takes the value of the last one before it."""
         assert other.period is not None and other.series is not None
         period = np.maximum(np.searchsorted(self.times, other.period + SAME_TIME) - 1, 0)
@@ -141,7 +143,9 @@ class Levels:
             return Effect(np.zeros(self._size), np.zeros(len(self._period)), np.empty(0))
         local = Local.at(plain, Point(x, 0.0, x, 0.0), _FIRST_FLOOR)
         evidence = self._evidence(local, np.zeros(self._size), self._information(local))
-        return self._solved(evidence, averaging.likeliest_prior(evidence, _unit(plain, x, plain.eta(x))), None)
+        return self._solved(
+            evidence, averaging.likeliest_prior(evidence, _unit(plain, x, plain.linear_predictor(x))), None
+        )
 
     def step(self, effect: Effect, local: Local) -> Effect:
         if self._is_last:
@@ -152,9 +156,14 @@ class Levels:
     def conclude(self, effect: Effect, objective: Objective, point: Point) -> "Conclusion":
         """The average over cycles and series, on the latent scale."""
         local, n = Local.at(objective, point), len(self.times)
-        information, slope = self._information(local), objective.rows.likelihood.link(point.x[objective.at.theta])[1]
+        information, slope = (
+            self._information(local),
+            objective.rows.likelihood.link(point.x[objective.layout.theta])[1],
+        )
         evidence = self._evidence(local, effect.values, information).scaled(slope)
-        average = averaging.average(evidence, self._signs, slope * _unit(objective, point.x, objective.eta(point.x)))
+        average = averaging.average(
+            evidence, self._signs, slope * _unit(objective, point.x, objective.linear_predictor(point.x))
+        )
         weight = local.curvature * self._trust
         precision, gp = self._by_period(weight), np.zeros(n)
         series = np.reshape([self._by_period(weight * own) for own in self._series.T], (-1, n)).T / precision[:, None]
@@ -168,7 +177,7 @@ class Levels:
         follows = self._follows(information)
         return Conclusion(
             posterior,
-            objective.given(objective.offset - effect.rows + self.rows(joint.mean / slope), objective.spread),
+            objective.with_offsets(objective.offset - effect.rows + self.rows(joint.mean / slope), objective.spread),
             follows @ joint.covariance @ follows.T / slope**2,
             float(np.sum(joint.covariance * evidence.information)) - 1,
         )
@@ -184,7 +193,7 @@ class Conclusion:
 
 def _unit(objective: Objective, x: Array, eta: Array) -> float:
     """The standard deviation of a loan's latent value."""
-    return float(np.sqrt(1 / objective.rows.typical_curvature(eta, x[objective.at.theta]) + eta.var()))
+    return float(np.sqrt(1 / objective.rows.typical_curvature(eta, x[objective.layout.theta]) + eta.var()))
 
 
 def outdated(effect: Effect | None) -> Effect | None:

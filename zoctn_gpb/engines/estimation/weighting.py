@@ -10,7 +10,7 @@ import numpy as np
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines.likelihood.newton import maximise
 from zoctn_gpb.engines.likelihood.objective import Objective, Point
-from zoctn_gpb.engines.likelihood.row_terms import Rows
+from zoctn_gpb.engines.likelihood.row_terms import RowTerms
 
 # A loan that is alone in its cell counts as one loan, unless its weight is under this share of the mean. It then
 # fades out, so that a tiny weight acts like a weight of zero.
@@ -37,15 +37,17 @@ def given_the_gp(objective: Objective, point: Point, weight: Array) -> Objective
     be gone already.
     """
     assert objective.field is not None and point.laplace is not None
-    x, cell = point.x[: objective.at.kernel.start], objective.field.cell
-    eta = objective.eta(point.x, point.mode)
-    _, gradient, curvature = objective.rows.local(eta, x[objective.at.theta], objective.spread_at(point.x), 0.0)
+    x, cell = point.x[: objective.layout.kernel.start], objective.field.cell
+    eta = objective.linear_predictor(point.x, point.mode)
+    _, gradient, curvature = objective.rows.gradient_and_curvature(
+        eta, x[objective.layout.theta], objective.log_sigma_offsets(point.x), 0.0
+    )
     variance = point.laplace.factor.posterior_variance()[cell]
     own_pull = variance * gradient / (1 - np.minimum(variance * curvature, _MOST_OWN_SHARE))
-    rows = Rows(objective.rows.likelihood, objective.rows.y, weight)
+    rows = RowTerms(objective.rows.likelihood, objective.rows.y, weight)
     plain = Objective(rows, objective.design, objective.scale_design)
-    plain = plain.holding(slice(plain.at.log_spread + 1, plain.at.theta.stop), x)
-    return plain.given(objective.offset + point.laplace.mode.values[cell] - own_pull, objective.spread)
+    plain = plain.with_fixed(slice(plain.layout.log_spread + 1, plain.layout.theta.stop), x)
+    return plain.with_offsets(objective.offset + point.laplace.mode.values[cell] - own_pull, objective.spread)
 
 
 def shift_to(objective: Objective, point: Point, weight: Array) -> Array:
@@ -53,7 +55,7 @@ def shift_to(objective: Objective, point: Point, weight: Array) -> Array:
 
     It is the difference of two fits given the GP, so that the error of taking the GP as known cancels.
     """
-    start, ends = point.x[: objective.at.kernel.start], []
+    start, ends = point.x[: objective.layout.kernel.start], []
     for own in (weight, objective.rows.weight):
         plain = given_the_gp(objective, point, own / own.mean())
         first = plain.evaluate(start)

@@ -53,7 +53,7 @@ def _spacing(sites: Array, site: Array) -> float:
     return min(float(np.median(tree.query(sample, 2)[0][:, 1])) for sample in samples)
 
 
-class Field:
+class LatentField:
     """The cells of the training rows, in the random order that the Vecchia approximation does well with."""
 
     def __init__(self, points: Array, options: GPOptions, spread: float, seed: int) -> None:
@@ -82,21 +82,21 @@ class Field:
             values["variance"] /= slope**2
         return Kernel(smoothness=smoothness, **values)
 
-    def first(self, count: int, n_neighbors: int) -> "Field":
+    def first(self, count: int, n_neighbors: int) -> "LatentField":
         """The field of the first cells alone, and of their rows."""
         part = copy.copy(self)
         part.cells, part.cell = self.cells[:count], self.cell[self.cell < count]
         part.options = replace(self.options, n_neighbors=n_neighbors)
         return part
 
-    def pool(self, values: Array) -> Array:
+    def sum_by_cell(self, values: Array) -> Array:
         """Sum over the rows of each cell."""
         return np.bincount(self.cell, values, len(self.cells))
 
     def neighbours_hold(self, mode: Mode) -> bool:
         return bool(abs(np.log(mode.kernel.ratio / mode.near_ratio)) < np.log(1.5))
 
-    def renewed(self, kernel: Kernel, values: Array | None = None) -> Mode:
+    def new_mode(self, kernel: Kernel, values: Array | None = None) -> Mode:
         """A starting point with neighbours chosen for this kernel."""
         near = nearest_earlier(kernel.scaled(self.cells), self.options.n_neighbors)
         return Mode(kernel, np.zeros(len(self.cells)) if values is None else values, near, kernel.ratio)
@@ -117,7 +117,10 @@ class Field:
         for number in range(_MOST_STEPS):
             log_likelihood, gradients, curvatures = local(values[self.cell])
             kept = np.clip((number - _STEADY_FROM) / _STEADY_OVER, 0, 1) if least > _SETTLED else 0.0
-            gradient, precision = self.pool(gradients), np.maximum(self.pool(curvatures), kept * precision)
+            gradient, precision = (
+                self.sum_by_cell(gradients),
+                np.maximum(self.sum_by_cell(curvatures), kept * precision),
+            )
             pseudo = values + gradient / precision
             factor = Factor(start.kernel, self.cells, precision, start.near)
             step = factor.mode(pseudo) - values

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from itertools import accumulate
 
-LEVEL = 0  # the position of the constant's coefficient
+INTERCEPT = 0  # the position of the constant's coefficient
 
 
 @dataclass(frozen=True)

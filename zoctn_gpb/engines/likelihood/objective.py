@@ -16,11 +16,11 @@ import numpy as np
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions.base import Derivatives
-from zoctn_gpb.engines.likelihood.laplace import Approximation, Field, Mode
+from zoctn_gpb.engines.likelihood.laplace import Approximation, LatentField, Mode
 from zoctn_gpb.engines.likelihood.layout import Layout
-from zoctn_gpb.engines.likelihood.row_terms import Rows, Terms
+from zoctn_gpb.engines.likelihood.row_terms import RowTerms, Terms
 from zoctn_gpb.gp.kernel import Kernel
-from zoctn_gpb.latent_fit import limited, limited_bend
+from zoctn_gpb.latent_fit import soft_clip, soft_clip_second_derivative
 
 _FLOOR = 1e-7  # of the typical curvature: where a whole cell is far beyond a boundary, its own is zero
 _HELD = 1e-9  # the room that a held entry has, since the solver refuses equal bounds
@@ -58,7 +58,7 @@ class Objective:
     """`lower` and `upper` bound x. A normal prior with the mean `centre` and the precision `ridge` penalises it."""
 
     def __init__(
-        self, rows: Rows, design: Array, scale_design: Array | None = None, field: Field | None = None
+        self, rows: RowTerms, design: Array, scale_design: Array | None = None, field: LatentField | None = None
     ) -> None:
         self.rows, self.design, self.field = rows, design, field
         self.scale_design = np.empty((len(design), 0)) if scale_design is None else scale_design
@@ -67,73 +67,73 @@ class Objective:
         self.total_weight = float(rows.weight.sum())
         self.mode_tolerance = _MODE_TOLERANCE
         n_kernel = 0 if field is None else len(field.free)
-        self.at = at = Layout.of(design.shape[1], len(rows.likelihood.bounds), self.scale_design.shape[1], n_kernel)
+        self.layout = at = Layout.of(design.shape[1], len(rows.likelihood.bounds), self.scale_design.shape[1], n_kernel)
 
         self.lower, self.upper = np.full(at.size, -np.inf), np.full(at.size, np.inf)
         self.lower[at.theta], self.upper[at.theta] = np.reshape(rows.likelihood.bounds, (-1, 2)).T
-        self.centre, self.ridge = np.zeros(at.size), np.zeros(at.size)
+        self.prior_mean, self.ridge = np.zeros(at.size), np.zeros(at.size)
         self.ridge[at.theta] = rows.likelihood.ridge
         self.ridge[at.scale] = (np.abs(self.scale_design).max(axis=0) / _SCALE_PRIOR_SD) ** 2
         self.reach = np.full(at.size, _REACH)
         self.reach[at.coefficients] = _COEFFICIENT_REACH
         if field is not None:
             self.lower[at.kernel], self.upper[at.kernel] = field.lower, field.upper
-            self.centre[at.kernel], self.ridge[at.kernel] = field.start, field.ridge
+            self.prior_mean[at.kernel], self.ridge[at.kernel] = field.start, field.ridge
             self.reach[at.kernel] = _KERNEL_REACH
 
     # Variants. Each is a copy.
 
-    def given(self, offset: Array | float, spread: Array | None = None) -> "Objective":
+    def with_offsets(self, offset: Array | float, spread: Array | None = None) -> "Objective":
         """The same objective, given the trees' sums for the latent mean and for log sigma."""
         changed = copy.copy(self)
         changed.offset, changed.spread = offset, spread
         return changed
 
-    def holding(self, entries: slice, x: Array) -> "Objective":
+    def with_fixed(self, entries: slice, x: Array) -> "Objective":
         """The same objective, with some entries held where they are in `x`."""
         changed = copy.copy(self)
         changed.lower, changed.upper = self.lower.copy(), self.upper.copy()
         changed.lower[entries], changed.upper[entries] = x[entries] - _HELD, x[entries] + _HELD
         return changed
 
-    def tethered(self, entries: Sequence[int], to: Array, sd: float) -> "Objective":
+    def with_prior(self, entries: Sequence[int], to: Array, sd: float) -> "Objective":
         """The same objective, with a normal prior on some entries of theta that is centred on those of `to`."""
-        changed, at = copy.copy(self), self.at.log_spread + np.array(entries, int)
-        changed.ridge, changed.centre = self.ridge.copy(), self.centre.copy()
-        changed.ridge[at], changed.centre[at] = sd**-2, to[list(entries)]
+        changed, at = copy.copy(self), self.layout.log_spread + np.array(entries, int)
+        changed.ridge, changed.prior_mean = self.ridge.copy(), self.prior_mean.copy()
+        changed.ridge[at], changed.prior_mean[at] = sd**-2, to[list(entries)]
         return changed
 
     def sampled(self) -> "Objective":
         """A stand-in whose information is much cheaper, and good enough to step by; or itself, if there is none."""
-        n, size = len(self.design), _SAMPLE_ROWS * self.at.size
+        n, size = len(self.design), _SAMPLE_ROWS * self.layout.size
         if self.field is not None or n < 4 * size or n < _LARGE:
             return self
         some = np.sort(np.random.default_rng(0).choice(n, size, replace=False))
         rows = self.rows
-        return self.restricted(some, Rows(rows.likelihood, rows.y[some], rows.weight[some] * (n / size)), None)
+        return self.restricted(some, RowTerms(rows.likelihood, rows.y[some], rows.weight[some] * (n / size)), None)
 
-    def restricted(self, some: Array, rows: Rows, field: Field | None) -> "Objective":
+    def restricted(self, some: Array, rows: RowTerms, field: LatentField | None) -> "Objective":
         """The same objective on some of its rows, which `rows` and `field` describe."""
         offset = np.broadcast_to(self.offset, len(self.design))[some]
-        changed = self.given(offset, None if self.spread is None else self.spread[some])
+        changed = self.with_offsets(offset, None if self.spread is None else self.spread[some])
         changed.rows, changed.field, changed.total_weight = rows, field, float(rows.weight.sum())
         changed.design, changed.scale_design = self.design[some], self.scale_design[some]
         return changed
 
     # The value and the gradient.
 
-    def eta(self, x: Array, mode: Mode | None = None) -> Array:
+    def linear_predictor(self, x: Array, mode: Mode | None = None) -> Array:
         """Each row's latent mean: with the GP at `mode`, or else without it."""
-        fixed = self.offset + self.design.dot(x[self.at.coefficients])
+        fixed = self.offset + self.design.dot(x[self.layout.coefficients])
         return fixed if mode is None or self.field is None else fixed + mode.values[self.field.cell]
 
     def _spread(self, x: Array) -> tuple[Array | None, Array | None]:
         """Each row's offset to log sigma, and where that is linear in x, its slope in that linear predictor."""
         if self.scale_design.size:
-            return limited(self.scale_design @ x[self.at.scale])
+            return soft_clip(self.scale_design @ x[self.layout.scale])
         return self.spread, None
 
-    def spread_at(self, x: Array) -> Array | None:
+    def log_sigma_offsets(self, x: Array) -> Array | None:
         """Each row's offset to log sigma, if sigma varies."""
         return self._spread(x)[0]
 
@@ -143,16 +143,19 @@ class Objective:
     def _project(self, part: slice, scores: Array, slope: Array | None) -> Array:
         """Sum one block's weighted derivatives in (eta, theta) into a derivative in x."""
         weight, out = self.rows.weight[part], np.zeros(len(self.lower))
-        out[self.at.coefficients], out[self.at.theta] = (weight * scores[0]) @ self.design[part], scores[1:] @ weight
+        out[self.layout.coefficients], out[self.layout.theta] = (
+            (weight * scores[0]) @ self.design[part],
+            scores[1:] @ weight,
+        )
         if slope is not None:
-            out[self.at.scale] = (weight * scores[1] * slope[part]) @ self.scale_design[part]
+            out[self.layout.scale] = (weight * scores[1] * slope[part]) @ self.scale_design[part]
         return out
 
     def evaluate(self, x: Array, start: Mode | None = None) -> Point:
         """The value and the gradient. With a GP, its mode is searched for from `start`."""
         point = self._plain(x) if start is None else self._marginal(x, start)
-        pull = self.ridge * (x - self.centre)
-        value = float(point.value - pull @ (x - self.centre) / 2)
+        pull = self.ridge * (x - self.prior_mean)
+        value = float(point.value - pull @ (x - self.prior_mean) / 2)
         sound = np.isfinite(value) and np.isfinite(point.gradient).all()
         return replace(point, value=value if sound else -np.inf, gradient=point.gradient - pull)
 
@@ -169,7 +172,7 @@ class Objective:
         offset = np.broadcast_to(self.offset, len(self.design))
 
         def block(part: slice, terms: Terms) -> Array:
-            found = terms(offset[part] + self.design[part].dot(x[self.at.coefficients]), x[self.at.theta])
+            found = terms(offset[part] + self.design[part].dot(x[self.layout.coefficients]), x[self.layout.theta])
             return np.r_[self.rows.weight[part] @ found.logpdf, self._project(part, _scores(found), slope)]
 
         total = np.sum(self.rows.map(block, spread), axis=0)
@@ -177,16 +180,18 @@ class Objective:
 
     def kernel(self, x: Array, smoothness: float) -> Kernel:
         assert self.field is not None
-        return self.field.kernel(x[self.at.kernel], smoothness, self.rows.likelihood.link(x[self.at.theta])[1])
+        return self.field.kernel(x[self.layout.kernel], smoothness, self.rows.likelihood.link(x[self.layout.theta])[1])
 
     def approximate(self, x: Array, start: Mode, tolerance: float) -> Approximation:
         """The GP's mode at x, and the Laplace approximation there."""
         assert self.field is not None
-        theta, fixed, spread = x[self.at.theta], self.eta(x), self._spread(x)[0]
+        theta, fixed, spread = x[self.layout.theta], self.linear_predictor(x), self._spread(x)[0]
         kernel = self.kernel(x, start.kernel.smoothness)
         floor = _FLOOR * np.exp(-2 * theta[0])
         return self.field.approximate(
-            replace(start, kernel=kernel), lambda g: self.rows.local(fixed + g, theta, spread, floor), tolerance
+            replace(start, kernel=kernel),
+            lambda g: self.rows.gradient_and_curvature(fixed + g, theta, spread, floor),
+            tolerance,
         )
 
     def _marginal(self, x: Array, start: Mode) -> Point:
@@ -196,11 +201,11 @@ class Objective:
         and through the mode. Both ways need third derivatives, which are taken as differences of the scores in eta.
         """
         assert self.field is not None
-        field, theta = self.field, x[self.at.theta]
+        field, theta = self.field, x[self.layout.theta]
         found = self.approximate(x, start, self.mode_tolerance)
         if not np.isfinite(found.log_likelihood):
             return Point(x, -np.inf, np.zeros(len(x)), -np.inf, found)
-        factor, eta = found.factor, self.eta(x, found.mode)
+        factor, eta = found.factor, self.linear_predictor(x, found.mode)
         spread, slope = self._spread(x)
         variance, h = factor.posterior_variance(), _ETA_STEP * np.exp(theta[0])
         determinant_in_eta = np.empty(len(eta))
@@ -215,7 +220,7 @@ class Objective:
         pieces = self.rows.map(block, spread)
 
         # Through the mode: x moves the scores, and the posterior covariance turns that into a move of the mode.
-        determinant_in_mode = field.pool(determinant_in_eta)
+        determinant_in_mode = field.sum_by_cell(determinant_in_eta)
         drift = factor.covariance_times(determinant_in_mode)
         gradient = np.zeros(len(x))
         for part, scores, in_eta in pieces:
@@ -224,24 +229,26 @@ class Objective:
         tilt = determinant_in_mode / factor.precision
         in_kernel, information = factor.score(found.pseudo, tilt)
         in_noise, in_variance = in_kernel[:2]
-        gradient[self.at.kernel] = in_kernel[field.slots]
+        gradient[self.layout.kernel] = in_kernel[field.slots]
 
         # The Vecchia weights depend on sigma too, which the formulas above, being exact ones, leave out.
         residual = found.pseudo - found.mode.values
         exact_in_noise = factor.precision @ (residual * (residual / 2 + tilt - drift)) - factor.shrinkage().sum() / 2
-        gradient[self.at.log_spread] += 2 * (in_noise - exact_in_noise)
+        gradient[self.layout.log_spread] += 2 * (in_noise - exact_in_noise)
 
         if "variance" in field.options.fixed:  # fixed on the latent scale, so it moves with the link's slope
             likelihood = self.rows.likelihood
-            gradient[self.at.theta] -= 2 * in_variance * likelihood.jacobian(theta)[:, -1] / likelihood.link(theta)[1]
+            gradient[self.layout.theta] -= (
+                2 * in_variance * likelihood.jacobian(theta)[:, -1] / likelihood.link(theta)[1]
+            )
         return Point(x, found.log_likelihood, gradient, found.log_likelihood, found, information)
 
     # The curvature.
 
     def _hessians(self, point: Point) -> tuple[Array, list[Array]]:
         """The rows' Hessian in x with the GP held. With a GP, also each block's derivatives in both eta and x."""
-        at, theta = self.at, point.x[self.at.theta]
-        eta = self.eta(point.x, point.mode)
+        at, theta = self.layout, point.x[self.layout.theta]
+        eta = self.linear_predictor(point.x, point.mode)
         spread, slope = self._spread(point.x)
 
         def block(part: slice, terms: Terms) -> tuple[Array, Array]:
@@ -259,7 +266,7 @@ class Objective:
                 out[at.coefficients, at.scale] = (design.T * (weight * eta_and_sigma)) @ scale
                 out[at.scale, at.coefficients] = out[at.coefficients, at.scale].T
                 raw = self.scale_design[part]
-                twice = sigma_twice * slope[part] ** 2 + here[1] * limited_bend(raw @ point.x[at.scale])
+                twice = sigma_twice * slope[part] ** 2 + here[1] * soft_clip_second_derivative(raw @ point.x[at.scale])
                 out[at.scale, at.scale] = (raw.T * (weight * twice)) @ raw
             if self.field is None:
                 return out, np.empty(0)
@@ -277,13 +284,20 @@ class Objective:
             return information
 
         # What the GP can absorb of a change in x is no information about x.
-        factor, others = point.laplace.factor, self.at.kernel.start
-        pooled = np.array([self.field.pool(np.concatenate([piece[j] for piece in crossed])) for j in range(others)])
+        factor, others = point.laplace.factor, self.layout.kernel.start
+        pooled = np.array(
+            [self.field.sum_by_cell(np.concatenate([piece[j] for piece in crossed])) for j in range(others)]
+        )
         absorbed = pooled @ np.transpose([factor.covariance_times(row) for row in pooled])
         information[:others, :others] -= (absorbed + absorbed.T) / 2
 
         # The cells' noise goes with sigma squared, and comes first in the pseudo-observations' own information.
-        sigma, kernel, slots, of_cells = self.at.log_spread, self.at.kernel, self.field.slots, point.kernel_information
+        sigma, kernel, slots, of_cells = (
+            self.layout.log_spread,
+            self.layout.kernel,
+            self.field.slots,
+            point.kernel_information,
+        )
         information[sigma, sigma] += 2 * factor.shrinkage().sum() - 4 * of_cells[0, 0]
         information[sigma, kernel] = information[kernel, sigma] = 2 * of_cells[0, slots]
         information[kernel, kernel] += of_cells[np.ix_(slots, slots)]
@@ -291,10 +305,10 @@ class Objective:
 
     def row_scores(self, x: Array, function: Callable[[slice, Array], Array]) -> list[Array]:
         """Without a GP: apply `function` to each block's unweighted scores, of shape (rows, len(x))."""
-        eta, (spread, slope) = self.eta(x), self._spread(x)
+        eta, (spread, slope) = self.linear_predictor(x), self._spread(x)
 
         def block(part: slice, terms: Terms) -> Array:
-            found = terms(eta[part], x[self.at.theta])
+            found = terms(eta[part], x[self.layout.theta])
             scale = self._scale_rows(part, slope).T * (found.d_params[0] if slope is not None else 1.0)
             return function(part, np.vstack([self.design[part].T * found.d_mu, found.d_params, scale]).T)
 

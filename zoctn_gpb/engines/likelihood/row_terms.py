@@ -14,7 +14,7 @@ T = TypeVar("T")
 Terms = Callable[[Array, Array], Derivatives]  # of one block's eta, and theta
 
 
-class Rows:
+class RowTerms:
     def __init__(self, likelihood: Likelihood, y: Array, weight: Array) -> None:
         self.likelihood, self.y, self.weight = likelihood, y, weight
         self._blocks = [(part, likelihood.prepare(y[part])) for part in blocks(len(y), 16384)]
@@ -30,7 +30,9 @@ class Rows:
 
         return thread_map(call, range(len(self._blocks)))
 
-    def local(self, eta: Array, theta: Array, spread: Array | None, floor: float) -> tuple[float, Array, Array]:
+    def gradient_and_curvature(
+        self, eta: Array, theta: Array, spread: Array | None, floor: float
+    ) -> tuple[float, Array, Array]:
         """The log-likelihood, and each row's weighted gradient and curvature in eta. Curvature is at least `floor`."""
         gradient, curvature = np.empty(len(eta)), np.empty(len(eta))
 

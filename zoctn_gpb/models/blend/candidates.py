@@ -11,8 +11,8 @@ from zoctn_gpb.models.boosted.estimator import FractionalBoost
 from zoctn_gpb.models.forest import fitting as forest_fitting
 from zoctn_gpb.models.latent_estimator import LatentEstimator
 from zoctn_gpb.models.linear.estimator import FractionalLinear
-from zoctn_gpb.models.training.cross_fit import Rehearsal
-from zoctn_gpb.models.training.data import Prepared
+from zoctn_gpb.models.training.cross_fit import CrossFit
+from zoctn_gpb.models.training.data import TrainingData
 
 _FEWEST_FOR_ALL = 100  # loans. A smaller book gets plain trees and a line
 _ROWS_A_TERM, _MOST_TERMS = 10, 120  # for a linear part to be stable, and quick
@@ -36,16 +36,16 @@ def _trees(n: int) -> dict[str, Any]:
 class Part:
     """One model of a blend: how it encodes the blend's loans, and how it is fitted on folds of them."""
 
-    prepare: Callable[[], Prepared]
-    rehearse: Callable[[Prepared, Sequence[Array]], Rehearsal]
+    prepare: Callable[[], TrainingData]
+    cross_fit: Callable[[TrainingData, Sequence[Array]], CrossFit]
 
 
-def _n_linear_terms(shared: Prepared) -> int:
+def _n_linear_terms(shared: TrainingData) -> int:
     terms = sum(max(len(column.levels) - 1, 1) + bool(column.missing) for column in shared.schema.columns)
-    return terms + (0 if shared.workouts is None else len(shared.workouts.spans))
+    return terms + (0 if shared.workouts is None else len(shared.workouts.duration_bins))
 
 
-def candidates(loans: Loans, shared: Prepared, options: dict[str, Any]) -> dict[str, Part]:
+def candidates(loans: Loans, shared: TrainingData, options: dict[str, Any]) -> dict[str, Part]:
     """Return the parts that suit the loans, by name.
 
     `shared` holds the loans as the plainest part takes them. Every part trains on its rows, and has the `options`.
@@ -58,7 +58,7 @@ def candidates(loans: Loans, shared: Prepared, options: dict[str, Any]) -> dict[
         tree_options["scale"] = "covariates"
 
     def part(estimator: LatentEstimator) -> Part:
-        return Part(partial(estimator.prepare, loans, sample), estimator.rehearse)
+        return Part(partial(estimator.prepare, loans, sample), estimator.cross_fit)
 
     parts: dict[str, Part] = {}
     for gp in dict.fromkeys((None, shared.geometry.kind)):
@@ -69,7 +69,7 @@ def candidates(loans: Loans, shared: Prepared, options: dict[str, Any]) -> dict[
             parts[f"boost_hurdle{suffix}"] = part(FractionalBoost("hurdle", **tree_options, **part_options))
         if n_loans >= _FEWEST_FOR_ALL and is_unconstrained:
             parts[f"forest{suffix}"] = replace(
-                part(FractionalBoost("tobit", **part_options)), rehearse=forest_fitting.rehearse
+                part(FractionalBoost("tobit", **part_options)), cross_fit=forest_fitting.cross_fit
             )
         if is_unconstrained and _n_linear_terms(shared) <= min(_MOST_TERMS, n_loans / _ROWS_A_TERM):
             del part_options["monotone_constraints"]

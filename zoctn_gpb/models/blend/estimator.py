@@ -15,7 +15,7 @@ from zoctn_gpb.models.base import Estimator
 from zoctn_gpb.models.blend import candidates, stacking
 from zoctn_gpb.models.blend.model import BlendModel
 from zoctn_gpb.models.contract import FittedModel
-from zoctn_gpb.models.workouts.hazard import over_lengths
+from zoctn_gpb.models.workouts.hazard import with_hazard
 
 _SHARED_OPTIONS = (
     "monotone_constraints",
@@ -105,7 +105,7 @@ class LGDBlend(Estimator):
 
     def for_refitting(self) -> Self:
         copy = super().for_refitting().set_params(coord_columns=None)
-        clock = self.fitted_.intake.clock
+        clock = self.fitted_.encoder.clock
         copy._period_effect = False if clock is None else clock.freq  # noqa: SLF001
         return copy
 
@@ -146,7 +146,7 @@ class LGDBlend(Estimator):
             parts = candidates.candidates(loans, shared, options)
             with progress(2 * len(parts), "Blending", "fit", self.verbose) as bar:
                 blend = stacking.stack(parts, shared, bar.update)
-            self.adopt(over_lengths(shared, blend)).remember_forecasts(shared)
+            self.adopt(with_hazard(shared, blend)).remember_forecasts(shared)
         return self
 
     def adopt(self, fitted: FittedModel) -> Self:

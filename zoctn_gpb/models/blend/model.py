@@ -10,16 +10,16 @@ import pandas as pd
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Distribution
 from zoctn_gpb.distributions.composite import Mixture
-from zoctn_gpb.inputs.encoder import Batch, Intake
+from zoctn_gpb.inputs.encoder import Batch, InputEncoder
 from zoctn_gpb.models.contract import (
+    ConditionalSampler,
     Contributions,
     Description,
     FittedModel,
     Forecast,
     Sampler,
-    Scene,
-    Shared,
     Stored,
+    SystematicDraws,
     restored,
     weighted_sum,
 )
@@ -38,7 +38,7 @@ class BlendForecast(Forecast):
         """Each draw takes one part for the whole book, so what the parts disagree on does not average out."""
         samplers = [part.sampler(joint) for part in self.parts]
 
-        def begin(rng: np.random.Generator, shared: Shared) -> Scene:
+        def begin(rng: np.random.Generator, shared: SystematicDraws) -> ConditionalSampler:
             chosen = rng.choice(len(samplers), len(shared), p=self.weights)
             scenes = [(chosen == k, samplers[k](rng, shared.take(chosen == k))) for k in np.unique(chosen)]
 
@@ -61,7 +61,7 @@ class BlendForecast(Forecast):
 
 
 @dataclass(frozen=True)
-class Trial:
+class PartScore:
     """How a part did on the held-out loans."""
 
     name: str
@@ -75,7 +75,7 @@ class BlendModel(FittedModel):
 
     kind = "blend"
     parts: dict[str, FittedModel]
-    trials: list[Trial]
+    trials: list[PartScore]
     crps: float  # of the blend, on the held-out loans
     n_held_out: int
 
@@ -89,9 +89,9 @@ class BlendModel(FittedModel):
         return [parts[k] for k in np.argsort(-self._weights, kind="stable")]
 
     @property
-    def intake(self) -> Intake:
+    def encoder(self) -> InputEncoder:
         """That of the part which asks for most."""
-        intakes = (part.intake for part in self.parts.values())
+        intakes = (part.encoder for part in self.parts.values())
         return max(intakes, key=lambda own: (own.geometry.width, own.clock is not None))
 
     def forecast(self, batch: Batch) -> BlendForecast:
@@ -123,8 +123,8 @@ class BlendModel(FittedModel):
             units=("lgd",),
             gp=next((own.gp for own in about if own.gp), None),
             periods=with_periods.periods if with_periods else None,
-            hidden=about[0].hidden,
-            can_hide=with_periods is None,
+            time_varying_features=about[0].time_varying_features,
+            may_absorb_time_effects=with_periods is None,
             is_weighted=about[0].is_weighted,
             parts=table.rename(columns={"crps": "held_out_crps"}),
         )
@@ -137,6 +137,6 @@ class BlendModel(FittedModel):
 
     @classmethod
     def restore(cls, stored: Stored) -> Self:
-        trials = [Trial(**own) for own in stored.content["trials"]]
+        trials = [PartScore(**own) for own in stored.content["trials"]]
         parts = {trial.name: restored(stored.part(trial.name), LatentModel) for trial in trials if trial.weight}
         return cls(parts, trials, stored.content["crps"], stored.content["n_held_out"])

@@ -12,29 +12,29 @@ from zoctn_gpb.engines import holdout
 from zoctn_gpb.errors import EngineError, FitWarning, collect_warnings, reason, warn
 from zoctn_gpb.models.blend import stacking_weights
 from zoctn_gpb.models.blend.candidates import Part
-from zoctn_gpb.models.blend.model import BlendModel, Trial
+from zoctn_gpb.models.blend.model import BlendModel, PartScore
 from zoctn_gpb.models.contract import FittedModel
-from zoctn_gpb.models.training.cross_fit import Rehearsal
-from zoctn_gpb.models.training.data import Prepared
+from zoctn_gpb.models.training.cross_fit import CrossFit
+from zoctn_gpb.models.training.data import TrainingData
 
 _ENOUGH_HELD_OUT_LOANS = 1500  # Folds are added until this many informative loans can tell the parts apart.
 _MAX_SCORED_LOANS_PER_FOLD = 6000  # A larger fold is thinned, to save time.
 
 
-def _cross_fit(part: Part, folds: Sequence[Array], scored: Sequence[Array]) -> tuple[Rehearsal, list[Distribution]]:
+def _cross_fit(part: Part, folds: Sequence[Array], scored: Sequence[Array]) -> tuple[CrossFit, list[Distribution]]:
     """Fit a part without each fold in turn, and forecast that fold's `scored` rows.
 
     These fits are thrown away, and the blend has already warned of the loans. So their warnings are not passed on.
     """
     with collect_warnings():
         prepared = part.prepare()
-        rehearsal = part.rehearse(prepared, folds)
+        rehearsal = part.cross_fit(prepared, folds)
     batches = [prepared.take(rows).batch() for rows in scored]
     forecasts = [model.forecast(batch).distribution() for model, batch in zip(rehearsal.models, batches)]
     return replace(rehearsal, models=()), forecasts
 
 
-def _final_fit(name: str, part: Part, rehearsal: Rehearsal) -> FittedModel:
+def _final_fit(name: str, part: Part, rehearsal: CrossFit) -> FittedModel:
     """Fit a part to all the loans, and pass on what that fit warns of."""
     with collect_warnings():
         prepared = part.prepare()
@@ -48,13 +48,13 @@ def _final_fit(name: str, part: Part, rehearsal: Rehearsal) -> FittedModel:
     return model
 
 
-def stack(parts: dict[str, Part], shared: Prepared, tick: Callable[[], Any]) -> BlendModel:
+def stack(parts: dict[str, Part], shared: TrainingData, tick: Callable[[], Any]) -> BlendModel:
     """Fit the blend of the parts, which all train on the rows of `shared`. `tick` is called twice for each part."""
     data = shared.task.data
     folds = holdout.folds(data, shared.task.seed, _ENOUGH_HELD_OUT_LOANS)
     scored = [np.flatnonzero(held_out)[:: 1 + held_out.sum() // _MAX_SCORED_LOANS_PER_FOLD] for held_out in folds]
 
-    rehearsals: dict[str, Rehearsal] = {}
+    rehearsals: dict[str, CrossFit] = {}
     forecasts: dict[str, list[Distribution]] = {}
     failures = []
     for name, part in parts.items():
@@ -72,12 +72,12 @@ def stack(parts: dict[str, Part], shared: Prepared, tick: Callable[[], Any]) -> 
     edges = stacking_weights.edges_for(data.y)
     by_fold = zip(scored, zip(*forecasts.values()))
     products = np.concatenate(
-        [stacking_weights.error_products(data.y[rows], of_parts, edges) for rows, of_parts in by_fold]
+        [stacking_weights.crps_cross_products(data.y[rows], of_parts, edges) for rows, of_parts in by_fold]
     )
     loan_weights = data.weight[np.concatenate(scored)]
-    part_weights = stacking_weights.steadied_weights(products, loan_weights, shared.task.seed)
+    part_weights = stacking_weights.stacking_weights(products, loan_weights, shared.task.seed)
     mean_products = np.average(products, axis=0, weights=loan_weights)
-    trials = [Trial(*row) for row in zip(rehearsals, part_weights.tolist(), np.diag(mean_products).tolist())]
+    trials = [PartScore(*row) for row in zip(rehearsals, part_weights.tolist(), np.diag(mean_products).tolist())]
 
     models = {}
     for trial in trials:

@@ -16,7 +16,7 @@ _PRIOR_LOANS = 150
 _LEAST_WEIGHT = 0.05  # for a part to be worth fitting and storing
 
 
-def error_products(y: Array, forecasts: Sequence[Distribution], edges: Array) -> Array:
+def crps_cross_products(y: Array, forecasts: Sequence[Distribution], edges: Array) -> Array:
     """For each loan, a matrix G such that ``w' G w`` is the CRPS of the mixture with the weights w."""
     middles, widths = (edges[1:] + edges[:-1])[:, None] / 2, np.diff(edges)[:, None]
     passed = np.clip((edges[1:, None] - y) / widths, 0, 1)
@@ -38,7 +38,7 @@ def _best(products: Array) -> Array:
     return np.asarray(weights / weights.sum())
 
 
-def steadied_weights(products: Array, weight: Array, seed: int) -> Array:
+def stacking_weights(products: Array, weight: Array, seed: int) -> Array:
     """The mean of the best weights over Bayesian resamples of the loans. Small ones are set to 0."""
     mean, count = np.average(products, axis=0, weights=weight), products.shape[1]
     disagreement = np.trace(mean) / count - mean.mean()

@@ -11,11 +11,11 @@ from zoctn_gpb._runtime import limit_threads
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines import engine_choice
 from zoctn_gpb.engines.boosting import ensemble
-from zoctn_gpb.engines.boosting.ensemble import Size
-from zoctn_gpb.engines.task import Data, Task, TreeOptions
+from zoctn_gpb.engines.boosting.ensemble import EarlyStopping
+from zoctn_gpb.engines.task import Task, TaskData, TreeOptions
 from zoctn_gpb.errors import FitWarning, InputError, warn
 from zoctn_gpb.inputs import target
-from zoctn_gpb.inputs.encoder import Intake
+from zoctn_gpb.inputs.encoder import InputEncoder
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.inputs.schema import Schema
 from zoctn_gpb.latent_fit import Fit
@@ -27,8 +27,8 @@ from zoctn_gpb.models.latent.model import LatentModel
 from zoctn_gpb.models.latent.records import BoostRecord
 from zoctn_gpb.models.latent_estimator import HURDLE, LatentEstimator, core
 from zoctn_gpb.models.training.assembly import assemble
-from zoctn_gpb.models.training.cross_fit import Rehearsal
-from zoctn_gpb.models.training.data import Prepared
+from zoctn_gpb.models.training.cross_fit import CrossFit
+from zoctn_gpb.models.training.data import TrainingData
 from zoctn_gpb.models.training.loss_sample import LossSample
 from zoctn_gpb.trees.text import count_trees
 
@@ -222,12 +222,12 @@ class FractionalBoost(LatentEstimator):
     def signs(self, schema: Schema) -> tuple[int, ...]:
         return tuple(tree_options.signs(self, schema))
 
-    def prepare(self, loans: Loans, sample: LossSample | None = None) -> Prepared:
+    def prepare(self, loans: Loans, sample: LossSample | None = None) -> TrainingData:
         prepared = super().prepare(loans, sample)
         data = replace(prepared.task.data, weight=prepared.task.data.weight / prepared.task.data.weight.mean())
         return replace(prepared, task=replace(prepared.task, data=data))
 
-    def _held_out(self, prepared: Prepared, eval_set: Any) -> Data | None:
+    def _held_out(self, prepared: TrainingData, eval_set: Any) -> TaskData | None:
         if eval_set is None:
             return None
         parts = eval_set[0] if isinstance(eval_set, list) and len(eval_set) == 1 else eval_set
@@ -239,19 +239,19 @@ class FractionalBoost(LatentEstimator):
         if not len(shares):
             raise InputError("eval_set has no rows. Give it some, or leave it out.")
         weight = np.ones(len(shares)) if weight is None else _columns.amounts(weight, "eval_set's weights")
-        intake = Intake(prepared.schema, prepared.geometry, prepared.task.data.points)
-        batch = intake.read(X, coords)
-        data = Data(prepared.schema.filled(batch.matrix), shares, weight, batch.points)
+        encoder = InputEncoder(prepared.schema, prepared.geometry, prepared.task.data.points)
+        batch = encoder.read(X, coords)
+        data = TaskData(prepared.schema.filled(batch.matrix), shares, weight, batch.points)
         if prepared.clock is not None and prepared.series is not None:
             when = prepared.schema.time_in(X)
             if when is None:
-                when = prepared.geometry.time_in(intake.coordinates(X, coords))
+                when = prepared.geometry.time_in(encoder.coordinates(X, coords))
             period = np.full(len(shares), prepared.clock.last) if when is None else prepared.clock.read(when)
             data = replace(data, period=period, series=prepared.series.of(batch.matrix))
         return data.take(weight > 0)
 
     def fit_prepared(
-        self, prepared: Prepared, prefer_native: bool, *, held_out: Data | None = None, widening: float = 1.0
+        self, prepared: TrainingData, prefer_native: bool, *, held_out: TaskData | None = None, widening: float = 1.0
     ) -> Self:
         if self.likelihood == HURDLE:
             held = [None] * 3 if held_out is None else [own if len(own.y) else None for _, own in stage_rows(held_out)]
@@ -263,22 +263,22 @@ class FractionalBoost(LatentEstimator):
                 misfit.point_out(prepared, fit)
         return self._finish(prepared, self._model(prepared, self.likelihood, fit, record))
 
-    def _stage(self, stage: Stage, held_out: Data | None) -> LatentModel:
+    def _stage(self, stage: Stage, held_out: TaskData | None) -> LatentModel:
         if stage.is_trivial():
             return stage.constant()
         return self._model(stage.prepared, stage.name, *self._grown(stage.prepared, False, held_out, 1.0))
 
-    def _model(self, prepared: Prepared, likelihood: str, fit: Fit, record: BoostRecord) -> LatentModel:
+    def _model(self, prepared: TrainingData, likelihood: str, fit: Fit, record: BoostRecord) -> LatentModel:
         with limit_threads(self.n_jobs):
             return assemble(prepared, likelihood, fit, record, has_varying_sigma=self.scale == "covariates")
 
-    def _record(self, task: Task, options: TreeOptions, size: Size, scores: list[float]) -> BoostRecord:
+    def _record(self, task: Task, options: TreeOptions, size: EarlyStopping, scores: list[float]) -> BoostRecord:
         used = vars(self) | options.params
         return BoostRecord(
             len(task.data.y), size.widening, scores, {name: used[name] for name in tree_options.RECORDED}
         )
 
-    def rehearse(self, prepared: Prepared, folds: Sequence[Array]) -> Rehearsal:
+    def cross_fit(self, prepared: TrainingData, folds: Sequence[Array]) -> CrossFit:
         if self.likelihood != HURDLE:
             return self._rehearsed(prepared, self.likelihood, folds)
         models: list[Any] = []
@@ -293,27 +293,27 @@ class FractionalBoost(LatentEstimator):
             models.append(part.models if part else [stage.constant()] * len(folds))
             finishes.append(part.finish if part else None)
 
-        def finish(whole: Prepared) -> HurdleModel:
+        def finish(whole: TrainingData) -> HurdleModel:
             pairs = zip(finishes, stages(whole))
             return HurdleModel([own(stage.prepared) if own else self._stage(stage, None) for own, stage in pairs])
 
-        return Rehearsal([HurdleModel(list(own)) for own in zip(*models)], finish)
+        return CrossFit([HurdleModel(list(own)) for own in zip(*models)], finish)
 
-    def _rehearsed(self, prepared: Prepared, likelihood: str, folds: Sequence[Array]) -> Rehearsal:
+    def _rehearsed(self, prepared: TrainingData, likelihood: str, folds: Sequence[Array]) -> CrossFit:
         options = tree_options.build(self, prepared)
-        size, fits = ensemble.rehearse(prepared.task, options, self.early_stopping_rounds, folds)
+        size, fits = ensemble.cross_fit(prepared.task, options, self.early_stopping_rounds, folds)
         record = self._record(prepared.task, options, size, [])
 
-        def finish(whole: Prepared) -> LatentModel:
+        def finish(whole: TrainingData) -> LatentModel:
             return self._model(
-                whole, likelihood, ensemble.fit_of_size(whole.task, options, "custom", size, False), record
+                whole, likelihood, ensemble.fit_rounds(whole.task, options, "custom", size, False), record
             )
 
         models = [self._model(prepared.take(~held), likelihood, fit, record) for held, fit in zip(folds, fits)]
-        return Rehearsal(models, finish)
+        return CrossFit(models, finish)
 
     def _grown(
-        self, prepared: Prepared, prefer_native: bool, held_out: Data | None, widening: float
+        self, prepared: TrainingData, prefer_native: bool, held_out: TaskData | None, widening: float
     ) -> tuple[Fit, BoostRecord]:
         task, patience, options = prepared.task, self.early_stopping_rounds, tree_options.build(self, prepared)
 
@@ -323,18 +323,18 @@ class FractionalBoost(LatentEstimator):
             return ensemble.fit_with_eval_set(task, options, engine, held_out, most, patience, self.verbose)
 
         def of_size(engine: str) -> Fit:
-            return ensemble.fit_of_size(task, options, engine, size, self.verbose)
+            return ensemble.fit_rounds(task, options, engine, size, self.verbose)
 
         engine_choice.check(self.engine, task, options)
         with limit_threads(self.n_jobs):
             if held_out is not None:
                 fit, scores = engine_choice.run(self.engine, task, options, prefer_native, with_eval_set)
-                size = Size(int(np.argmin(scores)))
+                size = EarlyStopping(int(np.argmin(scores)))
             else:
                 if self.n_estimators is None:
-                    size, scores = ensemble.choose_size(task, options, patience, self.verbose)
+                    size, scores = ensemble.choose_rounds(task, options, patience, self.verbose)
                 else:
-                    size, scores = Size(self.n_estimators, widening), []
+                    size, scores = EarlyStopping(self.n_estimators, widening), []
                 fit = engine_choice.run(self.engine, task, options, prefer_native, of_size)
         if self.n_estimators is None and size.rounds > ensemble.MOST_ROUNDS - patience:
             warn(f"The held-out score was still improving after {size.rounds} trees. Raise learning_rate.", FitWarning)

@@ -10,7 +10,7 @@ from zoctn_gpb.errors import FitWarning, quoted, warn
 from zoctn_gpb.inputs.column import Column
 from zoctn_gpb.latent_fit import Fit
 from zoctn_gpb.models.training.assembly import in_sample
-from zoctn_gpb.models.training.data import Prepared
+from zoctn_gpb.models.training.data import TrainingData
 
 _ENOUGH_ROWS = 4000
 _LARGE, _MATTERS, _BEYOND_NOISE = 0.1, 0.04, 5.0  # a share of the loans, LGD, and standard errors
@@ -31,7 +31,7 @@ def _segments(column: Column, values: Array) -> dict[str, Array]:
     return found
 
 
-def point_out(prepared: Prepared, fit: Fit) -> None:
+def point_out(prepared: TrainingData, fit: Fit) -> None:
     data = prepared.task.data
     rows = np.random.default_rng(0).permutation(len(data.y))[:_ENOUGH_ROWS]
     y, weight, mean = data.y[rows], data.weight[rows], in_sample(prepared.task.likelihood, fit, rows).mean()

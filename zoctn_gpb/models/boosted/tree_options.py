@@ -9,7 +9,7 @@ from zoctn_gpb.errors import InputError, check_choice, check_integer, check_numb
 from zoctn_gpb.inputs.schema import Schema
 from zoctn_gpb.models import option_checks
 from zoctn_gpb.models.boosted import lightgbm_params
-from zoctn_gpb.models.training.data import Prepared
+from zoctn_gpb.models.training.data import TrainingData
 from zoctn_gpb.models.training.tree_defaults import params_by_size
 
 RECORDED = ("learning_rate", "min_data_in_leaf", "num_leaves", "lambda_l2", "feature_fraction", "line_search")
@@ -43,7 +43,7 @@ def signs(model: Any, schema: Schema) -> list[int]:
     return out
 
 
-def build(model: Any, prepared: Prepared) -> TreeOptions:
+def build(model: Any, prepared: TrainingData) -> TreeOptions:
     """The span of a workout's length is not among the user's features. It is free, and may meet any other."""
     params = params_by_size(prepared.task, model.num_leaves, model.min_data_in_leaf) | {
         "max_depth": model.max_depth or -1,

@@ -11,12 +11,12 @@ from zoctn_gpb import scores
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines import engine_choice, holdout
 from zoctn_gpb.engines.boosting import ensemble
-from zoctn_gpb.engines.boosting.context import Groundwork
-from zoctn_gpb.engines.boosting.ensemble import Size
-from zoctn_gpb.engines.task import Data, Task
+from zoctn_gpb.engines.boosting.context import BoostingContext
+from zoctn_gpb.engines.boosting.ensemble import EarlyStopping
+from zoctn_gpb.engines.task import Task, TaskData
 from zoctn_gpb.models.boosted import tree_options
 from zoctn_gpb.models.boosted.estimator import FractionalBoost
-from zoctn_gpb.models.training.data import Prepared
+from zoctn_gpb.models.training.data import TrainingData
 
 _ENOUGH = 200  # informative rows, to tell trials apart by
 _STARTS, _PLENTY = (
@@ -26,7 +26,7 @@ _STARTS, _PLENTY = (
 _FEWEST = 50  # below which no trial can replace the model as it was given
 
 
-def _held_out(data: Data, seed: int) -> Array:
+def _held_out(data: TaskData, seed: int) -> Array:
     """The last period, and those before it until there are enough rows. Failing that, a random fifth to third."""
     n = len(data.y)
     if data.time is not None:
@@ -42,7 +42,7 @@ class Outcome:
     """A trial at its best round. `losses` are those of the held-out rows."""
 
     score: float
-    size: Size
+    size: EarlyStopping
     losses: Array
 
 
@@ -55,12 +55,12 @@ def _as_spatial(task: Task) -> Task:
 class Trials:
     """They share the binned data, the neighbours and the fit before any tree. `spatial` leaves time out of the GP."""
 
-    def __init__(self, model: FractionalBoost, prepared: Prepared, spatial: bool = False) -> None:
+    def __init__(self, model: FractionalBoost, prepared: TrainingData, spatial: bool = False) -> None:
         self.model, self._prepared = model, prepared
         task = _as_spatial(prepared.task) if spatial else prepared.task
         held = _held_out(task.data, task.seed)
         self._held_out = task.data.take(held)
-        self._groundwork = Groundwork(task.take(~held), self._held_out)
+        self._context = BoostingContext(task.take(~held), self._held_out)
 
     def run(
         self, settings: dict[str, Any], metric: str, most: int, patience: int, go_on: Callable[[list[float]], bool]
@@ -68,7 +68,7 @@ class Trials:
         """Each round's stopping score, and a function that gives the best round's `metric` and size."""
         candidate = clone(self.model).set_params(**settings)
         candidate.check_options()
-        base, held = self._groundwork, self._held_out
+        base, held = self._context, self._held_out
         options = tree_options.build(candidate, self._prepared)
         likelihood = base.task.likelihood
         run = engine_choice.run(
@@ -81,7 +81,7 @@ class Trials:
 
         def assess() -> Outcome:
             found = ensemble.assess(run, best)
-            size = Size(best.number, ensemble.widening([found]))
+            size = EarlyStopping(best.number, ensemble.widening([found]))
             forecast = found.forecast(likelihood, size.widening)
             if metric == "mse" or not likelihood.is_density:
                 values = (held.y - forecast.mean()) ** 2

@@ -18,8 +18,8 @@ from zoctn_gpb.models.forest.model import ForestModel
 from zoctn_gpb.models.latent.records import BoostRecord
 from zoctn_gpb.models.training import tree_defaults
 from zoctn_gpb.models.training.assembly import assemble
-from zoctn_gpb.models.training.cross_fit import Rehearsal
-from zoctn_gpb.models.training.data import Prepared
+from zoctn_gpb.models.training.cross_fit import CrossFit
+from zoctn_gpb.models.training.data import TrainingData
 from zoctn_gpb.scores import crps
 
 _MOST_ROWS = 40_000  # which fill its leaves
@@ -44,7 +44,7 @@ def _recency(period: Array | None) -> Array | float:
     return np.asarray(0.5 ** ((period.max() - period) / (_HALF_LIFE * np.ptp(period))))
 
 
-def _fitted(prepared: Prepared) -> ForestModel:
+def _fitted(prepared: TrainingData) -> ForestModel:
     n = len(prepared.task.data.y)
     if n > _MOST_ROWS:
         prepared = prepared.take(np.sort(np.random.default_rng(prepared.task.seed).permutation(n)[:_MOST_ROWS]))
@@ -60,16 +60,16 @@ def _fitted(prepared: Prepared) -> ForestModel:
     errors = mean / shown
     identity = SeverityLikelihood(Spline(np.array([-1.0, 1.0]), np.zeros(2)))
     task = replace(task, data=replace(task.data, y=expit(HURDLE_UNIT * errors)), likelihood=identity, scale_columns=())
-    fit = ensemble.fit_of_size(task, options, "custom", ensemble.Size(0), False)
-    assert fit.rows is not None
-    shift = fit.rows.mu / HURDLE_UNIT
+    fit = ensemble.fit_rounds(task, options, "custom", ensemble.EarlyStopping(0), False)
+    assert fit.in_sample is not None
+    shift = fit.in_sample.mu / HURDLE_UNIT
     left = np.average(square - shift * (2 * mean - shift * shown), weights=recent)
     spread = np.clip(np.sqrt(max(left, 0.0)), *_SPREADS)
     level = assemble(replace(prepared, task=task, workouts=None), "severity", fit, BoostRecord(n, 1.0, []))
     return ForestModel(grown, level, float(HURDLE_UNIT * spread))
 
 
-def _widening(models: Sequence[ForestModel], held_out: Sequence[Prepared]) -> float:
+def _widening(models: Sequence[ForestModel], held_out: Sequence[TrainingData]) -> float:
     """The factor for the spread that later loans ask for. Errors in the forest's own periods cannot show a drift."""
     total = np.zeros(len(_LOG_FACTORS))
     for model, loans in zip(models, held_out):
@@ -80,14 +80,14 @@ def _widening(models: Sequence[ForestModel], held_out: Sequence[Prepared]) -> fl
     return float(np.exp(_LOG_FACTORS[np.argmin(total)] * rows / (rows + _HALF_TRUSTED)))
 
 
-def rehearse(prepared: Prepared, folds: Sequence[Array]) -> Rehearsal:
+def cross_fit(prepared: TrainingData, folds: Sequence[Array]) -> CrossFit:
     models, factor = [_fitted(prepared.take(~held)) for held in folds], 1.0
     if prepared.task.data.period is not None and all(held.any() for held in folds):
         samples = (np.flatnonzero(held)[:: 1 + held.sum() // _SAMPLE] for held in folds)
         factor = _widening(models, [prepared.take(rows) for rows in samples])
 
-    def finish(loans: Prepared) -> ForestModel:
+    def finish(loans: TrainingData) -> ForestModel:
         model = _fitted(loans)
         return replace(model, sigma=factor * model.sigma)
 
-    return Rehearsal(models, finish)
+    return CrossFit(models, finish)

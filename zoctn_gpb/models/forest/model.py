@@ -6,7 +6,7 @@ from typing import Self
 
 from zoctn_gpb.distributions.binned import Shapes
 from zoctn_gpb.distributions.composite import HURDLE_UNIT
-from zoctn_gpb.inputs.encoder import Batch, Intake
+from zoctn_gpb.inputs.encoder import Batch, InputEncoder
 from zoctn_gpb.models.contract import Contributions, Description, FittedModel, Stored
 from zoctn_gpb.models.latent.forecast import LatentForecast
 from zoctn_gpb.models.latent.model import LatentModel, in_lgd
@@ -26,8 +26,8 @@ class ForestModel(FittedModel):
     sigma: float
 
     @property
-    def intake(self) -> Intake:
-        return self.level.intake
+    def encoder(self) -> InputEncoder:
+        return self.level.encoder
 
     def forecast(self, batch: Batch) -> LatentForecast:
         shares = self.level.schema.averaged_over_blanks(self.forest.shares, batch.matrix)

@@ -9,20 +9,20 @@ import numpy as np
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Distribution
 from zoctn_gpb.distributions.composite import HURDLE_UNIT, Hurdle, joined
-from zoctn_gpb.inputs.encoder import Batch, Intake
+from zoctn_gpb.inputs.encoder import Batch, InputEncoder
 from zoctn_gpb.models.contract import (
+    ConditionalSampler,
     Contributions,
     Description,
     FittedModel,
     Forecast,
     Sampler,
-    Scene,
-    Shared,
     Stored,
+    SystematicDraws,
     weighted_sum,
 )
 from zoctn_gpb.models.latent.model import LatentModel
-from zoctn_gpb.models.period_effect import co_movement
+from zoctn_gpb.models.period_effect import cycle_correlation
 
 PARTS = ("any_loss", "total_loss", "severity")
 _TOGETHER = 0.6  # the correlation that is expected of the parts' cycles: cures fall as severity rises
@@ -39,7 +39,7 @@ class HurdleForecast(Forecast):
     def sampler(self, joint: bool) -> Sampler:
         samplers = [part.sampler(joint) for part in self.parts]
 
-        def begin(rng: np.random.Generator, shared: Shared) -> Scene:
+        def begin(rng: np.random.Generator, shared: SystematicDraws) -> ConditionalSampler:
             scaled = replace(shared, shift=shared.shift / HURDLE_UNIT)
             scenes = [own(rng, scaled.loosened(r, rng)) for own, r in zip(samplers, self.correlations)]
             return lambda rows: joined(*(scene(rows) for scene in scenes))
@@ -69,12 +69,14 @@ class HurdleModel(FittedModel):
         return max(self.parts[::-1], key=lambda part: part.describe().is_systematic)
 
     @property
-    def intake(self) -> Intake:
-        return self.lead.intake
+    def encoder(self) -> InputEncoder:
+        return self.lead.encoder
 
     def forecast(self, batch: Batch) -> HurdleForecast:
         lead = self.lead
-        correlations = [1.0 if own is lead else co_movement(lead.periods, own.periods, _TOGETHER) for own in self.parts]
+        correlations = [
+            1.0 if own is lead else cycle_correlation(lead.periods, own.periods, _TOGETHER) for own in self.parts
+        ]
         return HurdleForecast([part.forecast(batch) for part in self.parts], correlations)
 
     def contributions(self, batch: Batch, units: str) -> Contributions:

@@ -8,12 +8,12 @@ from scipy.special import ndtri
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions.probit import ProbitLikelihood
 from zoctn_gpb.distributions.severity import SeverityLikelihood, normalising
-from zoctn_gpb.engines.task import Data
+from zoctn_gpb.engines.task import TaskData
 from zoctn_gpb.latent_fit import Fit
 from zoctn_gpb.models.latent.model import LatentModel
 from zoctn_gpb.models.latent.records import BoostRecord
 from zoctn_gpb.models.training.assembly import assemble
-from zoctn_gpb.models.training.data import Prepared
+from zoctn_gpb.models.training.data import TrainingData
 
 _FEWEST = 8  # loans on the rarer side of a hurdle, or distinct ones in the interior, for trees to be tried
 
@@ -23,7 +23,7 @@ class Stage:
     """One part of a hurdle. `rows` are its own among the task's."""
 
     name: str  # of its likelihood
-    prepared: Prepared
+    prepared: TrainingData
     rows: Array
 
     def is_trivial(self, within: Array | slice = slice(None)) -> bool:
@@ -42,14 +42,14 @@ class Stage:
         return assemble(bare, self.name, fit, BoostRecord(n, 1.0, []))
 
 
-def stage_rows(data: Data) -> list[tuple[Array, Data]]:
+def stage_rows(data: TaskData) -> list[tuple[Array, TaskData]]:
     """For each part of a hurdle: a mask of its rows, and their data."""
     y = data.y
     masks, targets = (np.ones(len(y), bool), y > 0, (y > 0) & (y < 1)), (1.0 * (y > 0), 1.0 * (y == 1), y)
     return [(mask, replace(data, y=target).take(mask)) for mask, target in zip(masks, targets)]
 
 
-def stages(prepared: Prepared) -> list[Stage]:
+def stages(prepared: TrainingData) -> list[Stage]:
     found = []
     for name, (rows, data) in zip(("probit", "probit", "severity"), stage_rows(prepared.task.data)):
         data = replace(data, weight=data.weight / data.weight.mean()) if rows.any() else data

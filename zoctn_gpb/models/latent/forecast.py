@@ -12,7 +12,7 @@ from zoctn_gpb.distributions import Distribution, Likelihood
 from zoctn_gpb.distributions.binned import Shapes
 from zoctn_gpb.gp.kernel import find_cells
 from zoctn_gpb.gp.posterior import Posterior
-from zoctn_gpb.models.contract import Forecast, Sampler, Scene, Shared
+from zoctn_gpb.models.contract import ConditionalSampler, Forecast, Sampler, SystematicDraws
 from zoctn_gpb.models.period_effect import PeriodForecast
 
 
@@ -69,7 +69,7 @@ class LatentForecast(Forecast):
         given = self.conditional() if joint else self.distribution()
         of_book = None if period is None else period.loading_of_mean(np.ones(len(given)))
 
-        def begin(rng: np.random.Generator, shared: Shared) -> Scene:
+        def begin(rng: np.random.Generator, shared: SystematicDraws) -> ConditionalSampler:
             by_cell = shared.shift if error is None else error.draw(rng, len(shared)) + shared.shift
             if period is not None and of_book is not None:
                 errors = period.joint.errors(rng, of_book, shared.cycle)

@@ -13,10 +13,10 @@ from zoctn_gpb.distributions.probit import ProbitLikelihood
 from zoctn_gpb.distributions.severity import SeverityLikelihood
 from zoctn_gpb.distributions.spline import Spline
 from zoctn_gpb.distributions.zoctn import SplineLikelihood
-from zoctn_gpb.inputs.encoder import Batch, Intake
+from zoctn_gpb.inputs.encoder import Batch, InputEncoder
 from zoctn_gpb.inputs.geometry import Geometry
 from zoctn_gpb.inputs.schema import Schema
-from zoctn_gpb.latent_fit import Fit, limited
+from zoctn_gpb.latent_fit import Fit, soft_clip
 from zoctn_gpb.models.contract import Contributions, Description, FittedModel, Stored
 from zoctn_gpb.models.latent import storage
 from zoctn_gpb.models.latent.design import Design
@@ -50,7 +50,7 @@ def _listed(values: dict[str, float]) -> str:
 
 @dataclass(frozen=True)
 class LatentModel(FittedModel):
-    """A linear model has a `design`, and its `fit.level` is its predictor at the means of its terms."""
+    """A linear model has a `design`, and its `fit.intercept` is its predictor at the means of its terms."""
 
     schema: Schema
     geometry: Geometry
@@ -61,17 +61,21 @@ class LatentModel(FittedModel):
     design: Design | None = None
     has_varying_sigma: bool = False
     periods: PeriodEffect | None = None
-    national: tuple[int, ...] = ()  # without a period effect: the features that moved notably between periods
-    span_offsets: Array | None = None  # to the latent mean, where the last feature is the span of a workout's length
+    time_varying_features: tuple[
+        int, ...
+    ] = ()  # without a period effect: the features that moved notably between periods
+    duration_offsets: Array | None = (
+        None  # to the latent mean, where the last feature is the span of a workout's length
+    )
 
     @cached_property
-    def _intake(self) -> Intake:
+    def _encoder(self) -> InputEncoder:
         cells = None if self.fit.posterior is None else self.fit.posterior.cells
-        return Intake(self.schema, self.geometry, cells, self.periods.clock if self.periods else None)
+        return InputEncoder(self.schema, self.geometry, cells, self.periods.clock if self.periods else None)
 
     @property
-    def intake(self) -> Intake:
-        return self._intake
+    def encoder(self) -> InputEncoder:
+        return self._encoder
 
     @property
     def likelihood(self) -> Likelihood:
@@ -104,16 +108,18 @@ class LatentModel(FittedModel):
 
     def fixed(self, matrix: Array) -> Array:
         """The latent mean without the GP and the period effect."""
-        return self.fit.level + self._sum(matrix, self.fit.coef, self.fit.trees) + self._of_span(matrix)
+        return self.fit.intercept + self._sum(matrix, self.fit.coef, self.fit.trees) + self._of_span(matrix)
 
     def _of_span(self, matrix: Array) -> Array | float:
-        return 0.0 if self.span_offsets is None else self.span_offsets[matrix[:, -1].astype(int)]
+        return 0.0 if self.duration_offsets is None else self.duration_offsets[matrix[:, -1].astype(int)]
 
     def forecast(self, batch: Batch) -> LatentForecast:
         fit, gp, period = self.fit, None, None
         parameters: list[float | Array] = list(fit.parameters.values())
         if fit.scale_trees or len(fit.scale_coef):
-            parameters[0] = parameters[0] * np.exp(limited(self._sum(batch.matrix, fit.scale_coef, fit.scale_trees))[0])
+            parameters[0] = parameters[0] * np.exp(
+                soft_clip(self._sum(batch.matrix, fit.scale_coef, fit.scale_trees))[0]
+            )
         if fit.posterior is not None and batch.points is not None:
             gp = GPForecast.at(fit.posterior, batch.points, self.periods.posterior.in_cells if self.periods else None)
         if self.periods is not None and batch.period is not None:
@@ -123,8 +129,8 @@ class LatentModel(FittedModel):
 
     def _of_log_sigma(self, matrix: Array) -> Contributions:
         values, base = self._shares_of_sum(matrix, self.fit.scale_coef, self.fit.scale_trees)
-        start = limited(base)[0]
-        values = _rescaled(values, lambda total: limited(base + total)[0] - start)
+        start = soft_clip(base)[0]
+        values = _rescaled(values, lambda total: soft_clip(base + total)[0] - start)
         return Contributions(values, np.log(self.fit.parameters["sigma"]) + start)
 
     def contributions(self, batch: Batch, units: str) -> Contributions:
@@ -138,11 +144,11 @@ class LatentModel(FittedModel):
             extras[PERIOD] = forecast.period.rest
         if forecast.gp is not None:
             extras[GP] = forecast.gp.mean
-        found = Contributions(np.column_stack([values, *extras.values()]), self.fit.level + base, extras)
+        found = Contributions(np.column_stack([values, *extras.values()]), self.fit.intercept + base, extras)
         return found if units == "latent" else in_lgd(found, forecast)
 
     def _describe_any(self) -> Description:
-        fit, kernel, converged = self.fit, self.kernel_params, self.fit.converged and not self.fit.run_off
+        fit, kernel, converged = self.fit, self.kernel_params, self.fit.converged and not self.fit.diverged
         facts = {
             "Likelihood": f"{self.likelihood.title}: {_listed(fit.parameters)}".rstrip(": "),
             "Gaussian process": f"{self.geometry.kind}: {_listed(kernel)}" if kernel else "none",
@@ -162,8 +168,8 @@ class LatentModel(FittedModel):
             units=("latent", "lgd", "log_sigma") if self.has_varying_sigma else ("latent", "lgd"),
             gp=fit.posterior,
             periods=self.periods,
-            hidden=self.national,
-            can_hide=self.periods is None and (fit.posterior is not None or self.design is None),
+            time_varying_features=self.time_varying_features,
+            may_absorb_time_effects=self.periods is None and (fit.posterior is not None or self.design is None),
             is_weighted=self.record.is_weighted,
         )
 

@@ -22,6 +22,19 @@ if TYPE_CHECKING:
     from zoctn_gpb.models.latent.model import LatentModel
 
 _CELLS, _COVARIANCE = ("cells", "pseudo", "precision"), "covariance_"
+# The fields of a `Fit` that are stored as JSON, by their keys in the file.
+_FIT_FIELDS = {
+    "engine": "engine",
+    "parameters": "parameters",
+    "level": "intercept",
+    "log_likelihood": "log_likelihood",
+    "converged": "converged",
+    "run_off": "diverged",
+    "coef": "coef",
+    "trees": "trees",
+    "scale_coef": "scale_coef",
+    "scale_trees": "scale_trees",
+}
 
 
 def encode(model: "LatentModel") -> Stored:
@@ -36,9 +49,9 @@ def encode(model: "LatentModel") -> Stored:
         "knots": model.knots,
         "has_varying_sigma": model.has_varying_sigma,
         "design": model.design and vars(model.design),
-        "fit": {name: value for name, value in vars(model.fit).items() if name not in ("posterior", "periods", "rows")},
-        "national": model.national,
-        "span_offsets": model.span_offsets,
+        "fit": {key: getattr(model.fit, field) for key, field in _FIT_FIELDS.items()},
+        "national": model.time_varying_features,
+        "span_offsets": model.duration_offsets,
         "gp": posterior and {"kernel": posterior.kernel.params(), "n_neighbors": posterior.n_neighbors},
     }
     return Stored(content, arrays).holding(
@@ -88,6 +101,7 @@ def decode(stored: Stored) -> dict[str, Any]:
     content, arrays = stored.content, stored.arrays
     fit, gp, design, knots = (content[key] for key in ("fit", "gp", "design", "knots"))
     geometry = Geometry(**with_tuples(content["geometry"]))
+    fit = {_FIT_FIELDS[key]: value for key, value in fit.items()}
     fit = fit | {name: np.array(fit[name]) for name in ("coef", "scale_coef")}
     record: BoostRecord | LinearRecord
     if design:
@@ -101,8 +115,8 @@ def decode(stored: Stored) -> dict[str, Any]:
     periods = period_storage.decode(stored.part("periods")) if "periods" in content else None
     return {
         "periods": periods,
-        "span_offsets": content.get("span_offsets") and np.array(content["span_offsets"]),
-        "national": tuple(content.get("national", ())),
+        "duration_offsets": content.get("span_offsets") and np.array(content["span_offsets"]),
+        "time_varying_features": tuple(content.get("national", ())),
         "schema": _schema(content["schema"]),
         "geometry": geometry,
         "likelihood_name": content["likelihood"],

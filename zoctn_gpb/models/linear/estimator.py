@@ -24,8 +24,8 @@ from zoctn_gpb.models.latent.records import LinearRecord
 from zoctn_gpb.models.latent_estimator import LatentEstimator, core
 from zoctn_gpb.models.linear.terms import standardise
 from zoctn_gpb.models.training.assembly import assemble
-from zoctn_gpb.models.training.cross_fit import Rehearsal
-from zoctn_gpb.models.training.data import Prepared
+from zoctn_gpb.models.training.cross_fit import CrossFit
+from zoctn_gpb.models.training.data import TrainingData
 
 _COVARIANCES = {
     "observed": "observed information",
@@ -86,7 +86,7 @@ class FractionalLinear(LatentEstimator):
     """
 
     fitted_type = LatentModel
-    span_is_category = True
+    duration_is_category = True
 
     def __init__(
         self,
@@ -154,13 +154,13 @@ class FractionalLinear(LatentEstimator):
                 warn(f"With only {clusters.max() + 1} clusters, clustered standard errors tend to be too small.")
         return self.fit_prepared(prepared, prepared.geometry.kind is not None and prepared.within_reach(), clusters)
 
-    def fit_prepared(self, prepared: Prepared, prefer_native: bool, clusters: Array | None = None) -> Self:
+    def fit_prepared(self, prepared: TrainingData, prefer_native: bool, clusters: Array | None = None) -> Self:
         return self._finish(prepared, self._model(prepared, prefer_native, clusters))
 
-    def rehearse(self, prepared: Prepared, folds: Sequence[Array]) -> Rehearsal:
-        return Rehearsal([self._model(prepared.take(~held)) for held in folds], self._model)
+    def cross_fit(self, prepared: TrainingData, folds: Sequence[Array]) -> CrossFit:
+        return CrossFit([self._model(prepared.take(~held)) for held in folds], self._model)
 
-    def _model(self, prepared: Prepared, prefer_native: bool = False, clusters: Array | None = None) -> LatentModel:
+    def _model(self, prepared: TrainingData, prefer_native: bool = False, clusters: Array | None = None) -> LatentModel:
         task, data = prepared.task, prepared.task.data
         if task.amounts:  # so that likelihood ratios and information criteria have their usual scale
             data = replace(data, weight=data.weight * (effective_size(data.weight) / data.weight.sum()))
@@ -181,7 +181,7 @@ class FractionalLinear(LatentEstimator):
         coef[kept], scale_coef[kept[scaled]] = fit.coef / sds, fit.scale_coef / sds[scaled]
         kernel = {} if fit.posterior is None else fit.posterior.kernel.params()
         estimates: list[tuple[str, Any]] = [
-            ("intercept", fit.level - coef @ design.means),
+            ("intercept", fit.intercept - coef @ design.means),
             *((design.names[k], coef[k]) for k in kept),
             *fit.parameters.items(),
             *((f"log_sigma:{design.names[k]}", scale_coef[k]) for k in kept[scaled]),
@@ -204,8 +204,8 @@ class FractionalLinear(LatentEstimator):
         separating = [name for (name, _), lost in zip(estimates, found.lost[: 1 + len(kept)]) if lost]
         if prepared.workouts is not None:  # a span in which every loan cured is as it should be
             separating = [name for name in separating if not name.startswith(f"{prepared.schema.names[-1]}[")]
-        run_off = dict.fromkeys(separating, "its rows are all zeros or all ones; group rare levels") | fit.run_off
-        fit = replace(fit, coef=coef, scale_coef=scale_coef, run_off=run_off)
+        diverged = dict.fromkeys(separating, "its rows are all zeros or all ones; group rare levels") | fit.diverged
+        fit = replace(fit, coef=coef, scale_coef=scale_coef, diverged=diverged)
         with limit_threads(self.n_jobs):
             return assemble(prepared, self.likelihood, fit, record, design, self.scale == "covariates")
 

@@ -13,7 +13,7 @@ from zoctn_gpb.models.latent.design import Design
 from zoctn_gpb.models.latent.model import LatentModel
 from zoctn_gpb.models.latent.records import BoostRecord, LinearRecord
 from zoctn_gpb.models.period_effect import PeriodEffect
-from zoctn_gpb.models.training.data import Prepared
+from zoctn_gpb.models.training.data import TrainingData
 
 _ENOUGH_ROWS, _FOR_THE_SLOPE = 5000, 100  # of one span
 _REACH = 3.0  # of a span's offset, in standard deviations of a loan's latent value
@@ -21,14 +21,14 @@ _REACH = 3.0  # of a span's offset, in standard deviations of a loan's latent va
 
 def in_sample(likelihood: Likelihood, fit: Fit, rows: Array) -> Distribution:
     """The distributions of some training rows."""
-    assert fit.rows is not None
+    assert fit.in_sample is not None
     parameters: list[float | Array] = list(fit.parameters.values())
-    if fit.rows.spread is not None:
-        parameters[0] = parameters[0] * np.exp(fit.rows.spread[rows])
-    return likelihood.distribution(fit.rows.mu[rows], parameters)
+    if fit.in_sample.spread is not None:
+        parameters[0] = parameters[0] * np.exp(fit.in_sample.spread[rows])
+    return likelihood.distribution(fit.in_sample.mu[rows], parameters)
 
 
-def _span_offset(prepared: Prepared, fit: Fit, rows: Array) -> float:
+def _span_offset(prepared: TrainingData, fit: Fit, rows: Array) -> float:
     """The shift at which a span's mean forecast is its mean loss, less what could be noise."""
     data, rows = prepared.task.data, rows[:: 1 + len(rows) // _ENOUGH_ROWS]
     fitted, share = in_sample(prepared.task.likelihood, fit, rows), data.weight[rows] / data.weight[rows].sum()
@@ -50,16 +50,16 @@ def _span_offset(prepared: Prepared, fit: Fit, rows: Array) -> float:
     return float(brentq(excess, -reach, reach, xtol=reach / 1000))
 
 
-def _span_offsets(prepared: Prepared, fit: Fit) -> Array | None:
+def _span_offsets(prepared: TrainingData, fit: Fit) -> Array | None:
     """A likelihood that fits a span's shape badly gets its mean wrong, which would bias the open loans."""
-    if prepared.workouts is None or fit.rows is None:
+    if prepared.workouts is None or fit.in_sample is None:
         return None
-    by_span = (np.flatnonzero(prepared.matrix[:, -1] == k) for k in range(len(prepared.workouts.spans)))
+    by_span = (np.flatnonzero(prepared.matrix[:, -1] == k) for k in range(len(prepared.workouts.duration_bins)))
     return np.array([_span_offset(prepared, fit, rows) if len(rows) > 1 else 0.0 for rows in by_span])
 
 
 def assemble(
-    prepared: Prepared,
+    prepared: TrainingData,
     likelihood: str,
     fit: Fit,
     record: BoostRecord | LinearRecord,
@@ -74,11 +74,11 @@ def assemble(
         geometry=prepared.geometry,
         likelihood_name=likelihood,
         knots=getattr(prepared.task.likelihood, "knots", None),
-        fit=replace(fit, rows=None),
+        fit=replace(fit, in_sample=None),
         record=replace(record, is_weighted=prepared.is_weighted),
         design=design,
         has_varying_sigma=has_varying_sigma,
         periods=periods,
-        national=prepared.national,
-        span_offsets=_span_offsets(prepared, fit),
+        time_varying_features=prepared.time_varying_features,
+        duration_offsets=_span_offsets(prepared, fit),
     )

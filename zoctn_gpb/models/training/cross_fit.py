@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from zoctn_gpb.models.contract import FittedModel
-from zoctn_gpb.models.training.data import Prepared
+from zoctn_gpb.models.training.data import TrainingData
 
 
 @dataclass(frozen=True)
-class Rehearsal:
+class CrossFit:
     """A model for each fold, fitted without that fold's rows; and how to fit all rows. It holds no loans meanwhile."""
 
     models: Sequence[FittedModel]
-    finish: Callable[[Prepared], FittedModel]
+    finish: Callable[[TrainingData], FittedModel]

@@ -17,8 +17,8 @@ from zoctn_gpb.inputs.clock import Clock
 from zoctn_gpb.inputs.encoder import Batch
 from zoctn_gpb.inputs.geometry import Geometry
 from zoctn_gpb.inputs.schema import Schema
-from zoctn_gpb.inputs.workouts import Spans
-from zoctn_gpb.models.length_feature import appended, with_span
+from zoctn_gpb.inputs.workouts import DurationBins
+from zoctn_gpb.models.length_feature import appended, with_duration_bin
 from zoctn_gpb.models.period_effect import Series
 from zoctn_gpb.models.training.loss_sample import LossSample
 
@@ -29,7 +29,7 @@ _FEW_PERIODS = 4
 class Workouts:
     """All the loans, open ones included, as they were before the length became a feature."""
 
-    loans: "Prepared"
+    loans: "TrainingData"
     sample: LossSample
 
     @property
@@ -37,12 +37,12 @@ class Workouts:
         return self.sample.months
 
     @property
-    def spans(self) -> Spans:
-        return self.sample.spans
+    def duration_bins(self) -> DurationBins:
+        return self.sample.duration_bins
 
 
 @dataclass(frozen=True)
-class Prepared:
+class TrainingData:
     """`kept` is a mask of the user's rows that are the task's. `matrix` has their features, with any series."""
 
     schema: Schema
@@ -54,7 +54,7 @@ class Prepared:
     signs: tuple[int, ...] = ()  # the features' monotone constraints, if there are any
     clock: Clock | None = None  # with a period effect
     series: Series | None = None
-    national: tuple[int, ...] = ()  # without one: the features that move notably between periods
+    time_varying_features: tuple[int, ...] = ()  # without one: the features that move notably between periods
     workouts: Workouts | None = None  # with them, the task has the closed loans, and their span as its last feature
 
     def within_reach(self) -> bool:
@@ -62,7 +62,7 @@ class Prepared:
         data = self.task.data
         return engine_choice.within_reach(len(data.y), 0 if data.points is None else len(find_cells(data.points)[0]))
 
-    def take(self, rows: Array) -> "Prepared":
+    def take(self, rows: Array) -> "TrainingData":
         """Some of the task's rows. `kept` still describes all of them."""
         return replace(self, task=self.task.take(rows), matrix=self.matrix[rows])
 
@@ -70,7 +70,9 @@ class Prepared:
         return Batch(self.matrix, self.task.data.points, self.task.data.period)
 
 
-def with_periods(prepared: Prepared, time: pd.Series | None, freq: str | None, named: Sequence[Any] | None) -> Prepared:
+def with_periods(
+    prepared: TrainingData, time: pd.Series | None, freq: str | None, named: Sequence[Any] | None
+) -> TrainingData:
     if time is None:
         raise InputError("period_effect needs each loan's time: as the first of three coords, or as time=.")
     task, clock = prepared.task, Clock.learn(time, freq)
@@ -91,14 +93,14 @@ def _rank_within_spans(time: Array, span: Array, seed: int) -> Array:
     return rank.sort_index().to_numpy()
 
 
-def with_workouts(prepared: Prepared, sample: LossSample, as_category: bool) -> Prepared:
+def with_workouts(prepared: TrainingData, sample: LossSample, as_category: bool) -> TrainingData:
     """Keep the loans of the loss sample, and give them the span of their workout's length as a last feature.
 
     Given that length, being closed says nothing more of a loan's loss. The latest closed loans are all quick ones, so
     time becomes a rank within each span: the rows that are held out are then the latest of every span.
     """
     closed = prepared.take(sample.trains_loss)
-    span = sample.spans.of(sample.months[sample.trains_loss])
+    span = sample.duration_bins.of(sample.months[sample.trains_loss])
     kept = prepared.kept.copy()
     kept[prepared.kept] = sample.trains_loss
 
@@ -107,11 +109,13 @@ def with_workouts(prepared: Prepared, sample: LossSample, as_category: bool) -> 
     if data.time is not None:
         data = replace(data, time=_rank_within_spans(data.time, span, task.seed))
     scale_columns = task.scale_columns
-    if isinstance(task.likelihood, TobitLikelihood) and len(sample.spans) > 1:  # cures and sales differ in spread too
+    if (
+        isinstance(task.likelihood, TobitLikelihood) and len(sample.duration_bins) > 1
+    ):  # cures and sales differ in spread too
         scale_columns = (*scale_columns, closed.matrix.shape[1])
     return replace(
         closed,
-        schema=with_span(closed.schema, sample.spans, as_category),
+        schema=with_duration_bin(closed.schema, sample.duration_bins, as_category),
         task=replace(task, data=data, scale_columns=scale_columns),
         kept=kept,
         matrix=appended(closed.matrix, span),

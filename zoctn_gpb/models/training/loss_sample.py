@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from zoctn_gpb._typing import Array
-from zoctn_gpb.engines.task import Data
-from zoctn_gpb.inputs.workouts import Spans
+from zoctn_gpb.engines.task import TaskData
+from zoctn_gpb.inputs.workouts import DurationBins
 
 _MATURE_CLOSED_SHARE = 0.75  # A default year is mature once this share of its loans has closed.
 _MIN_EXCESS_CURE_RATE = 0.12  # A span is rich in cures if its cure rate exceeds that of the slow spans by this much.
@@ -21,17 +21,17 @@ class LossSample:
     """Each loan's months in default, the spans that those are cut into, and a mask of the loans that train the loss."""
 
     months: Array
-    spans: Spans
+    duration_bins: DurationBins
     trains_loss: Array
 
     @classmethod
-    def choose(cls, data: Data, months: Array) -> "LossSample":
+    def choose(cls, data: TaskData, months: Array) -> "LossSample":
         """Choose among all loans, whose `y` is NaN while they are open.
 
         The sample is the closed loans. With a GP or a period effect, the quick workouts of immature years are left
         out too. So the number of rows depends on the model's options.
         """
-        spans = Spans.learn(months, data.y)
+        spans = DurationBins.learn(months, data.y)
         trains_loss = ~np.isnan(data.y)
         follows_time_or_place = data.points is not None or data.period is not None
         if data.time is not None and follows_time_or_place:

@@ -11,15 +11,15 @@ from scipy.special import ndtr, ndtri
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions.probit import ProbitLikelihood
 from zoctn_gpb.engines.boosting import ensemble
-from zoctn_gpb.engines.task import Data, Task
+from zoctn_gpb.engines.task import Task, TaskData
 from zoctn_gpb.inputs.geometry import Geometry
 from zoctn_gpb.models.contract import FittedModel
 from zoctn_gpb.models.latent.model import LatentModel
 from zoctn_gpb.models.latent.records import BoostRecord
-from zoctn_gpb.models.length_feature import appended, with_span
+from zoctn_gpb.models.length_feature import appended, with_duration_bin
 from zoctn_gpb.models.training import tree_defaults
 from zoctn_gpb.models.training.assembly import assemble
-from zoctn_gpb.models.training.data import Prepared, Workouts
+from zoctn_gpb.models.training.data import TrainingData, Workouts
 from zoctn_gpb.models.workouts import immaturity
 from zoctn_gpb.models.workouts.model import WorkoutModel
 
@@ -41,9 +41,9 @@ def _latest(reached: Array, time: Array | None, rng: np.random.Generator) -> Arr
     return np.sort(loans[np.argsort(keys)[:count]])
 
 
-def _at_risk(workouts: Workouts, seed: int) -> tuple[Data, Array]:
+def _at_risk(workouts: Workouts, seed: int) -> tuple[TaskData, Array]:
     """A row for each span and loan that reached it, with a `y` of 1 where it ended there; and each row's loan."""
-    loans, spans, rng = workouts.loans, workouts.spans, np.random.default_rng(seed)
+    loans, spans, rng = workouts.loans, workouts.duration_bins, np.random.default_rng(seed)
     every, closed = loans.task.data, ~np.isnan(loans.task.data.y)
     each, last = np.arange(len(spans) - 1)[:, None], spans.of(workouts.months)
     exposure = np.where(closed, each <= last, spans.outlasted(workouts.months))
@@ -56,10 +56,10 @@ def _at_risk(workouts: Workouts, seed: int) -> tuple[Data, Array]:
     series = data.series
     if series is not None:
         series = series * (np.array(loans.task.series_signs) == 0)
-    return Data(X, ended, weight / weight.mean(), None, None, data.period, series), loan
+    return TaskData(X, ended, weight / weight.mean(), None, None, data.period, series), loan
 
 
-def _by_span(data: Data, mu: Array, count: int) -> Array:
+def _by_span(data: TaskData, mu: Array, count: int) -> Array:
     """For each span, the shift of `mu` at which as many workouts are expected to end in it as did."""
     span, shift = data.X[:, -1].astype(int), np.zeros(count)
     at_risk = np.bincount(span, data.weight, count)
@@ -74,11 +74,11 @@ def _by_span(data: Data, mu: Array, count: int) -> Array:
 
 def _hazard(workouts: Workouts) -> LatentModel | None:
     loans, seed = workouts.loans, workouts.loans.task.seed
-    if len(workouts.spans) == 1:
+    if len(workouts.duration_bins) == 1:
         return None
     data, loan = _at_risk(workouts, seed)
     # Trees that stop early would leave the spans too much alike, so each starts from its own chance of ending.
-    baseline = _by_span(data, np.zeros(len(loan)), len(workouts.spans) - 1)
+    baseline = _by_span(data, np.zeros(len(loan)), len(workouts.duration_bins) - 1)
     data = replace(data, baseline=baseline[data.X[:, -1].astype(int)])
     task = Task(data, ProbitLikelihood(), seed=seed, categorical=loans.task.categorical, amounts=loans.task.amounts)
     # Each span has loans of its own years, so a period effect that came first would take up the spans' differences.
@@ -86,10 +86,12 @@ def _hazard(workouts: Workouts) -> LatentModel | None:
     options = tree_defaults.plain(task, _LEARNING_RATE)
     held = (np.random.default_rng(seed).permutation(loan.max() + 1) < _HELD_OUT * loan.max())[loan]
     fit = ensemble.fit_without(task, options, held, _MOST_ROUNDS, _PATIENCE)
-    prepared = replace(loans, schema=with_span(loans.schema, workouts.spans, False), geometry=Geometry(), task=task)
-    assert fit.rows is not None
-    offsets = baseline + _by_span(data.take(~held), fit.rows.mu, len(baseline))  # now net of the periods' pace
-    return replace(assemble(prepared, "probit", fit, BoostRecord(len(data.y), 1.0, [])), span_offsets=offsets)
+    prepared = replace(
+        loans, schema=with_duration_bin(loans.schema, workouts.duration_bins, False), geometry=Geometry(), task=task
+    )
+    assert fit.in_sample is not None
+    offsets = baseline + _by_span(data.take(~held), fit.in_sample.mu, len(baseline))  # now net of the periods' pace
+    return replace(assemble(prepared, "probit", fit, BoostRecord(len(data.y), 1.0, [])), duration_offsets=offsets)
 
 
 def _with_immaturity(model: WorkoutModel, workouts: Workouts) -> WorkoutModel:
@@ -109,9 +111,9 @@ def _with_immaturity(model: WorkoutModel, workouts: Workouts) -> WorkoutModel:
     return replace(model, immaturity_sd=latent_sd)
 
 
-def over_lengths(prepared: Prepared, loss: FittedModel) -> FittedModel:
+def with_hazard(prepared: TrainingData, loss: FittedModel) -> FittedModel:
     """Build the model of the final loss from that of the loss given the length. Without workouts, they are the same."""
     if (workouts := prepared.workouts) is None:
         return loss
     n_open = int(np.isnan(workouts.loans.task.data.y).sum())
-    return _with_immaturity(WorkoutModel(loss, _hazard(workouts), workouts.spans, n_open), workouts)
+    return _with_immaturity(WorkoutModel(loss, _hazard(workouts), workouts.duration_bins, n_open), workouts)

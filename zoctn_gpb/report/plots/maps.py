@@ -76,7 +76,7 @@ def gp_values(model: Estimator, time: float | None, what: str) -> tuple[Array, A
         when = posterior.cells[:, 0].max() if time is None else _columns.times(pd.Series([time]), "time")[0]
         cells = np.column_stack([np.full(len(places), when), places])
     mean, variance = posterior.predict(cells)
-    return fitted.intake.geometry.unprojected(places), mean if what == "mean" else np.sqrt(variance)
+    return fitted.encoder.geometry.unprojected(places), mean if what == "mean" else np.sqrt(variance)
 
 
 def gp_map(
@@ -96,7 +96,7 @@ def gp_map(
     low, high = limits or ((-reach, reach) if what == "mean" else (values.min(), reach))
     quantity = "mean" if what == "mean" else "standard deviation"
     label = f"GP {quantity} (latent scale)" if colorbar else None
-    names = model.fitted_.intake.geometry.names[-2:] or ("x", "y")
+    names = model.fitted_.encoder.geometry.names[-2:] or ("x", "y")
     return _draw(
         places, values, names, ax, label, cmap="coolwarm" if what == "mean" else "viridis", vmin=low, vmax=high
     )

@@ -36,12 +36,12 @@ def period_fan(model: Estimator, ahead: int | None = None, ax: Any = None) -> An
 
 def lgd_by_months_open(model: Estimator, X: Any, coords: Any = None, *, time: Any = None, ax: Any = None) -> Any:
     """These loans' mean final LGD if they are still open after so many months, and the share that will be."""
-    intake = fitted_model(model).intake
-    if intake.spans is None:
+    encoder = fitted_model(model).encoder
+    if encoder.duration_bins is None:
         raise InputError("The model knows nothing of the workouts' length. Fit it with workout=.")
-    batch = intake.read(X, coords, time=time)
+    batch = encoder.read(X, coords, time=time)
     batch = batch.take(slice(None, None, 1 + len(batch) // _LOANS))
-    ends = np.array([0.0, *intake.spans.edges])
+    ends = np.array([0.0, *encoder.duration_bins.edges])
     by_span = [replace(batch, length=np.full(len(batch), length)) for length in (*ends[1:], ends[-1] + 1)]
     shares = model.fitted_.lengths(batch).T
     losses = shares * [model.fitted_.forecast(own).distribution().mean() for own in by_span]
