@@ -106,6 +106,11 @@ def blocks(n: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, n)) for start in range(0, n, size)]
 
 
+def thinning(n_rows: int, at_most: int) -> slice:
+    """Return a slice that takes evenly spaced rows, no more than `at_most` of them. Fewer rows than that are all taken."""
+    return slice(None, None, 1 + n_rows // at_most)
+
+
 def progress(total: int | None, label: str, unit: str, show: bool, done: int = 0) -> Any:
     """A progress bar on standard error, silent unless `show`."""
     from tqdm import tqdm

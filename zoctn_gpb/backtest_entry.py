@@ -40,7 +40,7 @@ def _write(result: BacktestResult, folder: Path, output: Output) -> None:
         if len(rows) and (name != "cohorts" or result.book.waits_for_workouts):
             _files.write_table(folder / f"{name}.csv", rows)
     if output.report:
-        from zoctn_gpb.report import write_report  # the one import that points the other way
+        from zoctn_gpb.report import write_report  # Plotting is slow to import.
 
         write_report(result, folder / "report.html")
 
