@@ -22,7 +22,7 @@ def misfit_warnings(feature, gap, scatter=0.01, weight=None):
     y = 0.5 + gap + np.where(ROWS % 2, scatter, -scatter)
     with collect_warnings():
         prepared = FractionalBoost("tobit").prepare(Loans(pd.DataFrame({"x": feature}), y, weight=weight))
-    fit = Fit("custom", {"sigma": 0.01}, 0.5, 0.0, True, {}, rows=InSample(np.full(1000, 0.5), None))
+    fit = Fit("custom", {"sigma": 0.01}, 0.5, 0.0, True, {}, in_sample=InSample(np.full(1000, 0.5), None))
     with collect_warnings() as messages:
         misfit.point_out(prepared, fit)
     return [message.split(" Its shape")[0] for message in messages]

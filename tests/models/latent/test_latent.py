@@ -139,7 +139,7 @@ def test_contributions_to_log_sigma_add_up_to_each_loans_sigma(kind):
 
 
 @pytest.mark.parametrize(
-    ("name", "is_systematic", "extrapolates", "can_hide"),
+    ("name", "is_systematic", "extrapolates", "may_absorb_time_effects"),
     [("tobit", False, True, False), ("with_gp", True, True, False), ("boosted", False, False, True)],
 )
 def test_the_description_says_what_kind_of_model_it_is(

@@ -201,7 +201,7 @@ def test_a_spans_offset_closes_the_gap_to_its_mean_loss_less_the_noise(gaps, sig
     X = pd.DataFrame({"ltv": np.arange(200.0)})
     prepared = FractionalBoost("tobit").prepare(Loans(X, y, workout=np.repeat([6.0, 30.0], 100)))
     rows = InSample(np.full(200, 0.5), np.full(200, log_scale))
-    fit = Fit("custom", {"sigma": sigma}, 0.5, 0.0, True, {}, rows=rows)
+    fit = Fit("custom", {"sigma": sigma}, 0.5, 0.0, True, {}, in_sample=rows)
     model = assemble(prepared, "tobit", fit, BoostRecord(200, 1.0, []))
     assert_allclose(model.duration_offsets, offsets, atol=3e-4)
     batch = prepared.take(np.array([0, 199])).batch()
