@@ -8,7 +8,7 @@ import pytest
 from zoctn_gpb import _archive
 from zoctn_gpb.cli.batches import model_in
 from zoctn_gpb.errors import InputError
-from zoctn_gpb.models.registry import load
+from zoctn_gpb.models.loading import load
 from zoctn_gpb.regulatory.calibrated import load_calibration
 
 

@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from zoctn_gpb.models.boosted.estimator import FractionalBoost, ZOCTNGPBoost
     from zoctn_gpb.models.linear.comparison import compare_models, tobit_tests
     from zoctn_gpb.models.linear.estimator import FractionalLinear
-    from zoctn_gpb.models.registry import load, make_model
+    from zoctn_gpb.models.loading import load
+    from zoctn_gpb.models.registry import make_model
     from zoctn_gpb.portfolio.scenarios import downturn_lgd, scenario_losses
     from zoctn_gpb.portfolio.simulation import simulate_portfolio
     from zoctn_gpb.report import write_report
@@ -37,7 +38,8 @@ _HOMES = {
     "backtest_entry": ["backtest"],
     "models.blend.estimator": ["LGDBlend"],
     "models.boosted.estimator": ["FractionalBoost", "ZOCTNGPBoost"],
-    "models.registry": ["load", "make_model"],
+    "models.loading": ["load"],
+    "models.registry": ["make_model"],
     "models.linear.comparison": ["compare_models", "tobit_tests"],
     "models.linear.estimator": ["FractionalLinear"],
     "report": ["write_report"],
@@ -76,8 +78,7 @@ def __getattr__(name: str) -> Any:
 
 def _unpickle(name: str, subclass: Any, model_file: bytes | None) -> Any:
     """Rebuild a pickled estimator. Users' pickles name this function, so its place and its arguments never change."""
-    import_module(f"{__name__}.models.registry")  # This defines the estimators that a pickle can name.
-    return import_module(f"{__name__}.models.base").unpickled(name, subclass, model_file)
+    return import_module(f"{__name__}.models.loading").unpickled(name, subclass, model_file)
 
 
 def __dir__() -> list[str]:

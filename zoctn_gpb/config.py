@@ -10,7 +10,7 @@ from typing import Any
 from zoctn_gpb.backtesting.search import RandomSearch
 from zoctn_gpb.data import simulate_book
 from zoctn_gpb.errors import InputError, quoted, suggest
-from zoctn_gpb.models.registry import NAMES, make_model
+from zoctn_gpb.models.registry import make_model, named_models
 
 _KINDS: dict[tuple[type, ...], str] = {
     (
@@ -88,9 +88,9 @@ def build_models(models: Any, shared: Mapping[str, Any], source: str) -> dict[st
             if not isinstance(own, dict):
                 raise InputError("it must be a table of options, which may be empty.")
             kind = str(own.get("model", name))
-            if "model" not in own and name not in NAMES and isinstance(models, dict):
+            if "model" not in own and name not in named_models() and isinstance(models, dict):
                 raise InputError(
-                    f"{name!r} is no model's name. {suggest(name, NAMES)} Or add a key such as model = 'boost'."
+                    f"{name!r} is no model's name. {suggest(name, named_models())} Or add a key such as model = 'boost'."
                 )
             known = make_model(kind).get_params()
             _check_keys(own, ["model", *known])

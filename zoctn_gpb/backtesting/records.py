@@ -5,7 +5,7 @@ from typing import Any
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.backtesting.settings import Draws, Roles, Window
-from zoctn_gpb.models import registry
+from zoctn_gpb.models import loading
 from zoctn_gpb.models.base import Estimator
 
 CLIMATOLOGY = "climatology"
@@ -39,7 +39,7 @@ class Fold:
         return "model" in self.arrays
 
     def model(self) -> Estimator:
-        return registry.from_bytes(self.arrays["model"].tobytes(), "A fold's model")
+        return loading.from_bytes(self.arrays["model"].tobytes(), "A fold's model")
 
 
 def setup_of(roles: Roles, window: Window) -> dict[str, Any]:

@@ -15,9 +15,9 @@ from zoctn_gpb._runtime import limit_threads, progress
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import EngineError, InputError, check_choice, check_integer, reason
 from zoctn_gpb.inputs.loans import Loans
+from zoctn_gpb.models.base import Estimator
 from zoctn_gpb.models.boosted.estimator import FractionalBoost
 from zoctn_gpb.models.boosted.tuning import Outcome, Trials
-from zoctn_gpb.models.latent_estimator import HURDLE
 from zoctn_gpb.models.training.data import TrainingData
 
 PAPER_GRID: dict[str, Sequence[Any]] = {
@@ -33,7 +33,7 @@ _GENEROSITY = 1.1  # a trial may gain this much more than the leader did, and is
 
 
 def can_tune(model: Any) -> bool:
-    return isinstance(model, FractionalBoost) and model.likelihood != HURDLE
+    return isinstance(model, Estimator) and model.is_tunable
 
 
 @dataclass(frozen=True, eq=False)

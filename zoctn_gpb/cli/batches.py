@@ -16,7 +16,7 @@ from zoctn_gpb.errors import InputError
 from zoctn_gpb.inputs import realised
 from zoctn_gpb.inputs.encoder import Batch
 from zoctn_gpb.models.file_columns import FileColumns
-from zoctn_gpb.models.registry import load
+from zoctn_gpb.models.loading import load
 from zoctn_gpb.regulatory import calibrated
 from zoctn_gpb.regulatory.calibrated import Calibration
 

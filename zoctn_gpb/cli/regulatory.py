@@ -12,7 +12,7 @@ from zoctn_gpb.data import cells
 from zoctn_gpb.data.reading import Reader
 from zoctn_gpb.errors import InputError, collect_warnings
 from zoctn_gpb.inputs import dates, realised
-from zoctn_gpb.models.registry import load
+from zoctn_gpb.models.loading import load
 from zoctn_gpb.report import write_report
 
 CHECK_FAILED = 3  # an exit code

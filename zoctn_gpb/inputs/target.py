@@ -46,12 +46,12 @@ def unsqueezed(y: Array, what: str = "y") -> Array:
     return y
 
 
-def warn_of_a_heap(y: Array, likelihood: Likelihood) -> None:
+def warn_of_a_heap(y: Array) -> None:
     """Warn if many losses share one value inside (0, 1), which no density can describe."""
     inside = y[(y > 0) & (y < 1)]
     counts = pd.Series(inside[:: 1 + len(inside) // 50_000]).value_counts()
     heaped = len(inside) and counts.iloc[0] >= max(20, 0.05 * counts.sum())
-    if heaped and likelihood.is_density:
+    if heaped:
         warn(
             f"{counts.iloc[0] / counts.sum():.0%} of the interior values of y are exactly {counts.index[0]:g}. "
             "A density cannot describe such a heap, so the log score misleads: compare models by CRPS."

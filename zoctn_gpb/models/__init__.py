@@ -1,5 +1,22 @@
 """The estimators, and the fitted models that they hold.
 
-`contract` says what every fitted model gives, and `base` what every estimator does; nothing above this folder needs
-more. `latent` is the fitted model of a latent mean, which `boost` and `linear` make by way of `latent_estimator`.
+An *estimator* is what a user configures and calls. Its `fit` leaves a *fitted model* in `fitted_`, which is plain data.
+Each kind of model has a folder, in which `estimator.py` has the options, `fitting.py` the fit, and `model.py` the
+fitted model. An estimator imports its fitting code only when it is fitted, so loading and forecasting need none of it.
+
+Shared by all kinds:
+
+- `base`: what every estimator does. `latent_estimator` adds what the boosted and the linear ones share.
+- `contract`: what every fitted model gives to backtests, portfolios, explanations and reports.
+- `registry`: the models by name. `storage` and `loading`: the model file, and pickles.
+- `option_checks` and `training_options`: the user's options. `training/`: loans as they are given to an engine.
+- `period_effect`, `length_feature` and `file_columns`: pieces that several fitted models hold.
+
+The kinds:
+
+- `latent/`: one latent mean under a likelihood, with any GP and period effect. `boosted/` and `linear/` fit it.
+- `hurdle/`: three latent models, for any loss, a total loss, and the severity.
+- `forest/`: a random forest of histograms, which the blend uses.
+- `blend/`: a mixture of the others, weighted by stacking.
+- `workouts/`: any of the above given a workout's length, and a discrete-time hazard for that length.
 """

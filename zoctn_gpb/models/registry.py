@@ -1,32 +1,68 @@
-"""Models by name, and from files."""
+"""The models by name, such as "linear_tobit" or "boost_spatiotemporal".
 
-from itertools import product
+A name is a family, followed by one of the variants that the family's estimator lists. To add a family, give it a folder
+and a line in `FAMILIES`. This module imports no estimator until one is needed, so that `--help` can use it.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from importlib import import_module
 from typing import Any
 
-from zoctn_gpb import _archive
-from zoctn_gpb._typing import PathArg
-from zoctn_gpb.distributions import LIKELIHOODS
 from zoctn_gpb.errors import InputError, check_choice
-from zoctn_gpb.models.base import from_bytes
-from zoctn_gpb.models.blend.estimator import LGDBlend
-from zoctn_gpb.models.boosted.estimator import FractionalBoost, ZOCTNGPBoost
-from zoctn_gpb.models.linear.estimator import FractionalLinear
 
-NAMES = {
-    "_".join(filter(None, parts)): parts
-    for parts in product(("linear", "boost"), (None, *LIKELIHOODS), (None, "spatial", "spatiotemporal"))
-}
-NAMES |= {
-    "_".join(filter(None, parts)): parts
-    for parts in product(["boost"], ["hurdle"], (None, "spatial", "spatiotemporal"))
-}
-NAMES["blend"] = ("blend", None, None)
+
+@dataclass(frozen=True)
+class Family:
+    """A kind of model that can be asked for by name."""
+
+    name: str
+    folder: str  # Its estimator is in `models/<folder>/estimator.py`.
+    class_name: str
+    line: str = "-."  # Plots draw its line in this style of matplotlib's.
+    is_recommended: bool = False  # Plots then draw it in black.
+
+    def estimator_class(self) -> Any:
+        return getattr(import_module(f"zoctn_gpb.models.{self.folder}.estimator"), self.class_name)
+
+
+FAMILIES = (
+    Family("linear", "linear", "FractionalLinear", line="--"),
+    Family("boost", "boosted", "FractionalBoost", line="-"),
+    Family("blend", "blend", "LGDBlend", line="-", is_recommended=True),
+)
+
+
+@dataclass(frozen=True)
+class NamedModel:
+    """What a name stands for. The likelihood and the GP are None where the name has none."""
+
+    family: Family
+    likelihood: str | None
+    gp: str | None
+
+
+@cache
+def named_models() -> dict[str, NamedModel]:
+    """Return every model that has a name, by that name. This imports the estimators of all families."""
+    models = {}
+    for family in FAMILIES:
+        for likelihood, gp in family.estimator_class().named_variants():
+            name = "_".join(word for word in (family.name, likelihood, gp) if word)
+            models[name] = NamedModel(family, likelihood, gp)
+    return models
 
 
 def make_model(name: str, **options: Any) -> Any:
-    """The estimator of a name: `linear` or `boost`, then a likelihood unless it is ZOC-TN, then any GP.
+    """Return the unfitted estimator of a name.
 
-    `boost` also takes `hurdle` as its likelihood. `blend` is `LGDBlend`.
+    Parameters
+    ----------
+    name : str
+        `linear` or `boost`, then a likelihood unless it is ZOC-TN, then any GP. `boost` also takes `hurdle` in the
+        likelihood's place. `blend` is `LGDBlend`.
+    **options
+        Any other options of that estimator.
 
     Examples
     --------
@@ -35,23 +71,11 @@ def make_model(name: str, **options: Any) -> Any:
     >>> make_model("linear_tobit")
     FractionalLinear(gp=None, likelihood='tobit')
     """
-    check_choice("model", name, NAMES)
-    family, likelihood, gp = NAMES[name]
+    check_choice("model", name, named_models())
     for option in ("likelihood", "gp"):
         if option in options:
             raise InputError(f"The model's name sets {option}, as in 'linear_tobit_spatial'. Leave the option out.")
-    if family == "blend":
-        blend = LGDBlend(**options)
-        blend.check_options()
-        return blend
-    kind: Any = FractionalLinear
-    if family == "boost":
-        kind = ZOCTNGPBoost if likelihood in (None, "zoctn") else FractionalBoost
-    model = kind(likelihood or "zoctn", gp=gp, **options)
+    named = named_models()[name]
+    model = named.family.estimator_class().of_variant(named.likelihood, named.gp, **options)
     model.check_options()
     return model
-
-
-def load(path: PathArg) -> Any:
-    """Read a model that `model.save` wrote. No code in the file is run, and GPBoost is not needed."""
-    return from_bytes(_archive.read(path), str(path))

@@ -12,7 +12,7 @@ from zoctn_gpb._typing import PathArg
 from zoctn_gpb.errors import InputError, listing
 from zoctn_gpb.inputs.encoder import Batch
 from zoctn_gpb.models.base import Estimator
-from zoctn_gpb.models.registry import from_bytes
+from zoctn_gpb.models.loading import from_bytes
 from zoctn_gpb.regulatory.history import moving_with_time, steady_forecast
 
 KIND, VERSION = "calibration", 1

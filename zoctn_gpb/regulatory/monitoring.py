@@ -15,7 +15,7 @@ from zoctn_gpb.errors import InputError
 from zoctn_gpb.inputs.encoder import Batch
 from zoctn_gpb.inputs.inspection import Inspection
 from zoctn_gpb.models.base import Estimator, fitted_model
-from zoctn_gpb.models.registry import load
+from zoctn_gpb.models.loading import load
 from zoctn_gpb.portfolio.simulation import simulate_sums
 from zoctn_gpb.regulatory.history import moving_with_time
 from zoctn_gpb.validation import stability, verdict

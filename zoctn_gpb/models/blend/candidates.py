@@ -1,4 +1,4 @@
-"""The models that `LGDBlend` tries."""
+"""List the models that a blend tries as its parts."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -8,28 +8,29 @@ from typing import Any
 from zoctn_gpb._typing import Array
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models.boosted.estimator import FractionalBoost
-from zoctn_gpb.models.forest import fitting as forest_fitting
+from zoctn_gpb.models.forest.fitting import cross_fit_forest
 from zoctn_gpb.models.latent_estimator import LatentEstimator
 from zoctn_gpb.models.linear.estimator import FractionalLinear
 from zoctn_gpb.models.training.cross_fit import CrossFit
 from zoctn_gpb.models.training.data import TrainingData
+from zoctn_gpb.models.training.reading import read_training_data
+from zoctn_gpb.models.training_options import TrainingOptions
 
-_FEWEST_FOR_ALL = 100  # loans. A smaller book gets plain trees and a line
-_ROWS_A_TERM, _MOST_TERMS = 10, 120  # for a linear part to be stable, and quick
-_LARGE = 50_000  # loans, from which trees take longer steps
-
-
-def plainest(options: dict[str, Any]) -> FractionalBoost:
-    return FractionalBoost(engine="custom", **options)
-
-
-def _trees(n: int) -> dict[str, Any]:
-    """Randomised trees: each sees some of the loans and features. Their sum is smoother, which small books need."""
-    return {
-        "learning_rate": 0.2 if n > _LARGE else 0.1,
-        "feature_fraction": 0.7,
-        "tree_params": {"bagging_fraction": 0.7},
-    }
+_MIN_LOANS_FOR_ALL_PARTS = 100  # A smaller book gets only trees with a constant sigma, and a linear model.
+_MIN_LOANS_PER_LINEAR_TERM = 10  # With fewer, a linear part is unstable.
+_MAX_LINEAR_TERMS = 120  # With more, it is slow.
+_MAX_LOANS_FOR_SHORT_STEPS = 50_000  # Trees take longer steps in a larger book.
+_SHARE_SEEN_BY_A_TREE = 0.7  # This is of the loans, and of the features. Such trees have a smoother sum.
+# A part has these options of the blend's, under the same names.
+_SHARED_OPTIONS = (
+    "period_effect",
+    "period_features",
+    "projection",
+    "coord_columns",
+    "time_column",
+    "weight_type",
+    "random_state",
+)
 
 
 @dataclass(frozen=True)
@@ -40,38 +41,53 @@ class Part:
     cross_fit: Callable[[TrainingData, Sequence[Array]], CrossFit]
 
 
-def _n_linear_terms(shared: TrainingData) -> int:
-    terms = sum(max(len(column.levels) - 1, 1) + bool(column.missing) for column in shared.schema.columns)
-    return terms + (0 if shared.workouts is None else len(shared.workouts.duration_bins))
+def _boosting_options(shared: TrainingData) -> dict[str, Any]:
+    """Return the options of the boosted parts. Sigma varies where the book is large enough and a feature is free."""
+    n_loans = len(shared.rows.y)
+    has_varying_sigma = n_loans >= _MIN_LOANS_FOR_ALL_PARTS and not all(shared.monotone_signs)
+    return {
+        "learning_rate": 0.2 if n_loans > _MAX_LOANS_FOR_SHORT_STEPS else 0.1,
+        "feature_fraction": _SHARE_SEEN_BY_A_TREE,
+        "tree_params": {"bagging_fraction": _SHARE_SEEN_BY_A_TREE},
+        "scale": "covariates" if has_varying_sigma else "constant",
+    }
 
 
-def candidates(loans: Loans, shared: TrainingData, options: dict[str, Any]) -> dict[str, Part]:
-    """Return the parts that suit the loans, by name.
+def _suits_a_linear_part(shared: TrainingData) -> bool:
+    """Tell whether the features make few enough terms for the number of loans."""
+    n_terms = sum(max(len(column.levels) - 1, 1) + bool(column.missing) for column in shared.schema.columns)
+    if shared.workouts is not None:
+        n_terms += len(shared.workouts.duration_bins)
+    return n_terms <= min(_MAX_LINEAR_TERMS, len(shared.rows.y) / _MIN_LOANS_PER_LINEAR_TERM)
 
-    `shared` holds the loans as the plainest part takes them. Every part trains on its rows, and has the `options`.
+
+def candidate_parts(
+    loans: Loans, shared: TrainingData, options: TrainingOptions, n_jobs: int | None
+) -> dict[str, Part]:
+    """Return the parts that suit the loans, by name. Each kind is tried without a GP, and with one if there are places.
+
+    `shared` holds the loans as they were read under the blend's `options`, and every part trains on its rows. A forest
+    or a linear model cannot be made monotone, so constraints leave those out.
     """
-    n_loans = len(shared.task.data.y)
-    is_unconstrained = not any(shared.signs)
+    is_large_enough = len(shared.rows.y) >= _MIN_LOANS_FOR_ALL_PARTS
+    is_unconstrained = not any(shared.monotone_signs)
     sample = None if shared.workouts is None else shared.workouts.sample
-    tree_options = _trees(n_loans)
-    if n_loans >= _FEWEST_FOR_ALL and (is_unconstrained or not all(shared.signs)):
-        tree_options["scale"] = "covariates"
+    boosting: dict[str, Any] = _boosting_options(shared) | {"monotone_constraints": options.monotone_constraints}
 
-    def part(estimator: LatentEstimator) -> Part:
+    def part_of(estimator: LatentEstimator) -> Part:
         return Part(partial(estimator.prepare, loans, sample), estimator.cross_fit)
 
     parts: dict[str, Part] = {}
     for gp in dict.fromkeys((None, shared.geometry.kind)):
-        part_options: dict[str, Any] = options | {"gp": gp, "engine": "custom"}
         suffix = f"_{gp}" if gp else ""
-        parts[f"boost{suffix}"] = part(FractionalBoost(interior="spline", **tree_options, **part_options))
-        if n_loans >= _FEWEST_FOR_ALL:
-            parts[f"boost_hurdle{suffix}"] = part(FractionalBoost("hurdle", **tree_options, **part_options))
-        if n_loans >= _FEWEST_FOR_ALL and is_unconstrained:
-            parts[f"forest{suffix}"] = replace(
-                part(FractionalBoost("tobit", **part_options)), cross_fit=forest_fitting.cross_fit
-            )
-        if is_unconstrained and _n_linear_terms(shared) <= min(_MOST_TERMS, n_loans / _ROWS_A_TERM):
-            del part_options["monotone_constraints"]
-            parts[f"linear{suffix}"] = part(FractionalLinear(interior="spline", **part_options))
+        common = {name: getattr(options, name) for name in _SHARED_OPTIONS}
+        common |= {"gp": gp, "engine": "custom", "n_jobs": n_jobs}
+        parts[f"boost{suffix}"] = part_of(FractionalBoost(interior="spline", **boosting, **common))
+        if is_large_enough:
+            parts[f"boost_hurdle{suffix}"] = part_of(FractionalBoost("hurdle", **boosting, **common))
+        if is_large_enough and is_unconstrained:
+            read_loans = partial(read_training_data, loans, replace(options, gp=gp), sample)
+            parts[f"forest{suffix}"] = Part(read_loans, cross_fit_forest)
+        if is_unconstrained and _suits_a_linear_part(shared):
+            parts[f"linear{suffix}"] = part_of(FractionalLinear(interior="spline", **common))
     return parts

@@ -4,29 +4,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
-import numpy as np
-
-from zoctn_gpb._runtime import limit_threads, progress
+from zoctn_gpb._runtime import limit_threads
 from zoctn_gpb._tables import table
-from zoctn_gpb.errors import InputError, collect_warnings
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models import option_checks
 from zoctn_gpb.models.base import Estimator
-from zoctn_gpb.models.blend import candidates, stacking
 from zoctn_gpb.models.blend.model import BlendModel
+from zoctn_gpb.models.boosted.options import check_monotone_constraints
 from zoctn_gpb.models.contract import FittedModel
-from zoctn_gpb.models.workouts.hazard import with_hazard
-
-_SHARED_OPTIONS = (
-    "monotone_constraints",
-    "period_features",
-    "projection",
-    "coord_columns",
-    "time_column",
-    "weight_type",
-    "n_jobs",
-    "random_state",
-)
+from zoctn_gpb.models.forest.model import ForestModel  # noqa: F401  (so that a stored forest can be restored)
+from zoctn_gpb.models.training_options import TrainingOptions
 
 
 class LGDBlend(Estimator):
@@ -94,7 +81,13 @@ class LGDBlend(Estimator):
     def fit(
         self, X: Any, y: Any, coords: Any = None, sample_weight: Any = None, *, time: Any = None, workout: Any = None
     ) -> Self:
-        """Fit the blend. The arguments are those of `FractionalBoost.fit`."""
+        """Fit the blend.
+
+        Parameters
+        ----------
+        X, y, coords, sample_weight, time, workout
+            As in `FractionalBoost.fit`.
+        """
         return self._fit(Loans(X, y, coords, sample_weight, time, workout=workout))
 
     def learn(self, loans: Loans, prefer_native: bool = False) -> Self:
@@ -116,40 +109,29 @@ class LGDBlend(Estimator):
             copy._period_effect = self._period_effect  # noqa: SLF001
         return copy
 
-    def _options(self) -> dict[str, Any]:
-        """Return the options that every part shares."""
-        return {name: getattr(self, name) for name in _SHARED_OPTIONS}
+    def _training_options(self) -> TrainingOptions:
+        return replace(TrainingOptions.of(self, for_trees=True), period_effect=self._period_effect)
 
     def check_options(self) -> None:
-        candidates.plainest(self._options() | {"period_effect": True}).check_options()
+        option_checks.check_common_options(self)
+        check_monotone_constraints(self.monotone_constraints)
 
     def check(self, loans: Loans) -> None:
-        candidates.plainest(self._options() | {"period_effect": True}).check(loans)
+        from zoctn_gpb.models.training.reading import read_training_data
 
-    def _gp_and_period_effect(self, loans: Loans, options: dict[str, Any]) -> dict[str, Any]:
-        """Return the richest `gp` and the `period_effect` that the loans allow, as options of a part."""
-        with collect_warnings():  # The loans are prepared again with these options, which warns.
-            data = candidates.plainest(options | {"period_features": None}).prepare_all_loans(loans).task.data
-        has_periods = bool(self._period_effect and data.time is not None and np.ptp(data.time) > 0)
-        if self.period_features is not None and not has_periods:
-            raise InputError("period_features needs loans from several periods: give time= or three coords.")
-        gp = "spatiotemporal" if has_periods and data.points is not None else "auto"
-        return {"gp": gp, "period_effect": self._period_effect if has_periods else False}
+        self.check_options()
+        read_training_data(self.offered(loans), self._training_options())
 
     def _fit(self, loans: Loans) -> Self:
+        from zoctn_gpb.models.blend.fitting import fit_blend
+
         self.check_options()
-        options = self._options() | {"random_state": option_checks.seed(self.random_state)}
         with limit_threads(self.n_jobs):
-            options |= self._gp_and_period_effect(loans, options)
-            # This is the one reading of the loans that warns of them. It also chooses the rows that all parts share.
-            shared = candidates.plainest(options).prepare(loans)
-            parts = candidates.candidates(loans, shared, options)
-            with progress(2 * len(parts), "Blending", "fit", self.verbose) as bar:
-                blend = stacking.stack(parts, shared, bar.update)
-            self.adopt(with_hazard(shared, blend)).remember_forecasts(shared)
-        return self
+            blend, training = fit_blend(loans, self._training_options(), n_jobs=self.n_jobs, verbose=self.verbose)
+        return self.complete_fit(blend, training)
 
     def adopt(self, fitted: FittedModel) -> Self:
-        about = fitted.describe()
-        self.parts_, self.converged_ = about.parts, about.converged
+        description = fitted.describe()
+        self.parts_ = description.parts
+        self.converged_ = description.converged
         return super().adopt(fitted)

@@ -1,38 +1,24 @@
 """Boosted trees under a fractional likelihood, with or without a GP."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
-
-from zoctn_gpb import _columns
-from zoctn_gpb._runtime import limit_threads
 from zoctn_gpb._typing import Array
-from zoctn_gpb.engines import engine_choice
-from zoctn_gpb.engines.boosting import ensemble
-from zoctn_gpb.engines.boosting.ensemble import EarlyStopping
-from zoctn_gpb.engines.task import Task, TaskData, TreeOptions
-from zoctn_gpb.errors import FitWarning, InputError, warn
-from zoctn_gpb.inputs import target
-from zoctn_gpb.inputs.encoder import InputEncoder
+from zoctn_gpb.errors import InputError
 from zoctn_gpb.inputs.loans import Loans
-from zoctn_gpb.inputs.schema import Schema
-from zoctn_gpb.latent_fit import Fit
-from zoctn_gpb.models.boosted import misfit, tree_options
+from zoctn_gpb.models.base import Estimator
+from zoctn_gpb.models.boosted.options import BoostOptions
 from zoctn_gpb.models.contract import FittedModel
-from zoctn_gpb.models.hurdle.model import HurdleModel
-from zoctn_gpb.models.hurdle.stages import Stage, stage_rows, stages
 from zoctn_gpb.models.latent.model import LatentModel
 from zoctn_gpb.models.latent.records import BoostRecord
-from zoctn_gpb.models.latent_estimator import HURDLE, LatentEstimator, core
-from zoctn_gpb.models.training.assembly import assemble
-from zoctn_gpb.models.training.cross_fit import CrossFit
-from zoctn_gpb.models.training.data import TrainingData
-from zoctn_gpb.models.training.loss_sample import LossSample
-from zoctn_gpb.trees.text import count_trees
+from zoctn_gpb.models.latent_estimator import LatentEstimator, main_latent_model
 
-_FULL_PROGRESS = 5.0  # trees times their learning rate. With less, a poor fit may only be an unfinished one
+if TYPE_CHECKING:
+    from zoctn_gpb.engines.task import TaskData
+    from zoctn_gpb.models.training.cross_fit import CrossFit
+    from zoctn_gpb.models.training.data import TrainingData
+
+_HURDLE = "hurdle"
 
 
 class FractionalBoost(LatentEstimator):
@@ -91,7 +77,8 @@ class FractionalBoost(LatentEstimator):
         "auto" is GPBoost where it can do the job quickly, and otherwise the custom engine.
     n_jobs : int, optional
         The most threads to use. By default every core, within `OMP_NUM_THREADS` and threadpoolctl's limits.
-    random_state : int
+    random_state : int, optional
+        The seed of the held-out rows, the trees' samples and the GP's order of cells.
     verbose : bool
         Show a progress bar.
 
@@ -111,7 +98,8 @@ class FractionalBoost(LatentEstimator):
     """
 
     fitted_type = LatentModel
-    likelihoods = (*LatentEstimator.likelihoods, HURDLE)
+    uses_trees = True
+    composites = (_HURDLE,)
 
     def __init__(
         self,
@@ -208,150 +196,66 @@ class FractionalBoost(LatentEstimator):
             Each loan's months in default. Where `y` is missing the loan is open, and they are those so far. The model
             then forecasts the final loss without the bias of the loans that happen to have ended.
         """
+        from zoctn_gpb.models.boosted.fitting import read_eval_set
+
         if eval_set is not None and workout is not None:
             raise InputError(
                 "eval_set cannot go with workout: its closed loans would be a biased sample. Leave it out."
             )
-        prepared = self.prepare(Loans(X, y, coords, sample_weight, time, workout=workout))
-        return self.fit_prepared(prepared, prepared.within_reach(), held_out=self._held_out(prepared, eval_set))
+        training = self.prepare(Loans(X, y, coords, sample_weight, time, workout=workout))
+        held_out = None if eval_set is None else read_eval_set(eval_set, training)
+        return self.fit_prepared(training, training.within_reach(), held_out=held_out)
+
+    @classmethod
+    def of_variant(cls, likelihood: str | None, gp: str | None, **options: Any) -> Estimator:
+        """Return a `ZOCTNGPBoost` for the paper's likelihood, and otherwise a `FractionalBoost`."""
+        if likelihood in (None, "zoctn"):
+            return ZOCTNGPBoost(gp=gp, **options)
+        return super().of_variant(likelihood, gp, **options)
+
+    @property
+    def is_tunable(self) -> bool:
+        return self.likelihood != _HURDLE
 
     def check_options(self) -> None:
         super().check_options()
-        tree_options.check(self)
-
-    def signs(self, schema: Schema) -> tuple[int, ...]:
-        return tuple(tree_options.signs(self, schema))
-
-    def prepare(self, loans: Loans, sample: LossSample | None = None) -> TrainingData:
-        prepared = super().prepare(loans, sample)
-        data = replace(prepared.task.data, weight=prepared.task.data.weight / prepared.task.data.weight.mean())
-        return replace(prepared, task=replace(prepared.task, data=data))
-
-    def _held_out(self, prepared: TrainingData, eval_set: Any) -> TaskData | None:
-        if eval_set is None:
-            return None
-        parts = eval_set[0] if isinstance(eval_set, list) and len(eval_set) == 1 else eval_set
-        if not isinstance(parts, tuple | list) or len(parts) not in (2, 3, 4) or isinstance(parts[0], tuple):
-            raise InputError("eval_set must be one tuple: (X, y), (X, y, coords) or (X, y, coords, sample_weight).")
-        X, y, coords, weight = (*parts, None, None)[:4]
-        _columns.check_aligned(**{"eval_set's X": X, "eval_set's y": y, "eval_set's weights": weight})
-        shares = target.unsqueezed(_columns.shares(y, "eval_set's y"), "eval_set's y")
-        if not len(shares):
-            raise InputError("eval_set has no rows. Give it some, or leave it out.")
-        weight = np.ones(len(shares)) if weight is None else _columns.amounts(weight, "eval_set's weights")
-        encoder = InputEncoder(prepared.schema, prepared.geometry, prepared.task.data.points)
-        batch = encoder.read(X, coords)
-        data = TaskData(prepared.schema.filled(batch.matrix), shares, weight, batch.points)
-        if prepared.clock is not None and prepared.series is not None:
-            when = prepared.schema.time_in(X)
-            if when is None:
-                when = prepared.geometry.time_in(encoder.coordinates(X, coords))
-            period = np.full(len(shares), prepared.clock.last) if when is None else prepared.clock.read(when)
-            data = replace(data, period=period, series=prepared.series.of(batch.matrix))
-        return data.take(weight > 0)
+        BoostOptions.of(self)
 
     def fit_prepared(
-        self, prepared: TrainingData, prefer_native: bool, *, held_out: TaskData | None = None, widening: float = 1.0
+        self,
+        training: "TrainingData",
+        prefer_native: bool,
+        *,
+        held_out: "TaskData | None" = None,
+        widening: float = 1.0,
     ) -> Self:
-        if self.likelihood == HURDLE:
-            held = [None] * 3 if held_out is None else [own if len(own.y) else None for _, own in stage_rows(held_out)]
-            return self._finish(prepared, HurdleModel([self._stage(*own) for own in zip(stages(prepared), held)]))
-        fit, record = self._grown(prepared, prefer_native, held_out, widening)
-        has_run_its_course = self.n_estimators is None or self.n_estimators * self.learning_rate >= _FULL_PROGRESS
-        if self.likelihood == "zoctn" and prepared.workouts is None and has_run_its_course:
-            with limit_threads(self.n_jobs):
-                misfit.point_out(prepared, fit)
-        return self._finish(prepared, self._model(prepared, self.likelihood, fit, record))
+        """Fit the encoded loans. `held_out` rows choose the number of trees, and `widening` corrects a tuned sigma."""
+        from zoctn_gpb.models.boosted.fitting import BoostFitter
+        from zoctn_gpb.models.hurdle.fitting import fit_hurdle
 
-    def _stage(self, stage: Stage, held_out: TaskData | None) -> LatentModel:
-        if stage.is_trivial():
-            return stage.constant()
-        return self._model(stage.prepared, stage.name, *self._grown(stage.prepared, False, held_out, 1.0))
+        fitter = BoostFitter(BoostOptions.of(self))
+        if self.likelihood == _HURDLE:
+            return self.complete_fit(fit_hurdle(training, fitter, held_out), training)
+        problem = self.problem_for(training)
+        model = fitter.fit(problem, held_out=held_out, prefer_native=prefer_native, sigma_correction=widening)
+        return self.complete_fit(model, training)
 
-    def _model(self, prepared: TrainingData, likelihood: str, fit: Fit, record: BoostRecord) -> LatentModel:
-        with limit_threads(self.n_jobs):
-            return assemble(prepared, likelihood, fit, record, has_varying_sigma=self.scale == "covariates")
+    def cross_fit(self, training: "TrainingData", folds: Sequence[Array]) -> "CrossFit":
+        from zoctn_gpb.models.boosted.fitting import BoostFitter
+        from zoctn_gpb.models.hurdle.fitting import cross_fit_hurdle
 
-    def _record(self, task: Task, options: TreeOptions, size: EarlyStopping, scores: list[float]) -> BoostRecord:
-        used = vars(self) | options.params
-        return BoostRecord(
-            len(task.data.y), size.widening, scores, {name: used[name] for name in tree_options.RECORDED}
-        )
-
-    def cross_fit(self, prepared: TrainingData, folds: Sequence[Array]) -> CrossFit:
-        if self.likelihood != HURDLE:
-            return self._rehearsed(prepared, self.likelihood, folds)
-        models: list[Any] = []
-        finishes: list[Any] = []
-        for stage in stages(prepared):
-            own = [held[stage.rows] for held in folds]
-            part = (
-                None
-                if any(stage.is_trivial(~held) for held in own)
-                else self._rehearsed(stage.prepared, stage.name, own)
-            )
-            models.append(part.models if part else [stage.constant()] * len(folds))
-            finishes.append(part.finish if part else None)
-
-        def finish(whole: TrainingData) -> HurdleModel:
-            pairs = zip(finishes, stages(whole))
-            return HurdleModel([own(stage.prepared) if own else self._stage(stage, None) for own, stage in pairs])
-
-        return CrossFit([HurdleModel(list(own)) for own in zip(*models)], finish)
-
-    def _rehearsed(self, prepared: TrainingData, likelihood: str, folds: Sequence[Array]) -> CrossFit:
-        options = tree_options.build(self, prepared)
-        size, fits = ensemble.cross_fit(prepared.task, options, self.early_stopping_rounds, folds)
-        record = self._record(prepared.task, options, size, [])
-
-        def finish(whole: TrainingData) -> LatentModel:
-            return self._model(
-                whole, likelihood, ensemble.fit_rounds(whole.task, options, "custom", size, False), record
-            )
-
-        models = [self._model(prepared.take(~held), likelihood, fit, record) for held, fit in zip(folds, fits)]
-        return CrossFit(models, finish)
-
-    def _grown(
-        self, prepared: TrainingData, prefer_native: bool, held_out: TaskData | None, widening: float
-    ) -> tuple[Fit, BoostRecord]:
-        task, patience, options = prepared.task, self.early_stopping_rounds, tree_options.build(self, prepared)
-
-        def with_eval_set(engine: str) -> tuple[Fit, list[float]]:
-            assert held_out is not None
-            most = ensemble.MOST_ROUNDS if self.n_estimators is None else self.n_estimators
-            return ensemble.fit_with_eval_set(task, options, engine, held_out, most, patience, self.verbose)
-
-        def of_size(engine: str) -> Fit:
-            return ensemble.fit_rounds(task, options, engine, size, self.verbose)
-
-        engine_choice.check(self.engine, task, options)
-        with limit_threads(self.n_jobs):
-            if held_out is not None:
-                fit, scores = engine_choice.run(self.engine, task, options, prefer_native, with_eval_set)
-                size = EarlyStopping(int(np.argmin(scores)))
-            else:
-                if self.n_estimators is None:
-                    size, scores = ensemble.choose_rounds(task, options, patience, self.verbose)
-                else:
-                    size, scores = EarlyStopping(self.n_estimators, widening), []
-                fit = engine_choice.run(self.engine, task, options, prefer_native, of_size)
-        if self.n_estimators is None and size.rounds > ensemble.MOST_ROUNDS - patience:
-            warn(f"The held-out score was still improving after {size.rounds} trees. Raise learning_rate.", FitWarning)
-        if (grown := count_trees(fit.trees)) < size.rounds:
-            warn(
-                f"Only {grown} of {size.rounds} trees found a split. Lower min_data_in_leaf "
-                f"(it is {options.params['min_data_in_leaf']}, for {len(task.data.y):,} rows), or check the features.",
-                FitWarning,
-            )
-        return fit, self._record(task, options, size, scores)
+        fitter = BoostFitter(BoostOptions.of(self))
+        if self.likelihood == _HURDLE:
+            return cross_fit_hurdle(training, fitter, folds)
+        return fitter.cross_fit(self.problem_for(training), folds)
 
     def adopt(self, fitted: FittedModel) -> Self:
         super().adopt(fitted)
-        record = core(fitted).record
+        record = main_latent_model(fitted).record
         assert isinstance(record, BoostRecord)
         self.n_estimators_ = fitted.describe().parameters["n_estimators"]
-        self.sigma_correction_, self.validation_scores_ = record.widening, record.validation_scores
+        self.sigma_correction_ = record.widening
+        self.validation_scores_ = record.validation_scores
         return self
 
 

@@ -1,4 +1,4 @@
-"""Whether a fit misses the mean loss of a large segment of its own training loans.
+"""Warn if a fit misses the mean loss of a large segment of its own training loans.
 
 One latent mean and one sigma cannot serve a book in which some loans cure or lose all, and others lose about the same.
 """
@@ -9,47 +9,59 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import FitWarning, quoted, warn
 from zoctn_gpb.inputs.column import Column
 from zoctn_gpb.latent_fit import Fit
-from zoctn_gpb.models.training.assembly import in_sample
-from zoctn_gpb.models.training.data import TrainingData
+from zoctn_gpb.models.training.assembly import in_sample_distribution
+from zoctn_gpb.models.training.data import LatentProblem
 
-_ENOUGH_ROWS = 4000
-_LARGE, _MATTERS, _BEYOND_NOISE = 0.1, 0.04, 5.0  # a share of the loans, LGD, and standard errors
-_CUTS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
+_MAX_LOANS_CHECKED = 4000
+_MIN_SEGMENT_SHARE = 0.1
+_MIN_BIAS_IN_LGD = 0.04
+_MIN_BIAS_IN_STANDARD_ERRORS = 5.0  # Many segments are tried, so chance alone would pass a usual limit.
+_CUT_QUANTILES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 
 
 def _segments(column: Column, values: Array) -> dict[str, Array]:
+    """Return masks of a feature's common categories, or of both sides of its quantiles, by their descriptions."""
     if column.is_categorical:
-        common = np.flatnonzero(np.array(column.counts) >= _LARGE * column.rows)
-        return {f"{column.name} is {quoted(column.levels[code])}": values == code for code in common}
+        common_codes = np.flatnonzero(np.array(column.counts) >= _MIN_SEGMENT_SHARE * column.rows)
+        return {f"{column.name} is {quoted(column.levels[code])}": values == code for code in common_codes}
     known = values[~np.isnan(values)]
-    found: dict[str, Array] = {}
-    for cut in np.unique(np.quantile(known, _CUTS, method="lower")) if len(known) else ():
-        found |= {
-            f"{column.name} is at most {cut:.6g}": values <= cut,
-            f"{column.name} is above {cut:.6g}": values > cut,
-        }
-    return found
+    cuts = np.unique(np.quantile(known, _CUT_QUANTILES, method="lower")) if len(known) else ()
+    segments = {}
+    for cut in cuts:
+        segments[f"{column.name} is at most {cut:.6g}"] = values <= cut
+        segments[f"{column.name} is above {cut:.6g}"] = values > cut
+    return segments
 
 
-def point_out(prepared: TrainingData, fit: Fit) -> None:
-    data = prepared.task.data
-    rows = np.random.default_rng(0).permutation(len(data.y))[:_ENOUGH_ROWS]
-    y, weight, mean = data.y[rows], data.weight[rows], in_sample(prepared.task.likelihood, fit, rows).mean()
-    segments: dict[str, Array] = {}  # of the features, not of the forecast, which in sample has seen its own losses
-    for column, values in zip(prepared.schema.columns, prepared.matrix[rows].T):
+def warn_of_a_missed_segment(problem: LatentProblem, fit: Fit) -> None:
+    """Warn of the segment with the largest in-sample bias, if that is both material and beyond noise.
+
+    Segments are cut by the features and not by the forecast, which in sample has seen its own losses.
+    """
+    training = problem.training
+    rows = np.random.default_rng(0).permutation(len(training.rows.y))[:_MAX_LOANS_CHECKED]
+    losses = training.rows.y[rows]
+    weight = training.rows.weight[rows]
+    forecast = in_sample_distribution(problem.likelihood, fit, rows).mean()
+    segments: dict[str, Array] = {}
+    for column, values in zip(training.schema.columns, training.matrix[rows].T):
         segments |= _segments(column, values)
-    worst, message = 0.0, ""
-    for name, inside in segments.items():
-        if not _LARGE <= inside.mean() < 1:
+
+    largest_bias = 0.0
+    message = ""
+    for description, is_inside in segments.items():
+        if not _MIN_SEGMENT_SHARE <= is_inside.mean() < 1:
             continue
-        share, residuals = weight[inside] / weight[inside].sum(), (y - mean)[inside]
-        gap = share @ residuals
-        if abs(gap) > max(_MATTERS, worst, _BEYOND_NOISE * np.sqrt(share**2 @ (residuals - gap) ** 2)):
-            worst = abs(gap)
+        share = weight[is_inside] / weight[is_inside].sum()
+        residuals = (losses - forecast)[is_inside]
+        bias = share @ residuals
+        standard_error = np.sqrt(share**2 @ (residuals - bias) ** 2)
+        if abs(bias) > max(_MIN_BIAS_IN_LGD, largest_bias, _MIN_BIAS_IN_STANDARD_ERRORS * standard_error):
+            largest_bias = abs(bias)
             message = (
-                f"Where {name}, which is {inside.mean():.0%} of the training loans, the model forecasts "
-                f"{share @ mean[inside]:.1%} and {share @ y[inside]:.1%} was lost. Its shape does not suit this book. "
-                "Use LGDBlend."
+                f"Where {description}, which is {is_inside.mean():.0%} of the training loans, the model forecasts "
+                f"{share @ forecast[is_inside]:.1%} and {share @ losses[is_inside]:.1%} was lost. Its shape does not "
+                "suit this book. Use LGDBlend."
             )
     if message:
         warn(message, FitWarning)

@@ -1,4 +1,4 @@
-"""A boosted model's trials: other tree options, tried on the latest training rows."""
+"""Run the trials of a search: fit a boosted model under other tree options, and score it on the latest loans."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,33 +13,37 @@ from zoctn_gpb.engines import engine_choice, holdout
 from zoctn_gpb.engines.boosting import ensemble
 from zoctn_gpb.engines.boosting.context import BoostingContext
 from zoctn_gpb.engines.boosting.ensemble import EarlyStopping
+from zoctn_gpb.engines.boosting.loop import Boosting, Round
 from zoctn_gpb.engines.task import Task, TaskData
-from zoctn_gpb.models.boosted import tree_options
 from zoctn_gpb.models.boosted.estimator import FractionalBoost
+from zoctn_gpb.models.boosted.fitting import tree_options_for
+from zoctn_gpb.models.boosted.options import BoostOptions
 from zoctn_gpb.models.training.data import TrainingData
 
-_ENOUGH = 200  # informative rows, to tell trials apart by
-_STARTS, _PLENTY = (
-    np.arange(0.5, 0.91, 0.05),
-    1000,
-)  # shares of the rows at which to try a cut; rows to be left before it
-_FEWEST = 50  # below which no trial can replace the model as it was given
+_ENOUGH_INFORMATIVE_ROWS = 200  # So many can tell trials apart.
+_CUT_QUANTILES = np.arange(0.5, 0.91, 0.05)  # The held-out rows may begin at these quantiles of time.
+_ENOUGH_TRAINING_ROWS = 1000  # Over half the rows may be held out if this many are left.
+_MIN_INFORMATIVE_ROWS_TO_WIN = 50  # With fewer, no trial replaces the model as it was given.
+_MIN_RIVALS = 4  # Even a single rival must win by the margin that this many would need.
 
 
-def _held_out(data: TaskData, seed: int) -> Array:
-    """The last period, and those before it until there are enough rows. Failing that, a random fifth to third."""
-    n = len(data.y)
-    if data.time is not None:
-        for start in np.unique(np.r_[data.time.max(), np.quantile(data.time, _STARTS, method="higher")])[::-1]:
-            held = data.time >= start
-            if held.sum() <= max(n / 2, n - _PLENTY) and holdout.informative_rows(data.take(held)) >= _ENOUGH:
-                return held
-    return np.random.default_rng(seed).permutation(n) < np.clip(_ENOUGH, n // 5, max(n // 3, 1))
+def _validation_rows(rows: TaskData, seed: int) -> Array:
+    """Mark the last period, and those before it until there are enough rows. Failing that, a random fifth to third."""
+    n_rows = len(rows.y)
+    if rows.time is not None:
+        starts = np.unique(np.r_[rows.time.max(), np.quantile(rows.time, _CUT_QUANTILES, method="higher")])
+        for start in starts[::-1]:
+            is_held_out = rows.time >= start
+            leaves_enough = is_held_out.sum() <= max(n_rows / 2, n_rows - _ENOUGH_TRAINING_ROWS)
+            if leaves_enough and holdout.informative_rows(rows.take(is_held_out)) >= _ENOUGH_INFORMATIVE_ROWS:
+                return is_held_out
+    n_held_out = np.clip(_ENOUGH_INFORMATIVE_ROWS, n_rows // 5, max(n_rows // 3, 1))
+    return np.random.default_rng(seed).permutation(n_rows) < n_held_out
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A trial at its best round. `losses` are those of the held-out rows."""
+    """A trial at its best round: its weighted mean score, what early stopping chose, and each held-out row's score."""
 
     score: float
     size: EarlyStopping
@@ -47,54 +51,74 @@ class Outcome:
 
 
 def _as_spatial(task: Task) -> Task:
+    """Turn a task's spatio-temporal GP into a spatial one."""
     assert task.data.points is not None
     fixed = {name: value for name, value in task.gp.fixed.items() if name != "time_range"}
-    return replace(task, data=replace(task.data, points=task.data.points[:, 1:]), gp=replace(task.gp, fixed=fixed))
+    rows = replace(task.data, points=task.data.points[:, 1:])
+    return replace(task, data=rows, gp=replace(task.gp, fixed=fixed))
 
 
 class Trials:
-    """They share the binned data, the neighbours and the fit before any tree. `spatial` leaves time out of the GP."""
+    """Runs trials of one model on one split of the loans.
 
-    def __init__(self, model: FractionalBoost, prepared: TrainingData, spatial: bool = False) -> None:
-        self.model, self._prepared = model, prepared
-        task = _as_spatial(prepared.task) if spatial else prepared.task
-        held = _held_out(task.data, task.seed)
-        self._held_out = task.data.take(held)
-        self._context = BoostingContext(task.take(~held), self._held_out)
+    The trials share the binned features, the GP's neighbours and the fit before any tree. With `spatial`, time is left
+    out of the GP.
+    """
+
+    def __init__(self, model: FractionalBoost, training: TrainingData, spatial: bool = False) -> None:
+        self.model = model
+        self._problem = model.problem_for(training)
+        task = _as_spatial(self._problem.task) if spatial else self._problem.task
+        is_held_out = _validation_rows(task.data, task.seed)
+        self._held_out = task.data.take(is_held_out)
+        self._context = BoostingContext(task.take(~is_held_out), self._held_out)
 
     def run(
         self, settings: dict[str, Any], metric: str, most: int, patience: int, go_on: Callable[[list[float]], bool]
     ) -> tuple[list[float], Callable[[], Outcome]]:
-        """Each round's stopping score, and a function that gives the best round's `metric` and size."""
+        """Boost under the `settings`, for at most `most` rounds, until early stopping or `go_on` ends it.
+
+        Returns each round's stopping score, and a function that scores the best round by the `metric`. That is costly,
+        and so is left to the caller, who skips it for a pruned trial.
+        """
         candidate = clone(self.model).set_params(**settings)
         candidate.check_options()
-        base, held = self._context, self._held_out
-        options = tree_options.build(candidate, self._prepared)
-        likelihood = base.task.likelihood
-        run = engine_choice.run(
-            candidate.engine, base.task, options, False, lambda name: ensemble.ENGINES[name](base, options)
-        )
+        tree_options = tree_options_for(BoostOptions.of(candidate), self._problem)
+        context = self._context
+
+        def start_on(engine: str) -> Boosting:
+            return ensemble.ENGINES[engine](context, tree_options)
+
+        boosting = engine_choice.run(candidate.engine, context.task, tree_options, False, start_on)
+        likelihood = context.task.likelihood
         measure = (
-            holdout.SquaredError(likelihood, held) if metric == "mse" else holdout.LogScore(likelihood, held, True)
+            holdout.SquaredError(likelihood, self._held_out)
+            if metric == "mse"
+            else holdout.LogScore(likelihood, self._held_out, True)
         )
-        (best,), history = ensemble.stop_early([(run, measure)], most, patience, go_on)
+        (best_round,), history = ensemble.stop_early([(boosting, measure)], most, patience, go_on)
+        return history, lambda: self._outcome(boosting, best_round, metric)
 
-        def assess() -> Outcome:
-            found = ensemble.assess(run, best)
-            size = EarlyStopping(best.number, ensemble.widening([found]))
-            forecast = found.forecast(likelihood, size.widening)
-            if metric == "mse" or not likelihood.is_density:
-                values = (held.y - forecast.mean()) ** 2
-            else:
-                values = getattr(scores, metric)(held.y, forecast)
-            return Outcome(float(np.average(values, weights=held.weight)), size, values)
-
-        return history, assess
+    def _outcome(self, boosting: Boosting, best_round: Round, metric: str) -> Outcome:
+        """Score a round's forecast of the held-out rows, with its spread corrected as the final model's would be."""
+        held_out = self._held_out
+        likelihood = self._context.task.likelihood
+        assessment = ensemble.assess(boosting, best_round)
+        stopping = EarlyStopping(best_round.number, ensemble.widening([assessment]))
+        forecast = assessment.forecast(likelihood, stopping.widening)
+        if metric == "mse" or not likelihood.is_density:
+            losses = (held_out.y - forecast.mean()) ** 2
+        else:
+            losses = getattr(scores, metric)(held_out.y, forecast)
+        return Outcome(float(np.average(losses, weights=held_out.weight)), stopping, losses)
 
     def is_clearly_better(self, outcome: Outcome, than: Outcome, rivals: int) -> bool:
-        """Whether it wins by more than the luckiest of so many equally good rivals would."""
+        """Tell whether a trial wins by more than the luckiest of so many equally good rivals would.
+
+        The largest of n standard normal variables is about ``sqrt(2 log n)``, so that many standard errors are needed.
+        """
         share = self._held_out.weight / self._held_out.weight.sum()
         gain = than.score - outcome.score
-        error = np.sqrt(share**2 @ (than.losses - outcome.losses - gain) ** 2)
-        enough = holdout.informative_rows(self._held_out) >= _FEWEST
-        return bool(enough and gain > error * np.sqrt(2 * np.log(max(rivals, 4))))
+        standard_error = np.sqrt(share**2 @ (than.losses - outcome.losses - gain) ** 2)
+        has_enough_rows = holdout.informative_rows(self._held_out) >= _MIN_INFORMATIVE_ROWS_TO_WIN
+        return bool(has_enough_rows and gain > standard_error * np.sqrt(2 * np.log(max(rivals, _MIN_RIVALS))))

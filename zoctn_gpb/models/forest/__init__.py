@@ -1,0 +1,1 @@
+"""The random forest of a blend: `fitting` grows and calibrates it, and `model` forecasts with it."""

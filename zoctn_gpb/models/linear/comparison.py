@@ -1,4 +1,4 @@
-"""Comparing fitted linear models: information criteria, and ZOC-TN against Tobit."""
+"""Compare fitted linear models: by information criteria, and ZOC-TN against Tobit."""
 
 from collections.abc import Iterable, Mapping
 
@@ -12,6 +12,7 @@ from zoctn_gpb.models.linear.estimator import FractionalLinear
 
 
 def _check_comparable(models: Iterable[FractionalLinear]) -> None:
+    """Refuse models that are not linear and fitted, or that were not all fitted to the same losses and weights."""
     responses = set()
     for model in models:
         if not isinstance(model, FractionalLinear):
@@ -23,9 +24,14 @@ def _check_comparable(models: Iterable[FractionalLinear]) -> None:
 
 
 def compare_models(models: Mapping[str, FractionalLinear]) -> pd.DataFrame:
-    """Fitted linear models by negative log-likelihood, AIC and BIC, the best AIC first.
+    """Return a table of linear models by negative log-likelihood, AIC and BIC, with the best AIC first.
 
     A quasi-likelihood is no density, so its row comes last, marked as not comparable and without criteria.
+
+    Parameters
+    ----------
+    models : dict
+        Fitted `FractionalLinear` models by name, all of the same losses and weights.
     """
     _check_comparable(models.values())
     rows = {}
@@ -39,21 +45,37 @@ def compare_models(models: Mapping[str, FractionalLinear]) -> pd.DataFrame:
     return table
 
 
-def tobit_tests(zoctn: FractionalLinear, tobit: FractionalLinear, cov_type: str = "observed") -> pd.DataFrame:
-    """Likelihood-ratio and Wald tests of ``a = 0, b = 1``, under which ZOC-TN is the two-limit Tobit model.
+def _wald_statistic(zoctn: FractionalLinear, cov_type: str) -> float:
+    """Return the Wald statistic for ``(a, log b) = (0, 0)``, or NaN if either has no standard error."""
+    a = zoctn.likelihood_params_["a"]
+    b = zoctn.likelihood_params_["b"]
+    position_of_a = zoctn.record_.n_terms + 1  # It is found by position, since a feature may be named "a" too.
+    a_and_b = slice(position_of_a, position_of_a + 2)
+    covariance = zoctn.covariance(cov_type).to_numpy()[a_and_b, a_and_b] / np.outer([1, b], [1, b])  # The delta method.
+    if not np.isfinite(covariance).all():
+        return np.nan
+    estimate = np.array([a, np.log(b)])
+    return float(estimate @ np.linalg.solve(covariance, estimate))
 
-    Both models are fitted on the same data with the same options. The Wald test is on (a, log b), which is nearer
-    to normal than b. A small `p_value` rejects Tobit.
+
+def tobit_tests(zoctn: FractionalLinear, tobit: FractionalLinear, cov_type: str = "observed") -> pd.DataFrame:
+    """Return likelihood-ratio and Wald tests of ``a = 0, b = 1``, under which ZOC-TN is the two-limit Tobit model.
+
+    The Wald test is on (a, log b), which is nearer to normal than b. A small `p_value` rejects Tobit.
+
+    Parameters
+    ----------
+    zoctn, tobit : FractionalLinear
+        The two models, fitted on the same data with the same options.
+    cov_type : str
+        The covariance for the Wald test, as in `FractionalLinear.summary`.
     """
     _check_comparable((zoctn, tobit))
     if (zoctn.likelihood, zoctn.interior, tobit.likelihood) != ("zoctn", "affine", "tobit"):
         raise InputError("Pass a 'zoctn' model with the affine interior first, and a 'tobit' model second.")
     if (zoctn.coef_names_, zoctn.gp_, zoctn.n_parameters_) != (tobit.coef_names_, tobit.gp_, tobit.n_parameters_ + 2):
         raise InputError("The two models are not nested. Give them the same features, GP and scale.")
-    a, b = zoctn.likelihood_params_["a"], zoctn.likelihood_params_["b"]
-    at = slice(zoctn.record_.n_terms + 1, zoctn.record_.n_terms + 3)  # a feature may be named "a" too
-    covariance, gap = zoctn.covariance(cov_type).to_numpy()[at, at] / np.outer([1, b], [1, b]), np.array([a, np.log(b)])
-    wald = gap @ np.linalg.solve(covariance, gap) if np.isfinite(covariance).all() else np.nan
-    statistics = np.array([max(2 * (zoctn.log_likelihood_ - tobit.log_likelihood_), 0.0), wald])
+    likelihood_ratio = max(2 * (zoctn.log_likelihood_ - tobit.log_likelihood_), 0.0)
+    statistics = np.array([likelihood_ratio, _wald_statistic(zoctn, cov_type)])
     index = pd.Index(["likelihood_ratio", "wald"], name="test")
     return pd.DataFrame({"statistic": statistics, "df": 2, "p_value": chdtrc(2, statistics)}, index=index)

@@ -1,4 +1,6 @@
-"""Build the terms of a linear model: imputation, indicators, reference levels and a full rank."""
+"""Build the design matrix of a linear model: indicators, imputed blanks, standardised columns and a full rank."""
+
+from collections.abc import Collection
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -10,27 +12,36 @@ from zoctn_gpb.errors import InputError, listing, warn
 from zoctn_gpb.inputs.schema import Schema
 from zoctn_gpb.models.latent.design import MISSING, VALUE, Design
 
+_ROWS_PER_BLOCK = 8192
+_MIN_UNEXPLAINED_VARIANCE = 1e-10  # A standardised term of which earlier ones leave less is collinear with them.
+_MIN_RELATIVE_SD = 1e-11  # A term whose standard deviation is a smaller share of its mean is constant but for rounding.
+_MIN_WEIGHT_TO_NAME = 1e-6  # A warning names the earlier terms that have this weight in a collinear one.
 
-def _reference(codes: Array, count: int, y: Array | None) -> int:
-    """The first level that is not all zeros or all ones, which would take the intercept along as it ran off."""
+
+def _reference_category(codes: Array, n_categories: int, y: Array | None) -> int:
+    """Return the first category whose losses are not all 0 or all 1. Such a one would make the intercept diverge."""
     if y is None:
         return 0
-    return next((code for code in range(count) if 0 < y[codes == code].mean() < 1), 0)
+    return next((code for code in range(n_categories) if 0 < y[codes == code].mean() < 1), 0)
 
 
-def _terms(schema: Schema, matrix: Array, y: Array | None, without: tuple[int, ...]) -> Design:
-    terms = []
-    for j, column in enumerate(schema.columns):
-        if j in without:
+def _list_terms(schema: Schema, matrix: Array, y: Array | None, excluded: Collection[int]) -> Design:
+    """Return the design with a term for each number, each category but a reference, and each feature with blanks.
+
+    The terms' means are still 0.
+    """
+    terms: list[tuple[str, int, int]] = []  # Each has its name, its feature's position and its kind.
+    for feature, column in enumerate(schema.columns):
+        if feature in excluded:
             continue
-        name, levels = column.name, column.levels
-        if not column.is_categorical:
-            terms.append((name, j, VALUE))
+        if column.is_categorical:
+            reference = _reference_category(matrix[:, feature], len(column.levels), y)
+            labels = enumerate(column.levels)
+            terms += [(f"{column.name}[{label}]", feature, code) for code, label in labels if code != reference]
         else:
-            reference = _reference(matrix[:, j], len(levels), y)
-            terms += [(f"{name}[{level}]", j, code) for code, level in enumerate(levels) if code != reference]
-        if np.isnan(matrix[:, j]).any():
-            terms.append((f"{name}[missing]", j, MISSING))
+            terms.append((column.name, feature, VALUE))
+        if np.isnan(matrix[:, feature]).any():
+            terms.append((f"{column.name}[missing]", feature, MISSING))
     if len(terms) >= min(len(matrix), MOST_COLUMNS):
         widest = max(schema.columns, key=lambda column: len(column.levels))
         raise InputError(
@@ -38,53 +49,75 @@ def _terms(schema: Schema, matrix: Array, y: Array | None, without: tuple[int, .
             f"{len(terms) + 1:,} columns for {len(matrix):,} sample(s). Drop features"
             + (f", or group the levels of {widest.name!r}." if widest.levels else ".")
         )
-    features, kinds = (np.array([term[part] for term in terms], dtype=int) for part in (1, 2))
-    return Design([term[0] for term in terms], features, kinds, np.zeros(len(terms)))
+    names = [name for name, _, _ in terms]
+    features = np.array([feature for _, feature, _ in terms], dtype=int)
+    kinds = np.array([kind for _, _, kind in terms], dtype=int)
+    return Design(names, features, kinds, np.zeros(len(terms)))
 
 
-def _independent(correlation: Array, names: list[str]) -> tuple[list[int], list[str]]:
-    """The terms that earlier ones do not determine, and a phrase for each of the others."""
+def _independent_terms(correlation: Array, names: list[str]) -> tuple[list[int], list[str]]:
+    """Return the terms that earlier ones do not determine, and a phrase that explains each of the others.
+
+    The Cholesky factor of the correlation matrix is built a term at a time, skipping any term that adds no variance.
+    """
     kept: list[int] = []
-    root, dropped = np.zeros_like(correlation), []
-    for k, name in enumerate(names):
+    reasons = []
+    cholesky = np.zeros_like(correlation)
+    for term, name in enumerate(names):
         size = len(kept)
-        along = solve_triangular(root[:size, :size], correlation[kept, k], lower=True, check_finite=False)
-        if (left := correlation[k, k] - along @ along) > 1e-10:
-            root[size, :size], root[size, size] = along, np.sqrt(left)
-            kept.append(k)
-        elif correlation[k, k] == 0:
-            dropped.append(f"{name!r} is constant")
+        loadings = solve_triangular(cholesky[:size, :size], correlation[kept, term], lower=True, check_finite=False)
+        unexplained = correlation[term, term] - loadings @ loadings
+        if unexplained > _MIN_UNEXPLAINED_VARIANCE:
+            cholesky[size, :size] = loadings
+            cholesky[size, size] = np.sqrt(unexplained)
+            kept.append(term)
+        elif correlation[term, term] == 0:
+            reasons.append(f"{name!r} is constant")
         else:
-            weights = solve_triangular(root[:size, :size].T, along)
-            dropped.append(f"{name!r} follows from {listing(names[j] for j, w in zip(kept, weights) if abs(w) > 1e-6)}")
-    return kept, dropped
+            weights = solve_triangular(cholesky[:size, :size].T, loadings)
+            causes = [names[earlier] for earlier, weight in zip(kept, weights) if abs(weight) > _MIN_WEIGHT_TO_NAME]
+            reasons.append(f"{name!r} follows from {listing(causes)}")
+    return kept, reasons
 
 
 def standardise(
     schema: Schema, matrix: Array, weight: Array, y: Array | None = None, without: tuple[int, ...] = ()
 ) -> tuple[Design, Array, Array, Array]:
-    """The design; its standardised matrix, the constant first; the terms in that; and their standard deviations.
+    """Build a linear model's terms, with weighted means of 0 and standard deviations of 1.
 
-    The features at the positions `without` get no terms.
+    A blank gets its term's mean. Constant and collinear terms are dropped with a warning, and the features at the
+    positions `without` get no terms.
+
+    Returns the design of all terms; the standardised matrix, of shape (rows, 1 + kept terms), whose first column is the
+    constant; the positions of the kept terms in the design; and their standard deviations.
     """
-    design, share = _terms(schema, matrix, y, without), weight / weight.sum()
-    out, sds = np.empty((len(matrix), 1 + len(design.names)), order="F"), np.zeros(len(design.names))
-    out[:, 0] = 1.0
+    design = _list_terms(schema, matrix, y, without)
+    share = weight / weight.sum()
+    n_terms = len(design.names)
+    standardised = np.empty((len(matrix), 1 + n_terms), order="F")
+    standardised[:, 0] = 1.0
+    sds = np.zeros(n_terms)
 
-    def fill(k: int) -> None:
-        values, column = design.term(matrix, k), out[:, 1 + k]
-        if np.isnan(mean := share @ values):
-            known = ~np.isnan(values)
-            mean = np.average(values[known], weights=share[known]) if known.any() else 0.0
-            values = np.where(known, values, mean)
+    def fill_column(term: int) -> None:
+        values = design.term(matrix, term)
+        mean = share @ values
+        if np.isnan(mean):
+            is_known = ~np.isnan(values)
+            mean = np.average(values[is_known], weights=share[is_known]) if is_known.any() else 0.0
+            values = np.where(is_known, values, mean)
+        column = standardised[:, 1 + term]
         np.subtract(values, mean, out=column)
-        design.means[k], sds[k] = mean, np.sqrt(np.einsum("i,i,i", share, column, column))
-        column *= 1 / sds[k] if sds[k] > 1e-11 * abs(mean) else 0.0
+        design.means[term] = mean
+        sds[term] = np.sqrt(np.einsum("i,i,i", share, column, column))
+        column *= 1 / sds[term] if sds[term] > _MIN_RELATIVE_SD * abs(mean) else 0.0
 
-    thread_map(fill, range(len(sds)))
-    gram = np.sum(thread_map(lambda p: (out[p].T * share[p]) @ out[p], blocks(len(out), 8192)), axis=0)
-    kept, dropped = _independent(gram[1:, 1:], design.names)
-    if dropped:
-        warn(f"Dropped from the linear model, with a coefficient of 0: {'; '.join(dropped)}.")
-        out = np.asfortranarray(out[:, [0, *(1 + k for k in kept)]])
-    return design, out, np.array(kept, dtype=int), sds[kept]
+    def gram_of(rows: slice) -> Array:
+        return (standardised[rows].T * share[rows]) @ standardised[rows]
+
+    thread_map(fill_column, range(n_terms))
+    gram = np.sum(thread_map(gram_of, blocks(len(standardised), _ROWS_PER_BLOCK)), axis=0)
+    kept, reasons = _independent_terms(gram[1:, 1:], design.names)
+    if reasons:
+        warn(f"Dropped from the linear model, with a coefficient of 0: {'; '.join(reasons)}.")
+        standardised = np.asfortranarray(standardised[:, [0, *(1 + term for term in kept)]])
+    return design, standardised, np.array(kept, dtype=int), sds[kept]

@@ -1,4 +1,4 @@
-"""A model that was fitted without each fold in turn, and how to fit it to all loans."""
+"""The out-of-fold fits of one part of a blend."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,7 +9,11 @@ from zoctn_gpb.models.training.data import TrainingData
 
 @dataclass(frozen=True)
 class CrossFit:
-    """A model for each fold, fitted without that fold's rows; and how to fit all rows. It holds no loans meanwhile."""
+    """A model for each fold, fitted without that fold's rows; and a function that fits all the loans.
+
+    `fit_all` reuses what the folds decided, such as the number of trees. It is given the loans again, so that a blend
+    need not keep a copy of them for each of its parts.
+    """
 
     models: Sequence[FittedModel]
-    finish: Callable[[TrainingData], FittedModel]
+    fit_all: Callable[[TrainingData], FittedModel]

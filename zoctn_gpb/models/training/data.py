@@ -1,39 +1,36 @@
-"""Checked inputs for one fit, and how a period effect and open workouts change them."""
+"""Hold the checked and encoded loans of one fit, and join them to a likelihood."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from zoctn_gpb._typing import Array
+from zoctn_gpb.distributions import Likelihood
+from zoctn_gpb.distributions.probit import ProbitLikelihood
 from zoctn_gpb.distributions.tobit import TobitLikelihood
 from zoctn_gpb.engines import engine_choice
-from zoctn_gpb.engines.task import Task
-from zoctn_gpb.errors import InputError, warn
+from zoctn_gpb.engines.task import GPOptions, Task, TaskData
 from zoctn_gpb.gp.kernel import find_cells
 from zoctn_gpb.inputs.clock import Clock
 from zoctn_gpb.inputs.encoder import Batch
 from zoctn_gpb.inputs.geometry import Geometry
 from zoctn_gpb.inputs.schema import Schema
 from zoctn_gpb.inputs.workouts import DurationBins
-from zoctn_gpb.models.length_feature import appended, with_duration_bin
 from zoctn_gpb.models.period_effect import Series
 from zoctn_gpb.models.training.loss_sample import LossSample
-
-_FEW_PERIODS = 4
 
 
 @dataclass(frozen=True)
 class Workouts:
-    """All the loans, open ones included, as they were before the length became a feature."""
+    """All the loans, open ones included and without the length as a feature; and the sample that trains the loss."""
 
     loans: "TrainingData"
     sample: LossSample
 
     @property
     def months(self) -> Array:
+        """Each loan's months in default, up to its end or so far."""
         return self.sample.months
 
     @property
@@ -43,81 +40,97 @@ class Workouts:
 
 @dataclass(frozen=True)
 class TrainingData:
-    """`kept` is a mask of the user's rows that are the task's. `matrix` has their features, with any series."""
+    """Loans that are ready to be fitted under any likelihood.
+
+    With `workouts`, these are the loans of the loss sample, and their last feature is their duration bin.
+    """
 
     schema: Schema
     geometry: Geometry
-    task: Task
-    kept: Array
-    matrix: Array
+    rows: TaskData  # What an engine sees. In its X, the series of a period effect are constant.
+    matrix: Array  # The features of those rows as a forecast takes them, of shape (rows, features).
+    kept: Array  # A mask of the user's rows that are among them.
+    seed: int = 0
+    gp_options: GPOptions = field(default_factory=GPOptions)
+    weights_are_amounts: bool = False
     is_weighted: bool = False
-    signs: tuple[int, ...] = ()  # the features' monotone constraints, if there are any
-    clock: Clock | None = None  # with a period effect
+    monotone_signs: tuple[int, ...] = ()  # For each of the user's features: 1, -1, or 0 for no constraint.
+    scale_columns: tuple[int, ...] = ()  # The features on which the user lets sigma depend.
+    clock: Clock | None = None  # This and `series` are None without a period effect.
     series: Series | None = None
-    time_varying_features: tuple[int, ...] = ()  # without one: the features that move notably between periods
-    workouts: Workouts | None = None  # with them, the task has the closed loans, and their span as its last feature
+    time_varying_features: tuple[int, ...] = ()  # Without a period effect: those that move notably between periods.
+    workouts: Workouts | None = None
+
+    @property
+    def all_loans(self) -> "TrainingData":
+        """These loans together with any that the loss sample leaves out."""
+        return self if self.workouts is None else self.workouts.loans
+
+    @property
+    def known_losses(self) -> Array:
+        """The losses of all closed loans, whether or not they are in the loss sample."""
+        losses = self.all_loans.rows.y
+        return losses[~np.isnan(losses)]
 
     def within_reach(self) -> bool:
-        """Whether GPBoost would fit this in reasonable time."""
-        data = self.task.data
-        return engine_choice.within_reach(len(data.y), 0 if data.points is None else len(find_cells(data.points)[0]))
+        """Tell whether GPBoost would fit these loans in reasonable time."""
+        n_cells = 0 if self.rows.points is None else len(find_cells(self.rows.points)[0])
+        return engine_choice.within_reach(len(self.rows.y), n_cells)
 
     def take(self, rows: Array) -> "TrainingData":
-        """Some of the task's rows. `kept` still describes all of them."""
-        return replace(self, task=self.task.take(rows), matrix=self.matrix[rows])
+        """Return some of the rows, by mask or by position. `kept` and `workouts` still describe all of them."""
+        return replace(self, rows=self.rows.take(rows), matrix=self.matrix[rows])
+
+    def with_relative_weights(self) -> "TrainingData":
+        """Return the loans with their weights divided by their mean."""
+        return replace(self, rows=replace(self.rows, weight=self.rows.weight / self.rows.weight.mean()))
 
     def batch(self) -> Batch:
-        return Batch(self.matrix, self.task.data.points, self.task.data.period)
+        """Return the loans as a fitted model forecasts them."""
+        return Batch(self.matrix, self.rows.points, self.rows.period)
+
+    def latest(self, count: int) -> Batch:
+        """Return the latest loans, open ones included. Ties are broken at random, as are all loans without a time."""
+        loans = self.all_loans
+        order = np.random.default_rng(0).permutation(len(loans.matrix))
+        if loans.rows.time is not None:
+            order = order[np.argsort(-loans.rows.time[order], kind="stable")]
+        return loans.batch().take(order[:count])
 
 
-def with_periods(
-    prepared: TrainingData, time: pd.Series | None, freq: str | None, named: Sequence[Any] | None
-) -> TrainingData:
-    if time is None:
-        raise InputError("period_effect needs each loan's time: as the first of three coords, or as time=.")
-    task, clock = prepared.task, Clock.learn(time, freq)
-    period = clock.read(time)
-    if (count := len(np.unique(period))) < _FEW_PERIODS:
-        warn(f"With only {count} period(s), the uncertainty of the next is mostly our prior assumption.")
-    series = Series.learn(prepared.schema, prepared.matrix, period, named, prepared.signs)
-    data = replace(task.data, X=series.hidden_in(prepared.matrix), period=period, series=series.of(prepared.matrix))
-    scaled = tuple(j for j in task.scale_columns if j not in series.features)
-    task = replace(task, data=data, scale_columns=scaled, series_signs=series.signs)
-    return replace(prepared, task=task, clock=clock, series=series)
+@dataclass(frozen=True)
+class LatentProblem:
+    """The loans and the likelihood of one latent model. `likelihood_name` is what its file will call the likelihood."""
 
+    training: TrainingData
+    likelihood_name: str
+    likelihood: Likelihood
 
-def _rank_within_spans(time: Array, span: Array, seed: int) -> Array:
-    """Replace each loan's time by its percentile rank among the loans of its span. Ties are broken at random."""
-    order = np.random.default_rng(seed).permutation(len(span))
-    rank = pd.Series(time[order], order).groupby(span[order]).rank(method="first", pct=True)
-    return rank.sort_index().to_numpy()
+    def _scale_columns(self) -> tuple[int, ...]:
+        """Return the features on which sigma depends. Cures and sales differ in spread, so the duration bin is one."""
+        training = self.training
+        has_sigma = isinstance(self.likelihood, TobitLikelihood) and not isinstance(self.likelihood, ProbitLikelihood)
+        if not has_sigma:
+            return ()
+        if training.workouts is None or len(training.workouts.duration_bins) == 1:
+            return training.scale_columns
+        return (*training.scale_columns, training.matrix.shape[1] - 1)
 
+    @cached_property
+    def task(self) -> Task:
+        """The problem as an engine takes it."""
+        training = self.training
+        return Task(
+            data=training.rows,
+            likelihood=self.likelihood,
+            gp=training.gp_options,
+            seed=training.seed,
+            categorical=training.all_loans.schema.categorical,
+            scale_columns=self._scale_columns(),
+            amounts=training.weights_are_amounts,
+            series_signs=() if training.series is None else training.series.signs,
+        )
 
-def with_workouts(prepared: TrainingData, sample: LossSample, as_category: bool) -> TrainingData:
-    """Keep the loans of the loss sample, and give them the span of their workout's length as a last feature.
-
-    Given that length, being closed says nothing more of a loan's loss. The latest closed loans are all quick ones, so
-    time becomes a rank within each span: the rows that are held out are then the latest of every span.
-    """
-    closed = prepared.take(sample.trains_loss)
-    span = sample.duration_bins.of(sample.months[sample.trains_loss])
-    kept = prepared.kept.copy()
-    kept[prepared.kept] = sample.trains_loss
-
-    task = closed.task
-    data = replace(task.data, X=appended(task.data.X, span))
-    if data.time is not None:
-        data = replace(data, time=_rank_within_spans(data.time, span, task.seed))
-    scale_columns = task.scale_columns
-    if (
-        isinstance(task.likelihood, TobitLikelihood) and len(sample.duration_bins) > 1
-    ):  # cures and sales differ in spread too
-        scale_columns = (*scale_columns, closed.matrix.shape[1])
-    return replace(
-        closed,
-        schema=with_duration_bin(closed.schema, sample.duration_bins, as_category),
-        task=replace(task, data=data, scale_columns=scale_columns),
-        kept=kept,
-        matrix=appended(closed.matrix, span),
-        workouts=Workouts(prepared, sample),
-    )
+    def take(self, rows: Array) -> "LatentProblem":
+        """Return the same problem on some of the rows."""
+        return replace(self, training=self.training.take(rows))

@@ -12,13 +12,15 @@ from zoctn_gpb.engines.task import TaskData
 from zoctn_gpb.inputs.workouts import DurationBins
 
 _MATURE_CLOSED_SHARE = 0.75  # A default year is mature once this share of its loans has closed.
-_MIN_EXCESS_CURE_RATE = 0.12  # A span is rich in cures if its cure rate exceeds that of the slow spans by this much.
-_MIN_MATURE_LOANS_PER_SPAN = 30  # With fewer, a span cannot spare the loans of immature years.
+_MIN_EXCESS_CURE_RATE = (
+    0.12  # A duration bin is rich in cures if its cure rate exceeds that of the slow bins by this much.
+)
+_MIN_MATURE_LOANS_PER_BIN = 30  # With fewer, a duration bin cannot spare the loans of immature years.
 
 
 @dataclass(frozen=True)
 class LossSample:
-    """Each loan's months in default, the spans that those are cut into, and a mask of the loans that train the loss."""
+    """Each loan's months in default, the bins that those are cut into, and a mask of the loans that train the loss."""
 
     months: Array
     duration_bins: DurationBins
@@ -31,16 +33,16 @@ class LossSample:
         The sample is the closed loans. With a GP or a period effect, the quick workouts of immature years are left
         out too. So the number of rows depends on the model's options.
         """
-        spans = DurationBins.learn(months, data.y)
+        duration_bins = DurationBins.learn(months, data.y)
         trains_loss = ~np.isnan(data.y)
         follows_time_or_place = data.points is not None or data.period is not None
         if data.time is not None and follows_time_or_place:
-            trains_loss &= ~_is_quick_in_an_immature_year(data.y, data.time, spans.of(months))
-        return cls(months, spans, trains_loss)
+            trains_loss &= ~_is_quick_in_an_immature_year(data.y, data.time, duration_bins.of(months))
+        return cls(months, duration_bins, trains_loss)
 
 
-def _is_quick_in_an_immature_year(y: Array, time: Array, span: Array) -> Array:
-    """Mark the loans of immature default years that lie in a span which is rich in cures.
+def _is_quick_in_an_immature_year(y: Array, time: Array, duration_bin: Array) -> Array:
+    """Mark the loans of immature default years that lie in a duration bin which is rich in cures.
 
     When sales slow down, more of a year's quick workouts are cures. Until its slow ones end, that looks like a year of
     low losses, and a GP or a period effect would carry it forward. Those loans still tell how long workouts take.
@@ -50,9 +52,9 @@ def _is_quick_in_an_immature_year(y: Array, time: Array, span: Array) -> Array:
     closed_share = np.bincount(year, is_closed) / np.bincount(year)
     is_immature = closed_share[year] < _MATURE_CLOSED_SHARE
 
-    closed_span = span[is_closed]
-    cure_rate = np.bincount(closed_span, y[is_closed] == 0) / np.bincount(closed_span)
+    closed_bin = duration_bin[is_closed]
+    cure_rate = np.bincount(closed_bin, y[is_closed] == 0) / np.bincount(closed_bin)
     slow_cure_rate = np.median(cure_rate[len(cure_rate) // 2 :])
     is_rich_in_cures = cure_rate > slow_cure_rate + _MIN_EXCESS_CURE_RATE
-    has_mature_loans = np.bincount(closed_span, ~is_immature[is_closed]) >= _MIN_MATURE_LOANS_PER_SPAN
-    return is_immature & (is_rich_in_cures & has_mature_loans)[span]
+    has_mature_loans = np.bincount(closed_bin, ~is_immature[is_closed]) >= _MIN_MATURE_LOANS_PER_BIN
+    return is_immature & (is_rich_in_cures & has_mature_loans)[duration_bin]

@@ -1,4 +1,4 @@
-"""The tree options that follow from a book's size and its categories."""
+"""Choose the tree options that follow from a book's size and from its categorical features."""
 
 from typing import Any
 
@@ -6,45 +6,53 @@ import numpy as np
 
 from zoctn_gpb.engines.task import Task, TreeOptions
 
-# By default a tree has 4 leaves, and twice as many from each of these numbers of rows on.
-_MORE_LEAVES_FROM = (2_000, 20_000, 100_000)
-_LEAF_SHARE, _LEAF_ROWS = 50, (5, 100)  # by default a leaf holds a fiftieth of the rows, within these limits
-# LightGBM's own settings for categories, which suit levels of hundreds of rows. They are our upper limits.
-_CAT_SMOOTH, _MIN_DATA_PER_GROUP, _MAX_CAT_THRESHOLD = 10.0, 100, 32
-# A split on noise gains in proportion to the feature's levels, and at this many as much as one on a number does.
-_LEVELS_LIKE_A_NUMBER = 12
+_MIN_LEAVES = 4
+_ROWS_AT_WHICH_LEAVES_DOUBLE = (2_000, 20_000, 100_000)
+_ROWS_PER_ROW_IN_A_LEAF = 50  # By default a leaf holds at least a fiftieth of the rows ...
+_MIN_DATA_IN_LEAF_LIMITS = (5, 100)  # ... within these limits.
+_INTERNAL_LAMBDA_L2 = 10.0  # This is for trees whose options the user cannot set.
+# These three are LightGBM's defaults, which suit categories of hundreds of rows.
+_MAX_CAT_SMOOTH = 10.0
+_MAX_MIN_DATA_PER_GROUP = 100
+_MIN_MAX_CAT_THRESHOLD = 32
+# A split on noise gains in proportion to a feature's categories. With this many, it gains as much as one on a number.
+_CATEGORIES_LIKE_A_NUMBER = 12
 
 
-def _for_categories(task: Task, min_data_in_leaf: int) -> dict[str, Any]:
-    """Settings under which small levels can be split on, without many of them winning by luck."""
-    X, handicaps, sizes, most_levels = task.data.X, [1.0] * task.data.X.shape[1], [], 0
-    for j in task.categorical:
-        counts = np.unique(X[~np.isnan(X[:, j]), j], return_counts=True)[1]
-        if len(counts):
-            handicaps[j] = min(1.0, _LEVELS_LIKE_A_NUMBER / len(counts))
-            sizes.append(np.median(counts))
-            most_levels = max(most_levels, len(counts))
-    if not sizes:
+def _categorical_params(task: Task, min_data_in_leaf: int) -> dict[str, Any]:
+    """Return LightGBM parameters under which small categories can be split off, without many winning by luck."""
+    X = task.data.X
+    gain_factors = [1.0] * X.shape[1]
+    median_sizes = []
+    most_categories = 0
+    for feature in task.categorical:
+        _, sizes = np.unique(X[~np.isnan(X[:, feature]), feature], return_counts=True)
+        if len(sizes):
+            gain_factors[feature] = min(1.0, _CATEGORIES_LIKE_A_NUMBER / len(sizes))
+            median_sizes.append(np.median(sizes))
+            most_categories = max(most_categories, len(sizes))
+    if not median_sizes:
         return {}
     return {
-        # A level with fewer rows than this in a node is never split off, and a node may hold a quarter of them.
-        "cat_smooth": float(np.clip(min(sizes) / 4, 1, _CAT_SMOOTH)),
-        "min_data_per_group": min(min_data_in_leaf, _MIN_DATA_PER_GROUP),
-        "max_cat_threshold": max(most_levels // 2, _MAX_CAT_THRESHOLD),
-        "feature_contri": handicaps,
+        # A category with fewer rows than this in a node is never split off, and a node may hold a quarter of them.
+        "cat_smooth": float(np.clip(min(median_sizes) / 4, 1, _MAX_CAT_SMOOTH)),
+        "min_data_per_group": min(min_data_in_leaf, _MAX_MIN_DATA_PER_GROUP),
+        "max_cat_threshold": max(most_categories // 2, _MIN_MAX_CAT_THRESHOLD),
+        "feature_contri": gain_factors,
     }
 
 
 def params_by_size(task: Task, num_leaves: int | None = None, min_data_in_leaf: int | None = None) -> dict[str, Any]:
-    n = len(task.data.y)
-    params = {
-        "num_leaves": num_leaves or 4 * 2 ** int(np.searchsorted(_MORE_LEAVES_FROM, n)),
-        "min_data_in_leaf": min_data_in_leaf or int(np.clip(n // _LEAF_SHARE, *_LEAF_ROWS)),
-        "seed": task.seed,
-    }
-    return params | _for_categories(task, params["min_data_in_leaf"])
+    """Return LightGBM's parameters for the size of a tree and for categories. Those not given grow with the rows."""
+    n_rows = len(task.data.y)
+    n_doublings = int(np.searchsorted(_ROWS_AT_WHICH_LEAVES_DOUBLE, n_rows))
+    num_leaves = num_leaves or _MIN_LEAVES * 2**n_doublings
+    min_data_in_leaf = min_data_in_leaf or int(np.clip(n_rows // _ROWS_PER_ROW_IN_A_LEAF, *_MIN_DATA_IN_LEAF_LIMITS))
+    params = {"num_leaves": num_leaves, "min_data_in_leaf": min_data_in_leaf, "seed": task.seed}
+    return params | _categorical_params(task, min_data_in_leaf)
 
 
-def plain(task: Task, learning_rate: float) -> TreeOptions:
-    """For trees that are no concern of the user's."""
-    return TreeOptions(learning_rate, False, params_by_size(task) | {"lambda_l2": 10.0}, {})
+def internal_tree_options(task: Task, learning_rate: float) -> TreeOptions:
+    """Return the options of trees that the user does not configure, such as those of the hazard."""
+    params = params_by_size(task) | {"lambda_l2": _INTERNAL_LAMBDA_L2}
+    return TreeOptions(learning_rate, line_search=False, params=params, extra={})
