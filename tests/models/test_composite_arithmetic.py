@@ -15,7 +15,7 @@ from zoctn_gpb.inputs.encoder import Batch
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models.blend.model import BlendForecast, BlendModel, PartScore
 from zoctn_gpb.models.contract import Contributions, SystematicDraws, weighted_sum
-from zoctn_gpb.models.hurdle import stages as growing
+from zoctn_gpb.models.hurdle import stages
 from zoctn_gpb.models.hurdle.model import HurdleForecast, HurdleModel
 
 ONE_LOAN = Batch(np.zeros((1, 2)))
@@ -28,7 +28,7 @@ def shared_draws(n_draws, shift=0.0):
 @pytest.mark.parametrize("correlation", [-0.6, 0.0, 0.8, 1.0])
 def test_a_parts_cycle_is_standard_normal_with_the_given_correlation(correlation):
     shared = shared_draws(40_000)
-    cycle = shared.loosened(correlation, np.random.default_rng(0)).cycle
+    cycle = shared.with_correlated_cycle(correlation, np.random.default_rng(0)).cycle
     assert_allclose(np.cov(cycle, shared.cycle), [[1, correlation], [correlation, 1]], atol=0.025)
 
 
@@ -54,18 +54,19 @@ def test_a_blend_averages_its_parts_means_and_variances():
 
 def test_each_draw_of_a_blend_takes_one_part_for_the_whole_book():
     shift = np.linspace(0, 0.01, 4000)[:, None]
-    scene = blend_forecast().sampler(True)(np.random.default_rng(0), SystematicDraws(shift, np.zeros(4000)))
-    draws = scene(slice(None))
+    draw_loans = blend_forecast().sampler(joint=True)(np.random.default_rng(0), SystematicDraws(shift, np.zeros(4000)))
+    draws = draw_loans(slice(None))
     books, counts = np.unique((draws - shift).round(9), axis=0, return_counts=True)
     assert_allclose(books, [[0.1, 0.2], [0.5, 0.8]])
     assert_allclose(counts / 4000, [0.25, 0.75], atol=0.02)
     positions = np.random.default_rng(2).integers(2, size=(4000, 3))
-    assert_allclose(scene(positions), np.take_along_axis(draws, positions, 1))
+    assert_allclose(draw_loans(positions), np.take_along_axis(draws, positions, 1))
 
 
 def blend_of(light, heavy):
-    trials = [PartScore("light", 0.3, 0.12), PartScore("dropped", 0.0, 0.2), PartScore("heavy", 0.7, 0.11)]
-    return BlendModel({"light": light, "heavy": heavy}, trials, 0.1, 1500)
+    """Return a blend that gives these models 30% and 70%, and that dropped a third candidate."""
+    part_scores = [PartScore("light", 0.3, 0.12), PartScore("dropped", 0.0, 0.2), PartScore("heavy", 0.7, 0.11)]
+    return BlendModel({"light": light, "heavy": heavy}, part_scores, 0.1, 1500)
 
 
 def test_a_blend_lists_its_kept_parts_heaviest_first_and_takes_the_heaviest_ones_facts():
@@ -98,8 +99,8 @@ def test_a_shock_moves_each_part_of_a_hurdle_in_that_parts_units():
     """A shock of a tenth of a unit takes the parts' means to 0.7, 0.2 and 0.4."""
     forecast = hurdle_forecast()
     shock = 0.1 * HURDLE_UNIT
-    scene = forecast.sampler(True)(np.random.default_rng(0), shared_draws(2, shock))
-    assert_allclose(scene(slice(None)), [[0.364], [0.364]])
+    draw_loans = forecast.sampler(joint=True)(np.random.default_rng(0), shared_draws(2, shock))
+    assert_allclose(draw_loans(slice(None)), [[0.364], [0.364]])
     assert_allclose(forecast.mean_given(lambda sd: shock, 0.9), [0.364])
 
 
@@ -114,7 +115,7 @@ def test_a_hurdles_shared_standard_deviation_is_the_mean_of_its_parts():
 def test_the_cycles_of_a_hurdles_parts_have_their_correlations():
     forecast = hurdle_forecast()
     shared = shared_draws(20_000)
-    forecast.sampler(True)(np.random.default_rng(0), shared)
+    forecast.sampler(joint=True)(np.random.default_rng(0), shared)
     correlations = [np.corrcoef(part.cycles[0], shared.cycle)[0, 1] for part in forecast.parts]
     assert_allclose(correlations, [0.6, -0.3, 1.0], atol=0.02)
 
@@ -145,7 +146,7 @@ def test_a_hurdles_contributions_are_the_integrated_gradients_of_its_mean():
     ("units", "base", "values"),
     [("cure", 0.4, [-0.2, 0.05]), ("total_loss", 0.1, [0.05, 0.25]), ("severity", 0.3, [-0.1, 0.4])],
 )
-def test_each_question_of_a_hurdle_is_explained_by_its_part(units, base, values):
+def test_a_hurdle_is_explained_in_a_parts_units_by_that_part_alone(units, base, values):
     contributions = explained_hurdle().contributions(ONE_LOAN, units)
     assert_allclose(contributions.base, [base])
     assert_allclose(contributions.values, [values])
@@ -169,14 +170,15 @@ def test_the_severity_leads_the_cycle_unless_only_another_part_is_systematic(is_
 
 
 def hurdle_stages(n_cures, n_total_losses, n_interior, weight=None):
+    """Return the three stages of a hurdle's fit to a book with these numbers of zeros, ones and other losses."""
     y = np.r_[np.zeros(n_cures), np.ones(n_total_losses), np.linspace(0.2, 0.8, n_interior)]
     X = pd.DataFrame({"ltv": np.arange(len(y), dtype=float)})
-    return growing.stages(make_model("boost_hurdle").prepare(Loans(X, y, weight=weight)))
+    return stages.stages(make_model("boost_hurdle").prepare(Loans(X, y, weight=weight)))
 
 
-def test_each_part_of_a_hurdle_trains_on_the_loans_that_reach_its_question():
-    stages = hurdle_stages(10, 5, 25, np.linspace(1, 3, 40))
-    any_loss, total_loss, severity = (stage.prepared.task.data for stage in stages)
+def test_each_part_of_a_hurdle_trains_on_the_loans_that_it_is_conditional_on():
+    parts = hurdle_stages(10, 5, 25, np.linspace(1, 3, 40))
+    any_loss, total_loss, severity = (stage.prepared.task.data for stage in parts)
     assert list(any_loss.y) == [0] * 10 + [1] * 30
     assert list(total_loss.y) == [1] * 5 + [0] * 25
     assert_allclose(severity.y, np.linspace(0.2, 0.8, 25))

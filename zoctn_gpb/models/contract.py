@@ -1,6 +1,10 @@
-"""What a fitted model gives. Backtests, portfolios, explanations, reports and files use this, and nothing else.
+"""The interface of a fitted model. Backtests, portfolios, explanations, reports and files use this and nothing else.
 
 So a model that is made of several others needs no branch in any of them. `docs/architecture.md` says how to add one.
+
+A `FittedModel` gives a `Forecast` of some loans, their `Contributions` (SHAP values), a `Description` of itself, and
+its `Stored` form. A forecast's *systematic part* is what the loans share and the model is unsure of: the GP and the
+period effect.
 """
 
 from abc import ABC, abstractmethod
@@ -13,168 +17,255 @@ import pandas as pd
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Distribution
+from zoctn_gpb.errors import InputError, check_choice
 from zoctn_gpb.gp.posterior import Posterior
 from zoctn_gpb.inputs.encoder import Batch, InputEncoder
 from zoctn_gpb.models.period_effect import PeriodEffect
 
+# The units that the manual lists. They serve only to word errors: a model may offer units that are not among them.
+_DOCUMENTED_UNITS = ("latent", "lgd", "log_sigma", "cure", "total_loss", "severity")
+_REQUIREMENT_BY_UNITS = {"log_sigma": "a model with scale='covariates'"}
+
 
 @dataclass(frozen=True)
 class SystematicDraws:
-    """What all loans have in common in each of some draws."""
+    """The random factors that all loans, and all parts of a model, share in each draw of a simulation.
 
-    shift: Array  # of the latent mean, of shape (draws, 1)
-    cycle: Array  # a normal score for how bad the period is, by which the parts of a model move together
+    Attributes
+    ----------
+    shift : ndarray of shape (draws, 1)
+        The shock that is added to every loan's latent mean.
+    cycle : ndarray of shape (draws,)
+        A standard normal score for how bad the period is. It makes the period effects of a model's parts move together.
+    """
+
+    shift: Array
+    cycle: Array
 
     def __len__(self) -> int:
         return len(self.shift)
 
     def take(self, draws: Array) -> "SystematicDraws":
+        """Return the draws that a mask or an array of positions selects."""
         return SystematicDraws(self.shift[draws], self.cycle[draws])
 
-    def loosened(self, correlation: float, rng: np.random.Generator) -> "SystematicDraws":
-        """For a part whose cycle has this correlation with ours."""
-        own = np.sqrt(1 - correlation**2) * rng.standard_normal(len(self))
-        return SystematicDraws(self.shift, correlation * self.cycle + own)
+    def with_correlated_cycle(self, correlation: float, rng: np.random.Generator) -> "SystematicDraws":
+        """Return the same shift, and a new standard normal cycle that has this correlation with the present one."""
+        independent = np.sqrt(1 - correlation**2) * rng.standard_normal(len(self))
+        return SystematicDraws(self.shift, correlation * self.cycle + independent)
 
 
-# A sampler draws the systematic part, and returns the scene in which loans are then drawn. A scene takes a slice of the
-# loans, or their positions in each draw, and gives an array of shape (draws, loans).
+# Simulation has two stages. A `Sampler` draws the systematic part, and returns a `ConditionalSampler` that draws LGDs
+# given that part. The latter takes a slice of the loans, or an array of shape (draws, loans) with their positions in
+# each draw. It returns an array of shape (draws, loans).
 ConditionalSampler = Callable[[slice | Array], Array]
 Sampler = Callable[[np.random.Generator, SystematicDraws], ConditionalSampler]
 
 
 class Forecast(ABC):
-    """A batch's forecast. Its systematic part is what loans share and the model is unsure of, such as the GP."""
+    """The joint predictive distribution of a batch of loans."""
 
     @property
     def immaturity_sd(self) -> float:
         """The standard deviation of a latent error that all loans share, where much of the history was still open.
 
-        The other methods leave it out. It is added as a shock is, which keeps the mean forecast as it is.
+        The other methods leave it out. Callers add it as they add a shock, which keeps the mean forecast as it is.
         """
         return 0.0
 
     @abstractmethod
     def distribution(self) -> Distribution:
-        """Each loan's own, with the systematic part averaged out."""
+        """Return each loan's marginal distribution, in which the systematic part is integrated out."""
 
     @abstractmethod
     def sampler(self, joint: bool) -> Sampler:
-        """Draws of the whole batch. Unless `joint`, each loan draws its systematic part afresh."""
+        """Return a sampler of the whole batch. Unless `joint`, each loan draws its systematic part independently."""
 
     @abstractmethod
     def shared_variance(self, weight: Array) -> float:
-        """The variance of the systematic part's weighted mean over the loans, on the latent scale."""
+        """Return the variance, on the latent scale, of the systematic part's weighted mean over the loans."""
 
     @abstractmethod
-    def mean_given(self, shift: Callable[[Array], Array], level: float) -> Array:
-        """Each loan's mean with its systematic part held at the quantile `level`.
+    def mean_given(self, shift: Callable[[Array], Array], probability: float) -> Array:
+        """Return each loan's expected LGD, given that its systematic part lies at its `probability` quantile.
 
-        `shift` says where that is, given the standard deviation of a normal variable with the same quantile.
+        `shift` takes each loan's systematic standard deviation, and returns how far to move its latent mean. That lets
+        the caller add a shock. For a systematic part that is not normal, `shift` gets the standard deviation of a
+        normal variable with the same quantile.
         """
 
 
 @dataclass(frozen=True)
 class Contributions:
-    """A row's `values` and its `base` add up to its forecast. There is a column for each feature, and then `extras`."""
+    """An additive explanation: a loan's `base` plus the sum of its `values` is its forecast.
+
+    Attributes
+    ----------
+    values : ndarray of shape (loans, features + extras)
+    base : ndarray of shape (loans,)
+    extras : dict
+        The columns of `values` that follow the features, such as the GP. Each name maps to an array of shape (loans,),
+        which plots show in place of a feature's values.
+    """
 
     values: Array
     base: Array
-    extras: dict[str, Array] = field(default_factory=dict)  # by name, the values to show for what is no feature
+    extras: dict[str, Array] = field(default_factory=dict)
 
 
 def weighted_sum(parts: Sequence[Contributions], weights: Array, n_features: int) -> Contributions:
-    """`weights` has a row for each part. A part that lacks another's extra column adds nothing to it."""
-    names = list(dict.fromkeys(name for part in parts for name in part.extras))
-    values = np.zeros((len(parts[0].values), n_features + len(names)))
+    """Return the weighted sum of several models' contributions for the same loans.
+
+    `weights` has the shape (parts, loans) or (parts, 1). Extra columns are matched by name, and a part that lacks one
+    adds nothing to it.
+    """
+    extra_names = list(dict.fromkeys(name for part in parts for name in part.extras))
+    values = np.zeros((len(parts[0].values), n_features + len(extra_names)))
     for part, weight in zip(parts, weights):
-        columns = [*range(n_features), *(n_features + names.index(name) for name in part.extras)]
-        values[:, columns] += part.values * weight[:, None]
+        extra_columns = [n_features + extra_names.index(name) for name in part.extras]
+        values[:, [*range(n_features), *extra_columns]] += part.values * weight[:, None]
     base = sum(part.base * weight for part, weight in zip(parts, weights))
-    return Contributions(values, np.asarray(base), dict(zip(names, values.T[n_features:])))
+    extras = dict(zip(extra_names, values.T[n_features:]))
+    return Contributions(values, np.asarray(base), extras)
 
 
 @dataclass(frozen=True)
 class Description:
-    """What tables and reports say of a model."""
+    """What tables, reports and checks need to know of a fitted model, whatever its kind.
 
-    facts: dict[str, str]  # a few lines for a reader
-    parameters: dict[str, Any] = field(default_factory=dict)  # for a backtest's table of folds
+    Attributes
+    ----------
+    facts : dict
+        A few lines of text for a reader, by heading.
+    parameters : dict
+        The estimates and settings that a backtest lists in its table of folds.
+    engine : str or None
+        The engine that fitted the model.
+    converged : bool
+        Whether the fit converged and no estimate diverged.
+    has_distribution : bool
+        False if the model forecasts only a mean.
+    is_systematic : bool
+        Whether its forecasts have a systematic part.
+    extrapolates : bool
+        Whether its forecasts respond to a feature beyond the training range, where trees are flat.
+    units : tuple of str
+        The units in which it can be explained. The first is the default.
+    gp : Posterior or None
+        The GP to draw as a map.
+    estimates : DataFrame or None
+        The estimates with their standard errors, which `estimates_caption` describes.
+    periods : PeriodEffect or None
+        The period effect, if its forecasts include the period's uncertainty.
+    time_varying_features : tuple of int
+        The positions of the features that moved notably between periods.
+    may_absorb_time_effects : bool
+        Whether a GP or trees may have absorbed the effect of those features, for want of a period effect.
+    is_weighted : bool
+        Whether the training loans had weights.
+    parts : DataFrame or None
+        For a model that weights several others, a row for each of them.
+    """
+
+    facts: dict[str, str]
+    parameters: dict[str, Any] = field(default_factory=dict)
     engine: str | None = None
     converged: bool = True
-    has_distribution: bool = True  # or else only a mean
-    is_systematic: bool = False  # whether its forecasts have a systematic part
-    extrapolates: bool = False  # beyond the training range, where trees are flat
-    units: tuple[str, ...] = ("latent", "lgd")  # in which it can be explained, the most natural first
-    gp: Posterior | None = None  # to be drawn as a map
-    estimates: pd.DataFrame | None = None  # with standard errors
+    has_distribution: bool = True
+    is_systematic: bool = False
+    extrapolates: bool = False
+    units: tuple[str, ...] = ("latent", "lgd")
+    gp: Posterior | None = None
+    estimates: pd.DataFrame | None = None
     estimates_caption: str = ""
-    periods: PeriodEffect | None = None  # where its forecasts include the period's uncertainty
-    time_varying_features: tuple[
-        int, ...
-    ] = ()  # features that moved between periods, and whose effect a GP or trees may hide
-    may_absorb_time_effects: bool = False  # whether it has a GP or trees
+    periods: PeriodEffect | None = None
+    time_varying_features: tuple[int, ...] = ()
+    may_absorb_time_effects: bool = False
     is_weighted: bool = False
-    parts: pd.DataFrame | None = None  # of a blend
+    parts: pd.DataFrame | None = None
+
+    def choose_units(self, requested: str | None) -> str:
+        """Return the units to explain the model in: the requested ones, or its default. Refuse any that it lacks."""
+        default = self.units[0]
+        units = requested or default
+        if units in self.units:
+            return units
+        check_choice("units", units, _DOCUMENTED_UNITS)
+        requirement = _REQUIREMENT_BY_UNITS.get(units, f"another model; use {default!r}")
+        raise InputError(f"units={units!r} needs {requirement}.")
 
 
 @dataclass(frozen=True)
 class Stored:
-    """A model as plain data: what JSON can hold, and arrays by name."""
+    """A model as plain data: `content` is written as JSON, and `arrays` beside it by name."""
 
     content: dict[str, Any]
     arrays: dict[str, Array]
 
-    def holding(self, parts: dict[str, "Stored"]) -> "Stored":
-        """With other stored things inside it, by name."""
+    def with_parts(self, parts: dict[str, "Stored"]) -> "Stored":
+        """Return a copy with other stored objects nested in it. A part's arrays get the keys "name/key"."""
+        content = {name: part.content for name, part in parts.items()}
         arrays = {f"{name}/{key}": array for name, part in parts.items() for key, array in part.arrays.items()}
-        return Stored(self.content | {name: part.content for name, part in parts.items()}, self.arrays | arrays)
+        return Stored(self.content | content, self.arrays | arrays)
 
     def part(self, name: str) -> "Stored":
-        own = {key.removeprefix(f"{name}/"): array for key, array in self.arrays.items() if key.startswith(f"{name}/")}
-        return Stored(self.content[name], own)
+        """Return the stored object that `with_parts` nested under this name."""
+        prefix = f"{name}/"
+        arrays = {key.removeprefix(prefix): array for key, array in self.arrays.items() if key.startswith(prefix)}
+        return Stored(self.content[name], arrays)
 
 
-_KINDS: dict[str, type["FittedModel"]] = {}
+_CLASS_BY_KIND: dict[str, type["FittedModel"]] = {}
 
 
 class FittedModel(ABC):
-    """A class that sets a `kind`, and stores it under that key, can be held where another is expected."""
+    """A fitted model as plain data, which needs none of the fitting code.
+
+    A subclass that sets `kind` is registered under it. If it also writes that under the key "kind" of its stored
+    content, `restored` reads it back wherever a model of any kind is expected.
+    """
 
     kind: ClassVar[str]
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
-            _KINDS[cls.kind] = cls
+            _CLASS_BY_KIND[cls.kind] = cls
 
     @property
     @abstractmethod
     def encoder(self) -> InputEncoder:
-        """What it remembers of its inputs, by which new loans become a `Batch`."""
+        """The encoder that turns a user's new loans into a `Batch`, in the way that the training loans were read."""
 
     @abstractmethod
-    def forecast(self, batch: Batch) -> Forecast: ...
+    def forecast(self, batch: Batch) -> Forecast:
+        """Return the joint forecast of the batch's loans."""
 
     @abstractmethod
     def contributions(self, batch: Batch, units: str) -> Contributions:
-        """`units` is one of the description's."""
+        """Return the loans' SHAP values. `units` must be one of `describe().units`."""
 
     def lengths(self, batch: Batch) -> Array:
-        """Where the intake has spans: each loan's chance of ending in each of them."""
+        """Return the probability that each workout ends in each duration bin, with the shape (loans, bins).
+
+        Only a model whose encoder has duration bins implements this.
+        """
         raise NotImplementedError
 
     @abstractmethod
-    def describe(self) -> Description: ...
+    def describe(self) -> Description:
+        """Return what tables, reports and checks need to know of the model."""
 
     @abstractmethod
     def store(self) -> Stored:
-        """Without any training row."""
+        """Return the model as plain data, which must hold no training row."""
 
     @classmethod
     @abstractmethod
-    def restore(cls, stored: Stored) -> Self: ...
+    def restore(cls, stored: Stored) -> Self:
+        """Rebuild the model from what `store` returned."""
 
 
-def restored(stored: Stored, usual: type[FittedModel]) -> FittedModel:
-    """A stored model of the kind that it names, or else of the usual one."""
-    return (_KINDS[stored.content["kind"]] if "kind" in stored.content else usual).restore(stored)
+def restored(stored: Stored, default: type[FittedModel]) -> FittedModel:
+    """Rebuild a stored model with the class that its "kind" names, or with `default` if it names none."""
+    model_class = _CLASS_BY_KIND[stored.content["kind"]] if "kind" in stored.content else default
+    return model_class.restore(stored)

@@ -8,13 +8,29 @@ from zoctn_gpb import __version__, _archive
 from zoctn_gpb.inputs.column import Column
 from zoctn_gpb.models.contract import Stored
 from zoctn_gpb.models.file_columns import FileColumns
-from zoctn_gpb.models.latent import storage
+from zoctn_gpb.models.latent import storage as latent_storage
 
-VERSION = 3  # It added `time_column` and `immaturity_sd` to version 2.
+VERSION = 3  # Files of version 2 lack `time_column` and `immaturity_sd`.
 
 
 @dataclass(frozen=True)
 class ModelFile:
+    """The contents of a saved estimator.
+
+    Attributes
+    ----------
+    estimator : str
+        The name of its class.
+    options : dict
+        Its constructor's arguments.
+    model : Stored
+        Its fitted model.
+    columns : FileColumns or None
+        The training file's columns, if the command line fitted it.
+    forecasts : Column or None
+        Quantiles of its forecasts for the latest training loans, with which `monitor` compares later ones.
+    """
+
     estimator: str
     options: dict[str, Any]
     model: Stored
@@ -22,6 +38,7 @@ class ModelFile:
     forecasts: Column | None
 
     def to_bytes(self) -> bytes:
+        """Return the file's bytes, in the latest format version."""
         content = {
             "written_by": __version__,
             "estimator": self.estimator,
@@ -34,21 +51,29 @@ class ModelFile:
 
     @classmethod
     def from_bytes(cls, data: bytes, what: str) -> "ModelFile":
+        """Read a model file of any format version. Errors call the file `what`."""
         content, arrays = _archive.unpack(data, "model", VERSION, what)
         if "model" in content:
-            model, columns = content["model"], content["columns"]
-        else:
-            model, columns = (
-                storage.from_version_1(content, content["options"]),
-                content["record"].get("columns"),
-            )
-        forecasts = content.get("forecasts") and Column(**storage.with_tuples(content["forecasts"]))
-        stored = Stored(model, arrays)
-        return cls(content["estimator"], content["options"], stored, columns and FileColumns(**columns), forecasts)
+            model = content["model"]
+            columns = content["columns"]
+        else:  # Version 1 holds a latent model's fields at the top.
+            model = latent_storage.from_version_1(content, content["options"])
+            columns = content["record"].get("columns")
+        forecasts = content.get("forecasts")
+        return cls(
+            estimator=content["estimator"],
+            options=content["options"],
+            model=Stored(model, arrays),
+            columns=columns and FileColumns(**columns),
+            forecasts=forecasts and latent_storage.restore_column(forecasts),
+        )
 
 
 def with_positions(options: Any, features: Collection[str]) -> Any:
-    """JSON has made text of the keys that are features' positions. This makes them numbers again."""
+    """Return stored options in which the keys that are features' positions are integers again, at any depth.
+
+    JSON writes every key as text, so ``{0: 1}`` is read as ``{"0": 1}``. A key that names a feature stays text.
+    """
     if not isinstance(options, dict):
         return options
     return {

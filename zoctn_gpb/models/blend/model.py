@@ -1,7 +1,8 @@
-"""A fitted blend: a mixture of other fitted models, with the same weights for every loan."""
+"""A fitted blend: a mixture of other fitted models, with the same stacking weights for every loan."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -28,6 +29,8 @@ from zoctn_gpb.models.latent.model import LatentModel
 
 @dataclass(frozen=True)
 class BlendForecast(Forecast):
+    """A mixture of the forecasts in `parts`. The `weights` have the shape (parts,), and sum to 1."""
+
     parts: list[Forecast]
     weights: Array
 
@@ -35,34 +38,46 @@ class BlendForecast(Forecast):
         return Mixture([part.distribution() for part in self.parts], self.weights)
 
     def sampler(self, joint: bool) -> Sampler:
-        """Each draw takes one part for the whole book, so what the parts disagree on does not average out."""
-        samplers = [part.sampler(joint) for part in self.parts]
+        """Return a sampler in which each draw takes one part for the whole book.
 
-        def begin(rng: np.random.Generator, shared: SystematicDraws) -> ConditionalSampler:
-            chosen = rng.choice(len(samplers), len(shared), p=self.weights)
-            scenes = [(chosen == k, samplers[k](rng, shared.take(chosen == k))) for k in np.unique(chosen)]
+        So what the parts disagree on does not average out over the loans.
+        """
+        return partial(self._draw_systematic, [part.sampler(joint) for part in self.parts])
 
-            def draw(rows: slice | Array) -> Array:
-                pieces = [scene(rows if isinstance(rows, slice) else rows[own]) for own, scene in scenes]
-                out = np.empty((len(shared), pieces[0].shape[1]))
-                for (own, _), piece in zip(scenes, pieces):
-                    out[own] = piece
-                return out
-
-            return draw
-
-        return begin
+    def _draw_systematic(
+        self, samplers: list[Sampler], rng: np.random.Generator, shared: SystematicDraws
+    ) -> ConditionalSampler:
+        """Choose a part for each draw by the weights, draw that part's systematic factors, and return a sampler."""
+        chosen_part = rng.choice(len(samplers), len(shared), p=self.weights)
+        masks = []
+        conditional_samplers = []
+        for k in np.unique(chosen_part):
+            uses_part = chosen_part == k
+            masks.append(uses_part)
+            conditional_samplers.append(samplers[k](rng, shared.take(uses_part)))
+        return partial(_draw_loans, masks, conditional_samplers)
 
     def shared_variance(self, weight: Array) -> float:
+        """Return the weighted mean of the parts' shared variances."""
         return float(self.weights @ [part.shared_variance(weight) for part in self.parts])
 
-    def mean_given(self, shift: Callable[[Array], Array], level: float) -> Array:
-        return np.tensordot(self.weights, [part.mean_given(shift, level) for part in self.parts], 1)
+    def mean_given(self, shift: Callable[[Array], Array], probability: float) -> Array:
+        """Return the weighted mean of the parts' expected LGDs, with each part at its `probability` quantile."""
+        return np.tensordot(self.weights, [part.mean_given(shift, probability) for part in self.parts], 1)
+
+
+def _draw_loans(masks: list[Array], conditional_samplers: list[ConditionalSampler], rows: slice | Array) -> Array:
+    """Return draws of the loans' LGDs, of shape (draws, loans). Each sampler makes the draws that its mask selects."""
+    by_part = [draw(rows if isinstance(rows, slice) else rows[mask]) for mask, draw in zip(masks, conditional_samplers)]
+    losses = np.empty((len(masks[0]), by_part[0].shape[1]))
+    for mask, part_losses in zip(masks, by_part):
+        losses[mask] = part_losses
+    return losses
 
 
 @dataclass(frozen=True)
 class PartScore:
-    """How a part did on the held-out loans."""
+    """A candidate part's stacking weight, and its mean CRPS on the held-out loans. The fields are keys in files."""
 
     name: str
     weight: float
@@ -71,17 +86,30 @@ class PartScore:
 
 @dataclass(frozen=True)
 class BlendModel(FittedModel):
-    """`parts` has the models of the trials whose weight is above 0."""
+    """A stacked mixture of fitted models.
+
+    Attributes
+    ----------
+    parts : dict
+        The fitted models by name, in the order of `trials`. Only those with a weight above 0 are kept.
+    trials : list of PartScore
+        The weight and the score of every candidate.
+    crps : float
+        The blend's mean CRPS on the held-out loans.
+    n_held_out : int
+        The number of those loans.
+    """
 
     kind = "blend"
     parts: dict[str, FittedModel]
     trials: list[PartScore]
-    crps: float  # of the blend, on the held-out loans
+    crps: float
     n_held_out: int
 
     @property
     def _weights(self) -> Array:
-        return np.array([trial.weight for trial in self.trials if trial.name in self.parts])
+        """The stacking weights of the parts that were kept, in their order."""
+        return np.array([score.weight for score in self.trials if score.name in self.parts])
 
     @property
     def _heaviest_first(self) -> list[FittedModel]:
@@ -90,53 +118,59 @@ class BlendModel(FittedModel):
 
     @property
     def encoder(self) -> InputEncoder:
-        """That of the part which asks for most."""
-        intakes = (part.encoder for part in self.parts.values())
-        return max(intakes, key=lambda own: (own.geometry.width, own.clock is not None))
+        """The encoder of the part that needs the most inputs: the most coordinates, and among equals a time."""
+        encoders = (part.encoder for part in self.parts.values())
+        return max(encoders, key=lambda encoder: (encoder.geometry.width, encoder.clock is not None))
 
     def forecast(self, batch: Batch) -> BlendForecast:
         return BlendForecast([part.forecast(batch) for part in self.parts.values()], self._weights)
 
     def contributions(self, batch: Batch, units: str) -> Contributions:
-        found = [part.contributions(batch, units) for part in self.parts.values()]
-        return weighted_sum(found, self._weights[:, None], batch.matrix.shape[1])
+        """Return the weighted mean of the parts' contributions to expected LGD."""
+        by_part = [part.contributions(batch, units) for part in self.parts.values()]
+        return weighted_sum(by_part, self._weights[:, None], n_features=batch.matrix.shape[1])
 
     def describe(self) -> Description:
-        about = [part.describe() for part in self._heaviest_first]
-        with_periods = next((own for own in about if own.periods), None)
-        kept = sorted((trial for trial in self.trials if trial.weight), key=lambda trial: -trial.weight)
-        converged = all(own.converged for own in about)
+        """Return the weights and scores. The GP and the period effect are each from the heaviest part that has one."""
+        descriptions = [part.describe() for part in self._heaviest_first]
+        heaviest = descriptions[0]
+        with_periods = next((description for description in descriptions if description.periods), None)
+        kept = sorted((score for score in self.trials if score.weight), key=lambda score: -score.weight)
+        converged = all(description.converged for description in descriptions)
         facts = {
-            "Parts": ", ".join(f"{trial.name} {trial.weight:.0%}" for trial in kept),
+            "Parts": ", ".join(f"{score.name} {score.weight:.0%}" for score in kept),
             "Held-out CRPS": f"{self.crps:.4f}, on {self.n_held_out:,} loans",
             "Period effect": "none" if with_periods is None else with_periods.facts["Period effect"],
-            "Data": about[0].facts["Data"],
+            "Data": heaviest.facts["Data"],
             "Converged": "yes" if converged else "NO",
         }
-        table = pd.DataFrame([vars(trial) for trial in self.trials]).set_index("name").rename_axis("part")
+        table = pd.DataFrame([vars(score) for score in self.trials]).set_index("name").rename_axis("part")
         return Description(
-            facts,
-            {f"weight_{trial.name}": trial.weight for trial in self.trials},
-            "custom",
-            converged,
-            is_systematic=any(own.is_systematic for own in about),
+            facts=facts,
+            parameters={f"weight_{score.name}": score.weight for score in self.trials},
+            engine="custom",
+            converged=converged,
+            is_systematic=any(description.is_systematic for description in descriptions),
             units=("lgd",),
-            gp=next((own.gp for own in about if own.gp), None),
+            gp=next((description.gp for description in descriptions if description.gp), None),
             periods=with_periods.periods if with_periods else None,
-            time_varying_features=about[0].time_varying_features,
+            time_varying_features=heaviest.time_varying_features,
             may_absorb_time_effects=with_periods is None,
-            is_weighted=about[0].is_weighted,
+            is_weighted=heaviest.is_weighted,
             parts=table.rename(columns={"crps": "held_out_crps"}),
         )
 
     def store(self) -> Stored:
-        content = {"trials": [vars(trial) for trial in self.trials], "crps": self.crps, "n_held_out": self.n_held_out}
-        return Stored({"kind": self.kind, **content}, {}).holding(
-            {name: own.store() for name, own in self.parts.items()}
-        )
+        content = {
+            "kind": self.kind,
+            "trials": [vars(score) for score in self.trials],
+            "crps": self.crps,
+            "n_held_out": self.n_held_out,
+        }
+        return Stored(content, {}).with_parts({name: part.store() for name, part in self.parts.items()})
 
     @classmethod
     def restore(cls, stored: Stored) -> Self:
-        trials = [PartScore(**own) for own in stored.content["trials"]]
-        parts = {trial.name: restored(stored.part(trial.name), LatentModel) for trial in trials if trial.weight}
-        return cls(parts, trials, stored.content["crps"], stored.content["n_held_out"])
+        scores = [PartScore(**fields) for fields in stored.content["trials"]]
+        parts = {score.name: restored(stored.part(score.name), default=LatentModel) for score in scores if score.weight}
+        return cls(parts, scores, stored.content["crps"], stored.content["n_held_out"])

@@ -1,4 +1,4 @@
-"""A blend's forest: it gives each loan a distribution of any shape, which a GP and a period effect then move."""
+"""A blend's fitted forest. It gives each loan a distribution of any shape, which a GP and a period effect then move."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,12 +13,23 @@ from zoctn_gpb.models.latent.model import LatentModel, in_lgd
 from zoctn_gpb.trees.evaluation import tree_shap_values
 from zoctn_gpb.trees.forest import Forest
 
-_ARRAYS = ("edges", "histograms", "pooled")
+_FOREST_ARRAYS = ("edges", "histograms", "pooled")
 
 
 @dataclass(frozen=True)
 class ForestModel(FittedModel):
-    """`level` is a model without trees of the forest's errors, as normal scores in units of `HURDLE_UNIT`."""
+    """A random forest of LGD histograms, and a latent model of the forest's errors.
+
+    Attributes
+    ----------
+    forest : Forest
+        It gives each loan's probability of each bin of LGD.
+    level : LatentModel
+        A model without trees, so an intercept and any GP and period effect. It is fitted to the forest's out-of-bag
+        errors, as normal scores times `HURDLE_UNIT`.
+    sigma : float
+        The standard deviation of a loan's error on that scale. `HURDLE_UNIT` leaves the forest's spread as it is.
+    """
 
     kind = "forest"
     forest: Forest
@@ -30,25 +41,32 @@ class ForestModel(FittedModel):
         return self.level.encoder
 
     def forecast(self, batch: Batch) -> LatentForecast:
-        shares = self.level.schema.averaged_over_blanks(self.forest.shares, batch.matrix)
-        shapes = Shapes(self.forest.edges, HURDLE_UNIT * self.forest.normal_scores(shares))
+        """Return the error model's latent forecast, with each loan's histogram from the forest as its likelihood."""
+        bin_probabilities = self.level.schema.averaged_over_blanks(self.forest.shares, batch.matrix)
+        shapes = Shapes(self.forest.edges, HURDLE_UNIT * self.forest.normal_scores(bin_probabilities))
         return replace(self.level.forecast(batch), likelihood=shapes, parameters=[self.sigma])
 
     def contributions(self, batch: Batch, units: str) -> Contributions:
-        found = in_lgd(self.level.contributions(batch, "latent"), self.forecast(batch))
-        of_trees = self.level.schema.averaged_over_blanks(partial(tree_shap_values, self.forest.trees), batch.matrix)
-        found.values[:, : batch.matrix.shape[1]] += of_trees[:, :-1]
-        return replace(found, base=found.base - of_trees[:, :-1].sum(axis=1))
+        """Return the contributions to expected LGD: those of the error model, plus the trees' SHAP values.
+
+        The trees' values are taken out of the base value, so each row still adds up to its forecast.
+        """
+        contributions = in_lgd(self.level.contributions(batch, "latent"), self.forecast(batch))
+        shap_of_forest = partial(tree_shap_values, self.forest.trees)
+        tree_values = self.level.schema.averaged_over_blanks(shap_of_forest, batch.matrix)[:, :-1]
+        contributions.values[:, : batch.matrix.shape[1]] += tree_values
+        return replace(contributions, base=contributions.base - tree_values.sum(axis=1))
 
     def describe(self) -> Description:
+        """Return the error model's description. The forest can be explained only in units of LGD."""
         return replace(self.level.describe(), units=("lgd",))
 
     def store(self) -> Stored:
-        arrays = {name: getattr(self.forest, name) for name in _ARRAYS}
-        own = Stored({"kind": self.kind, "trees": self.forest.trees, "sigma": self.sigma}, arrays)
-        return own.holding({"level": self.level.store()})
+        content = {"kind": self.kind, "trees": self.forest.trees, "sigma": self.sigma}
+        arrays = {name: getattr(self.forest, name) for name in _FOREST_ARRAYS}
+        return Stored(content, arrays).with_parts({"level": self.level.store()})
 
     @classmethod
     def restore(cls, stored: Stored) -> Self:
-        grown = Forest(stored.content["trees"], *(stored.arrays[name] for name in _ARRAYS))
-        return cls(grown, LatentModel.restore(stored.part("level")), stored.content["sigma"])
+        forest = Forest(stored.content["trees"], *(stored.arrays[name] for name in _FOREST_ARRAYS))
+        return cls(forest, LatentModel.restore(stored.part("level")), stored.content["sigma"])

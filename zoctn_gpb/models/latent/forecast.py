@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -18,90 +18,150 @@ from zoctn_gpb.models.period_effect import PeriodForecast
 
 @dataclass(frozen=True)
 class GPForecast:
-    """The GP at some rows. `mean` and `variance` are by row."""
+    """The GP's posterior at some loans.
+
+    Attributes
+    ----------
+    posterior : Posterior
+    cells : ndarray of shape (cells, coordinates)
+        The loans' distinct points.
+    cell : ndarray of shape (loans,)
+        Each loan's row in `cells`.
+    mean, variance : ndarray of shape (loans,)
+    kriged : sparse array of shape (cells, columns), or None
+        Further columns of values at the training cells, interpolated to `cells` with the same weights as the mean.
+    """
 
     posterior: Posterior
     cells: Array
-    cell: Array  # of each row
+    cell: Array
     mean: Array
     variance: Array
-    kriged: sparse.csr_array | None = None  # by cell: other columns of the training cells, carried as the mean is
+    kriged: sparse.csr_array | None = None
 
     @classmethod
-    def at(cls, posterior: Posterior, points: Array, also: sparse.csr_array | None = None) -> "GPForecast":
+    def at(cls, posterior: Posterior, points: Array, to_krige: sparse.csr_array | None = None) -> "GPForecast":
+        """Predict the GP at the loans' points. `to_krige` has a row for each training cell, and gives `kriged`."""
         cells, cell = find_cells(points)
-        mean, variance, kriged = posterior.predict_with(cells, also)
+        mean, variance, kriged = posterior.predict_with(cells, to_krige)
         return cls(posterior, cells, cell, mean[cell], variance[cell], kriged)
+
+
+class _LatentSampler:
+    """A `Sampler` that draws the errors of the GP and the period effect, and then loans given those errors.
+
+    `distribution` is each loan's, given that both errors are 0. If `gp` or `period` is None, its error is not drawn.
+    """
+
+    def __init__(self, distribution: Distribution, gp: GPForecast | None, period: PeriodForecast | None) -> None:
+        self._distribution = distribution
+        self._gp = gp
+        self._period = period
+        self._gp_error = None if gp is None else gp.posterior.joint_error(gp.cells)
+        # The shared cycle sets the period effect's error in this direction, which is its mean over the book.
+        self._book_loading = None if period is None else period.mean_loading(np.ones(len(distribution)))
+
+    def __call__(self, rng: np.random.Generator, shared: SystematicDraws) -> ConditionalSampler:
+        """Draw the errors of the GP and the period effect for the whole book, and return a sampler given them."""
+        cell_shifts = shared.shift
+        if self._gp_error is not None:
+            cell_shifts = self._gp_error.draw(rng, len(shared)) + shared.shift
+        period_errors = None
+        if self._period is not None and self._book_loading is not None:
+            period_errors = self._period.joint.errors(rng, self._book_loading, shared.cycle)
+            if self._period.gp_loadings is not None:  # The GP offsets part of the period effect's error.
+                cell_shifts -= (self._period.gp_loadings @ period_errors.T).T
+        return partial(self._draw_loans, rng, cell_shifts, period_errors)
+
+    def _draw_loans(
+        self, rng: np.random.Generator, cell_shifts: Array, period_errors: Array | None, rows: slice | Array
+    ) -> Array:
+        """Draw the LGDs of the loans in `rows`, of shape (draws, loans), with their latent means moved by the errors.
+
+        `cell_shifts` is the shock plus the GP's error, of shape (draws, cells), or (draws, 1) without a GP.
+        `period_errors` has draws of the error in the period effect's joint vector.
+        """
+        distribution = self._distribution[rows]
+        if self._gp is None:
+            shift = cell_shifts
+        elif isinstance(rows, slice):
+            shift = cell_shifts.take(self._gp.cell[rows], axis=1)
+        else:
+            shift = np.take_along_axis(cell_shifts, self._gp.cell[rows], 1)
+        if self._period is not None and period_errors is not None:
+            shift = shift + self._period.errors_at_loans(period_errors, rows)
+        return distribution.draw_at(rng, distribution.mu + shift)
 
 
 @dataclass(frozen=True)
 class LatentForecast(Forecast):
+    """A forecast in which each loan's LGD follows a likelihood around an uncertain latent mean.
+
+    Attributes
+    ----------
+    likelihood : Likelihood or Shapes
+        What turns latent means and `parameters` into distributions.
+    parameters : list
+        The likelihood's parameters. The first may be an array with a value for each loan.
+    fixed : ndarray of shape (loans,)
+        The part of the latent mean that is taken as known: the intercept, and the trees or the linear terms.
+    gp, period : optional
+        The posteriors of the GP and the period effect at the loans.
+    """
+
     likelihood: Likelihood | Shapes
-    parameters: list[float | Array]  # the first may differ by row
+    parameters: list[float | Array]
     fixed: Array
     gp: GPForecast | None = None
     period: PeriodForecast | None = None
 
     @cached_property
     def mu(self) -> Array:
-        return sum((part.mean for part in (self.gp, self.period) if part is not None), self.fixed)
+        """Each loan's latent mean, with the GP and the period effect at their posterior means."""
+        return sum((effect.mean for effect in (self.gp, self.period) if effect is not None), self.fixed)
 
     @cached_property
-    def _of_period(self) -> Array:
+    def _period_variance(self) -> Array:
         return np.zeros(len(self.fixed)) if self.period is None else self.period.variance()
 
     @property
     def variance(self) -> Array:
-        """Of the latent mean."""
-        return self._of_period if self.gp is None else self._of_period + self.gp.variance
+        """The posterior variance of each loan's latent mean."""
+        return self._period_variance if self.gp is None else self._period_variance + self.gp.variance
 
     def conditional(self) -> Distribution:
-        """With the GP and the period effect at their means."""
+        """Return each loan's distribution given that the GP and the period effect are at their posterior means."""
         return self.likelihood.distribution(self.mu, self.parameters)
 
     def distribution(self) -> Distribution:
-        is_known = self.gp is None and self.period is None
-        return self.likelihood.distribution(self.mu, self.parameters, None if is_known else self.variance)
+        """Return each loan's distribution, averaged over a normal posterior of its latent mean."""
+        is_mean_known = self.gp is None and self.period is None
+        return self.likelihood.distribution(self.mu, self.parameters, None if is_mean_known else self.variance)
 
     def sampler(self, joint: bool) -> Sampler:
-        gp, period = (self.gp, self.period) if joint else (None, None)
-        error = None if gp is None else gp.posterior.joint_error(gp.cells)
-        given = self.conditional() if joint else self.distribution()
-        of_book = None if period is None else period.loading_of_mean(np.ones(len(given)))
-
-        def begin(rng: np.random.Generator, shared: SystematicDraws) -> ConditionalSampler:
-            by_cell = shared.shift if error is None else error.draw(rng, len(shared)) + shared.shift
-            if period is not None and of_book is not None:
-                errors = period.joint.errors(rng, of_book, shared.cycle)
-                if period.returned is not None:
-                    by_cell -= (period.returned @ errors.T).T
-
-            def draw(rows: slice | Array) -> Array:
-                own, shift = given[rows], by_cell
-                if gp is not None and isinstance(rows, slice):
-                    shift = by_cell.take(gp.cell[rows], axis=1)
-                elif gp is not None:
-                    shift = np.take_along_axis(by_cell, gp.cell[rows], 1)
-                if period is not None:
-                    shift = shift + period.at_rows(errors, rows)
-                return own.draw_at(rng, own.mu + shift)
-
-            return draw
-
-        return begin
+        """Return a sampler. If `joint`, all loans share each draw of the GP and the period effect."""
+        if joint:
+            return _LatentSampler(self.conditional(), self.gp, self.period)
+        return _LatentSampler(self.distribution(), gp=None, period=None)
 
     def shared_variance(self, weight: Array) -> float:
+        """Return the variance that the GP and the period effect give to the weighted mean of the latent means."""
         variance = 0.0
         if self.gp is not None:
-            shares = np.bincount(self.gp.cell, weight) / weight.sum()
-            variance += self.gp.posterior.joint_error(self.gp.cells).variance_of_sum(shares)
+            cell_weights = np.bincount(self.gp.cell, weight) / weight.sum()
+            variance += self.gp.posterior.joint_error(self.gp.cells).variance_of_sum(cell_weights)
         if self.period is not None:
-            loading = self.period.loading_of_mean(weight)
+            loading = self.period.mean_loading(weight)
             variance += float(loading @ self.period.joint.covariance @ loading)
         return variance
 
-    def mean_given(self, shift: Callable[[Array], Array], level: float) -> Array:
+    def mean_given(self, shift: Callable[[Array], Array], probability: float) -> Array:
+        """Return each loan's expected LGD with its latent mean moved by `shift` of its standard deviation.
+
+        The period effect's posterior is not normal. So its variance is first scaled to that of a normal variable with
+        the same `probability` quantile.
+        """
         variance = self.variance
         if self.period is not None:
-            variance = variance + self._of_period * (self.period.tail_factors(level) ** 2 - 1)
+            variance = variance + self._period_variance * (self.period.tail_factors(probability) ** 2 - 1)
         return self.conditional().shifted(shift(np.sqrt(variance))).mean()

@@ -1,4 +1,4 @@
-"""A period effect as plain data, and back."""
+"""Turn a fitted period effect into plain data for a model file, and back."""
 
 from typing import Any
 
@@ -11,23 +11,34 @@ from zoctn_gpb.periods.averaging import Average
 from zoctn_gpb.periods.evidence import Evidence
 from zoctn_gpb.periods.posterior import History, PeriodPosterior
 
-_RECORDS: dict[str, Any] = {"evidence": Evidence, "average": Average, "history": History}
-_SPARSE = ("data", "indices", "indptr")
+# These fields of a `PeriodPosterior` are dataclasses that hold only arrays.
+_CLASS_BY_FIELD: dict[str, Any] = {"evidence": Evidence, "average": Average, "history": History}
+_CSR_ARRAYS = ("data", "indices", "indptr")
 
 
-def encode(effect: PeriodEffect) -> Stored:
+def store(effect: PeriodEffect) -> Stored:
+    """Return a period effect as plain data."""
     posterior = effect.posterior
-    parts = {name: Stored({}, vars(getattr(posterior, name))) for name in _RECORDS}
+    parts = {name: Stored({}, vars(getattr(posterior, name))) for name in _CLASS_BY_FIELD}
     if posterior.in_cells is not None:
-        parts["in_cells"] = Stored({}, {name: getattr(posterior.in_cells, name) for name in _SPARSE})
-    return Stored({"clock": vars(effect.clock), "series": vars(effect.series)}, {}).holding(parts)
+        parts["in_cells"] = Stored({}, {name: getattr(posterior.in_cells, name) for name in _CSR_ARRAYS})
+    content = {"clock": vars(effect.clock), "series": vars(effect.series)}
+    return Stored(content, {}).with_parts(parts)
 
 
-def decode(stored: Stored) -> PeriodEffect:
-    records, in_cells = {name: kind(**stored.part(name).arrays) for name, kind in _RECORDS.items()}, None
+def _restore_sparse(stored: Stored, n_columns: int) -> sparse.csr_array:
+    """Rebuild a sparse matrix from its three CSR arrays, and check that they fit together."""
+    data, indices, indptr = (stored.arrays[name] for name in _CSR_ARRAYS)
+    matrix = sparse.csr_array((data, indices, indptr), shape=(len(indptr) - 1, n_columns))
+    matrix.check_format()
+    return matrix
+
+
+def restore(stored: Stored) -> PeriodEffect:
+    """Rebuild a period effect from what `store` returned."""
+    fields = {name: field_class(**stored.part(name).arrays) for name, field_class in _CLASS_BY_FIELD.items()}
+    in_cells = None
     if "in_cells" in stored.content:
-        parts = tuple(stored.part("in_cells").arrays[name] for name in _SPARSE)
-        in_cells = sparse.csr_array(parts, (len(parts[-1]) - 1, len(records["evidence"].score)))
-        in_cells.check_format()
+        in_cells = _restore_sparse(stored.part("in_cells"), n_columns=len(fields["evidence"].score))
     series = Series(**{name: tuple(values) for name, values in stored.content["series"].items()})
-    return PeriodEffect(Clock(**stored.content["clock"]), series, PeriodPosterior(**records, in_cells=in_cells))
+    return PeriodEffect(Clock(**stored.content["clock"]), series, PeriodPosterior(**fields, in_cells=in_cells))

@@ -1,7 +1,9 @@
-"""A latent model's fields as plain data, and back. `docs/formats.md` describes them."""
+"""Turn the pieces of a latent model into plain data for a model file, and back. `docs/formats.md` describes them.
 
-from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+`LatentModel.store` and `LatentModel.restore` put the pieces together.
+"""
+
+from typing import Any
 
 import numpy as np
 
@@ -13,17 +15,15 @@ from zoctn_gpb.inputs.geometry import Geometry
 from zoctn_gpb.inputs.schema import Schema, TimeColumn, find_column
 from zoctn_gpb.latent_fit import Fit
 from zoctn_gpb.models.contract import Stored
-from zoctn_gpb.models.latent import period_storage
 from zoctn_gpb.models.latent.design import Design
 from zoctn_gpb.models.latent.records import BoostRecord, LinearRecord
+from zoctn_gpb.periods.posterior import PeriodPosterior
 from zoctn_gpb.trees.text import features_never_missing
 
-if TYPE_CHECKING:
-    from zoctn_gpb.models.latent.model import LatentModel
-
-_CELLS, _COVARIANCE = ("cells", "pseudo", "precision"), "covariance_"
-# The fields of a `Fit` that are stored as JSON, by their keys in the file.
-_FIT_FIELDS = {
+_GP_ARRAYS = ("cells", "pseudo", "precision")
+_COVARIANCE_PREFIX = "covariance_"
+# These fields of a `Fit` are stored as JSON.
+_FIT_FIELD_BY_KEY = {
     "engine": "engine",
     "parameters": "parameters",
     "level": "intercept",
@@ -37,96 +37,99 @@ _FIT_FIELDS = {
 }
 
 
-def encode(model: "LatentModel") -> Stored:
-    posterior, record = model.fit.posterior, dict(vars(model.record))
-    arrays = {} if posterior is None else {name: getattr(posterior, name) for name in _CELLS}
-    arrays |= {f"{_COVARIANCE}{name}": matrix for name, matrix in record.pop("covariances", {}).items()}
-    content = {
-        "record": record,
-        "schema": asdict(model.schema),
-        "geometry": vars(model.geometry),
-        "likelihood": model.likelihood_name,
-        "knots": model.knots,
-        "has_varying_sigma": model.has_varying_sigma,
-        "design": model.design and vars(model.design),
-        "fit": {key: getattr(model.fit, field) for key, field in _FIT_FIELDS.items()},
-        "national": model.time_varying_features,
-        "span_offsets": model.duration_offsets,
-        "gp": posterior and {"kernel": posterior.kernel.params(), "n_neighbors": posterior.n_neighbors},
+def store_fit(fit: Fit) -> dict[str, Any]:
+    """Return a fit's fields by their keys in the file. Its GP and its period effect are stored apart."""
+    return {key: getattr(fit, field) for key, field in _FIT_FIELD_BY_KEY.items()}
+
+
+def restore_fit(content: dict[str, Any], posterior: Posterior | None, periods: PeriodPosterior | None) -> Fit:
+    """Rebuild a fit from what `store_fit` returned, and the posteriors of its GP and its period effect."""
+    fields = {_FIT_FIELD_BY_KEY[key]: value for key, value in content.items()}
+    for name in ("coef", "scale_coef"):
+        fields[name] = np.array(fields[name])
+    return Fit(**fields, posterior=posterior, periods=periods)
+
+
+def store_gp(posterior: Posterior) -> Stored:
+    """Return a GP's posterior as its kernel, and its training cells with their pseudo-observations and precisions."""
+    content = {"kernel": posterior.kernel.params(), "n_neighbors": posterior.n_neighbors}
+    return Stored(content, {name: getattr(posterior, name) for name in _GP_ARRAYS})
+
+
+def restore_gp(content: dict[str, Any], arrays: dict[str, Array], n_coordinates: int) -> Posterior:
+    """Rebuild a GP's posterior. The arrays' shapes are checked here, since compiled loops would not notice a misfit."""
+    cells, pseudo, precision = (arrays[name].astype(float) for name in _GP_ARRAYS)
+    if not cells.shape == (*pseudo.shape, n_coordinates) == (*precision.shape, n_coordinates):
+        raise ValueError("the GP's arrays differ in shape")
+    return Posterior(Kernel(**content["kernel"]), cells, pseudo, precision, content["n_neighbors"])
+
+
+def store_record(record: BoostRecord | LinearRecord) -> Stored:
+    """Return a fit's record as plain data, with any covariance matrices as arrays."""
+    content = dict(vars(record))
+    covariances = content.pop("covariances", {})
+    return Stored(content, {f"{_COVARIANCE_PREFIX}{kind}": matrix for kind, matrix in covariances.items()})
+
+
+def restore_linear_record(content: dict[str, Any], arrays: dict[str, Array]) -> LinearRecord:
+    """Rebuild a linear fit's record. Its covariance matrices are picked out of all the model's `arrays`."""
+    covariances = {
+        name.removeprefix(_COVARIANCE_PREFIX): matrix
+        for name, matrix in arrays.items()
+        if name.startswith(_COVARIANCE_PREFIX)
     }
-    return Stored(content, arrays).holding(
-        {} if model.periods is None else {"periods": period_storage.encode(model.periods)}
-    )
+    return LinearRecord(**content, covariances=covariances)
+
+
+def restore_design(content: dict[str, Any]) -> Design:
+    return Design(content["names"], *(np.array(content[key]) for key in ("features", "kinds", "means")))
+
+
+def _with_tuples(content: dict[str, Any]) -> dict[str, Any]:
+    """Return a dataclass's stored fields with tuples in place of the lists that JSON made of them."""
+    return {name: tuple(value) if isinstance(value, list) else value for name, value in content.items()}
+
+
+def restore_column(content: dict[str, Any]) -> Column:
+    return Column(**_with_tuples(content))
+
+
+def restore_geometry(content: dict[str, Any]) -> Geometry:
+    return Geometry(**_with_tuples(content))
+
+
+def restore_schema(content: dict[str, Any]) -> Schema:
+    """Rebuild the features' schema. Files before version 3 have no time column in it."""
+    columns = tuple(restore_column(column) for column in content["columns"])
+    time_column = content.get("time_column")
+    return Schema(columns, content["named"], time_column and TimeColumn(**time_column))
+
+
+def _columns_of_version_1(schema: dict[str, Any], fit: dict[str, Any]) -> list[dict[str, Any]]:
+    """Return the stored columns that correspond to a schema of version 1, which has only labels and ranges.
+
+    The columns get no summary of the training values, so new loans are read as version 1 reads them. In particular, a
+    blank counts as 0 in a feature that the trees never saw missing.
+    """
+    never_missing = features_never_missing(fit["trees"]) | features_never_missing(fit["scale_trees"])
+    columns = []
+    for j, (name, categories, (low, high)) in enumerate(zip(schema["names"], schema["levels"], schema["ranges"])):
+        if categories is None:
+            column = {"name": name, "kind": "measure", "low": low, "high": high, "blank_is_zero": j in never_missing}
+        else:
+            column = {"name": name, "kind": "category", "levels": categories}
+        columns.append(column)
+    return columns
 
 
 def from_version_1(content: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
-    """It kept only the features' labels and ranges. Its columns have no summary, and so are read as they were."""
-    old, fit, columns = content["schema"], content["fit"], []
-    zero_filled = features_never_missing(fit["trees"]) | features_never_missing(fit["scale_trees"])
-    for j, (name, levels, (low, high)) in enumerate(zip(old["names"], old["levels"], old["ranges"])):
-        if levels is None:
-            columns.append(
-                {"name": name, "kind": "measure", "low": low, "high": high, "blank_is_zero": j in zero_filled}
-            )
-        else:
-            columns.append({"name": name, "kind": "category", "levels": levels})
-    in_features = [find_column(own, old["names"], "coord_columns") for own in options["coord_columns"] or ()]
+    """Convert the content of a version 1 file to what `LatentModel.restore` reads. `options` are the estimator's."""
+    schema = content["schema"]
+    columns = _columns_of_version_1(schema, content["fit"])
+    in_features = [find_column(key, schema["names"], "coord_columns") for key in options["coord_columns"] or ()]
     return content | {
         "record": {name: value for name, value in content["record"].items() if name != "columns"},
-        "schema": {"columns": columns, "named": old["named"]},
+        "schema": {"columns": columns, "named": schema["named"]},
         "geometry": content["geometry"] | {"in_features": in_features},
         "has_varying_sigma": options["scale"] == "covariates",
-    }
-
-
-def with_tuples(record: dict[str, Any]) -> dict[str, Any]:
-    return {name: tuple(value) if isinstance(value, list) else value for name, value in record.items()}
-
-
-def _schema(stored: dict[str, Any]) -> Schema:
-    columns = tuple(Column(**with_tuples(column)) for column in stored["columns"])
-    time_column = stored.get("time_column")  # Files before version 3 have none.
-    return Schema(columns, stored["named"], time_column and TimeColumn(**time_column))
-
-
-def _posterior(gp: dict[str, Any], arrays: dict[str, Array], width: int) -> Posterior:
-    cells, pseudo, precision = (arrays[name].astype(float) for name in _CELLS)
-    if not cells.shape == (*pseudo.shape, width) == (*precision.shape, width):
-        raise ValueError("the GP's arrays differ in shape")  # compiled loops would not notice
-    return Posterior(Kernel(**gp["kernel"]), cells, pseudo, precision, gp["n_neighbors"])
-
-
-def decode(stored: Stored) -> dict[str, Any]:
-    """The fields of a `LatentModel`, by name."""
-    content, arrays = stored.content, stored.arrays
-    fit, gp, design, knots = (content[key] for key in ("fit", "gp", "design", "knots"))
-    geometry = Geometry(**with_tuples(content["geometry"]))
-    fit = {_FIT_FIELDS[key]: value for key, value in fit.items()}
-    fit = fit | {name: np.array(fit[name]) for name in ("coef", "scale_coef")}
-    record: BoostRecord | LinearRecord
-    if design:
-        design = Design(design["names"], *(np.array(design[key]) for key in ("features", "kinds", "means")))
-        covariances = {
-            name.removeprefix(_COVARIANCE): own for name, own in arrays.items() if name.startswith(_COVARIANCE)
-        }
-        record = LinearRecord(**content["record"], covariances=covariances)
-    else:
-        record = BoostRecord(**content["record"])
-    periods = period_storage.decode(stored.part("periods")) if "periods" in content else None
-    return {
-        "periods": periods,
-        "duration_offsets": content.get("span_offsets") and np.array(content["span_offsets"]),
-        "time_varying_features": tuple(content.get("national", ())),
-        "schema": _schema(content["schema"]),
-        "geometry": geometry,
-        "likelihood_name": content["likelihood"],
-        "knots": knots and np.array(knots),
-        "fit": Fit(
-            **fit,
-            posterior=gp and _posterior(gp, arrays, geometry.width),
-            periods=periods.posterior if periods else None,
-        ),
-        "record": record,
-        "design": design,
-        "has_varying_sigma": content["has_varying_sigma"],
     }

@@ -1,8 +1,12 @@
-"""A loan's final loss, as a mixture over how long its workout will take."""
+"""A fitted model of workouts: a loan's final loss is a mixture over how long its workout will take.
+
+A discrete-time hazard gives the probability of each duration bin, and a loss model gives LGD within each. The hazard's
+GP and period effect are uncertain, and act as a normal frailty that all loans share.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -28,19 +32,33 @@ from zoctn_gpb.models.latent.model import LatentModel
 from zoctn_gpb.models.length_feature import LENGTH, appended
 from zoctn_gpb.models.period_effect import cycle_correlation
 
-# How quickly a period's workouts end is unsure too. That is averaged over five paces, by Gauss-Hermite quadrature.
-_PACES, _RAW = roots_hermitenorm(5)
-_CHANCES = _RAW / _RAW.sum()
-_SLOW_IN_A_CRISIS = -0.3  # the correlation that is expected of the pace with the loss, before any data
+# The standard normal frailty is integrated out by Gauss-Hermite quadrature. A higher one ends workouts sooner.
+_N_FRAILTIES = 5
+_FRAILTIES, _QUADRATURE_WEIGHTS = roots_hermitenorm(_N_FRAILTIES)
+_FRAILTY_PROBABILITIES = _QUADRATURE_WEIGHTS / _QUADRATURE_WEIGHTS.sum()
+_PRIOR_FRAILTY_CORRELATION = -0.3  # With the period's loss, before any data: workouts are slow in a crisis.
+_LOGIT_MARGIN = 1e-15  # A mean is kept this far from 0 and 1, so that its logit is finite.
 
 
 @dataclass(frozen=True)
 class WorkoutForecast(Forecast):
-    """`given` forecasts every loan in the first span, then in the second, and so on."""
+    """The forecast of loans' final losses, as a mixture over their duration bins.
 
-    given: Forecast
-    by_frailty: Array  # the spans' chances, of shape (paces, spans, loans)
-    correlation: float  # of the pace with the period's loss
+    Attributes
+    ----------
+    given_bin : Forecast
+        The loss model's forecast of every loan in the first duration bin, then of every loan in the second, and so on.
+    by_frailty : ndarray of shape (frailties, bins, loans)
+        The probability of each duration bin, given each of the frailties.
+    correlation : float
+        The correlation of the frailty with the cycle of losses.
+    model : WorkoutModel
+        The model that made the forecast.
+    """
+
+    given_bin: Forecast
+    by_frailty: Array
+    correlation: float
     model: "WorkoutModel"
 
     @property
@@ -48,134 +66,208 @@ class WorkoutForecast(Forecast):
         return self.model.immaturity_sd
 
     @cached_property
-    def shares(self) -> Array:
-        return np.tensordot(_CHANCES, self.by_frailty, 1)
+    def bin_probabilities(self) -> Array:
+        """The probability of each duration bin, averaged over the frailty, of shape (bins, loans)."""
+        return np.tensordot(_FRAILTY_PROBABILITIES, self.by_frailty, 1)
 
     def distribution(self) -> Distribution:
-        given, (count, n) = self.given.distribution(), self.shares.shape
-        mixture = Mixture([given[k * n : (k + 1) * n] for k in range(count)], self.shares)
-        if isinstance(given, QuasiBernoulli):  # which is only a mean
-            return QuasiBernoulli(logit(np.clip(mixture.mean(), 1e-15, 1 - 1e-15)))
+        """Return each loan's mixture over the duration bins. If the loss model gives only means, so does this."""
+        given_bin = self.given_bin.distribution()
+        n_bins, n_loans = self.bin_probabilities.shape
+        components = [given_bin[k * n_loans : (k + 1) * n_loans] for k in range(n_bins)]
+        mixture = Mixture(components, self.bin_probabilities)
+        if isinstance(given_bin, QuasiBernoulli):
+            return QuasiBernoulli(logit(np.clip(mixture.mean(), _LOGIT_MARGIN, 1 - _LOGIT_MARGIN)))
         return mixture
 
     def sampler(self, joint: bool) -> Sampler:
-        sampler, n = self.given.sampler(joint), self.shares.shape[1]
-        chances = self.by_frailty if joint else np.broadcast_to(self.shares, self.by_frailty.shape)
-        below = np.cumsum(chances, axis=1)[:, :-1].transpose(1, 0, 2)
+        """Return a sampler that draws each loan's duration bin and then its loss. If `joint`, they share a frailty."""
+        loss_sampler = self.given_bin.sampler(joint)
+        probabilities = self.by_frailty if joint else np.broadcast_to(self.bin_probabilities, self.by_frailty.shape)
+        duration_cdf = np.cumsum(probabilities, axis=1)[:, :-1].transpose(1, 0, 2)
+        return partial(self._draw_systematic, loss_sampler, duration_cdf)
 
-        def begin(rng: np.random.Generator, shared: SystematicDraws) -> ConditionalSampler:
-            scene = sampler(rng, shared)
-            pace = np.searchsorted(ndtri(np.cumsum(_CHANCES)[:-1]), shared.loosened(self.correlation, rng).cycle)
-
-            def draw(rows: slice | Array) -> Array:
-                assert isinstance(rows, slice)  # no model is made of workout models
-                loans = np.arange(n)[rows]
-                luck = rng.random((len(pace), len(loans)))
-                span = sum((luck >= own[pace, rows] for own in below), np.zeros(luck.shape, int))
-                return scene(span * n + loans)
-
-            return draw
-
-        return begin
+    def _draw_systematic(
+        self, loss_sampler: Sampler, duration_cdf: Array, rng: np.random.Generator, shared: SystematicDraws
+    ) -> ConditionalSampler:
+        """Draw the loss model's systematic part and a frailty that is correlated with it, and return a sampler."""
+        draw_losses = loss_sampler(rng, shared)
+        frailty_scores = shared.with_correlated_cycle(self.correlation, rng).cycle
+        thresholds = ndtri(np.cumsum(_FRAILTY_PROBABILITIES)[:-1])
+        frailty_index = np.searchsorted(thresholds, frailty_scores)
+        return partial(_draw_loans, draw_losses, duration_cdf, frailty_index, rng)
 
     def shared_variance(self, weight: Array) -> float:
-        return self.given.shared_variance((self.shares * weight).ravel())
+        """Return the loss model's shared variance, with each loan's weight spread over its duration bins."""
+        return self.given_bin.shared_variance((self.bin_probabilities * weight).ravel())
 
-    def mean_given(self, shift: Callable[[Array], Array], level: float) -> Array:
-        means = self.given.mean_given(lambda sd: shift(sd.reshape(self.shares.shape)).ravel(), level)
-        pace = self.correlation * ndtri(level)  # the one that goes with so bad a period
-        around = [np.interp(pace, _PACES, unit) for unit in np.eye(len(_PACES))]
-        return np.sum(np.tensordot(around, self.by_frailty, 1) * means.reshape(self.shares.shape), axis=0)
+    def mean_given(self, shift: Callable[[Array], Array], probability: float) -> Array:
+        """Return each loan's expected LGD with the loss model's systematic part at its `probability` quantile.
+
+        The duration bins are weighted at the frailty that is expected in so bad a period. Their probabilities are
+        interpolated linearly between the quadrature's nodes.
+        """
+        shape = self.bin_probabilities.shape
+        means = self.given_bin.mean_given(lambda sd: shift(sd.reshape(shape)).ravel(), probability)
+        frailty = self.correlation * ndtri(probability)
+        node_weights = [np.interp(frailty, _FRAILTIES, indicator) for indicator in np.eye(_N_FRAILTIES)]
+        bin_probabilities = np.tensordot(node_weights, self.by_frailty, 1)
+        return np.sum(bin_probabilities * means.reshape(shape), axis=0)
 
 
-def _in_every_span(batch: Batch, count: int) -> Batch:
-    copies = Batch(batch.matrix, batch.points, batch.period).take(np.tile(np.arange(len(batch)), count))
-    return replace(copies, matrix=appended(copies.matrix, np.repeat(np.arange(count), len(batch))))
+def _draw_loans(
+    draw_losses: ConditionalSampler,
+    duration_cdf: Array,
+    frailty_index: Array,
+    rng: np.random.Generator,
+    rows: slice | Array,
+) -> Array:
+    """Draw each loan's duration bin by inverting its distribution function, and return a draw of its LGD in that bin.
+
+    `duration_cdf` is the probability of having ended by the end of each bin but the last, of shape (bins - 1,
+    frailties, loans). `frailty_index` picks the frailty of each draw. The result has the shape (draws, loans).
+    """
+    assert isinstance(rows, slice)  # Only a model of workouts passes positions, and none is nested in another.
+    n_loans = duration_cdf.shape[2]
+    loans = np.arange(n_loans)[rows]
+    uniform = rng.random((len(frailty_index), len(loans)))
+    outlasts_bin = (uniform >= has_ended[frailty_index, rows] for has_ended in duration_cdf)
+    duration_bin = sum(outlasts_bin, np.zeros(uniform.shape, int))
+    return draw_losses(duration_bin * n_loans + loans)
+
+
+def _in_every_bin(batch: Batch, n_bins: int) -> Batch:
+    """Return the loans repeated for each of the first `n_bins` duration bins, with the bin as the last feature."""
+    n_loans = len(batch)
+    copies = Batch(batch.matrix, batch.points, batch.period).take(np.tile(np.arange(n_loans), n_bins))
+    duration_bin = np.repeat(np.arange(n_bins), n_loans)
+    return replace(copies, matrix=appended(copies.matrix, duration_bin))
+
+
+def _average_over_bins(values: Array, bin_probabilities: Array) -> Array:
+    """Average values of shape (bins * loans, ...) with weights of shape (bins, loans), to the shape (loans, ...)."""
+    by_bin = values.reshape(*bin_probabilities.shape, *values.shape[1:])
+    return np.einsum("kn,kn...->n...", bin_probabilities, by_bin)
 
 
 @dataclass(frozen=True)
 class WorkoutModel(FittedModel):
-    """`loss` and `hazard` have the span as their last feature. With a single span there is no hazard."""
+    """A model of the loss given the workout's length, and a hazard model of that length.
+
+    Attributes
+    ----------
+    loss : FittedModel
+        The model of LGD. Its last feature is the duration bin.
+    hazard : LatentModel or None
+        A probit model of whether a workout ends in a bin that it has reached. Its last feature is that bin. With a
+        single bin there is none.
+    duration_bins : DurationBins
+    n_open : int
+        The number of training loans that were still open.
+    immaturity_sd : float
+        The standard deviation of the latent error that so many open loans leave. See the module `immaturity`.
+    """
 
     kind = "workout"
     loss: FittedModel
     hazard: LatentModel | None
     duration_bins: DurationBins
     n_open: int
-    immaturity_sd: float = 0.0  # on the latent scale; see `immaturity`
+    immaturity_sd: float = 0.0
 
     @cached_property
     def _encoder(self) -> InputEncoder:
-        inner = self.loss.encoder
-        clock = inner.clock or (self.hazard.encoder.clock if self.hazard else None)
-        return replace(
-            inner,
-            schema=replace(inner.schema, columns=inner.schema.columns[:-1]),
-            clock=clock,
-            duration_bins=self.duration_bins,
-        )
+        """The loss model's encoder without the duration bin among its features, since the user does not give that."""
+        loss_encoder = self.loss.encoder
+        schema = replace(loss_encoder.schema, columns=loss_encoder.schema.columns[:-1])
+        clock = loss_encoder.clock or (self.hazard.encoder.clock if self.hazard else None)
+        return replace(loss_encoder, schema=schema, clock=clock, duration_bins=self.duration_bins)
 
     @property
     def encoder(self) -> InputEncoder:
         return self._encoder
 
-    def _by_frailty(self, batch: Batch) -> Array:
-        count, n = len(self.duration_bins), len(batch)
+    def _bin_probabilities_by_frailty(self, batch: Batch) -> Array:
+        """Return the probability that each workout ends in each bin, of shape (frailties, bins, loans).
+
+        A workout of known length ends in its bin for certain. An open one is conditioned on the months that it has
+        lasted, with a constant hazard rate within a bin.
+        """
+        n_bins = len(self.duration_bins)
+        n_loans = len(batch)
         if batch.length is not None:
-            return np.broadcast_to(
-                np.arange(count)[:, None] == self.duration_bins.of(batch.length), (len(_PACES), count, n)
-            )
+            ends_in_bin = np.arange(n_bins)[:, None] == self.duration_bins.of(batch.length)
+            return np.broadcast_to(ends_in_bin, (_N_FRAILTIES, n_bins, n_loans))
         if self.hazard is None:
-            return np.ones((len(_PACES), 1, n))
-        ending = self.hazard.forecast(_in_every_span(batch, count - 1))
-        mu = ending.mu * np.sqrt(1 + ending.variance)  # so that doubt about the pace leaves each chance as it is
-        lasting = ndtr(-mu - np.outer(_PACES, np.sqrt(ending.variance))).reshape(len(_PACES), count - 1, n)
+            return np.ones((_N_FRAILTIES, 1, n_loans))
+        hazard = self.hazard.forecast(_in_every_bin(batch, n_bins - 1))
+        # Averaging a probit over the frailty divides its mean by this factor. So each bin's hazard stays ndtr(mu).
+        scaled_mu = hazard.mu * np.sqrt(1 + hazard.variance)
+        frailty_shifts = np.outer(_FRAILTIES, np.sqrt(hazard.variance))
+        survives_bin = ndtr(-scaled_mu - frailty_shifts).reshape(_N_FRAILTIES, n_bins - 1, n_loans)
         if batch.open_for is not None:
-            lasting = lasting ** (1 - self.duration_bins.outlasted(batch.open_for) * (batch.open_for > 0))
-        reached = np.pad(np.cumprod(lasting, axis=1), ((0, 0), (1, 1), (0, 0)), constant_values=(1.0, 0.0))
-        return -np.diff(reached, axis=1)
+            share_of_bin_ahead = 1 - self.duration_bins.outlasted(batch.open_for) * (batch.open_for > 0)
+            survives_bin = survives_bin**share_of_bin_ahead
+        # Every workout reaches the first bin, and none outlasts the last.
+        survival = np.pad(np.cumprod(survives_bin, axis=1), ((0, 0), (1, 1), (0, 0)), constant_values=(1.0, 0.0))
+        return -np.diff(survival, axis=1)
 
     def lengths(self, batch: Batch) -> Array:
-        return np.tensordot(_CHANCES, self._by_frailty(batch), 1).T
+        """Return the probability that each workout ends in each duration bin, with the shape (loans, bins)."""
+        return np.tensordot(_FRAILTY_PROBABILITIES, self._bin_probabilities_by_frailty(batch), 1).T
 
     def forecast(self, batch: Batch) -> WorkoutForecast:
-        pace = self.hazard.periods if self.hazard else None
-        correlation = cycle_correlation(self.loss.describe().periods, pace, _SLOW_IN_A_CRISIS)
-        given = self.loss.forecast(_in_every_span(batch, len(self.duration_bins)))
-        return WorkoutForecast(given, self._by_frailty(batch), correlation, self)
+        """Forecast each loan's loss in every duration bin, and the probabilities of those bins."""
+        hazard_periods = self.hazard.periods if self.hazard else None
+        correlation = cycle_correlation(self.loss.describe().periods, hazard_periods, _PRIOR_FRAILTY_CORRELATION)
+        given_bin = self.loss.forecast(_in_every_bin(batch, len(self.duration_bins)))
+        return WorkoutForecast(given_bin, self._bin_probabilities_by_frailty(batch), correlation, self)
 
     def contributions(self, batch: Batch, units: str) -> Contributions:
-        """The average over the spans. What a feature does by making the workout longer is in the length's column."""
-        shares, width = self.lengths(batch).T, batch.matrix.shape[1]
-        found = self.loss.contributions(_in_every_span(batch, len(self.duration_bins)), units)
+        """Return the loss model's contributions, averaged over each loan's duration bins.
 
-        def averaged(values: Array) -> Array:
-            return np.einsum("kn,kn...->n...", shares, values.reshape(*shares.shape, *values.shape[1:]))
-
-        ends = np.array([0.0, *self.duration_bins.edges, self.duration_bins.longest])
-        extras = {LENGTH: (ends[:-1] + ends[1:]) / 2 @ shares} | {k: averaged(own) for k, own in found.extras.items()}
-        assert found.values.shape[1] == width + len(extras)
-        return Contributions(averaged(found.values), averaged(found.base), extras)
+        What a feature does by making the workout longer is in the length's column, which follows the features. The
+        value shown for that column is the expected length in months, from the bins' midpoints.
+        """
+        bin_probabilities = self.lengths(batch).T
+        given_bin = self.loss.contributions(_in_every_bin(batch, len(self.duration_bins)), units)
+        average = partial(_average_over_bins, bin_probabilities=bin_probabilities)
+        edges = np.array([0.0, *self.duration_bins.edges, self.duration_bins.longest])
+        midpoints = (edges[:-1] + edges[1:]) / 2
+        extras = {LENGTH: midpoints @ bin_probabilities}
+        extras |= {name: average(values) for name, values in given_bin.extras.items()}
+        assert given_bin.values.shape[1] == batch.matrix.shape[1] + len(extras)
+        return Contributions(average(given_bin.values), average(given_bin.base), extras)
 
     def describe(self) -> Description:
-        inner = self.loss.describe()
-        summary = f"{self.n_open:,} open; {len(self.duration_bins)} spans of length, the longest seen {self.duration_bins.longest:.3g} months"
+        """Return the loss model's description, with a line on the open loans and the duration bins."""
+        loss = self.loss.describe()
+        n_bins = len(self.duration_bins)
+        longest = self.duration_bins.longest
+        summary = f"{self.n_open:,} open; {n_bins} spans of length, the longest seen {longest:.3g} months"
         if self.immaturity_sd:
             summary += ". So many are open that the mean may be far off, and bands are widened for that"
-        return replace(
-            inner,
-            facts=inner.facts | {"Workouts": summary},
-            parameters=inner.parameters | {"spans": len(self.duration_bins)},
-        )
+        return replace(loss, facts=loss.facts | {"Workouts": summary}, parameters=loss.parameters | {"spans": n_bins})
 
     def store(self) -> Stored:
-        parts = {"loss": self.loss.store()} | ({} if self.hazard is None else {"hazard": self.hazard.store()})
-        content = {"spans": vars(self.duration_bins), "n_open": self.n_open, "immaturity_sd": self.immaturity_sd}
-        return Stored({"kind": self.kind, **content}, {}).holding(parts)
+        content = {
+            "kind": self.kind,
+            "spans": vars(self.duration_bins),
+            "n_open": self.n_open,
+            "immaturity_sd": self.immaturity_sd,
+        }
+        parts = {"loss": self.loss.store()}
+        if self.hazard is not None:
+            parts["hazard"] = self.hazard.store()
+        return Stored(content, {}).with_parts(parts)
 
     @classmethod
     def restore(cls, stored: Stored) -> Self:
-        hazard = LatentModel.restore(stored.part("hazard")) if "hazard" in stored.content else None
-        spans = DurationBins(tuple(stored.content["spans"]["edges"]), stored.content["spans"]["longest"])
-        immaturity_sd = stored.content.get("immaturity_sd", 0.0)  # Files before version 3 have none.
-        return cls(restored(stored.part("loss"), LatentModel), hazard, spans, stored.content["n_open"], immaturity_sd)
+        content = stored.content
+        return cls(
+            loss=restored(stored.part("loss"), default=LatentModel),
+            hazard=LatentModel.restore(stored.part("hazard")) if "hazard" in content else None,
+            duration_bins=DurationBins(tuple(content["spans"]["edges"]), content["spans"]["longest"]),
+            n_open=content["n_open"],
+            immaturity_sd=content.get("immaturity_sd", 0.0),  # Files before version 3 have none.
+        )
