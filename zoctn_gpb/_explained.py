@@ -1,4 +1,4 @@
-"""What `explain` returns. It is apart, so that shap is imported only when it is needed."""
+"""The class that `explain` returns. It has a module to itself, so that shap is imported only when it is needed."""
 
 from typing import Any
 
@@ -7,26 +7,46 @@ import numpy as np
 from zoctn_gpb._runtime import import_compiled
 from zoctn_gpb._typing import Array
 
-_Base: Any = import_compiled("shap").Explanation
+_ShapExplanation: Any = import_compiled("shap").Explanation
 
 
-class Explanation(_Base):
-    """shap's, whose slices and copies keep their `units`, their `rows` in X, and the `extras` that are no features."""
+class Explanation(_ShapExplanation):
+    """A `shap.Explanation` with three more attributes, which its slices and copies keep.
+
+    Attributes
+    ----------
+    units : str
+        What the values add up to.
+    rows : ndarray
+        The explained loans' positions in X.
+    extras : tuple of str
+        The names of the columns that are no features.
+    """
 
     units: str
     rows: Array
     extras: tuple[str, ...]
 
-    def _passed_on(self, other: Any) -> Any:
-        other.__class__, other.units, other.rows, other.extras = type(self), self.units, self.rows, self.extras
-        return other
+    def _adopt(self, derived: Any) -> Any:
+        """Give this class and its attributes to a slice or a copy that shap has made, and return that."""
+        derived.__class__ = type(self)
+        derived.units = self.units
+        derived.rows = self.rows
+        derived.extras = self.extras
+        return derived
 
     def __copy__(self) -> Any:
-        return self._passed_on(super().__copy__())
+        return self._adopt(super().__copy__())
 
     def __getitem__(self, item: Any) -> Any:
-        part, first = self._passed_on(super().__getitem__(item)), item[0] if isinstance(item, tuple) else item
-        by_position = isinstance(first, int | np.integer | slice | list | np.ndarray)
-        if by_position and self.shape[:1] == self.rows.shape != ():
-            part.rows = np.asarray(self.rows[first])
-        return part
+        """Slice as shap does. Where the first index selects loans by position, `rows` is sliced with it."""
+        selection = self._adopt(super().__getitem__(item))
+        first_index = item[0] if isinstance(item, tuple) else item
+        is_by_position = isinstance(first_index, int | np.integer | slice | list | np.ndarray)
+        if is_by_position and self._has_axis_of_loans():
+            selection.rows = np.asarray(self.rows[first_index])
+        return selection
+
+    def _has_axis_of_loans(self) -> bool:
+        """Tell whether the first axis runs over the loans. In the explanation of a single loan it does not."""
+        return bool(self.rows.shape != () and self.shape[:1] == self.rows.shape)

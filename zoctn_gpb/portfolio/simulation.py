@@ -1,4 +1,4 @@
-"""The distribution of a portfolio's total loss in one period."""
+"""Monte Carlo simulation of a portfolio's total loss in one period."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -21,8 +21,12 @@ THIN_TAILS = (
     "There is no shock common to the whole period, so the tails are too thin. "
     "Fit with period_effect=True, or pass shock=estimate_shock(model, X, y, coords), with the training data."
 )
-_SIMULATIONS, _LOANS = 125, 512  # in a block of draws that stays in the cache
-_MOST_SUMS = 2e8  # of segments times simulations: 1.6 GB
+# A block of draws of this shape stays in the processor's cache.
+_SIMULATIONS_PER_BLOCK = 125
+_LOANS_PER_BLOCK = 512
+_MAX_SIMULATIONS = 100_000_000
+_MAX_SEGMENT_SUMS = 2e8  # The limit on segments times simulations, whose sums take 1.6 GB.
+_MIN_SIMULATIONS_IN_TAIL = 10  # A quantile with fewer simulations beyond it gets a warning.
 
 
 def simulate_sums(
@@ -34,33 +38,49 @@ def simulate_sums(
     shock: Shock | None,
     verbose: bool = False,
 ) -> Array:
-    """Draws of ``loadings @ y``, of shape (n_sims, sums). Unless `joint`, loans share nothing but the shock.
+    """Simulate weighted sums ``loadings @ y`` of the loans' LGDs, and return them with the shape (n_sims, sums).
 
-    The first sum is the whole book's, whose mean the shock leaves as it is.
+    `loadings` has the shape (sums, loans), and may be sparse. Its first row must be the whole book's, since the shock
+    is centred so as to keep the mean of that sum. Unless `joint`, the loans share nothing but the shock.
+
+    Each block of simulations has a random stream of its own, so the result does not depend on the number of threads.
     """
-    sampler, loadings = forecast.sampler(joint), sparse.csc_array(loadings)
-    pieces = [(part, loadings[:, part]) for part in blocks(loadings.shape[1], _LOANS)]
-    centre = 0.0 if shock is None else Centring(shock).of_book(forecast.distribution(), loadings[[0]].toarray()[0])
-    batches, out = blocks(n_sims, _SIMULATIONS), np.zeros((n_sims, loadings.shape[0]))
+    sampler = forecast.sampler(joint)
+    loadings = sparse.csc_array(loadings)
+    n_sums, n_loans = loadings.shape
+    loan_blocks = [(loans, loadings[:, loans]) for loans in blocks(n_loans, _LOANS_PER_BLOCK)]
+    centre = 0.0
+    if shock is not None:
+        book_weights = loadings[[0]].toarray()[0]
+        centre = Centring(shock).of_book(forecast.distribution(), book_weights)
+    simulation_blocks = blocks(n_sims, _SIMULATIONS_PER_BLOCK)
+    sums = np.zeros((n_sims, n_sums))
 
-    def simulate(job: tuple[slice, np.random.Generator]) -> None:
-        rows, rng = job
-        size = rows.stop - rows.start
-        common = np.zeros((size, 1)) if shock is None else centre + shock.draw(rng, size)[:, None]
-        scene = sampler(rng, SystematicDraws(common, rng.spawn(1)[0].standard_normal(size)))
-        for part, weights in pieces:
-            out[rows] += (weights @ scene(part).T).T
-        bar.update(size)
+    def simulate_block(job: tuple[slice, np.random.Generator]) -> None:
+        """Fill some rows of `sums`: draw their shock and systematic part once, and then the loans block by block."""
+        simulations, rng = job
+        n_draws = simulations.stop - simulations.start
+        shift = np.zeros((n_draws, 1)) if shock is None else centre + shock.draw(rng, n_draws)[:, None]
+        cycle = rng.spawn(1)[0].standard_normal(n_draws)
+        draw_loans = sampler(rng, SystematicDraws(shift, cycle))
+        for loans, weights in loan_blocks:
+            sums[simulations] += (weights @ draw_loans(loans).T).T
+        bar.update(n_draws)
 
     with progress(n_sims, "Simulating", "draw", verbose) as bar:
-        thread_map(simulate, zip(batches, np.random.default_rng(seed).spawn(len(batches))))
-    return out
+        streams = np.random.default_rng(seed).spawn(len(simulation_blocks))
+        thread_map(simulate_block, zip(simulation_blocks, streams))
+    return sums
 
 
 def by_segment(codes: Array, count: int, weight: Array) -> Any:
-    """Loadings for the total, then for each segment."""
-    own = sparse.csr_array((weight, (codes, np.arange(len(codes)))), shape=(count, len(codes)))
-    return sparse.vstack([sparse.csr_array(weight[None]), own])
+    """Return sparse loadings for `simulate_sums`: a row for the whole book, and then one for each of `count` segments.
+
+    `codes` has each loan's segment, counted from 0.
+    """
+    n_loans = len(codes)
+    segment_rows = sparse.csr_array((weight, (codes, np.arange(n_loans))), shape=(count, n_loans))
+    return sparse.vstack([sparse.csr_array(weight[None]), segment_rows])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,54 +89,100 @@ class PortfolioLoss:
 
     Attributes
     ----------
-    losses : ndarray
+    losses : ndarray of shape (n_sims,)
+        The total loss in each simulation.
     note : str
-        Says so where the tails are too thin.
+        A warning if the tails are too thin, and otherwise empty.
     """
 
     losses: Array
     note: str
-    _segments: pd.DataFrame
-    _segment_losses: Array
+    _segments: pd.DataFrame  # Each segment's number of loans and exposure.
+    _segment_losses: Array  # The shape is (n_sims, segments).
 
     @property
     def mean(self) -> float:
+        """The mean of the simulated losses."""
         return float(self.losses.mean())
 
     def quantile(self, level: float = 0.99) -> float:
-        """The value at risk."""
+        """Return the value at risk. It warns if under ten simulations lie beyond it.
+
+        Parameters
+        ----------
+        level : float
+            The quantile's probability.
+        """
         check_number("level", level, 0, 1)
-        if (beyond := len(self.losses) * min(level, 1 - level)) < 10 - 1e-9:
+        tail_probability = min(level, 1 - level)
+        n_beyond = len(self.losses) * tail_probability
+        if n_beyond < _MIN_SIMULATIONS_IN_TAIL - 1e-9:  # Rounding in 1 - level must not set this off.
             warn(
-                f"Only {beyond:.1f} of {len(self.losses):,} simulations lie beyond the {level:g} quantile, so it is "
-                f"unreliable. Use n_sims of at least {10 / min(level, 1 - level):,.0f}."
+                f"Only {n_beyond:.1f} of {len(self.losses):,} simulations lie beyond the {level:g} quantile, so it is "
+                f"unreliable. Use n_sims of at least {_MIN_SIMULATIONS_IN_TAIL / tail_probability:,.0f}."
             )
         return float(np.quantile(self.losses, level))
 
     def expected_shortfall(self, level: float = 0.99) -> float:
-        """The mean loss at or beyond the quantile."""
+        """Return the mean of the losses at or beyond the value at risk.
+
+        Parameters
+        ----------
+        level : float
+            The probability of that value at risk.
+        """
         return float(self.losses[self.losses >= self.quantile(level)].mean())
 
     def summary(self, levels: tuple[float, ...] = (0.95, 0.99)) -> pd.DataFrame:
-        """The mean, value at risk and expected shortfall, each with its Monte Carlo standard error."""
-        losses, root = self.losses, np.sqrt(len(self.losses))
-        rows = {"mean": (self.mean, losses.std(ddof=1) / root)}
-        for level in levels:
-            value, step = self.quantile(level), 2 * np.sqrt(level * (1 - level)) / root
-            low, high = np.quantile(losses, np.clip([level - step, level + step], 0, 1))
-            excess = np.maximum(losses - value, 0) / (1 - level)
-            rows[f"var_{100 * level:g}"] = value, (high - low) / 4
-            rows[f"es_{100 * level:g}"] = losses[losses >= value].mean(), excess.std(ddof=1) / root
+        """Return the mean, value at risk and expected shortfall, each with its Monte Carlo standard error.
+
+        Parameters
+        ----------
+        levels : tuple of float
+            The probabilities at which to give the value at risk and the expected shortfall.
+        """
+        losses = self.losses
+        root_n = np.sqrt(len(losses))
+        rows = {"mean": (self.mean, losses.std(ddof=1) / root_n)}
+        for probability in levels:
+            value_at_risk = self.quantile(probability)
+            # The quantiles at two binomial standard errors to either side lie four standard errors apart.
+            margin = 2 * np.sqrt(probability * (1 - probability)) / root_n
+            low, high = np.quantile(losses, np.clip([probability - margin, probability + margin], 0, 1))
+            rows[f"var_{100 * probability:g}"] = (value_at_risk, (high - low) / 4)
+            # The expected shortfall is the value at risk plus the mean of this, so it has that mean's standard error.
+            scaled_excess = np.maximum(losses - value_at_risk, 0) / (1 - probability)
+            shortfall = losses[losses >= value_at_risk].mean()
+            rows[f"es_{100 * probability:g}"] = (shortfall, scaled_excess.std(ddof=1) / root_n)
         return pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "mc_error"])
 
     def contributions(self, level: float = 0.99) -> pd.DataFrame:
-        """Each segment's part of the mean and of the expected shortfall. The parts add up to the totals."""
+        """Return each segment's part of the mean and of the expected shortfall. The parts add up to the totals.
+
+        A segment's part of the shortfall is its mean loss in the simulations whose total is in the tail, which is the
+        Euler allocation.
+
+        Parameters
+        ----------
+        level : float
+            The probability of the value at risk at which the tail begins.
+        """
         tail = self._segment_losses[self.losses >= self.quantile(level)]
         return self._segments.assign(mean=self._segment_losses.mean(axis=0), expected_shortfall=tail.mean(axis=0))
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:,.6g}".format)
         return f"Portfolio loss from {len(self.losses):,} simulations\n{table}\n{self.note}".strip()
+
+
+def _segment_table(segments: pd.Categorical, amounts: Array) -> pd.DataFrame:
+    """Return each segment's number of loans and total exposure, also for a segment without loans."""
+    n_segments = len(segments.categories)
+    columns = {
+        "loans": np.bincount(segments.codes, minlength=n_segments),
+        "exposure": np.bincount(segments.codes, amounts, minlength=n_segments),
+    }
+    return pd.DataFrame(columns, index=segments.categories.rename("segment"))
 
 
 def simulate_portfolio(
@@ -139,8 +205,18 @@ def simulate_portfolio(
 
     Parameters
     ----------
-    time, open_for : optional
+    model : estimator
+        A fitted model that forecasts distributions.
+    X : DataFrame or array_like
+        The loans' features.
+    exposure : array_like
+        Each loan's exposure at default.
+    coords, time, open_for : optional
         As in `predict`.
+    n_sims : int
+        The number of simulations.
+    random_state : int or None
+        The seed. None gives other draws in each call.
     shock : Shock or float, optional
         A shock to the latent mean that all the loans share: from `estimate_shock`, or a standard deviation.
         A model with a period effect needs none. Any other has tails too thin without one, and the result says so.
@@ -150,24 +226,27 @@ def simulate_portfolio(
         "joint" draws the GP and the period effect once for all loans. "independent" is the paper's method,
         which draws them afresh for each loan and so averages their risk away.
     n_jobs : int, optional
-        The most threads. The result does not depend on it.
+        The most threads to use, by default the model's. The result does not depend on it.
+    verbose : bool
+        Whether to show a progress bar.
     """
     has_periods = fitted_model(model, distribution=True).describe().periods is not None
-    check_integer("n_sims", n_sims, 2, 100_000_000)
+    check_integer("n_sims", n_sims, 2, _MAX_SIMULATIONS)
     check_choice("dependence", dependence, ("joint", "independent"))
+    joint = dependence == "joint"
     _columns.check_aligned(X=X, exposure=exposure, segments=segments)
-    amounts, shock = _columns.amounts(exposure, "exposure"), Shock.given(shock)
+    amounts = _columns.amounts(exposure, "exposure")
+    shock = Shock.given(shock)
     groups = _columns.groups(np.full(len(amounts), "all") if segments is None else segments, "segments")
-    if (count := len(groups.categories)) > MOST_CATEGORIES or count * n_sims > _MOST_SUMS:
-        raise InputError(f"{count:,} segments are too many for {n_sims:,} simulations. Group them.")
+    n_segments = len(groups.categories)
+    if n_segments > MOST_CATEGORIES or n_segments * n_sims > _MAX_SEGMENT_SUMS:
+        raise InputError(f"{n_segments:,} segments are too many for {n_sims:,} simulations. Group them.")
+
     with limit_threads(model.n_jobs if n_jobs is None else n_jobs):
-        forecast, joint = model.forecast(X, coords, time=time, open_for=open_for), dependence == "joint"
-        loadings = by_segment(groups.codes, count, amounts)
-        common = with_normal_error(shock, forecast.immaturity_sd) if joint else shock
-        sums = simulate_sums(forecast, joint, loadings, n_sims, random_state, common, verbose)
-    table = pd.DataFrame(
-        {"loans": np.bincount(groups.codes, minlength=count), "exposure": np.bincount(groups.codes, amounts, count)},
-        index=groups.categories.rename("segment"),
-    )
-    is_thin = shock is None and not (has_periods and joint)
-    return PortfolioLoss(sums[:, 0].copy(), THIN_TAILS if is_thin else "", table, sums[:, 1:])
+        forecast = model.forecast(X, coords, time=time, open_for=open_for)
+        loadings = by_segment(groups.codes, n_segments, amounts)
+        total_shock = with_normal_error(shock, forecast.immaturity_sd) if joint else shock
+        sums = simulate_sums(forecast, joint, loadings, n_sims, random_state, total_shock, verbose)
+    has_thin_tails = shock is None and not (has_periods and joint)
+    note = THIN_TAILS if has_thin_tails else ""
+    return PortfolioLoss(sums[:, 0].copy(), note, _segment_table(groups, amounts), sums[:, 1:])
