@@ -15,7 +15,7 @@ class StubForecast(Forecast):
 
     means: np.ndarray
     sds: np.ndarray | float = 0.0
-    cycles: list = field(default_factory=list)  # The cycle of each scene that was drawn.
+    cycles: list = field(default_factory=list)  # The shared cycle of each call of the sampler.
 
     def __post_init__(self):
         self.means = np.asarray(self.means, float)
@@ -25,25 +25,25 @@ class StubForecast(Forecast):
         return Tobit(self.means, 1e-3)
 
     def sampler(self, joint):
-        def begin(rng, shared):
+        def draw_systematic(rng, shared):
             self.cycles.append(shared.cycle)
             return lambda rows: self.means[rows] + shared.shift
 
-        return begin
+        return draw_systematic
 
     def shared_variance(self, weight):
         return np.average(self.sds, weights=weight) ** 2
 
-    def mean_given(self, shift, level):
+    def mean_given(self, shift, probability):
         return self.means + shift(self.sds)
 
 
-def stub_model(contributions=None, forecast=None, facts=None, **description):
+def stub_model(contributions=None, forecast=None, facts=None, **description_fields):
     """Return a fitted model that gives the same contributions and the same forecast for every batch."""
-    described = Description({"Data": "some rows"} | (facts or {}), **description)
+    description = Description({"Data": "some rows"} | (facts or {}), **description_fields)
     return SimpleNamespace(
         contributions=lambda batch, units: contributions,
         forecast=lambda batch: forecast,
-        describe=lambda: described,
+        describe=lambda: description,
         periods=None,
     )

@@ -1,3 +1,5 @@
+"""Model files: round trips, damaged files, and the files of earlier format versions."""
+
 import json
 import subprocess
 import sys
@@ -34,7 +36,7 @@ X = X.assign(kind=np.where(X["u"] > 0, "é", "<b>"), w=X["w"].where(X["v"] < 1))
         ZOCTNGPBoost(engine="native", monotone_constraints={"u": np.int64(1)}, projection="km"),
         ZOCTNGPBoost(scale="covariates", interior="spline"),
         FractionalLinear(scale="covariates", scale_features=("u",), interior="spline"),
-        *(kind(name, gp=None) for kind in (FractionalBoost, FractionalLinear) for name in LIKELIHOODS),
+        *(estimator(name, gp=None) for estimator in (FractionalBoost, FractionalLinear) for name in LIKELIHOODS),
     ],
     ids=str,
 )
@@ -42,14 +44,15 @@ def test_a_loaded_model_is_the_same_model(model, tmp_path):
     model.fit(X, y, coords).save(tmp_path / "a")
     loaded = load(tmp_path / "a")
     loaded.save(tmp_path / "b")
-    assert type(loaded) is type(model) and (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
-    uses = [lambda m: m.predict(X, coords), lambda m: explain(m, X[:20], coords[:20]).values]
+    assert type(loaded) is type(model)
+    assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
+    outputs = [lambda m: m.predict(X, coords), lambda m: explain(m, X[:20], coords[:20]).values]
     if model.likelihood != "quasi_bernoulli":
-        uses.append(lambda m: simulate_portfolio(m, X, np.ones(600), coords, 20).losses)
+        outputs.append(lambda m: simulate_portfolio(m, X, np.ones(600), coords, 20).losses)
     if isinstance(model, FractionalLinear):
-        uses.append(lambda m: m.summary())
-    for use in uses:
-        np.testing.assert_array_equal(use(loaded), use(model))
+        outputs.append(lambda m: m.summary())
+    for output in outputs:
+        np.testing.assert_array_equal(output(loaded), output(model))
 
 
 def test_the_file_does_not_grow_with_loans_in_the_same_cells(tmp_path):
@@ -59,10 +62,11 @@ def test_the_file_does_not_grow_with_loans_in_the_same_cells(tmp_path):
     assert (tmp_path / "20000").stat().st_size < 1.1 * (tmp_path / "2000").stat().st_size
 
 
-def test_damaged_foreign_and_newer_files(tmp_path):
-    whole, path = ZOCTNGPBoost(n_estimators=3, engine="custom").fit(X, y, coords).to_bytes(), tmp_path / "model"
-    flipped = [whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :] for at in range(0, len(whole), 37)]
-    cases = dict.fromkeys([*flipped, whole[:-1], whole[:300], b"", b"\x80\x04pickle"], "damaged")
+def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
+    intact = ZOCTNGPBoost(n_estimators=3, engine="custom").fit(X, y, coords).to_bytes()
+    path = tmp_path / "model"
+    flipped = [intact[:at] + bytes([intact[at] ^ 1]) + intact[at + 1 :] for at in range(0, len(intact), 37)]
+    cases = dict.fromkeys([*flipped, intact[:-1], intact[:300], b"", b"\x80\x04pickle"], "damaged")
     cases[_archive.pack("model", 99, {}, {})] = "format version 99.*Upgrade"
     cases[_archive.pack("fold", 1, {}, {})] = "not a model file"
     cases[_archive.pack("model", 1, {}, {})] = "not a valid model file"
@@ -82,15 +86,18 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 
 @pytest.mark.parametrize("folder", sorted(STORED.glob("v*")), ids=lambda path: path.name)
 def test_files_of_every_format_version_load_unchanged(folder):
-    expected, loans = json.loads((folder / "expected.json").read_text()), pd.read_csv(folder / "loans.csv")
+    expected = json.loads((folder / "expected.json").read_text())
+    loans = pd.read_csv(folder / "loans.csv")
     for name, values in expected["models"].items():
         forecast = load(folder / name).predict_distribution(loans, loans[["default_year", "lon", "lat"]])
         np.testing.assert_allclose([forecast.mean(), forecast.ppf(0.9)], values, rtol=1e-9)
     if "calibrated" in expected:
-        found = load_calibration(folder / "calibration.zoctn").predict(loans)
-        np.testing.assert_array_equal(found["calibrated_lgd"], expected["calibrated"])
+        calibrated = load_calibration(folder / "calibration.zoctn").predict(loans)
+        np.testing.assert_array_equal(calibrated["calibrated_lgd"], expected["calibrated"])
     result = load_backtest(folder / "backtest")
-    assert result.failures.empty and len(result.trials) and result.model("gp").gp_ == "spatiotemporal"
+    assert result.failures.empty
+    assert len(result.trials)
+    assert result.model("gp").gp_ == "spatiotemporal"
     np.testing.assert_allclose(result.predictions["mean"], expected["mean"], rtol=1e-12)
     np.testing.assert_allclose(result.portfolio["q99"], expected["q99"], rtol=1e-12)
     np.testing.assert_allclose(result.summary()["crps"], expected["crps"], rtol=1e-12)
@@ -103,11 +110,10 @@ def test_files_of_every_format_version_load_unchanged(folder):
 def test_a_model_of_the_latest_version_is_written_as_it_was_stored():
     for path in (STORED / "v3").glob("*.zoctn"):
         if path.name != "calibration.zoctn":
-            stored, written = (
-                _archive.unpack(data, "model", 3, "") for data in (path.read_bytes(), load(path).to_bytes())
-            )
-            assert json.dumps(written[0] | {"written_by": ""}) == json.dumps(stored[0] | {"written_by": ""})
-            assert list(written[1]) == list(stored[1])
+            stored, stored_arrays = _archive.unpack(path.read_bytes(), "model", 3, "")
+            written, written_arrays = _archive.unpack(load(path).to_bytes(), "model", 3, "")
+            assert json.dumps(written | {"written_by": ""}) == json.dumps(stored | {"written_by": ""})
+            assert list(written_arrays) == list(stored_arrays)
 
 
 def test_importing_is_light_and_a_native_model_loads_without_gpboost():
@@ -117,12 +123,16 @@ def test_importing_is_light_and_a_native_model_loads_without_gpboost():
         "import pandas as pd; loans, model = pd.read_csv('loans.csv'), zoctn_gpb.load('native.zoctn')\n"
         "print(model.engine_, len(model.predict(loans, loans[['lon', 'lat']])))"
     )
-    done = subprocess.run([sys.executable, "-c", code], cwd=STORED / "v1", capture_output=True, text=True, check=True)
-    assert done.stdout == "native 12\n"
+    process = subprocess.run(
+        [sys.executable, "-c", code], cwd=STORED / "v1", capture_output=True, text=True, check=True
+    )
+    assert process.stdout == "native 12\n"
 
 
 def test_a_file_of_version_1_still_takes_a_blank_as_zero_and_says_so():
-    model, loans = load(STORED / "v1/native.zoctn"), pd.read_csv(STORED / "v1/loans.csv")
+    model = load(STORED / "v1/native.zoctn")
+    loans = pd.read_csv(STORED / "v1/loans.csv")
     with pytest.warns(DataWarning, match="'original_upb' is missing.*takes that as 0"):
-        found = [model.predict(loans.assign(original_upb=value), loans[["lon", "lat"]]) for value in (np.nan, 0)]
-    np.testing.assert_array_equal(*found)
+        with_blank = model.predict(loans.assign(original_upb=np.nan), loans[["lon", "lat"]])
+        with_zero = model.predict(loans.assign(original_upb=0), loans[["lon", "lat"]])
+    np.testing.assert_array_equal(with_blank, with_zero)

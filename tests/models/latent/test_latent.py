@@ -61,28 +61,29 @@ def noiseless_forecast(model):
     return replace(model.forecast(X[:8], coords[:8] * [0, 1, 1] + [2005, 0, 0]), parameters=[1e-9])
 
 
-def scene_of(forecast, n_draws, shift=0.0, joint=True):
+def conditional_sampler(forecast, n_draws, shift=0.0, joint=True):
+    """Draw the systematic part with a fixed seed, and return the sampler of loans given that."""
     rng = np.random.default_rng(0)
     return forecast.sampler(joint)(rng, SystematicDraws(np.full((n_draws, 1), shift), rng.standard_normal(n_draws)))
 
 
 def test_loans_that_are_drawn_by_position_meet_the_same_gp_and_period(with_gp):
-    scene = scene_of(noiseless_forecast(with_gp), 50)
+    draw_loans = conditional_sampler(noiseless_forecast(with_gp), 50)
     positions = np.random.default_rng(1).integers(8, size=(50, 5))
-    assert_allclose(scene(positions), np.take_along_axis(scene(slice(None)), positions, 1), atol=1e-7)
+    assert_allclose(draw_loans(positions), np.take_along_axis(draw_loans(slice(None)), positions, 1), atol=1e-7)
 
 
 def test_a_shock_adds_to_every_draw(with_gp):
     forecast = noiseless_forecast(with_gp)
-    plain = scene_of(forecast, 50)(slice(None))
-    shocked = scene_of(forecast, 50, 0.05)(slice(None))
+    plain = conditional_sampler(forecast, 50)(slice(None))
+    shocked = conditional_sampler(forecast, 50, 0.05)(slice(None))
     assert_allclose(shocked[plain > 0], np.minimum(plain[plain > 0] + 0.05, 1), atol=1e-7)
 
 
 @pytest.mark.parametrize("joint", [True, False])
 def test_each_loans_draws_have_its_forecast_mean_and_spread(with_gp, joint):
     forecast = noiseless_forecast(with_gp)
-    draws = scene_of(forecast, 8000, joint=joint)(slice(None))
+    draws = conditional_sampler(forecast, 8000, joint=joint)(slice(None))
     reference = np.clip(np.random.default_rng(1).normal(forecast.mu, np.sqrt(forecast.variance), (40_000, 8)), 0, 1)
     assert_allclose(draws.mean(axis=0), reference.mean(axis=0), atol=0.008)
     assert_allclose(draws.std(axis=0), reference.std(axis=0), rtol=0.05)
@@ -125,13 +126,13 @@ def test_contributions_that_cancel_are_scaled_by_the_slope_of_the_mean(tobit):
 
 
 @pytest.mark.parametrize(
-    "kind", [FractionalLinear, partial(FractionalBoost, n_estimators=3)], ids=["linear", "boosted"]
+    "estimator", [FractionalLinear, partial(FractionalBoost, n_estimators=3)], ids=["linear", "boosted"]
 )
-def test_contributions_to_log_sigma_add_up_to_each_loans_sigma(kind):
+def test_contributions_to_log_sigma_add_up_to_each_loans_sigma(estimator):
     rng = np.random.default_rng(0)
     features = pd.DataFrame({"risky": np.tile([0.0, 0.0, 1.0], 200), "ltv": rng.standard_normal(600)})
     losses = np.clip(rng.normal(0.5 + 0.05 * features["ltv"], 0.06 + 0.14 * features["risky"]), 0, 1)
-    fitted = kind("tobit", scale="covariates").fit(features, losses)
+    fitted = estimator("tobit", scale="covariates").fit(features, losses)
     sigma = fitted.predict_distribution(features[:3]).sigma
     contributions = fitted.fitted_.contributions(Batch(features[:3].to_numpy()), "log_sigma")
     assert_allclose(contributions.values.sum(axis=1) + contributions.base, np.log(sigma), atol=1e-6)
@@ -159,6 +160,7 @@ def test_a_fit_with_an_estimate_that_diverged_is_described_as_unconverged(tobit)
 
 
 def linear_record(kernel_bias=()):
+    """Return a record of three estimates, whose standard errors are 0.25, 0.1 and 0.5."""
     estimates = [("intercept", -0.5), ("ltv", 0.3), ("gp_variance", 2.0)]
     covariances = {"observed": np.diag([0.25, 0.1, 0.5]) ** 2}
     return LinearRecord(100, estimates, 2, covariances, [False] * 3, 3, 80.0, "", list(kernel_bias))

@@ -61,10 +61,12 @@ class Comparison:
         return np.hstack(blocks if self.cells is None else [*blocks, in_cells(coords, self.cells)])
 
     def moments(self, loadings):
+        """Return the reference's mean and covariance of these linear combinations of its unknowns."""
         mean, covariance = dense.mixture_moments(*self.reference.by_cycle()[1:])
         return loadings @ mean, loadings @ covariance @ loadings.T
 
     def quantile(self, loading, probability):
+        """Return the reference's quantile of one linear combination of its unknowns."""
         _, weights, means, covariances = self.reference.by_cycle()
         return dense.mixture_quantile(weights, means @ loading, np.sqrt(covariances @ loading @ loading), probability)
 
@@ -74,6 +76,7 @@ def standardise(X, training_X):
 
 
 def in_cells(coords, cells):
+    """Return the indicators of each loan's cell, of shape (loans, cells)."""
     return (coords[:, None] == cells).all(axis=2)
 
 
@@ -91,6 +94,7 @@ def prior_unit(model, fitted_means):
 
 
 def compare(has_gp, sigma=0.04):
+    """Fit a model to a simulated book, and build the dense reference with the same sigma, kernel and priors."""
     X, y, coords = simulate_book(has_gp, sigma)
     cells = None
     gp_terms = None

@@ -185,12 +185,15 @@ def test_a_backtest_takes_the_periods_uncertainty_from_the_model_and_adds_no_sho
     assert row["sd"] == pytest.approx(np.sqrt(expected_variance), rel=0.025)
 
 
-def test_the_co_movement_of_two_cycles_counts_its_prior_as_five_more_steps():
+def test_the_correlation_of_two_cycles_counts_its_prior_as_five_more_steps():
     """Mirrored losses have a correlation of -1 in their 11 steps, and years that do not overlap have no steps."""
-    effect, mirrored, later = (
-        linear().fit(X, losses, time=time).fitted_.describe().periods
-        for losses, time in ((y, year), (1 - y, year), (y, year + 20))
-    )
+
+    def period_effect(losses, time):
+        return linear().fit(X, losses, time=time).fitted_.describe().periods
+
+    effect = period_effect(y, year)
+    mirrored = period_effect(1 - y, year)
+    later = period_effect(y, year + 20)
     assert cycle_correlation(effect, effect, 0.4) == pytest.approx((11 + 5 * 0.4) / 16)
     assert cycle_correlation(effect, mirrored, 0.4) == pytest.approx((-11 + 5 * 0.4) / 16)
     assert cycle_correlation(effect, later, 0.4) == pytest.approx(0.4)
