@@ -85,7 +85,7 @@ def test_the_blends_weights_find_a_true_mixture():
     rng = np.random.default_rng(0)
     parts = [Tobit(np.full(6000, mu), 0.15) for mu in (0.2, 0.8, 1.4)]
     y = np.where(rng.random(6000) < 0.7, *(part.sample(1, rng)[0] for part in parts[:2]))
-    products = stacking_weights.crps_cross_products(y, parts, stacking_weights.edges_for(y))
+    products = stacking_weights.crps_cross_products(y, parts, stacking_weights.integration_edges(y))
     assert products[:, 0, 0].mean() == pytest.approx(scores.crps(y, parts[0]).mean(), rel=1e-3)
     np.testing.assert_allclose(stacking_weights.stacking_weights(products, np.ones(6000), 0), [0.7, 0.3, 0], atol=0.03)
 

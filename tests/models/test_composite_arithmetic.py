@@ -15,7 +15,7 @@ from zoctn_gpb.inputs.encoder import Batch
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models.blend.model import BlendForecast, BlendModel, PartScore
 from zoctn_gpb.models.contract import Contributions, SystematicDraws, weighted_sum
-from zoctn_gpb.models.hurdle import stages
+from zoctn_gpb.models.hurdle.fitting import split_into_stages
 from zoctn_gpb.models.hurdle.model import HurdleForecast, HurdleModel
 
 ONE_LOAN = Batch(np.zeros((1, 2)))
@@ -173,12 +173,12 @@ def hurdle_stages(n_cures, n_total_losses, n_interior, weight=None):
     """Return the three stages of a hurdle's fit to a book with these numbers of zeros, ones and other losses."""
     y = np.r_[np.zeros(n_cures), np.ones(n_total_losses), np.linspace(0.2, 0.8, n_interior)]
     X = pd.DataFrame({"ltv": np.arange(len(y), dtype=float)})
-    return stages.stages(make_model("boost_hurdle").prepare(Loans(X, y, weight=weight)))
+    return split_into_stages(make_model("boost_hurdle").prepare(Loans(X, y, weight=weight)))
 
 
 def test_each_part_of_a_hurdle_trains_on_the_loans_that_it_is_conditional_on():
     parts = hurdle_stages(10, 5, 25, np.linspace(1, 3, 40))
-    any_loss, total_loss, severity = (stage.prepared.task.data for stage in parts)
+    any_loss, total_loss, severity = (stage.problem.training.rows for stage in parts)
     assert list(any_loss.y) == [0] * 10 + [1] * 30
     assert list(total_loss.y) == [1] * 5 + [0] * 25
     assert_allclose(severity.y, np.linspace(0.2, 0.8, 25))
@@ -197,10 +197,12 @@ def test_a_part_of_a_hurdle_needs_eight_loans_on_each_side_for_trees(counts, is_
 @pytest.mark.parametrize("n_total_losses", [0, 3])
 def test_a_rare_outcome_gets_half_a_loan_more_than_was_seen(n_total_losses):
     stage = hurdle_stages(10, n_total_losses, 39 - n_total_losses)[1]
-    chance = stage.constant().forecast(stage.prepared.batch()).distribution().mean()
+    chance = stage.constant_model().forecast(stage.problem.training.batch()).distribution().mean()
     assert_allclose(chance, (n_total_losses + 0.5) / 40)
 
 
 def test_a_constant_severity_lies_among_the_few_interior_losses():
     stage = hurdle_stages(20, 20, 5)[2]
-    assert_allclose(stage.constant().forecast(stage.prepared.batch()).distribution().ppf(0.5), 0.5, atol=0.02)
+    assert_allclose(
+        stage.constant_model().forecast(stage.problem.training.batch()).distribution().ppf(0.5), 0.5, atol=0.02
+    )

@@ -11,7 +11,7 @@ from zoctn_gpb.engines.boosting import ensemble
 from zoctn_gpb.errors import FitWarning
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models.boosted import misfit, tuning
-from zoctn_gpb.models.linear import estimator as linear
+from zoctn_gpb.models.linear import fitting as linear_fitting
 from zoctn_gpb.models.period_effect import PeriodForecast
 from zoctn_gpb.periods.posterior import Joint
 
@@ -19,6 +19,10 @@ ROWS = np.arange(240)
 X = pd.DataFrame(np.random.default_rng(0).standard_normal((240, 2)), columns=["ltv", "age"])
 y = np.clip(np.random.default_rng(1).normal(0.5 + 0.3 * X["ltv"], 0.2), 0, 1)
 MONTHS = np.where(ROWS % 3 == 0, 6.0, 30.0)
+
+
+def task_of(model, loans):
+    return model.problem_for(model.prepare(loans)).task
 
 
 @pytest.fixture
@@ -40,9 +44,9 @@ def calls_of(monkeypatch):
 
 
 def test_with_workouts_time_becomes_a_rank_within_each_span():
-    prepared = FractionalLinear("tobit").prepare(Loans(X, y, time=2000 + ROWS / 24, workout=MONTHS))
-    assert_allclose(prepared.task.data.time[MONTHS == 6], np.arange(1, 81) / 80)
-    assert_allclose(prepared.task.data.time[MONTHS == 30], np.arange(1, 161) / 160)
+    training = FractionalLinear("tobit").prepare(Loans(X, y, time=2000 + ROWS / 24, workout=MONTHS))
+    assert_allclose(training.rows.time[MONTHS == 6], np.arange(1, 81) / 80)
+    assert_allclose(training.rows.time[MONTHS == 30], np.arange(1, 161) / 160)
 
 
 @pytest.mark.parametrize(
@@ -51,17 +55,17 @@ def test_with_workouts_time_becomes_a_rank_within_each_span():
     ids=["two spans", "one span", "no sigma"],
 )
 def test_sigma_depends_on_the_span_where_there_are_several(likelihood, months, scale_columns):
-    assert FractionalLinear(likelihood).prepare(Loans(X, y, workout=months)).task.scale_columns == scale_columns
+    assert task_of(FractionalLinear(likelihood), Loans(X, y, workout=months)).scale_columns == scale_columns
 
 
 def test_sigma_does_not_depend_on_a_series_of_the_period_effect():
     model = FractionalLinear("tobit", scale="covariates", period_effect=True, period_features=["ltv"])
-    assert model.prepare(Loans(X, y, time=2000 + ROWS // 40)).task.scale_columns == (1,)
+    assert task_of(model, Loans(X, y, time=2000 + ROWS // 40)).scale_columns == (1,)
 
 
 def test_of_a_linear_models_terms_only_the_spans_have_a_prior(calls_of):
     """The prior's standard deviation is 5 on the latent scale, and the engine's terms are standardised."""
-    calls = calls_of(linear, "fit_linear")
+    calls = calls_of(linear_fitting, "fit_linear")
     FractionalLinear("tobit").fit(X, y, workout=MONTHS)
     task = calls[0][0]
     assert_allclose(task.ridge, [0, 0, 0, 1 / (25 * np.var(MONTHS == 30))])
@@ -95,11 +99,11 @@ def test_a_hurdles_part_is_cross_fitted_as_a_constant_if_any_fold_leaves_it_too_
     losses = np.where(ROWS < 60, y, np.minimum(y, 0.95))
     losses[:60][X["ltv"][:60] > 0.5] = 1
     model = FractionalBoost("hurdle", n_estimators=2, engine="custom")
-    prepared = model.prepare(Loans(X, losses))
-    cross_fit = model.cross_fit(prepared, [ROWS < 60, ROWS >= 180])
+    training = model.prepare(Loans(X, losses))
+    cross_fit = model.cross_fit(training, [ROWS < 60, ROWS >= 180])
     for hurdle in cross_fit.models:
         assert [bool(part.fit.trees) for part in hurdle.parts] == [True, False, True]
-    assert cross_fit.finish(prepared).parts[1].describe().parameters["n_estimators"] == 2
+    assert cross_fit.fit_all(training).parts[1].describe().parameters["n_estimators"] == 2
 
 
 def test_a_hurdle_takes_an_eval_set_that_has_only_cures():
@@ -114,7 +118,7 @@ def test_a_hurdle_takes_an_eval_set_that_has_only_cures():
 def test_only_a_finished_fit_of_the_papers_model_is_checked_for_missed_segments(
     calls_of, likelihood, n_estimators, workout, is_checked
 ):
-    calls = calls_of(misfit, "point_out")
+    calls = calls_of(misfit, "warn_of_a_missed_segment")
     FractionalBoost(likelihood, n_estimators=n_estimators, learning_rate=1.0, engine="custom").fit(
         X, y, workout=workout
     )
@@ -131,7 +135,7 @@ def test_a_search_for_the_number_of_trees_warns_if_it_ends_near_its_limit(monkey
 
 def test_a_spatial_trial_drops_time_from_the_points_and_from_the_fixed_kernel():
     coords = np.c_[2000 + ROWS % 4, ROWS % 5, ROWS % 7]
-    task = FractionalBoost(kernel_params={"time_range": 2, "variance": 0.1}).prepare(Loans(X, y, coords)).task
+    task = task_of(FractionalBoost(kernel_params={"time_range": 2, "variance": 0.1}), Loans(X, y, coords))
     spatial = tuning._as_spatial(task)
     assert_array_equal(spatial.data.points, task.data.points[:, 1:])
     assert spatial.gp.fixed == {"variance": 0.1}

@@ -14,7 +14,9 @@ from zoctn_gpb.engines.task import Task, TaskData
 from zoctn_gpb.errors import DataWarning, InputError
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models import base, option_checks
-from zoctn_gpb.models.boosted import tree_options
+from zoctn_gpb.models.boosted.fitting import tree_options_for
+from zoctn_gpb.models.boosted.options import BoostOptions
+from zoctn_gpb.models.loading import from_bytes
 from zoctn_gpb.models.training import tree_defaults
 
 X = pd.DataFrame(np.random.default_rng(0).standard_normal((120, 2)), columns=["ltv", "age"])
@@ -23,7 +25,7 @@ y = np.clip(np.random.default_rng(1).normal(0.5 + 0.2 * X["ltv"], 0.2), 0, 1)
 
 def default_params(matrix, categorical=()):
     data = TaskData(matrix, np.zeros(len(matrix)), np.ones(len(matrix)))
-    return tree_defaults.plain(Task(data, LIKELIHOODS["tobit"], categorical=categorical), 0.1).params
+    return tree_defaults.internal_tree_options(Task(data, LIKELIHOODS["tobit"], categorical=categorical), 0.1).params
 
 
 @pytest.mark.parametrize(
@@ -51,7 +53,7 @@ def test_a_few_large_levels_get_lightgbms_defaults():
 
 def built(workout=None, **options):
     model = FractionalBoost("tobit", **options)
-    return tree_options.build(model, model.prepare(Loans(X, y, workout=workout)))
+    return tree_options_for(BoostOptions.of(model), model.problem_for(model.prepare(Loans(X, y, workout=workout))))
 
 
 def test_given_tree_options_replace_the_defaults():
@@ -188,7 +190,7 @@ def test_a_file_keeps_a_seed_but_no_generator():
     seeds = []
     for random_state in (7, np.random.default_rng(0)):
         model = FractionalLinear("tobit", random_state=random_state).fit(X, y)
-        seeds.append(base.from_bytes(model.to_bytes(), "The file").random_state)
+        seeds.append(from_bytes(model.to_bytes(), "The file").random_state)
     assert seeds == [7, None]
 
 
@@ -211,9 +213,9 @@ def test_only_the_places_count_towards_the_size_of_a_spatial_gp():
 
 
 def test_a_boosted_model_takes_weights_relative_to_their_mean_and_drops_zeros():
-    prepared = FractionalBoost().prepare(Loans(X, y, weight=np.tile([0.0, 1.0, 3.0], 40)))
-    assert_allclose(prepared.task.data.weight, np.tile([0.5, 1.5], 40))
-    assert_allclose(prepared.task.data.y, y[np.arange(120) % 3 > 0])
+    training = FractionalBoost().prepare(Loans(X, y, weight=np.tile([0.0, 1.0, 3.0], 40)))
+    assert_allclose(training.rows.weight, np.tile([0.5, 1.5], 40))
+    assert_allclose(training.rows.y, y[np.arange(120) % 3 > 0])
 
 
 def test_an_eval_set_chooses_the_round_with_the_best_score_and_ignores_loans_without_weight():

@@ -116,6 +116,20 @@ def test_a_model_of_the_latest_version_is_written_as_it_was_stored():
             assert list(written_arrays) == list(stored_arrays)
 
 
+def test_loading_and_forecasting_import_no_fitting_code():
+    code = (
+        "import glob, sys, pandas as pd, zoctn_gpb\n"
+        "loans = pd.read_csv('loans.csv')\n"
+        "for path in set(glob.glob('*.zoctn')) - {'calibration.zoctn'}:\n"
+        "    zoctn_gpb.load(path).predict(loans, loans[['default_year', 'lon', 'lat']])\n"
+        "print(*sys.modules)"
+    )
+    done = subprocess.run([sys.executable, "-c", code], cwd=STORED / "v3", capture_output=True, text=True, check=True)
+    ours = [name for name in done.stdout.split() if name.startswith("zoctn_gpb.")]
+    assert "zoctn_gpb.models.blend.model" in ours
+    assert not [name for name in ours if {"engines", "training", "fitting", "hazard", "growing"} & set(name.split("."))]
+
+
 def test_importing_is_light_and_a_native_model_loads_without_gpboost():
     code = (
         "import sys, zoctn_gpb, zoctn_gpb.cli; assert not {'numpy', 'pandas'} & set(sys.modules)\n"

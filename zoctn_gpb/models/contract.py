@@ -265,7 +265,7 @@ class FittedModel(ABC):
         """Rebuild the model from what `store` returned."""
 
 
-def restored(stored: Stored, default: type[FittedModel]) -> FittedModel:
+def restore_model(stored: Stored, default: type[FittedModel]) -> FittedModel:
     """Rebuild a stored model with the class that its "kind" names, or with `default` if it names none."""
     model_class = _CLASS_BY_KIND[stored.content["kind"]] if "kind" in stored.content else default
     return model_class.restore(stored)

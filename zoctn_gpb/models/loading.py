@@ -8,7 +8,7 @@ from zoctn_gpb._typing import PathArg
 from zoctn_gpb.errors import InputError
 from zoctn_gpb.models import registry
 from zoctn_gpb.models.base import STORED_CLASSES, Estimator
-from zoctn_gpb.models.contract import restored
+from zoctn_gpb.models.contract import restore_model
 from zoctn_gpb.models.storage import ModelFile, with_positions
 
 
@@ -29,7 +29,7 @@ def from_bytes(data: bytes, what: str) -> Estimator:
         estimator_class = stored_class(file.estimator)
         if estimator_class is None:
             raise InputError(f"{what} holds a {file.estimator}. Import the module that defines it, or upgrade.")
-        fitted = restored(file.model, estimator_class.fitted_type)
+        fitted = restore_model(file.model, estimator_class.fitted_type)
     except InputError:
         raise
     except (KeyError, TypeError, ValueError) as error:

@@ -80,7 +80,7 @@ class Series:
         standardised = (matrix[:, list(self.features)] - self.means) / self.sds
         return np.asfortranarray(np.nan_to_num(standardised))
 
-    def hidden_in(self, matrix: Array) -> Array:
+    def zeroed_in(self, matrix: Array) -> Array:
         """Return the feature matrix with the series set to 0, so that no tree splits on them. The input is kept."""
         if not self.features:
             return matrix

@@ -13,9 +13,7 @@ from zoctn_gpb import FractionalLinear, LGDBlend, estimate_shock, make_model
 from zoctn_gpb.engines.boosting import ensemble
 from zoctn_gpb.errors import DataWarning, EngineError, FitWarning, InputError
 from zoctn_gpb.inputs.loans import Loans
-from zoctn_gpb.models.blend import candidates as blend_parts
-from zoctn_gpb.models.blend import stacking
-from zoctn_gpb.models.forest import fitting as forest_fitting
+from zoctn_gpb.models.blend import candidates, stacking
 from zoctn_gpb.regulatory import calibrate
 
 BOOK = workout_book(600)
@@ -30,7 +28,7 @@ def few_trees(one_fold, monkeypatch):
 
 @pytest.fixture
 def tried(monkeypatch):
-    """Stop a fit before any part is fitted, and return each part's prepared loans."""
+    """Stop a fit before any part is fitted, and return each part's training loans."""
 
     class StopError(Exception):
         pass
@@ -49,12 +47,12 @@ def tried(monkeypatch):
 
 @pytest.fixture
 def linear_only(monkeypatch):
-    candidates = blend_parts.candidates
+    candidate_parts = candidates.candidate_parts
 
     def only_linear(*arguments):
-        return {name: part for name, part in candidates(*arguments).items() if name == "linear"}
+        return {name: part for name, part in candidate_parts(*arguments).items() if name == "linear"}
 
-    monkeypatch.setattr(blend_parts, "candidates", only_linear)
+    monkeypatch.setattr(candidates, "candidate_parts", only_linear)
 
 
 @pytest.mark.parametrize(
@@ -94,7 +92,7 @@ def test_what_is_passed_decides_the_parts(tried, options, where, n_loans, names)
     parts, _ = tried(LGDBlend(**options).fit, X[:n_loans], BOOK["final"][:n_loans], **where)
     assert list(parts) == names
     assert all((part.clock is not None) == ("time" in where) for part in parts.values())
-    assert bool(parts["boost"].task.scale_columns) == (n_loans >= 100)
+    assert bool(parts["boost"].scale_columns) == (n_loans >= 100)
 
 
 def test_one_period_gives_no_period_effect(tried):
@@ -127,11 +125,11 @@ def test_a_part_that_fails_is_left_out_with_a_warning(monkeypatch):
     def fail(*_):
         raise EngineError("No memory.")
 
-    monkeypatch.setattr(forest_fitting, "cross_fit", fail)
+    monkeypatch.setattr(candidates, "cross_fit_forest", fail)
     with pytest.warns(FitWarning, match="goes without its part 'forest', which failed. No memory."):
         assert "forest" not in LGDBlend().fit(X[:150], BOOK["final"][:150]).parts_.index
-    candidates = blend_parts.candidates
-    monkeypatch.setattr(blend_parts, "candidates", lambda *given: {"forest": candidates(*given)["forest"]})
+    candidate_parts = candidates.candidate_parts
+    monkeypatch.setattr(candidates, "candidate_parts", lambda *given: {"forest": candidate_parts(*given)["forest"]})
     with pytest.raises(EngineError, match="No memory"):
         LGDBlend().fit(X[:150], BOOK["final"][:150])
 

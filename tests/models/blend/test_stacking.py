@@ -14,20 +14,21 @@ from zoctn_gpb.distributions import LIKELIHOODS, Tobit
 from zoctn_gpb.distributions.composite import HURDLE_UNIT, Mixture
 from zoctn_gpb.engines import forest as forest_engine
 from zoctn_gpb.inputs.loans import Loans
-from zoctn_gpb.models.blend import candidates as blend_parts
-from zoctn_gpb.models.blend import stacking, stacking_weights
+from zoctn_gpb.models.blend import candidates, stacking, stacking_weights
 from zoctn_gpb.models.forest import fitting as forest_fitting
 from zoctn_gpb.models.latent.forecast import LatentForecast
 from zoctn_gpb.models.training.cross_fit import CrossFit
+from zoctn_gpb.models.training.reading import read_training_data
+from zoctn_gpb.models.training_options import TrainingOptions
 
 
 def normal_scores(n):
     return stats.norm.ppf((np.arange(n) + 0.5) / n)
 
 
-def prepared_loans(y, weight=None, time=None):
+def training_data(y, weight=None, time=None):
     X = pd.DataFrame({"ltv": np.random.default_rng(0).standard_normal(len(y))})
-    model = FractionalBoost("tobit", engine="custom", period_effect=time is not None)
+    model = FractionalBoost(engine="custom", period_effect=time is not None)
     return model.prepare(Loans(X, y, weight=weight, time=time))
 
 
@@ -78,7 +79,7 @@ def test_the_part_that_suits_the_large_loans_gets_more_weight():
 
 def test_stacking_reports_the_crps_of_the_held_out_loans():
     y = 0.4 + 0.1 * np.random.default_rng(0).permutation(normal_scores(1000))
-    loans = prepared_loans(y)
+    loans = training_data(y)
 
     def part_at(mean):
         def forecast(batch):
@@ -87,20 +88,20 @@ def test_stacking_reports_the_crps_of_the_held_out_loans():
         def cross_fit(_, folds):
             return CrossFit([SimpleNamespace(forecast=forecast)] * len(folds), lambda _: stub_model())
 
-        return blend_parts.Part(lambda: loans, cross_fit)
+        return candidates.Part(lambda: loans, cross_fit)
 
     blend = stacking.stack({"right": part_at(0.4), "near": part_at(0.45)}, loans, lambda: None)
     assert blend.n_held_out == 1000
     parts = [Tobit(np.full(1000, mean), 0.1) for mean in (0.4, 0.45)]
-    assert_allclose([trial.crps for trial in blend.trials], [scores.crps(y, p).mean() for p in parts], rtol=2e-3)
-    weights = [trial.weight for trial in blend.trials]
+    assert_allclose([trial.crps for trial in blend.part_scores], [scores.crps(y, p).mean() for p in parts], rtol=2e-3)
+    weights = [trial.weight for trial in blend.part_scores]
     assert blend.crps == pytest.approx(scores.crps(y, Mixture(parts, weights)).mean(), rel=2e-3)
 
 
-def candidates(X, constraints=None, workout=None):
+def parts_for(X, constraints=None, workout=None):
     loans = Loans(X, np.random.default_rng(0).random(len(X)), workout=workout)
-    options = {"monotone_constraints": constraints}
-    return blend_parts.candidates(loans, blend_parts.plainest(options).prepare(loans), options)
+    options = TrainingOptions("LGDBlend", monotone_constraints=constraints)
+    return candidates.candidate_parts(loans, read_training_data(loans, options), options, n_jobs=1)
 
 
 @pytest.mark.parametrize(("n_loans", "has_linear_part"), [(59, False), (60, True)])
@@ -108,31 +109,31 @@ def test_the_linear_part_needs_ten_loans_for_each_term(n_loans, has_linear_part)
     """Four categories make three terms, a number one, and a number with blanks two."""
     number = np.arange(float(n_loans))
     X = pd.DataFrame({"kind": np.resize(list("abcd"), n_loans), "ltv": number, "age": np.where(number % 2, 1, np.nan)})
-    assert ("linear" in candidates(X)) == has_linear_part
+    assert ("linear" in parts_for(X)) == has_linear_part
 
 
 def test_the_spans_of_workouts_count_as_terms_of_the_linear_part():
     X = pd.DataFrame(np.random.default_rng(0).random((60, 5)))
-    assert "linear" in candidates(X)
-    assert "linear" not in candidates(X, workout=np.repeat([6.0, 30.0], 30))
+    assert "linear" in parts_for(X)
+    assert "linear" not in parts_for(X, workout=np.repeat([6.0, 30.0], 30))
 
 
 @pytest.mark.parametrize(("constraints", "scale_columns"), [({"ltv": 1}, (1,)), ({"ltv": 1, "age": -1}, ())])
 def test_the_sigma_of_a_blends_trees_depends_only_on_unconstrained_features(constraints, scale_columns):
     X = pd.DataFrame(np.random.default_rng(0).random((100, 2)), columns=["ltv", "age"])
-    assert candidates(X, constraints)["boost"].prepare().task.scale_columns == scale_columns
+    assert parts_for(X, constraints)["boost"].prepare().scale_columns == scale_columns
 
 
 @pytest.mark.parametrize(("n_loans", "learning_rate"), [(50_000, 0.1), (50_001, 0.2)])
 def test_the_trees_of_a_large_book_take_longer_steps(n_loans, learning_rate):
-    assert blend_parts._trees(n_loans)["learning_rate"] == learning_rate
+    assert candidates._boosting_options(training_data(np.linspace(0, 1, n_loans)))["learning_rate"] == learning_rate
 
 
 def test_the_moments_within_a_bin_are_those_of_a_truncated_normal():
     low = np.array([-9.0, -0.5, 0.3, 1.2])
     high = np.array([-0.4, 0.25, 0.9, 9.0])
     mean, variance = stats.truncnorm.stats(low, high)
-    assert_allclose(forest_fitting._moments(low, high), [mean, variance + mean**2])
+    assert_allclose(forest_fitting._truncated_normal_moments(low, high), [mean, variance + mean**2])
 
 
 @pytest.fixture
@@ -156,10 +157,10 @@ def out_of_bag(monkeypatch):
 def test_the_forest_takes_the_mean_and_within_limits_the_spread_of_its_out_of_bag_errors(out_of_bag, spread, corrected):
     errors = 0.3 + spread * normal_scores(200) / normal_scores(200).std()
     out_of_bag(errors - 0.001, errors + 0.001)
-    loans = prepared_loans(np.linspace(0, 1, 200))
-    model = forest_fitting._fitted(loans)
+    loans = training_data(np.linspace(0, 1, 200))
+    model = forest_fitting.fit_forest(loans)
     assert model.sigma / HURDLE_UNIT == pytest.approx(corrected, rel=1e-3)
-    assert_allclose(model.level.forecast(loans.batch()).mu / HURDLE_UNIT, 0.3, rtol=1e-3)
+    assert_allclose(model.error_model.forecast(loans.batch()).mu / HURDLE_UNIT, 0.3, rtol=1e-3)
 
 
 def test_cures_do_not_shrink_the_forests_shift(out_of_bag):
@@ -168,9 +169,9 @@ def test_cures_do_not_shrink_the_forests_shift(out_of_bag):
     low = np.where(errors < 0, -9, errors - 0.001)
     high = np.where(errors < 0, 0, errors + 0.001)
     out_of_bag(low, high)
-    loans = prepared_loans(np.linspace(0, 1, 400))
-    model = forest_fitting._fitted(loans)
-    shift = model.level.forecast(loans.batch()).mu[0] / HURDLE_UNIT
+    loans = training_data(np.linspace(0, 1, 400))
+    model = forest_fitting.fit_forest(loans)
+    shift = model.error_model.forecast(loans.batch()).mu[0] / HURDLE_UNIT
     assert shift == pytest.approx(0.4, abs=0.01)
     seen = np.where(errors < 0, -stats.halfnorm.mean(), errors)
     unexplained = np.mean(np.where(errors < 0, 1, errors**2)) - shift * seen.mean()
@@ -178,9 +179,9 @@ def test_cures_do_not_shrink_the_forests_shift(out_of_bag):
 
 
 def test_a_large_book_fills_the_forest_from_a_sample(out_of_bag, monkeypatch):
-    monkeypatch.setattr(forest_fitting, "_MOST_ROWS", 50)
+    monkeypatch.setattr(forest_fitting, "_MAX_LOANS", 50)
     weights = out_of_bag(normal_scores(50) - 0.001, normal_scores(50) + 0.001)
-    forest_fitting._fitted(prepared_loans(np.linspace(0, 1, 200)))
+    forest_fitting.fit_forest(training_data(np.linspace(0, 1, 200)))
     assert len(weights[0]) == 50
 
 
@@ -189,27 +190,29 @@ def test_a_loans_weight_in_the_forest_halves_with_each_fifth_of_the_history(out_
     weights = out_of_bag(errors - 0.001, errors + 0.001)
     age = np.repeat(np.arange(11), 20)
     exposure = np.tile([1.0, 2.5], 110)
-    forest_fitting._fitted(prepared_loans(np.linspace(0, 1, 220), exposure, 2010 - age))
+    forest_fitting.fit_forest(training_data(np.linspace(0, 1, 220), exposure, 2010 - age))
     expected = exposure / np.sqrt(2) ** age
     assert_allclose(weights[0], expected / expected.mean())
 
 
 @pytest.mark.parametrize(("log_factor", "n_loans", "trust"), [(0.1, 250, 0.5), (-0.2, 750, 0.75), (0.0, 250, 0.5)])
 def test_later_loans_correct_the_forests_spread_by_more_the_more_there_are(log_factor, n_loans, trust):
-    held_out = prepared_loans(0.5 + 0.1 * np.exp(log_factor) * normal_scores(n_loans))
+    held_out = training_data(0.5 + 0.1 * np.exp(log_factor) * normal_scores(n_loans))
     model = stub_model(forecast=LatentForecast(LIKELIHOODS["tobit"], [0.1], np.full(n_loans, 0.5)))
     model.sigma = 0.1
-    assert forest_fitting._widening([model, model], [held_out, held_out]) == pytest.approx(np.exp(trust * log_factor))
+    assert forest_fitting._held_out_spread_factor([model, model], [held_out, held_out]) == pytest.approx(
+        np.exp(trust * log_factor)
+    )
 
 
 def test_a_forest_is_cross_fitted_without_its_fold_and_explains_its_forecast():
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"insured": np.tile([0.0, 1.0], 150), "noise": rng.random(300)})
     y = np.clip(rng.normal(0.7 - 0.4 * X["insured"], 0.1), 0, 1)
-    loans = FractionalBoost("tobit", engine="custom").prepare(Loans(X, y))
-    cross_fit = forest_fitting.cross_fit(loans, [np.arange(300) < 60])
-    assert cross_fit.models[0].level.record.n_rows == 240
-    model = cross_fit.finish(loans)
+    loans = FractionalBoost(engine="custom").prepare(Loans(X, y))
+    cross_fit = forest_fitting.cross_fit_forest(loans, [np.arange(300) < 60])
+    assert cross_fit.models[0].error_model.record.n_rows == 240
+    model = cross_fit.fit_all(loans)
     batch = loans.take(np.arange(20)).batch()
     mean = model.forecast(batch).distribution().mean()
     contributions = model.contributions(batch, "lgd")

@@ -21,10 +21,10 @@ def misfit_warnings(feature, gap, scatter=0.01, weight=None):
     """Return the warnings for a forecast of 50%, where losses lie `gap` above it, give or take `scatter`."""
     y = 0.5 + gap + np.where(ROWS % 2, scatter, -scatter)
     with collect_warnings():
-        prepared = FractionalBoost("tobit").prepare(Loans(pd.DataFrame({"x": feature}), y, weight=weight))
+        training = FractionalBoost("tobit").prepare(Loans(pd.DataFrame({"x": feature}), y, weight=weight))
     fit = Fit("custom", {"sigma": 0.01}, 0.5, 0.0, True, {}, in_sample=InSample(np.full(1000, 0.5), None))
     with collect_warnings() as messages:
-        misfit.point_out(prepared, fit)
+        misfit.warn_of_a_missed_segment(FractionalBoost("tobit").problem_for(training), fit)
     return [message.split(" Its shape")[0] for message in messages]
 
 
@@ -67,7 +67,9 @@ def test_the_whole_book_is_no_segment():
 
 
 def held_out(n_loans, time=None):
-    return tuning._held_out(TaskData(np.zeros((n_loans, 1)), np.full(n_loans, 0.5), np.ones(n_loans), time=time), 0)
+    return tuning._validation_rows(
+        TaskData(np.zeros((n_loans, 1)), np.full(n_loans, 0.5), np.ones(n_loans), time=time), 0
+    )
 
 
 @pytest.mark.parametrize(

@@ -87,7 +87,7 @@ def test_a_single_span_is_certain():
 def test_the_shared_variance_weighs_each_span_by_its_chance_and_each_loan_by_its_exposure():
     """Over their spans, the loans' standard deviations average 0.034 and 0.068."""
     forecast = workout_model().forecast(LOANS)
-    forecast = replace(forecast, given=StubForecast(LOSSES.ravel(), (LOSS_SDS * [1, 2]).ravel()))
+    forecast = replace(forecast, given_bin=StubForecast(LOSSES.ravel(), (LOSS_SDS * [1, 2]).ravel()))
     assert np.sqrt(forecast.shared_variance(np.array([1.0, 3.0]))) == pytest.approx((0.034 + 3 * 0.068) / 4)
 
 
@@ -138,8 +138,8 @@ def test_a_loan_is_at_risk_in_each_span_that_it_reached_and_an_open_one_for_its_
     months = np.array([4.0, 10, 30, 3, 9, 0])
     y = np.array([0.1, 0.2, 0.3, np.nan, np.nan, np.nan])
     data = TaskData(np.arange(1.0, 13).reshape(6, 2), y, np.array([1.0, 2, 1, 1, 3, 1]), series=np.full((6, 2), 7.0))
-    loans = SimpleNamespace(task=SimpleNamespace(data=data, series_signs=(1, 0)), signs=(0, -1))
-    rows, loan = hazard._at_risk(
+    loans = SimpleNamespace(rows=data, series=SimpleNamespace(signs=(1, 0)), monotone_signs=(0, -1))
+    rows, loan = hazard._rows_at_risk(
         SimpleNamespace(loans=loans, duration_bins=DurationBins((6.0, 18.0), 30.0), months=months), 0
     )
     assert list(loan) == [0, 1, 2, 3, 4, 1, 2, 4]
@@ -156,19 +156,19 @@ def test_each_spans_hazard_is_shifted_until_as_many_workouts_are_expected_to_end
     ended = 1.0 * (np.tile(np.arange(100), 2) < np.where(span == 0, 20, 70))
     weight = np.tile([0.5, 2.0], 100)
     mu = np.tile(np.linspace(-0.2, 0.8, 100), 2)
-    shift = hazard._by_span(TaskData(span[:, None], ended, weight), mu, 2)
+    shift = hazard._intercepts_by_bin(TaskData(span[:, None], ended, weight), mu, 2)
     expected = np.average(norm.cdf(mu + shift[span]).reshape(2, 100), axis=1, weights=weight[:100])
     assert_allclose(expected, [0.2, 0.7], atol=1e-4)
 
 
 @pytest.mark.parametrize(("n_loans", "n_used"), [(300, 300), (1000, 400), (4000, 1000), (30_000, 6000)])
 def test_a_span_learns_from_a_quarter_of_its_loans_within_bounds(n_loans, n_used):
-    assert len(hazard._latest(np.ones(n_loans, bool), np.zeros(n_loans), np.random.default_rng(0))) == n_used
+    assert len(hazard._sample_latest(np.ones(n_loans, bool), np.zeros(n_loans), np.random.default_rng(0))) == n_used
 
 
 def test_the_rate_at_which_loans_are_sampled_halves_with_each_half_year_of_age():
     time = np.repeat([2010.0, 2009.5], 12_000)
-    used = hazard._latest(np.ones(24_000, bool), time, np.random.default_rng(0))
+    used = hazard._sample_latest(np.ones(24_000, bool), time, np.random.default_rng(0))
     older, newer = -np.log(1 - np.unique(time[used], return_counts=True)[1] / 12_000)
     assert older / newer == pytest.approx(0.5, abs=0.04)
 
@@ -199,11 +199,11 @@ SQUARED_ERROR = SCATTER.var() / 100  # That of a span's mean loss.
 def test_a_spans_offset_closes_the_gap_to_its_mean_loss_less_the_noise(gaps, sigma, log_scale, offsets):
     y = 0.5 + np.r_[gaps[0] + SCATTER, gaps[1] + SCATTER]
     X = pd.DataFrame({"ltv": np.arange(200.0)})
-    prepared = FractionalBoost("tobit").prepare(Loans(X, y, workout=np.repeat([6.0, 30.0], 100)))
+    training = FractionalBoost("tobit").prepare(Loans(X, y, workout=np.repeat([6.0, 30.0], 100)))
     rows = InSample(np.full(200, 0.5), np.full(200, log_scale))
     fit = Fit("custom", {"sigma": sigma}, 0.5, 0.0, True, {}, in_sample=rows)
-    model = assemble(prepared, "tobit", fit, BoostRecord(200, 1.0, []))
+    model = assemble(FractionalBoost("tobit").problem_for(training), fit, BoostRecord(200, 1.0, []))
     assert_allclose(model.duration_offsets, offsets, atol=3e-4)
-    batch = prepared.take(np.array([0, 199])).batch()
+    batch = training.take(np.array([0, 199])).batch()
     assert_allclose(model.forecast(batch).mu, 0.5 + model.duration_offsets)
     assert_allclose(model.contributions(batch, "latent").values, np.c_[[0, 0], model.duration_offsets])

@@ -21,7 +21,7 @@ from zoctn_gpb.models.contract import (
     Sampler,
     Stored,
     SystematicDraws,
-    restored,
+    restore_model,
     weighted_sum,
 )
 from zoctn_gpb.models.latent.model import LatentModel
@@ -91,8 +91,8 @@ class BlendModel(FittedModel):
     Attributes
     ----------
     parts : dict
-        The fitted models by name, in the order of `trials`. Only those with a weight above 0 are kept.
-    trials : list of PartScore
+        The fitted models by name, in the order of `part_scores`. Only those with a weight above 0 are kept.
+    part_scores : list of PartScore
         The weight and the score of every candidate.
     crps : float
         The blend's mean CRPS on the held-out loans.
@@ -102,14 +102,14 @@ class BlendModel(FittedModel):
 
     kind = "blend"
     parts: dict[str, FittedModel]
-    trials: list[PartScore]
+    part_scores: list[PartScore]
     crps: float
     n_held_out: int
 
     @property
     def _weights(self) -> Array:
         """The stacking weights of the parts that were kept, in their order."""
-        return np.array([score.weight for score in self.trials if score.name in self.parts])
+        return np.array([score.weight for score in self.part_scores if score.name in self.parts])
 
     @property
     def _heaviest_first(self) -> list[FittedModel]:
@@ -135,7 +135,7 @@ class BlendModel(FittedModel):
         descriptions = [part.describe() for part in self._heaviest_first]
         heaviest = descriptions[0]
         with_periods = next((description for description in descriptions if description.periods), None)
-        kept = sorted((score for score in self.trials if score.weight), key=lambda score: -score.weight)
+        kept = sorted((score for score in self.part_scores if score.weight), key=lambda score: -score.weight)
         converged = all(description.converged for description in descriptions)
         facts = {
             "Parts": ", ".join(f"{score.name} {score.weight:.0%}" for score in kept),
@@ -144,10 +144,10 @@ class BlendModel(FittedModel):
             "Data": heaviest.facts["Data"],
             "Converged": "yes" if converged else "NO",
         }
-        table = pd.DataFrame([vars(score) for score in self.trials]).set_index("name").rename_axis("part")
+        table = pd.DataFrame([vars(score) for score in self.part_scores]).set_index("name").rename_axis("part")
         return Description(
             facts=facts,
-            parameters={f"weight_{score.name}": score.weight for score in self.trials},
+            parameters={f"weight_{score.name}": score.weight for score in self.part_scores},
             engine="custom",
             converged=converged,
             is_systematic=any(description.is_systematic for description in descriptions),
@@ -163,7 +163,7 @@ class BlendModel(FittedModel):
     def store(self) -> Stored:
         content = {
             "kind": self.kind,
-            "trials": [vars(score) for score in self.trials],
+            "trials": [vars(score) for score in self.part_scores],
             "crps": self.crps,
             "n_held_out": self.n_held_out,
         }
@@ -172,5 +172,7 @@ class BlendModel(FittedModel):
     @classmethod
     def restore(cls, stored: Stored) -> Self:
         scores = [PartScore(**fields) for fields in stored.content["trials"]]
-        parts = {score.name: restored(stored.part(score.name), default=LatentModel) for score in scores if score.weight}
+        parts = {
+            score.name: restore_model(stored.part(score.name), default=LatentModel) for score in scores if score.weight
+        }
         return cls(parts, scores, stored.content["crps"], stored.content["n_held_out"])

@@ -24,7 +24,7 @@ class ForestModel(FittedModel):
     ----------
     forest : Forest
         It gives each loan's probability of each bin of LGD.
-    level : LatentModel
+    error_model : LatentModel
         A model without trees, so an intercept and any GP and period effect. It is fitted to the forest's out-of-bag
         errors, as normal scores times `HURDLE_UNIT`.
     sigma : float
@@ -33,38 +33,38 @@ class ForestModel(FittedModel):
 
     kind = "forest"
     forest: Forest
-    level: LatentModel
+    error_model: LatentModel
     sigma: float
 
     @property
     def encoder(self) -> InputEncoder:
-        return self.level.encoder
+        return self.error_model.encoder
 
     def forecast(self, batch: Batch) -> LatentForecast:
         """Return the error model's latent forecast, with each loan's histogram from the forest as its likelihood."""
-        bin_probabilities = self.level.schema.averaged_over_blanks(self.forest.shares, batch.matrix)
+        bin_probabilities = self.error_model.schema.averaged_over_blanks(self.forest.shares, batch.matrix)
         shapes = Shapes(self.forest.edges, HURDLE_UNIT * self.forest.normal_scores(bin_probabilities))
-        return replace(self.level.forecast(batch), likelihood=shapes, parameters=[self.sigma])
+        return replace(self.error_model.forecast(batch), likelihood=shapes, parameters=[self.sigma])
 
     def contributions(self, batch: Batch, units: str) -> Contributions:
         """Return the contributions to expected LGD: those of the error model, plus the trees' SHAP values.
 
         The trees' values are taken out of the base value, so each row still adds up to its forecast.
         """
-        contributions = in_lgd(self.level.contributions(batch, "latent"), self.forecast(batch))
+        contributions = in_lgd(self.error_model.contributions(batch, "latent"), self.forecast(batch))
         shap_of_forest = partial(tree_shap_values, self.forest.trees)
-        tree_values = self.level.schema.averaged_over_blanks(shap_of_forest, batch.matrix)[:, :-1]
+        tree_values = self.error_model.schema.averaged_over_blanks(shap_of_forest, batch.matrix)[:, :-1]
         contributions.values[:, : batch.matrix.shape[1]] += tree_values
         return replace(contributions, base=contributions.base - tree_values.sum(axis=1))
 
     def describe(self) -> Description:
         """Return the error model's description. The forest can be explained only in units of LGD."""
-        return replace(self.level.describe(), units=("lgd",))
+        return replace(self.error_model.describe(), units=("lgd",))
 
     def store(self) -> Stored:
         content = {"kind": self.kind, "trees": self.forest.trees, "sigma": self.sigma}
         arrays = {name: getattr(self.forest, name) for name in _FOREST_ARRAYS}
-        return Stored(content, arrays).with_parts({"level": self.level.store()})
+        return Stored(content, arrays).with_parts({"level": self.error_model.store()})
 
     @classmethod
     def restore(cls, stored: Stored) -> Self:

@@ -181,7 +181,7 @@ def _with_period_effect(training: TrainingData, time: pd.Series | None, options:
     economic_series = Series.learn(training.schema, training.matrix, period, names, training.monotone_signs)
     rows = replace(
         training.rows,
-        X=economic_series.hidden_in(training.matrix),
+        X=economic_series.zeroed_in(training.matrix),
         period=period,
         series=economic_series.of(training.matrix),
     )

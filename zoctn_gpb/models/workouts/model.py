@@ -26,7 +26,7 @@ from zoctn_gpb.models.contract import (
     Sampler,
     Stored,
     SystematicDraws,
-    restored,
+    restore_model,
 )
 from zoctn_gpb.models.latent.model import LatentModel
 from zoctn_gpb.models.length_feature import LENGTH, appended
@@ -46,7 +46,7 @@ class WorkoutForecast(Forecast):
 
     Attributes
     ----------
-    given : Forecast
+    given_bin : Forecast
         The loss model's forecast of every loan in the first duration bin, then of every loan in the second, and so on.
     by_frailty : ndarray of shape (frailties, bins, loans)
         The probability of each duration bin, given each of the frailties.
@@ -56,7 +56,7 @@ class WorkoutForecast(Forecast):
         The model that made the forecast.
     """
 
-    given: Forecast
+    given_bin: Forecast
     by_frailty: Array
     correlation: float
     model: "WorkoutModel"
@@ -72,7 +72,7 @@ class WorkoutForecast(Forecast):
 
     def distribution(self) -> Distribution:
         """Return each loan's mixture over the duration bins. If the loss model gives only means, so does this."""
-        given_bin = self.given.distribution()
+        given_bin = self.given_bin.distribution()
         n_bins, n_loans = self.bin_probabilities.shape
         components = [given_bin[k * n_loans : (k + 1) * n_loans] for k in range(n_bins)]
         mixture = Mixture(components, self.bin_probabilities)
@@ -82,7 +82,7 @@ class WorkoutForecast(Forecast):
 
     def sampler(self, joint: bool) -> Sampler:
         """Return a sampler that draws each loan's duration bin and then its loss. If `joint`, they share a frailty."""
-        loss_sampler = self.given.sampler(joint)
+        loss_sampler = self.given_bin.sampler(joint)
         probabilities = self.by_frailty if joint else np.broadcast_to(self.bin_probabilities, self.by_frailty.shape)
         duration_cdf = np.cumsum(probabilities, axis=1)[:, :-1].transpose(1, 0, 2)
         return partial(self._draw_systematic, loss_sampler, duration_cdf)
@@ -99,7 +99,7 @@ class WorkoutForecast(Forecast):
 
     def shared_variance(self, weight: Array) -> float:
         """Return the loss model's shared variance, with each loan's weight spread over its duration bins."""
-        return self.given.shared_variance((self.bin_probabilities * weight).ravel())
+        return self.given_bin.shared_variance((self.bin_probabilities * weight).ravel())
 
     def mean_given(self, shift: Callable[[Array], Array], probability: float) -> Array:
         """Return each loan's expected LGD with the loss model's systematic part at its `probability` quantile.
@@ -108,7 +108,7 @@ class WorkoutForecast(Forecast):
         interpolated linearly between the quadrature's nodes.
         """
         shape = self.bin_probabilities.shape
-        means = self.given.mean_given(lambda sd: shift(sd.reshape(shape)).ravel(), probability)
+        means = self.given_bin.mean_given(lambda sd: shift(sd.reshape(shape)).ravel(), probability)
         frailty = self.correlation * ndtri(probability)
         node_weights = [np.interp(frailty, _FRAILTIES, indicator) for indicator in np.eye(_N_FRAILTIES)]
         bin_probabilities = np.tensordot(node_weights, self.by_frailty, 1)
@@ -265,7 +265,7 @@ class WorkoutModel(FittedModel):
     def restore(cls, stored: Stored) -> Self:
         content = stored.content
         return cls(
-            loss=restored(stored.part("loss"), default=LatentModel),
+            loss=restore_model(stored.part("loss"), default=LatentModel),
             hazard=LatentModel.restore(stored.part("hazard")) if "hazard" in content else None,
             duration_bins=DurationBins(tuple(content["spans"]["edges"]), content["spans"]["longest"]),
             n_open=content["n_open"],

@@ -8,7 +8,8 @@ from matplotlib.ticker import PercentFormatter
 
 from zoctn_gpb.backtesting.records import CLIMATOLOGY
 from zoctn_gpb.models.registry import named_models
-NAMES={k:(v.family.name,v.likelihood,v.gp) for k,v in named_models().items()}
+
+NAMES = {k: (v.family.name, v.likelihood, v.gp) for k, v in named_models().items()}
 
 # From the palettes of Okabe and Ito, and of Paul Tol.
 BLUE, ORANGE, RED, GREY = "#0072B2", "#E69F00", "#D55E00", "#666666"
