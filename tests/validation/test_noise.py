@@ -41,7 +41,7 @@ def test_independent_periods_of_equal_size_give_students_t_test(n_periods):
     assert estimate.mean == pytest.approx(errors.mean())
     assert estimate.std_error == pytest.approx(stats.sem(errors))
     assert estimate.p_value == pytest.approx(t_test.pvalue)
-    assert estimate.mean + estimate.reach(0.8) == pytest.approx(t_test.confidence_interval(0.8).high)
+    assert estimate.mean + estimate.half_width(0.8) == pytest.approx(t_test.confidence_interval(0.8).high)
 
 
 def test_unequal_periods_get_the_jackknife_and_kishs_effective_number():

@@ -24,12 +24,16 @@ def categorical_column(counts, blanks=0):
 def test_the_psi_is_the_symmetric_kullback_leibler_divergence():
     training_counts = np.array([500.0, 300.0, 200.0])
     new_counts = np.array([20.0, 30.0, 70.0])
-    assert stability.index(training_counts, new_counts) == pytest.approx(psi(training_counts, new_counts))
+    assert stability.population_stability_index(training_counts, new_counts) == pytest.approx(
+        psi(training_counts, new_counts)
+    )
 
 
 def test_an_empty_bin_is_given_half_a_loan():
     expected = 0.5 * np.log(1 / 0.5) + (0.005 - 0.5) * np.log(0.005 / 0.5)
-    assert stability.index(np.array([50.0, 50.0]), np.array([100.0, 0.0])) == pytest.approx(expected)
+    assert stability.population_stability_index(np.array([50.0, 50.0]), np.array([100.0, 0.0])) == pytest.approx(
+        expected
+    )
 
 
 @pytest.mark.parametrize(("count", "status"), [(650, "pass"), (660, "warn"), (730, "warn"), (740, "fail")])
@@ -79,14 +83,14 @@ def test_the_psi_of_a_shifted_normal_is_that_of_its_deciles():
 
 
 @pytest.mark.parametrize(
-    ("kind", "moves_with_time", "status"),
+    ("kind", "is_time_varying", "status"),
     [("number", False, "fail"), ("number", True, "unknown"), ("date", False, "unknown")],
 )
-def test_dates_and_features_that_move_with_time_never_fail(kind, moves_with_time, status):
+def test_dates_and_features_that_move_with_time_never_fail(kind, is_time_varying, status):
     training = np.linspace(2000, 2010, 1000)
     column = Column("start", kind).summarised(training)
-    assert stability.drift(column, training + 8, moves_with_time).status == status
-    assert stability.drift(column, training, moves_with_time).status == "pass"
+    assert stability.drift(column, training + 8, is_time_varying).status == status
+    assert stability.drift(column, training, is_time_varying).status == "pass"
 
 
 @pytest.mark.parametrize("column", [None, Column("ltv", "measure", low=0, high=1)])

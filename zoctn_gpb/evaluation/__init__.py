@@ -1,1 +1,1 @@
-"""The public home of the validators' tests, `evaluation.validation`. Their code is in `zoctn_gpb.validation`."""
+"""Give the validators' tests their public home, `evaluation.validation`. Their code is in `zoctn_gpb.validation`."""

@@ -1,4 +1,4 @@
-"""The tests that bank validators ask for, as functions of any model's forecasts."""
+"""Run the tests that bank validators ask for, on the forecasts of any model."""
 
 from zoctn_gpb.validation.ecb import ecb_backtest, ecb_counts, generalised_auc
 from zoctn_gpb.validation.measures import (

@@ -1,4 +1,4 @@
-"""A calibration: its table, and how it applies to new loans."""
+"""Hold the result of a calibration, apply it to new loans, and store it."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,24 +8,48 @@ import pandas as pd
 
 from zoctn_gpb import _archive, _columns, _tables
 from zoctn_gpb._runtime import limit_threads
-from zoctn_gpb._typing import PathArg
+from zoctn_gpb._typing import Array, PathArg
 from zoctn_gpb.errors import InputError, listing
 from zoctn_gpb.inputs.encoder import Batch
 from zoctn_gpb.models.base import Estimator
 from zoctn_gpb.models.registry import from_bytes
-from zoctn_gpb.regulatory.history import moving_with_time, steady_forecast
+from zoctn_gpb.regulatory.history import steady_forecast, time_varying_features
 
-KIND, VERSION = "calibration", 1
-BOOK = "book"  # the table's last row
+KIND = "calibration"  # This tells a calibration's file from a model's.
+_FILE_VERSION = 1
+BOOK = "book"  # This labels the table's last row, which is of all loans together.
 
 
-def _plain(table: pd.DataFrame) -> dict[str, Any]:
+def _as_lists(table: pd.DataFrame) -> dict[str, Any]:
+    """Return a table's index and columns as lists by name, which JSON can hold."""
     return dict(table.reset_index().to_dict("list"))
+
+
+def _positions_of_named_pools(frame: pd.DataFrame, pool_column: str, pools: pd.Index) -> Array:
+    """Return the position among `pools` of the pool that each loan names, and refuse any other pool."""
+    column = _columns.require(frame, pool_column, "pool")
+    position = pools.get_indexer(np.asarray(_columns.categories(column), object))
+    if (position < 0).any():
+        raise InputError(
+            f"The pool {pool_column!r} is not one that was calibrated in "
+            f"{_columns.rows(column, position < 0)}. Those are {listing(pools)}."
+        )
+    return position
+
+
+def _last_training_time(model: Estimator) -> Any:
+    """Return the last time in training, as `predict` takes it, or None if no GP or period effect needs a time."""
+    encoder = model.fitted_.encoder
+    if encoder.clock is not None:
+        return encoder.clock.label(encoder.clock.last)
+    if encoder.geometry.kind == "spatiotemporal" and encoder.cells is not None:
+        return encoder.cells[:, 0].max()
+    return None
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """Returned by `calibrate` and `load_calibration`.
+    """A final LGD for each pool, and the rule that puts a loan in a pool. `calibrate` and `load_calibration` return it.
 
     Attributes
     ----------
@@ -35,47 +59,62 @@ class Calibration:
         By year of default: the book's `loans`, how many are `open`, and their `observed` and `completed` mean LGD.
     notes : dict
         The choices that were made, in words.
+    model : estimator
+        The model that was calibrated.
+    pool_column : str or None
+        The column that names each loan's pool, or None if the pools were cut from the forecasts.
+    cuts : list of float
+        In that second case, the forecasts at which the pools after the first begin.
     """
 
     table: pd.DataFrame
     years: pd.DataFrame
     notes: dict[str, str]
     model: Estimator
-    pool_column: str | None  # of the user's own pools
-    cuts: list[float]  # otherwise: the forecasts at which the pools after the first begin
+    pool_column: str | None
+    cuts: list[float]
 
     def of_batch(self, batch: Batch, frame: pd.DataFrame) -> pd.DataFrame:
-        """As `predict`, for loans that the model has already read."""
-        pools, fitted = self.table["final"].drop(BOOK), self.model.fitted_
+        """Return what `predict` does, for the loans of `frame` that the model has already encoded as `batch`."""
+        final_lgd = self.table["final"].drop(BOOK)
         if self.pool_column is None:
-            position = np.searchsorted(self.cuts, steady_forecast(fitted, batch, moving_with_time(fitted)), "right")
+            fitted = self.model.fitted_
+            forecast = steady_forecast(fitted, batch, time_varying_features(fitted))
+            position = np.searchsorted(self.cuts, forecast, "right")
         else:
-            column = _columns.require(frame, self.pool_column, "pool")
-            position = pools.index.get_indexer(np.asarray(_columns.categories(column), object))
-            if (position < 0).any():
-                raise InputError(
-                    f"The pool {self.pool_column!r} is not one that was calibrated in "
-                    f"{_columns.rows(column, position < 0)}. Those are {listing(pools.index)}."
-                )
-        return pd.DataFrame({"pool": pools.index[position], "calibrated_lgd": pools.to_numpy()[position]}, frame.index)
+            position = _positions_of_named_pools(frame, self.pool_column, final_lgd.index)
+        columns = {"pool": final_lgd.index[position], "calibrated_lgd": final_lgd.to_numpy()[position]}
+        return pd.DataFrame(columns, index=frame.index)
 
     def predict(self, X: Any, coords: Any = None) -> pd.DataFrame:
-        """Each loan's `pool` and `calibrated_lgd`. Neither depends on the time, so `coords` may be (x, y)."""
-        encoder, frame = self.model.fitted_.encoder, _tables.table(X)
+        """Return each loan's `pool` and `calibrated_lgd`.
+
+        Parameters
+        ----------
+        X : DataFrame
+            The model's features, or the column of pools if the calibration was given one.
+        coords : array-like, optional
+            The loans' places, for a model with a GP. The result does not depend on the time, so (x, y) is enough.
+        """
+        encoder = self.model.fitted_.encoder
+        frame = _tables.table(X)
         if self.pool_column is not None:
-            return self.of_batch(Batch(np.empty((len(frame), 0))), frame)
-        time: Any = None if encoder.clock is None else encoder.clock.label(encoder.clock.last)
-        if time is None and encoder.geometry.kind == "spatiotemporal" and encoder.cells is not None:
-            time = encoder.cells[:, 0].max()
+            no_features = Batch(np.empty((len(frame), 0)))
+            return self.of_batch(no_features, frame)
+        time = _last_training_time(self.model)
         with limit_threads(self.model.n_jobs):
             return self.of_batch(encoder.read(X, coords, time=time), frame)
 
     def save(self, path: PathArg) -> None:
-        """Write it, with its model, to one file. `load_calibration` and the command `predict` read that."""
-        content = {"table": _plain(self.table), "years": _plain(self.years), "notes": self.notes}
-        content |= {"pools": {"pool_column": self.pool_column, "cuts": self.cuts}}
+        """Write the calibration and its model to the file `path`, for `load_calibration` and the command `predict`."""
+        content = {
+            "table": _as_lists(self.table),
+            "years": _as_lists(self.years),
+            "notes": self.notes,
+            "pools": {"pool_column": self.pool_column, "cuts": self.cuts},
+        }
         arrays = {"model": np.frombuffer(self.model.to_bytes(), np.uint8)}
-        _archive.write(path, _archive.pack(KIND, VERSION, content, arrays))
+        _archive.write(path, _archive.pack(KIND, _FILE_VERSION, content, arrays))
 
     def __repr__(self) -> str:
         return str(self.table.to_string(float_format="{:.3f}".format))
@@ -85,8 +124,15 @@ class Calibration:
 
 
 def load_calibration(path: PathArg) -> Calibration:
-    """Read what `Calibration.save` wrote."""
-    content, arrays = _archive.unpack(_archive.read(path), KIND, VERSION, str(path))
-    table, years = pd.DataFrame(content["table"]).set_index("pool"), pd.DataFrame(content["years"]).set_index("year")
+    """Read a calibration and its model.
+
+    Parameters
+    ----------
+    path : str or Path
+        A file that `Calibration.save` wrote.
+    """
+    content, arrays = _archive.unpack(_archive.read(path), KIND, _FILE_VERSION, str(path))
+    table = pd.DataFrame(content["table"]).set_index("pool")
+    years = pd.DataFrame(content["years"]).set_index("year")
     model = from_bytes(arrays["model"].tobytes(), str(path))
     return Calibration(table, years, content["notes"], model, **content["pools"])

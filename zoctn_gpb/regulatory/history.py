@@ -1,5 +1,6 @@
-"""A history of defaults, and a model's forecasts of it from fits that have not seen the loan."""
+"""Read a history of defaults, and forecast each loan by a fit that has not seen it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,31 +21,127 @@ from zoctn_gpb.inputs.workouts import months
 from zoctn_gpb.models.base import Estimator
 from zoctn_gpb.models.contract import FittedModel
 
-_FOLDS = 5
-_YEARS = (1900, 2200)
+_N_FOLDS = 5
+# A number outside this range is not taken for a calendar year.
+EARLIEST_YEAR = 1900
+LATEST_YEAR = 2200
 
 
-def moving_with_time(fitted: FittedModel) -> tuple[int, ...]:
-    about = fitted.describe()
-    return about.time_varying_features if about.periods is None else tuple(about.periods.series.features)
+def time_varying_features(fitted: FittedModel) -> tuple[int, ...]:
+    """Return the positions of the features that move with time. With a period effect, those are its series."""
+    description = fitted.describe()
+    if description.periods is None:
+        return description.time_varying_features
+    return tuple(description.periods.series.features)
 
 
-def steady_forecast(fitted: FittedModel, batch: Batch, held: tuple[int, ...]) -> Array:
-    """As of the last training period, with the `held` features as usual. So a loan's pool is the same in any year."""
-    encoder, matrix, points, period = fitted.encoder, batch.matrix.copy(), batch.points, batch.period
-    for j in held:
+def _without_time(fitted: FittedModel, batch: Batch, time_varying: tuple[int, ...]) -> Batch:
+    """Return a copy of the loans that is moved to the last training period, with typical `time_varying` features.
+
+    A typical value is the commonest category in training, or the mean of the training quantiles.
+    """
+    encoder = fitted.encoder
+    matrix = batch.matrix.copy()
+    for j in time_varying:
         column = encoder.schema.columns[j]
         matrix[:, j] = np.argmax(column.counts) if column.is_categorical else np.mean(column.quantiles)
-    if points is not None and encoder.cells is not None and points.shape[1] == 3:
-        points = np.column_stack([np.full(len(points), encoder.cells[:, 0].max()), points[:, 1:]])
-    if encoder.clock is not None:
-        period = np.full(len(matrix), encoder.clock.last)
-    return fitted.forecast(Batch(matrix, points, period)).distribution().mean()
+    points = batch.points
+    if points is not None and encoder.cells is not None and points.shape[1] == 3:  # These are (time, x, y).
+        last_time = encoder.cells[:, 0].max()
+        points = np.column_stack([np.full(len(points), last_time), points[:, 1:]])
+    period = batch.period if encoder.clock is None else np.full(len(matrix), encoder.clock.last)
+    return Batch(matrix, points, period)
+
+
+def steady_forecast(fitted: FittedModel, batch: Batch, time_varying: tuple[int, ...]) -> Array:
+    """Return each loan's mean LGD as of the last training period, with the `time_varying` features at typical values.
+
+    Pools are cut by this forecast, so that a loan's pool is the same in any year.
+    """
+    return fitted.forecast(_without_time(fitted, batch, time_varying)).distribution().mean()
+
+
+@dataclass(frozen=True)
+class HistoryColumns:
+    """The names of the history's columns, as the arguments of `calibrate` give them."""
+
+    target: str
+    time: str
+    workout: str | None
+    exposure: str | None
+    coords: Sequence[str] | None
+    sample_weight: str | None
+
+
+def _column(frame: pd.DataFrame, name: str | None, role: str) -> Any:
+    """Return the column `name`, or None without a name. If the frame lacks it, the error calls it by its `role`."""
+    return None if name is None else _columns.require(frame, name, role)
+
+
+def _read_lgd(frame: pd.DataFrame, target: str, *, allow_open: bool) -> Array:
+    """Return the realised LGD floored at 0. It is NaN for open workouts, which are refused without `allow_open`."""
+    what = f"The target {target!r}"
+    column = _column(frame, target, "target")
+    lgd = np.maximum(_columns.numbers(column, what), 0)
+    is_open = np.isnan(lgd)
+    _columns.complete(column, np.where(is_open, 0, lgd), what)  # This refuses infinite losses.
+    if remedy := _columns.other_scale(lgd):
+        raise InputError(f"{what} is far above 1 for many loans. {remedy}")
+    if is_open.all():
+        raise InputError("No workout in the history has ended.")
+    if is_open.any() and not allow_open:
+        raise InputError(
+            f"{what} is missing in {_columns.rows(column, is_open)}. To complete open workouts, "
+            "the model must be fitted with workout= (or --resolved), and the history must have each loan's months."
+        )
+    return lgd
+
+
+def _read_times(model: Estimator, frame: pd.DataFrame, name: str) -> tuple[pd.Series, Array]:
+    """Return each default's time as the model takes it, which is its period's start, and its calendar year."""
+    time = read_defaults(_column(frame, name, "time"), starts_workouts=True)
+    year = np.floor(_columns.complete(time, _columns.times(time, "time"), f"The time {name!r}"))
+    if not EARLIEST_YEAR < year.min() <= year.max() < LATEST_YEAR:
+        raise InputError(f"The time {name!r} must hold dates or calendar years.")
+    file_columns = model.file_columns_
+    return period_starts(time, file_columns.freq if file_columns else None), year.astype(int)
+
+
+def _read_coords(model: Estimator, frame: pd.DataFrame, names: Sequence[str] | None, time: pd.Series) -> Any:
+    """Return the coordinates that the model's GP takes, or None without a GP. `names` defaults to those of training."""
+    geometry = model.fitted_.encoder.geometry
+    if not geometry.kind:
+        return None
+    names = names or (model.file_columns_.coords if model.file_columns_ else geometry.names[-2:])
+    if len(names) < 2:
+        raise InputError("The model has a GP. Name the columns of its two coordinates as coords=.")
+    places = pd.concat([_columns.require(frame, name, "coordinate") for name in names[-2:]], axis=1)
+    if geometry.kind == "spatiotemporal":
+        return with_time(places, period_starts(time, geometry.freq).rename("time"))
+    return places
+
+
+def _random_folds(frame: pd.DataFrame, seed: int) -> Array:
+    """Return a random fold for each row. The defaults of one `loan_id` stay together."""
+    loan = pd.factorize(frame["loan_id"])[0] if "loan_id" in frame else np.arange(len(frame))
+    return np.random.default_rng(seed).permutation(len(frame))[loan] % _N_FOLDS
 
 
 @dataclass(frozen=True)
 class History:
-    """`lgd` is floored at 0 (EBA/GL/2017/16, 160), not capped, and NaN while open. `loans` are for fitting."""
+    """The defaults that a model is calibrated on. Every array has the shape (loans,).
+
+    Attributes
+    ----------
+    loans : Loans
+        The defaults as the model is fitted on them, with losses capped at 1.
+    lgd : ndarray
+        Realised LGD, which is floored at 0 (EBA/GL/2017/16, 160), not capped, and NaN while the workout is open.
+    year, exposure : ndarray
+        The calendar year of default, and the exposure, which is 1 if there is no column of it.
+    fold : ndarray
+        The fold in which each loan is held out.
+    """
 
     loans: Loans
     lgd: Array
@@ -53,101 +150,105 @@ class History:
     fold: Array
 
     @classmethod
-    def read(cls, model: Estimator, frame: pd.DataFrame, roles: dict[str, Any], seed: int) -> "History":
-        def column(role: str) -> Any:
-            return None if roles[role] is None else _columns.require(frame, roles[role], role)
-
-        encoder, stored, what = model.fitted_.encoder, model.file_columns_, f"The target {roles['target']!r}"
-        lgd = np.maximum(_columns.numbers(column("target"), what), 0)
-        _columns.complete(column("target"), np.where(np.isnan(lgd), 0, lgd), what)
-        if remedy := _columns.other_scale(lgd):
-            raise InputError(f"{what} is far above 1 for many loans. {remedy}")
-        if np.isnan(lgd).all():
-            raise InputError("No workout in the history has ended.")
-        if np.isnan(lgd).any() and (encoder.duration_bins is None or roles["workout"] is None):
-            raise InputError(
-                f"{what} is missing in {_columns.rows(column('target'), np.isnan(lgd))}. To complete open workouts, "
-                "the model must be fitted with workout= (or --resolved), and the history must have each loan's months."
-            )
-        time = read_defaults(column("time"), starts_workouts=True)
-        year = np.floor(_columns.complete(time, _columns.times(time, "time"), f"The time {roles['time']!r}"))
-        if not _YEARS[0] < year.min() <= year.max() < _YEARS[1]:
-            raise InputError(f"The time {roles['time']!r} must hold dates or calendar years.")
-        time, places = period_starts(time, stored.freq if stored else None), None
-        if encoder.geometry.kind:
-            names = roles["coords"] or (stored.coords if stored else encoder.geometry.names[-2:])
-            if len(names) < 2:
-                raise InputError("The model has a GP. Name the columns of its two coordinates as coords=.")
-            places = pd.concat([_columns.require(frame, name, "coordinate") for name in names[-2:]], axis=1)
-        if encoder.geometry.kind == "spatiotemporal":
-            places = with_time(places, period_starts(time, encoder.geometry.freq).rename("time"))
+    def read(cls, model: Estimator, frame: pd.DataFrame, names: HistoryColumns, seed: int) -> "History":
+        """Check a user's table of defaults, and take from it what the fitted model needs. `seed` draws the folds."""
+        encoder = model.fitted_.encoder
+        has_workouts = encoder.duration_bins is not None and names.workout is not None
+        lgd = _read_lgd(frame, names.target, allow_open=has_workouts)
+        time, year = _read_times(model, frame, names.time)
+        coords = _read_coords(model, frame, names.coords, time)
         X = encoder.schema.with_time_column(encoder.schema.select(frame), time)
-        workout = (
-            None
-            if encoder.duration_bins is None or roles["workout"] is None
-            else months(column("workout"), X, "workout")
-        )
-        exposure = np.ones(len(X)) if roles["exposure"] is None else _columns.amounts(column("exposure"), "exposure")
-        loan = (
-            pd.factorize(frame["loan_id"])[0] if "loan_id" in frame else np.arange(len(X))
-        )  # its defaults stay together
-        fold = np.random.default_rng(seed).permutation(len(X))[loan] % _FOLDS
-        loans = Loans(X, np.minimum(lgd, 1), places, column("sample_weight"), time, workout=workout)
-        return cls(loans, lgd, year.astype(int), exposure, fold)
+        workout = months(_column(frame, names.workout, "workout"), X, "workout") if has_workouts else None
+        exposures = _column(frame, names.exposure, "exposure")
+        exposure = np.ones(len(X)) if exposures is None else _columns.amounts(exposures, "exposure")
+        weight = _column(frame, names.sample_weight, "sample_weight")
+        loans = Loans(X, np.minimum(lgd, 1), coords, weight, time, workout=workout)
+        return cls(loans, lgd, year, exposure, _random_folds(frame, seed))
 
     @property
-    def excess(self) -> float:
-        """The mean loss beyond 1, among the loans that lost everything."""
-        total = self.lgd[self.lgd >= 1]
-        return float(total.mean() - 1) if len(total) else 0.0
+    def mean_excess_over_one(self) -> float:
+        """Return the mean loss beyond 1 among the loans that lost everything, or 0 if none did."""
+        total_losses = self.lgd[self.lgd >= 1]
+        return float(total_losses.mean() - 1) if len(total_losses) else 0.0
 
 
 @dataclass(frozen=True)
 class Forecasts:
-    """For each loan. The first two allow for losses above 1."""
+    """Three mean LGDs for each loan of a history. The first two allow for losses above 1.
+
+    Attributes
+    ----------
+    at_default : ndarray
+        The forecast on the day of default.
+    completed : ndarray
+        The realised LGD, or for an open loan the forecast given its months so far.
+    steady : ndarray
+        The `steady_forecast`, by which pools are cut.
+    """
 
     at_default: Array
-    completed: Array  # the realised LGD, or for an open loan the forecast given its months so far
-    steady: Array  # by which pools are cut
+    completed: Array
+    steady: Array
 
 
-def _of_rows(model: Estimator, history: History, rows: Array, held: tuple[int, ...]) -> Array:
-    fitted, loans = model.fitted_, history.loans.take(rows)
-    batch = fitted.encoder.read(loans.X, coords_for(model, loans), time=loans.time)
-
-    def uncapped(some: Batch) -> Array:
-        forecast = fitted.forecast(some).distribution()
-        return forecast.mean() + (history.excess * forecast.prob_one() if model.has_distribution else 0.0)
-
-    completed, is_open = history.lgd[rows], np.isnan(loans.y)
-    if is_open.any():
-        completed[is_open] = uncapped(replace(batch, open_for=loans.workout).take(is_open))
-    return np.array([uncapped(batch), completed, steady_forecast(fitted, batch, held)])
+def _encode(model: Estimator, loans: Loans) -> Batch:
+    return model.fitted_.encoder.read(loans.X, coords_for(model, loans), time=loans.time)
 
 
-def _on_the_scale_of(wanted: Array, steady: Array) -> Array:
-    """A copy's order of its loans, in the model's own forecasts.
+def _uncapped_mean(model: Estimator, batch: Batch, history: History) -> Array:
+    """Return the mean forecast, plus the chance of a total loss times the history's mean excess over 1.
 
-    New loans are pooled by the model itself, and each copy has a level and a spread of its own.
+    A model that forecasts only means has no such chance, and adds nothing.
     """
-    return np.quantile(wanted, (rankdata(steady) - 0.5) / len(steady), method="inverted_cdf")
+    forecast = model.fitted_.forecast(batch).distribution()
+    return forecast.mean() + (history.mean_excess_over_one * forecast.prob_one() if model.has_distribution else 0.0)
 
 
-def forecasts(model: Estimator, history: History, seen: bool, verbose: bool) -> Forecasts:
-    held, loans, n = moving_with_time(model.fitted_), history.loans, len(history.lgd)
+def _forecast_rows(model: Estimator, history: History, rows: Array, time_varying: tuple[int, ...]) -> Forecasts:
+    """Forecast the history's loans at the positions `rows`."""
+    loans = history.loans.take(rows)
+    batch = _encode(model, loans)
+    completed = history.lgd[rows]
+    is_open = np.isnan(loans.y)
+    if is_open.any():
+        open_loans = replace(batch, open_for=loans.workout).take(is_open)
+        completed[is_open] = _uncapped_mean(model, open_loans, history)
+    at_default = _uncapped_mean(model, batch, history)
+    return Forecasts(at_default, completed, steady_forecast(model.fitted_, batch, time_varying))
+
+
+def _match_quantiles(values: Array, reference: Array) -> Array:
+    """Replace each of the `values` by the quantile of `reference` at its rank, which keeps only their order."""
+    return np.quantile(reference, (rankdata(values) - 0.5) / len(values), method="inverted_cdf")
+
+
+def _cross_fit(model: Estimator, history: History, time_varying: tuple[int, ...], verbose: bool) -> Forecasts:
+    """Forecast each fold by a copy of the model that is refitted to the other folds.
+
+    New loans are pooled by the model itself, while each copy's forecasts have their own mean and spread. So a copy only
+    puts its loans in order, and their steady forecasts are mapped onto those of the model.
+    """
+    loans = history.loans
+    steady_of_model = steady_forecast(model.fitted_, _encode(model, loans), time_varying)
+    if model.fitted_.describe().is_weighted and loans.weight is None:
+        warn("The model was fitted with weights, and its copies are not. Name their column as sample_weight=.")
+    at_default, completed, steady = np.empty((3, len(history.lgd)))
+    with progress(_N_FOLDS, "Forecasting out of sample", "fit", verbose) as bar, collect_warnings():
+        for fold in np.unique(history.fold):
+            rows = np.flatnonzero(history.fold == fold)
+            refitted = model.for_refitting().learn(loans.take(history.fold != fold))
+            held_out = _forecast_rows(refitted, history, rows, time_varying)
+            at_default[rows] = held_out.at_default
+            completed[rows] = held_out.completed
+            steady[rows] = _match_quantiles(held_out.steady, steady_of_model)
+            bar.update()
+    return Forecasts(at_default, completed, steady)
+
+
+def forecast_history(model: Estimator, history: History, *, seen: bool, verbose: bool) -> Forecasts:
+    """Forecast every loan out of sample: by cross-fitting if the model has `seen` them, or else by the model itself."""
+    time_varying = time_varying_features(model.fitted_)
     with limit_threads(model.n_jobs):
-        if not seen:
-            return Forecasts(*_of_rows(model, history, np.arange(n), held))
-        batch = model.fitted_.encoder.read(loans.X, coords_for(model, loans), time=loans.time)
-        own_steady = steady_forecast(model.fitted_, batch, held)
-        if model.fitted_.describe().is_weighted and loans.weight is None:
-            warn("The model was fitted with weights, and its copies are not. Name their column as sample_weight=.")
-        found = np.empty((3, n))
-        with progress(_FOLDS, "Forecasting out of sample", "fit", verbose) as bar, collect_warnings():
-            for fold in np.unique(history.fold):
-                rows = np.flatnonzero(history.fold == fold)
-                copy = model.for_refitting().learn(loans.take(history.fold != fold))
-                at_default, completed, steady = _of_rows(copy, history, rows, held)
-                found[:, rows] = at_default, completed, _on_the_scale_of(own_steady, steady)
-                bar.update()
-    return Forecasts(*found)
+        if seen:
+            return _cross_fit(model, history, time_varying, verbose)
+        return _forecast_rows(model, history, np.arange(len(history.lgd)), time_varying)

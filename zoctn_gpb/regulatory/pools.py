@@ -1,25 +1,36 @@
-"""Pools that are cut from the forecasts, so that each loses clearly more than the one before."""
+"""Cut the forecasts into pools, so that each pool loses clearly more than the one before."""
 
 import numpy as np
 
 from zoctn_gpb._typing import Array
 
-_FEWEST_LOANS = 50
-_CLEARLY = 2.5  # standard errors between neighbours
+_MIN_LOANS_PER_POOL = 50  # The first pools have this many. One that tied forecasts leave with under half is merged.
+_MIN_STEP = 2.5  # Neighbouring pools' mean losses must be this many standard errors apart.
 
 
-def cuts(forecast: Array, lgd: Array, most: int) -> Array:
-    """The forecasts at which pools begin. It starts from equal pools, and merges the least distinct neighbours."""
-    count = max(min(most, len(lgd) // _FEWEST_LOANS), 1)
-    found = np.unique(np.quantile(forecast, np.arange(1, count) / count))
-    while len(found):
-        pool = np.searchsorted(found, forecast, "right")
-        n, total, squares = (np.bincount(pool, lgd**power, len(found) + 1) for power in range(3))
-        mean = total / np.maximum(n, 1)
-        variance = np.maximum(squares - n * mean**2, 1e-12) / np.maximum(n * (n - 1), 1)
-        steps = np.diff(mean) / np.sqrt(variance[1:] + variance[:-1])
-        steps[np.minimum(n[1:], n[:-1]) < _FEWEST_LOANS / 2] = -np.inf
-        if steps.min() >= _CLEARLY:
+def _steps_between_pools(pool: Array, lgd: Array, n_pools: int) -> Array:
+    """Return Welch's t statistic of the rise in mean LGD from each pool to the next, of shape (n_pools - 1,).
+
+    `pool` is each loan's position among the pools. A step to or from too small a pool is minus infinity.
+    """
+    n_loans, total, sum_of_squares = (np.bincount(pool, lgd**power, n_pools) for power in range(3))
+    mean = total / np.maximum(n_loans, 1)
+    variance_of_mean = np.maximum(sum_of_squares - n_loans * mean**2, 1e-12) / np.maximum(n_loans * (n_loans - 1), 1)
+    steps = np.diff(mean) / np.sqrt(variance_of_mean[1:] + variance_of_mean[:-1])
+    steps[np.minimum(n_loans[1:], n_loans[:-1]) < _MIN_LOANS_PER_POOL / 2] = -np.inf
+    return steps
+
+
+def cuts(forecast: Array, lgd: Array, max_pools: int) -> Array:
+    """Return the rising forecasts at which the pools after the first begin, from each loan's forecast and loss.
+
+    The pools start out equal in size. The least distinct neighbours are then merged until every step is clear.
+    """
+    n_pools = max(min(max_pools, len(lgd) // _MIN_LOANS_PER_POOL), 1)
+    edges = np.unique(np.quantile(forecast, np.arange(1, n_pools) / n_pools))
+    while len(edges):
+        steps = _steps_between_pools(np.searchsorted(edges, forecast, "right"), lgd, len(edges) + 1)
+        if steps.min() >= _MIN_STEP:
             break
-        found = np.delete(found, steps.argmin())
-    return found
+        edges = np.delete(edges, steps.argmin())
+    return edges

@@ -59,7 +59,7 @@ def _features(result: BacktestResult) -> Block:
     columns |= {"after": ("Missing in test", ".1%"), "psi": ("PSI", ".2f"), "drift": ("Drift", "")}
     caption = (
         "The features, from the first fold's training window to the test periods. A population stability index (PSI) "
-        f"above {stability.SOME} is a moderate shift, and above {stability.MUCH} a large one."
+        f"above {stability.MODERATE_PSI} is a moderate shift, and above {stability.LARGE_PSI} a large one."
     )
     return table(found.sort_values("psi", ascending=False).rename_axis("feature"), caption, columns)
 

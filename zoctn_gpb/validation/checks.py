@@ -1,6 +1,6 @@
-"""The checks of a verdict that need only loans' forecasts and losses. `docs/verdict.md` gives the reasons.
+"""Run those checks of a verdict that need only each loan's forecast and loss. `docs/verdict.md` gives the reasons.
 
-To fail, an error must both matter, which its limit decides, and exceed noise.
+To fail, an error must both matter, which its limit decides, and exceed noise. An error is realised less forecast LGD.
 """
 
 from collections.abc import Mapping
@@ -15,20 +15,33 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.validation import noise
 
 Status = Literal["pass", "unknown", "warn", "fail"]
+_STATUSES_FROM_BEST = ("pass", "unknown", "warn", "fail")
 
-_LEVEL_POINTS, _LEVEL_SHARE = 0.02, 0.1  # an error matters beyond the lesser: in LGD, and as a share of the forecast
-_GROUP_LIMIT, _BOUNDARY_LIMIT = 0.04, 0.03
-_COVERAGE_LIMITS = {0.9: 0.04, 0.5: 0.06}
-# A true model's chance of failing. The level gets most of it, since its noise is largest and its errors cost most.
-_LEVEL_RISK, _OTHER_RISK, _HINT = 0.07, 0.004, 0.3
-_BLIND = 0.05  # a standard error of the level, at which even a gross bias could go unseen
-_DRIFT = 0.01  # that any contrast between loans may show for years, with no fault in the model
-_PERSISTENT = 3.0  # the factor on the variance of a mean over periods, for what they share
-_FEWEST_IN_A_GROUP = 30
+# A bias matters beyond the lesser of these two: an amount of LGD, and a share of the forecast.
+_MAX_BIAS = 0.02
+_MAX_RELATIVE_BIAS = 0.1
+_MAX_GROUP_ERROR = 0.04
+_MAX_BOUNDARY_ERROR = 0.03
+_MAX_COVERAGE_ERRORS = {0.9: 0.04, 0.5: 0.06}  # The keys are the intervals' nominal coverages.
+
+# These are a true model's chances of failing. The bias gets most, since its noise is largest and its errors cost most.
+_P_VALUE_TO_FAIL_BIAS = 0.07
+_P_VALUE_TO_FAIL = 0.004
+_P_VALUE_TO_WARN = 0.3
+
+_MAX_STD_ERROR_TO_PASS = 0.05  # With a larger standard error of the mean error, even a gross bias could go unseen.
+_HARMLESS_DRIFT = 0.01  # Any contrast between loans may show this much for years, with no fault in the model.
+_PERIOD_VARIANCE_INFLATION = 3.0  # The factor on the variance of a mean over periods, for what they share.
+_MIN_LOANS_PER_GROUP = 30
 
 
 @dataclass(frozen=True)
 class Check:
+    """One row of a verdict: its `status`, the `figure` that was measured, its `limit`, and the finding in words.
+
+    The fields' names are the columns of the verdict's table.
+    """
+
     status: Status
     figure: float
     limit: float
@@ -36,12 +49,32 @@ class Check:
 
 
 def unknown(sentence: str) -> Check:
+    """Return a check that could not be run, for the reason in `sentence`."""
     return Check("unknown", np.nan, np.nan, sentence)
+
+
+_NO_DISTRIBUTION = unknown("The model forecasts only means, so this was not checked.")
 
 
 @dataclass(frozen=True)
 class Scored:
-    """Loans whose loss is known. Those of one period share their `years`. A mean alone has no `pit`."""
+    """Loans whose loss is known, with a model's forecasts of them. Every array has the shape (loans,).
+
+    Attributes
+    ----------
+    years : ndarray
+        The time of each loan's period, in years. Loans with the same value are of one period.
+    y, mean : ndarray
+        The realised and the forecast LGD.
+    exposure : ndarray or None
+        The exposure at default.
+    pit, prob_zero, prob_one : ndarray or None
+        The probability integral transform of the loss, and the forecast chances of a loss of exactly 0 and 1. They are
+        None for a model that forecasts only means.
+    level_sd : float
+        How far chance and the cycle could move a period's mean loss, as a standard deviation. It is used only where
+        there is a single period.
+    """
 
     years: Array
     y: Array
@@ -50,155 +83,211 @@ class Scored:
     pit: Array | None = None
     prob_zero: Array | None = None
     prob_one: Array | None = None
-    level_sd: float = np.nan  # with one period: how far chance and the cycle could move its mean loss
+    level_sd: float = np.nan
 
     def by_period(self, values: Array, weight: Array) -> tuple[Array, Array, Array]:
-        """For the periods that have any weight: the values' means, the weights' sums, and the years."""
+        """Return each period's weighted mean of `values`, total weight and time. Periods without weight are dropped."""
         years, period = np.unique(self.years, return_inverse=True)
-        total = np.bincount(period, weight)
-        return np.bincount(period, weight * values)[total > 0] / total[total > 0], total[total > 0], years[total > 0]
+        total_weight = np.bincount(period, weight)
+        has_weight = total_weight > 0
+        means = np.bincount(period, weight * values)[has_weight] / total_weight[has_weight]
+        return means, total_weight[has_weight], years[has_weight]
 
     @property
-    def beyond_level(self) -> Array:
-        """Each loan's error, less the mean error of its period."""
-        errors, period = self.y - self.mean, np.unique(self.years, return_inverse=True)[1]
-        return errors - (np.bincount(period, errors) / np.bincount(period))[period]
+    def errors_within_period(self) -> Array:
+        """Return each loan's error, less the mean error of its period."""
+        errors = self.y - self.mean
+        period = np.unique(self.years, return_inverse=True)[1]
+        period_errors = np.bincount(period, errors) / np.bincount(period)
+        return errors - period_errors[period]
 
 
-def _loan_noise(values: Array, weight: Array) -> float:
+def _std_error_of_independent_loans(values: Array, weight: Array) -> float:
+    """Return the standard error that the weighted mean of `values` would have if the loans were independent."""
     share = weight / weight.sum()
     return float(np.sqrt(share**2 @ (values - share @ values) ** 2))
 
 
-def _contrast_p(loans: Scored, values: Array, weight: Array) -> float:
-    """For the mean of something from which each period's own level is absent. It can be judged in one period."""
-    of_loans = _loan_noise(values, weight) ** 2
-    found = noise.independent(*loans.by_period(values, weight)[:2])
-    of_periods = max(np.nan_to_num(found.std_error) ** 2 - of_loans, 0.0)
-    return float(2 * ndtr(-abs(found.mean) / np.sqrt(of_loans + _PERSISTENT * of_periods + _DRIFT**2)))
+def _contrast_p_value(loans: Scored, values: Array, weight: Array) -> float:
+    """Return the two-sided p-value that the weighted mean of `values`, one for each loan, is truly 0.
+
+    The values must be free of their period's level, so that even a single period can be judged. The variance adds up
+    the loans' noise, any further variance between periods, which is inflated for persistence, and a harmless drift.
+    """
+    loan_variance = _std_error_of_independent_loans(values, weight) ** 2
+    period_means, period_weights, _ = loans.by_period(values, weight)
+    estimate = noise.independent(period_means, period_weights)
+    period_variance = max(np.nan_to_num(estimate.std_error) ** 2 - loan_variance, 0.0)
+    variance = loan_variance + _PERIOD_VARIANCE_INFLATION * period_variance + _HARMLESS_DRIFT**2
+    return float(2 * ndtr(-abs(estimate.mean) / np.sqrt(variance)))
 
 
-def _points(value: float) -> str:
+def _in_points(value: float) -> str:
     return f"{100 * abs(value):.1f} points"
 
 
-def _judged(figure: float, limit: float, p_value: float, finding: str) -> Check:
+def _judge(figure: float, limit: float, p_value: float, finding: str) -> Check:
+    """Return a check that passes within its limit, and beyond it has the status that the p-value warrants."""
     if abs(figure) <= limit:
         return Check("pass", figure, limit, f"{finding}.")
-    if p_value < _OTHER_RISK:
+    if p_value < _P_VALUE_TO_FAIL:
         return Check("fail", figure, limit, f"{finding}, which is more than noise.")
-    if p_value < _HINT:
+    if p_value < _P_VALUE_TO_WARN:
         return Check("warn", figure, limit, f"{finding}, which matters but may be noise.")
     return Check("unknown", figure, limit, f"{finding}, but the data are too few to tell that from noise.")
 
 
-def _bias(loans: Scored, weight: Array, what: str, is_proven: bool = False) -> Check:
+def _worst(checks: list[Check]) -> Check:
+    """Return the check with the worst status, and among those the one whose figure is largest for its limit."""
+    return max(checks, key=lambda check: (_STATUSES_FROM_BEST.index(check.status), abs(check.figure) / check.limit))
+
+
+def _estimate_bias(loans: Scored, weight: Array) -> tuple[noise.Estimate, Array]:
+    """Return the loans' weighted mean error with its standard error, and the mean error of each period.
+
+    Several periods show how large the cycle is. For a single one, `loans.level_sd` must say so.
+    """
     errors = loans.y - loans.mean
-    by_period = loans.by_period(errors, weight)
-    found, count = noise.persistent(*by_period), len(by_period[0])
-    gap, forecast = found.mean, float(np.average(loans.mean, weights=weight))
-    if count > 1:
-        found = noise.Estimate(gap, max(found.std_error, _loan_noise(errors, weight), 1e-12), found.df)
+    period_errors, period_weights, years = loans.by_period(errors, weight)
+    over_periods = noise.persistent(period_errors, period_weights, years)
+    loan_noise = _std_error_of_independent_loans(errors, weight)
+    if len(period_errors) > 1:
+        bias = noise.Estimate(over_periods.mean, max(over_periods.std_error, loan_noise, 1e-12), over_periods.df)
     else:
-        found = noise.Estimate(gap, float(np.hypot(loans.level_sd, _loan_noise(errors, weight))), np.inf)
-    limit = min(_LEVEL_POINTS, _LEVEL_SHARE * abs(forecast))
-    side, alike = "above" if gap > 0 else "below", np.sum(np.sign(by_period[0]) == np.sign(gap))
-    finding = f"{what} was {forecast + gap:.1%}, {_points(gap)} {side} the forecast of {forecast:.1%}"
-    if count > 1:
-        finding += f", and {side} it in {alike} of {count} periods"
+        bias = noise.Estimate(over_periods.mean, float(np.hypot(loans.level_sd, loan_noise)), df=np.inf)
+    return bias, period_errors
+
+
+def _check_bias(loans: Scored, weight: Array, subject: str, *, is_proven: bool = False) -> Check:
+    """Check the weighted mean error, in a sentence that starts with `subject`.
+
+    With `is_proven`, the caller has ruled out noise, so a bias beyond the limit fails whatever its p-value.
+    """
+    bias, period_errors = _estimate_bias(loans, weight)
+    gap = bias.mean
+    forecast = float(np.average(loans.mean, weights=weight))
+    limit = min(_MAX_BIAS, _MAX_RELATIVE_BIAS * abs(forecast))
+    side = "above" if gap > 0 else "below"
+    finding = f"{subject} was {forecast + gap:.1%}, {_in_points(gap)} {side} the forecast of {forecast:.1%}"
+    if len(period_errors) > 1:
+        n_on_that_side = np.sum(np.sign(period_errors) == np.sign(gap))
+        finding += f", and {side} it in {n_on_that_side} of {len(period_errors)} periods"
     if abs(gap) <= limit:
-        if found.std_error <= _BLIND:
+        if bias.std_error <= _MAX_STD_ERROR_TO_PASS:
             return Check("pass", gap, limit, f"{finding}.")
         return Check("unknown", gap, limit, f"{finding}, but the periods are too few or unsteady to rule out a bias.")
-    if is_proven or found.p_value < _LEVEL_RISK:
+    if is_proven or bias.p_value < _P_VALUE_TO_FAIL_BIAS:
         return Check("fail", gap, limit, f"{finding}, which is more than the cycle and chance explain.")
     return Check("warn", gap, limit, f"{finding}, which matters but may be the cycle or chance.")
 
 
 def level(loans: Scored) -> Check:
-    return _bias(loans, np.ones(len(loans.y)), "Mean LGD")
+    """Check the mean LGD for bias, with every loan counting equally."""
+    return _check_bias(loans, np.ones(len(loans.y)), "Mean LGD")
 
 
 def money(loans: Scored) -> Check:
-    """An error that goes with a loan's size is no fault of the cycle, however large that is."""
+    """Check the exposure-weighted mean LGD for bias.
+
+    An error that goes with a loan's size within its period is no fault of the cycle, however large that is. So if that
+    part matters, exceeds noise and has the sign of the whole bias, the cycle is no excuse.
+    """
     if loans.exposure is None or not loans.exposure.any():
         return unknown("No exposures were given, so the money lost was not checked.")
-    of_size = np.average(loans.beyond_level, weights=loans.exposure)
+    size_effect = np.average(loans.errors_within_period, weights=loans.exposure)
     is_proven = (
-        abs(of_size) > _LEVEL_POINTS
-        and of_size * (loans.exposure @ (loans.y - loans.mean)) > 0
-        and _contrast_p(loans, loans.beyond_level, loans.exposure) < _OTHER_RISK
+        abs(size_effect) > _MAX_BIAS
+        and size_effect * (loans.exposure @ (loans.y - loans.mean)) > 0
+        and _contrast_p_value(loans, loans.errors_within_period, loans.exposure) < _P_VALUE_TO_FAIL
     )
-    return _bias(loans, loans.exposure, "The share of exposure lost", is_proven)
+    return _check_bias(loans, loans.exposure, "The share of exposure lost", is_proven=is_proven)
 
 
-def _worst(checks: list[Check]) -> Check:
-    return max(checks, key=lambda check: (rank(check.status), abs(check.figure) / check.limit))
+def _check_worst_group(loans: Scored, groups: Mapping[str, Array]) -> Check:
+    """Check each group's mean error beyond that of its periods, and return the worst check.
 
-
-def rank(status: str) -> int:
-    return ("pass", "unknown", "warn", "fail").index(status)
-
-
-def _groups(loans: Scored, groups: Mapping[str, Array]) -> Check:
-    """The worst group, allowing for the number that were looked at. A few loans' noise does not hide the others."""
-    errors, found = loans.beyond_level, []
-    groups = {name: inside for name, inside in groups.items() if inside.sum() >= _FEWEST_IN_A_GROUP}
-    for name, inside in groups.items():
-        gap, p_value = float(errors[inside].mean()), len(groups) * _contrast_p(loans, errors, 1.0 * inside)
+    `groups` holds a mask of the loans for each name. Small groups are skipped, so that a few loans' noise does not hide
+    the others. The p-values have Bonferroni's correction for the number of groups.
+    """
+    errors = loans.errors_within_period
+    groups = {name: is_member for name, is_member in groups.items() if is_member.sum() >= _MIN_LOANS_PER_GROUP}
+    checks = []
+    for name, is_member in groups.items():
+        gap = float(errors[is_member].mean())
+        p_value = len(groups) * _contrast_p_value(loans, errors, 1.0 * is_member)
         finding = (
-            f"Beyond each period's own error, the worst is {name}, whose {inside.sum():,} loans lost {_points(gap)} "
-            f"{'more' if gap > 0 else 'less'} than forecast"
+            f"Beyond each period's own error, the worst is {name}, whose {is_member.sum():,} loans lost "
+            f"{_in_points(gap)} {'more' if gap > 0 else 'less'} than forecast"
         )
-        found.append(_judged(gap, _GROUP_LIMIT, p_value, finding))
-    return _worst(found) if found else unknown(f"No group has {_FEWEST_IN_A_GROUP} loans.")
+        checks.append(_judge(gap, _MAX_GROUP_ERROR, p_value, finding))
+    return _worst(checks) if checks else unknown(f"No group has {_MIN_LOANS_PER_GROUP} loans.")
 
 
 def deciles(loans: Scored) -> Check:
-    """Of the forecasts within each period, so that a decile is not simply a year."""
+    """Check the worst decile of the forecasts. Deciles are cut within each period, so that none is simply a year."""
     ranks = pd.Series(loans.mean).groupby(loans.years).rank(pct=True).to_numpy()
     decile = np.ceil(10 * ranks - 1e-9)
-    return _groups(loans, {f"decile {k} of the forecasts": decile == k for k in range(1, 11)})
+    return _check_worst_group(loans, {f"decile {k} of the forecasts": decile == k for k in range(1, 11)})
 
 
 def segments(loans: Scored, columns: Mapping[str, pd.Categorical]) -> Check:
+    """Check the worst segment. Every category of each of the `columns` is a segment."""
     if not columns:
         return unknown("No segments were named, so none was checked.")
     groups = {
-        f"{name} = {label}": column.codes == code
+        f"{name} = {column.categories[code]}": column.codes == code
         for name, column in columns.items()
-        for code in np.flatnonzero(np.bincount(column.codes) >= _FEWEST_IN_A_GROUP)
-        for label in [column.categories[code]]
+        for code in np.flatnonzero(np.bincount(column.codes) >= _MIN_LOANS_PER_GROUP)
     }
-    return _groups(loans, groups)
-
-
-NO_DISTRIBUTION = unknown("The model forecasts only means, so this was not checked.")
+    return _check_worst_group(loans, groups)
 
 
 def spread(loans: Scored) -> Check:
+    """Check the coverage of the central 90% and 50% intervals, and return the worse check."""
     if loans.pit is None:
-        return NO_DISTRIBUTION
-    found = []
-    for nominal, limit in _COVERAGE_LIMITS.items():
-        excess = (np.abs(loans.pit - 0.5) < nominal / 2) - nominal
-        gap, p_value = float(excess.mean()), len(_COVERAGE_LIMITS) * _contrast_p(loans, excess, np.ones(len(excess)))
-        found.append(_judged(gap, limit, p_value, f"The {nominal:.0%} intervals held {nominal + gap:.1%} of the loans"))
-    return _worst(found)
+        return _NO_DISTRIBUTION
+    checks = []
+    for nominal, limit in _MAX_COVERAGE_ERRORS.items():
+        is_covered = np.abs(loans.pit - 0.5) < nominal / 2
+        excess = is_covered - nominal
+        gap = float(excess.mean())
+        p_value = len(_MAX_COVERAGE_ERRORS) * _contrast_p_value(loans, excess, np.ones(len(excess)))
+        finding = f"The {nominal:.0%} intervals held {nominal + gap:.1%} of the loans"
+        checks.append(_judge(gap, limit, p_value, finding))
+    return _worst(checks)
+
+
+def _boundary_p_value(loans: Scored, excess: Array, normal_scores: Array) -> float:
+    """Return the p-value of an error in the share of zeros or of ones, doubled since both are tested.
+
+    `excess` is each loan's indicator of the boundary less its forecast chance. The part that goes with the loan's error
+    in LGD is taken out, by a slope that is estimated along `normal_scores`, the centred probits of the PIT values. If
+    what is left has the other sign or is plainly noise, the whole excess is tested, but can at most warn.
+    """
+    errors = loans.y - loans.mean
+    equal_weights = np.ones(len(excess))
+    shape_excess = excess - errors * (excess @ normal_scores) / max(errors @ normal_scores, 1e-12)
+    p_value = 2 * _contrast_p_value(loans, shape_excess, equal_weights)
+    if excess.sum() * shape_excess.sum() < 0 or p_value >= _P_VALUE_TO_WARN:
+        return max(2 * _contrast_p_value(loans, excess, equal_weights), _P_VALUE_TO_FAIL)
+    return p_value
 
 
 def boundaries(loans: Scored) -> Check:
-    """A bad period has fewer zeros and more ones. So the part of an error that goes with the level's cannot fail."""
+    """Check the shares of losses of exactly 0 and exactly 1 against their forecasts, and return the worse check.
+
+    A bad period has fewer zeros and more ones. So the part of an error that goes with the period's level cannot fail.
+    """
     if loans.pit is None or loans.prob_zero is None or loans.prob_one is None:
-        return NO_DISTRIBUTION
-    latent, errors, found = ndtri(np.clip(loans.pit, 1e-6, 1 - 1e-6)), loans.y - loans.mean, []
-    latent = latent - latent.mean()
-    for end, chance, what in ((0, loans.prob_zero, "nothing"), (1, loans.prob_one, "everything")):
-        excess = (loans.y == end) - chance
-        of_shape = excess - errors * (excess @ latent) / max(errors @ latent, 1e-12)
-        p_value = 2 * _contrast_p(loans, of_shape, np.ones(len(excess)))
-        if excess.sum() * of_shape.sum() < 0 or p_value >= _HINT:
-            p_value = max(2 * _contrast_p(loans, excess, np.ones(len(excess))), _OTHER_RISK)
-        finding = f"{np.mean(loans.y == end):.1%} of the loans lost {what}, against a forecast of {chance.mean():.1%}"
-        found.append(_judged(float(excess.mean()), _BOUNDARY_LIMIT, p_value, finding))
-    return _worst(found)
+        return _NO_DISTRIBUTION
+    normal_scores = ndtri(np.clip(loans.pit, 1e-6, 1 - 1e-6))
+    normal_scores = normal_scores - normal_scores.mean()
+    checks = []
+    for boundary, chance, amount_lost in ((0, loans.prob_zero, "nothing"), (1, loans.prob_one, "everything")):
+        is_at_boundary = loans.y == boundary
+        excess = is_at_boundary - chance
+        p_value = _boundary_p_value(loans, excess, normal_scores)
+        share = np.mean(is_at_boundary)
+        finding = f"{share:.1%} of the loans lost {amount_lost}, against a forecast of {chance.mean():.1%}"
+        checks.append(_judge(float(excess.mean()), _MAX_BOUNDARY_ERROR, p_value, finding))
+    return _worst(checks)

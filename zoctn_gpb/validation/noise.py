@@ -1,7 +1,10 @@
-"""How sure a mean over periods is, given that a period's loans move together and that neighbouring periods are alike.
+"""Estimate how sure a mean over periods is, when a period's loans move together and neighbouring periods are alike.
 
-Periods are the units. Their values are a cycle, which fades by some factor a year, plus independent noise. A backtest
-has too few periods to estimate either, so the standard error is averaged over both by their restricted likelihood.
+The periods are the observations, not the loans. Their values are taken to be an AR(1) cycle plus independent noise. The
+cycle's persistence is its autocorrelation over one year. A backtest has too few periods to estimate the persistence or
+the cycle's share of the variance, so the standard error is averaged over a grid of both, by restricted likelihood.
+
+Throughout, `values`, `weight` and `years` have the shape (periods,). `years` is each period's time in years.
 """
 
 from dataclasses import dataclass
@@ -12,15 +15,21 @@ from scipy.special import softmax, stdtr, stdtrit
 
 from zoctn_gpb._typing import Array
 
-USUAL, STRONG = (0.4, 0.7, 0.85), (0.7, 0.85, 0.95)  # persistences a year, which are thought equally likely
-_CYCLE_SHARES = (0.3, 0.7, 0.95, 1.0)  # of the variance
-_SUSPECTED = 0.7  # the persistence that is looked for
-_ALIKE = 0.4  # standard deviations of that evidence. Independent periods pass it one time in three
+# The points of each grid are thought equally likely.
+_USUAL_PERSISTENCES = (0.4, 0.7, 0.85)
+_STRONG_PERSISTENCES = (0.7, 0.85, 0.95)
+_CYCLE_SHARES_OF_VARIANCE = (0.3, 0.7, 0.95, 1.0)
+
+_TESTED_PERSISTENCE = 0.7  # The test for autocorrelation looks for this alternative.
+_MIN_AUTOCORRELATION_Z = 0.4  # In standard deviations. Independent periods exceed it one time in three.
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """`std_error` is NaN where there is one period."""
+    """A mean over periods, with its standard error and the degrees of freedom `df` of its Student's t distribution.
+
+    `std_error` is NaN if there are fewer than two periods.
+    """
 
     mean: float
     std_error: float
@@ -28,54 +37,95 @@ class Estimate:
 
     @property
     def p_value(self) -> float:
-        """Two-sided, for a mean of 0."""
+        """Return the two-sided p-value for a true mean of 0, or NaN without a positive standard error."""
         return float(2 * stdtr(self.df, -abs(self.mean) / self.std_error)) if self.std_error > 0 else np.nan
 
-    def reach(self, level: float) -> float:
-        return float(stdtrit(self.df, 0.5 + level / 2) * self.std_error)
+    def half_width(self, confidence: float) -> float:
+        """Return half the width of the two-sided confidence interval."""
+        return float(stdtrit(self.df, 0.5 + confidence / 2) * self.std_error)
 
 
 def independent(values: Array, weight: Array) -> Estimate:
-    """By the jackknife, with Student's t on the effective number of periods less one."""
+    """Estimate the weighted mean of independent periods, with the leave-one-out jackknife's standard error.
+
+    The degrees of freedom are the effective number of periods (Kish, 1965) less one.
+    """
     if len(values) < 2:
-        return Estimate(float(values[0]) if len(values) else np.nan, np.nan, 1.0)
+        return Estimate(float(values[0]) if len(values) else np.nan, std_error=np.nan, df=1.0)
     mean = float(np.average(values, weights=weight))
-    without = (mean * weight.sum() - values * weight) / (weight.sum() - weight)
-    error = np.sqrt((len(values) - 1) * np.mean((without - mean) ** 2))
-    return Estimate(mean, error, max(weight.sum() ** 2 / (weight @ weight) - 1, 1.0))
+    leave_one_out_means = (mean * weight.sum() - values * weight) / (weight.sum() - weight)
+    std_error = np.sqrt((len(values) - 1) * np.mean((leave_one_out_means - mean) ** 2))
+    effective_periods = weight.sum() ** 2 / (weight @ weight)
+    return Estimate(mean, std_error, max(effective_periods - 1, 1.0))
 
 
-def persistent(values: Array, weight: Array, years: Array, persistences: tuple[float, ...] = USUAL) -> Estimate:
-    """Never surer than `independent`."""
-    plain, n, share = independent(values, weight), len(values), weight / weight.sum()
-    if not plain.std_error > 0 or np.allclose(values, values[0], rtol=1e-9, atol=0):  # Only rounding would be left.
-        return plain
-    lags, evidence, log_errors = np.abs(np.subtract.outer(years, years)), [], []
-    for persistence, of_cycle in product(persistences, _CYCLE_SHARES):
-        covariance = of_cycle * persistence**lags + (1 - of_cycle) * np.diag(1 / (n * share))
-        precision = np.linalg.inv(covariance)
-        totals, centred = precision.sum(axis=0), values - plain.mean
-        squares = centred @ precision @ centred - (totals @ centred) ** 2 / totals.sum()
-        evidence.append(-(np.linalg.slogdet(covariance)[1] + np.log(totals.sum()) + (n - 1) * np.log(squares)) / 2)
-        log_errors.append(np.log(squares / (n - 1) * (share @ covariance @ share)) / 2)
-    return Estimate(plain.mean, max(float(np.exp(softmax(evidence) @ log_errors)), plain.std_error), n - 1)
+def _restricted_fit(centred: Array, share: Array, covariance: Array) -> tuple[float, float]:
+    """Return the restricted log-likelihood of a covariance, and the log of the mean's standard error under it.
+
+    `covariance`, of shape (periods, periods), is known up to a scale, which is estimated by REML (Patterson and
+    Thompson, 1971). `centred` holds the values less their mean, and `share` the weights of that mean, which sum to 1.
+    """
+    n = len(centred)
+    precision = np.linalg.inv(covariance)
+    column_sums = precision.sum(axis=0)
+    residual_squares = centred @ precision @ centred - (column_sums @ centred) ** 2 / column_sums.sum()
+    log_determinant = np.linalg.slogdet(covariance)[1]
+    log_likelihood = -(log_determinant + np.log(column_sums.sum()) + (n - 1) * np.log(residual_squares)) / 2
+    variance_of_mean = residual_squares / (n - 1) * (share @ covariance @ share)
+    return log_likelihood, np.log(variance_of_mean) / 2
 
 
-def _neighbours_are_alike(values: Array, years: Array) -> bool:
-    """A test like Durbin and Watson's, with the exact mean and variance of its statistic."""
-    n, centred = len(values), values - values.mean()
+def persistent(
+    values: Array, weight: Array, years: Array, persistences: tuple[float, ...] = _USUAL_PERSISTENCES
+) -> Estimate:
+    """Estimate the weighted mean of periods that share a cycle with one of the `persistences`.
+
+    The standard error is a geometric mean over the grid of cycles, weighted by their restricted likelihoods. It is
+    never below that of `independent`.
+    """
+    if_independent = independent(values, weight)
+    n = len(values)
+    share = weight / weight.sum()
+    # Equal values would leave only rounding errors to fit.
+    if not if_independent.std_error > 0 or np.allclose(values, values[0], rtol=1e-9, atol=0):
+        return if_independent
+
+    lags = np.abs(np.subtract.outer(years, years))
+    centred = values - if_independent.mean
+    log_likelihoods = []
+    log_errors = []
+    for persistence, cycle_share in product(persistences, _CYCLE_SHARES_OF_VARIANCE):
+        covariance = cycle_share * persistence**lags + (1 - cycle_share) * np.diag(1 / (n * share))
+        log_likelihood, log_error = _restricted_fit(centred, share, covariance)
+        log_likelihoods.append(log_likelihood)
+        log_errors.append(log_error)
+    std_error = float(np.exp(softmax(log_likelihoods) @ log_errors))
+    return Estimate(if_independent.mean, max(std_error, if_independent.std_error), df=n - 1)
+
+
+def _seems_autocorrelated(values: Array, years: Array) -> bool:
+    """Tell whether there is a hint that neighbouring periods are alike.
+
+    As in the test of Durbin and Watson (1950), the statistic is a ratio of quadratic forms in the centred values. It is
+    compared with its exact mean and variance under independence.
+    """
+    n = len(values)
+    centred = values - values.mean()
     centring = np.eye(n) - 1 / n
-    form = centring @ _SUSPECTED ** np.abs(np.subtract.outer(years, years)) @ centring
-    expected = np.trace(form) / (n - 1)
-    variance = 2 * (np.sum(form**2) - (n - 1) * expected**2) / (n * n - 1)
-    return bool(centred @ form @ centred > (expected + _ALIKE * np.sqrt(variance)) * (centred @ centred))
+    correlation = _TESTED_PERSISTENCE ** np.abs(np.subtract.outer(years, years))
+    form = centring @ correlation @ centring
+    null_mean = np.trace(form) / (n - 1)
+    null_variance = 2 * (np.sum(form**2) - (n - 1) * null_mean**2) / (n * n - 1)
+    critical_ratio = null_mean + _MIN_AUTOCORRELATION_Z * np.sqrt(null_variance)
+    return bool(centred @ form @ centred > critical_ratio * (centred @ centred))
 
 
 def as_it_seems(values: Array, weight: Array, years: Array) -> Estimate:
-    """Independent periods, unless there is a hint that they are not; and then strongly persistent ones.
+    """Estimate the weighted mean after a pretest: as of strongly persistent periods if it hints at autocorrelation.
 
-    With a few years, a moderate allowance for persistence would be both too much without it and too little with it.
+    Otherwise the periods are taken to be independent. With a few years, a moderate allowance for persistence would be
+    both too much where there is none, and too little where there is some.
     """
-    if len(values) > 2 and _neighbours_are_alike(values, years):
-        return persistent(values, weight, years, STRONG)
+    if len(values) > 2 and _seems_autocorrelated(values, years):
+        return persistent(values, weight, years, _STRONG_PERSISTENCES)
     return independent(values, weight)

@@ -1,4 +1,7 @@
-"""Tables of scores from a backtest's predictions."""
+"""Tabulate the scores of a backtest's models.
+
+`rows` has a row for each model and scored loan, with the columns `model`, `period`, `weight` and the `SCORES`.
+"""
 
 import numpy as np
 import pandas as pd
@@ -7,49 +10,68 @@ from scipy.special import bdtrc
 from zoctn_gpb.validation import noise
 
 SCORES = ["mse", "log_score", "crps"]
+_VAR_PROBABILITY = 0.99  # The value at risk is the portfolio's column `q99`.
+_BREACH_PROBABILITY = 0.01
 
 
 def mean_scores(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
-    """Weighted means of the scores, with `n_loans` and the total `weight`. A group without loans is kept, empty."""
+    """Return the weighted mean scores by the columns `keys`, with each group's `n_loans` and total `weight`.
+
+    A category without loans keeps its row, with missing scores.
+    """
     weighted = rows[SCORES].mul(rows["weight"], axis=0).assign(weight=rows["weight"], n_loans=1)
     sums = weighted.groupby([rows[key] for key in keys], observed=False).sum(min_count=1)
-    table = sums[SCORES].div(sums["weight"], axis=0)
-    return table.assign(n_loans=sums["n_loans"].fillna(0).astype(int), weight=sums["weight"].fillna(0.0))
+    means = sums[SCORES].div(sums["weight"], axis=0)
+    return means.assign(n_loans=sums["n_loans"].fillna(0).astype(int), weight=sums["weight"].fillna(0.0))
 
 
 def overall(rows: pd.DataFrame) -> pd.DataFrame:
-    """By model: the scores over all loans, and their standard deviations across periods."""
+    """Return each model's mean scores over all loans, their standard deviations across periods, and the counts."""
     by_period = mean_scores(rows, ["model", "period"])
-    spread = by_period[SCORES].groupby("model", observed=False).std().add_suffix("_sd")
-    periods = (by_period["n_loans"] > 0).groupby("model", observed=False).sum().rename("n_periods")
-    table = mean_scores(rows, ["model"])
-    return pd.concat([table[SCORES], spread, periods, table["n_loans"]], axis=1)
+    sd_across_periods = by_period[SCORES].groupby("model", observed=False).std().add_suffix("_sd")
+    n_periods = (by_period["n_loans"] > 0).groupby("model", observed=False).sum().rename("n_periods")
+    by_model = mean_scores(rows, ["model"])
+    return pd.concat([by_model[SCORES], sd_across_periods, n_periods, by_model["n_loans"]], axis=1)
 
 
 def difference(
-    by_period: pd.DataFrame, model: str, baseline: str, score: str, level: float, years: pd.Series
+    by_period: pd.DataFrame, model: str, baseline: str, score: str, confidence: float, years: pd.Series
 ) -> dict[str, float]:
-    """One model's mean score less another's, on the periods that both have. `years` has each period's time."""
+    """Return a model's mean score less the baseline's, with its standard error, confidence interval and p-value.
+
+    `by_period` holds the `mean_scores` by model and period, and `years` each period's time. Only the periods that both
+    models have are compared, and each counts as one observation.
+    """
     gaps = (by_period.loc[model, score] - by_period.loc[baseline, score]).dropna()
     weight = by_period.loc[model, "weight"].loc[gaps.index].to_numpy()
-    found = noise.as_it_seems(gaps.to_numpy(), weight, years.loc[list(gaps.index)].to_numpy())
-    interval = {"ci_lower": found.mean - found.reach(level), "ci_upper": found.mean + found.reach(level)}
-    estimate = {"difference": found.mean, "std_error": found.std_error}
-    return estimate | interval | {"p_value": found.p_value, "n_periods": len(gaps)}
+    estimate = noise.as_it_seems(gaps.to_numpy(), weight, years.loc[list(gaps.index)].to_numpy())
+    half_width = estimate.half_width(confidence)
+    return {
+        "difference": estimate.mean,
+        "std_error": estimate.std_error,
+        "ci_lower": estimate.mean - half_width,
+        "ci_upper": estimate.mean + half_width,
+        "p_value": estimate.p_value,
+        "n_periods": len(gaps),
+    }
 
 
 def portfolio_scores(portfolio: pd.DataFrame) -> pd.DataFrame:
-    """By model: the paper's two measures, and how often the loss exceeded its 99% quantile or left the 98% band."""
-    gap = portfolio["realised"] - portfolio["q99"]
-    rows = portfolio.assign(
+    """Score each model's forecasts of the portfolio loss. `portfolio` has a row for each model and period.
+
+    The mean absolute error and the summed pinball loss of the 99% quantile are the measures of Qiang and Sigrist
+    (2026). `breaches` counts the losses above that quantile, with a one-sided binomial p-value, and `outside_band`
+    those outside the central 98% band.
+    """
+    above_var = portfolio["realised"] - portfolio["q99"]
+    by_model = portfolio.assign(
         error=(portfolio["realised"] - portfolio["mean"]).abs(),
-        loss=gap * (0.99 - (gap <= 0)),
-        breach=gap > 0,
-        outside=(gap > 0) | (portfolio["realised"] < portfolio["q01"]),
-    )
-    groups = rows.groupby("model")
-    table = groups.agg(portfolio_mae=("error", "mean"), quantile_loss=("loss", "sum"), breaches=("breach", "sum"))
-    chance = bdtrc(table["breaches"] - 1, groups.size(), 0.01)
+        loss=above_var * (_VAR_PROBABILITY - (above_var <= 0)),
+        breach=above_var > 0,
+        outside=(above_var > 0) | (portfolio["realised"] < portfolio["q01"]),
+    ).groupby("model")
+    table = by_model.agg(portfolio_mae=("error", "mean"), quantile_loss=("loss", "sum"), breaches=("breach", "sum"))
+    chance_of_as_many = bdtrc(table["breaches"] - 1, by_model.size(), _BREACH_PROBABILITY)
     return table.assign(
-        breach_p_value=np.where(table["breaches"] > 0, chance, 1.0), outside_band=groups["outside"].sum()
+        breach_p_value=np.where(table["breaches"] > 0, chance_of_as_many, 1.0), outside_band=by_model["outside"].sum()
     )
