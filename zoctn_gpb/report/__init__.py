@@ -1,4 +1,15 @@
-"""Pictures, in `plots`, and the one-file HTML report."""
+"""Draw pictures, and write the one-file HTML report.
+
+A page is a dict of sections by heading, and a section is a list of blocks. An empty section is left out.
+
+- `page`: `write_report`, which renders a page by `templates/page.html`.
+- `blocks`: texts, tables and pictures.
+- `backtest_sections`: a backtest's page, with `verdict_sections` for its top and `data_sections` for its data.
+- `model_sections`: a fitted model's page, whose sections the other pages also use.
+- `regulatory_sections`: the pages of a calibration and of a monitoring.
+- `validator_sections`: the validators' tables, for any page.
+- `plots`: the pictures, which users can also draw singly.
+"""
 
 from zoctn_gpb.report.page import write_report
 

@@ -1,4 +1,7 @@
-"""What a page is made of. Blocks hold plain text, which the template escapes."""
+"""Build the blocks that a page is made of. They hold plain text, which the template escapes.
+
+The template tells blocks apart by their `kind`, and reads their fields by name.
+"""
 
 import base64
 import io
@@ -12,9 +15,21 @@ import matplotlib.style
 import pandas as pd
 from matplotlib.figure import Figure
 
+_PICTURE_WIDTH = 7.6  # In inches.
+# Text stays text, so that the browser finds a font for any script. A fixed salt gives the same ids in every run.
+_SVG_SETTINGS = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "zoctn_gpb",
+    "font.size": 9,
+    "axes.formatter.useoffset": False,
+}
+_NO_METADATA = dict.fromkeys(("Date", "Creator", "Format", "Type"))
+
 
 @dataclass(frozen=True)
 class Text:
+    """A paragraph, which is highlighted as a warning if it is an `alert`."""
+
     kind: ClassVar = "text"
     text: str
     alert: bool = False
@@ -22,67 +37,103 @@ class Text:
 
 @dataclass(frozen=True)
 class Table:
+    """A table whose entries are already formatted.
+
+    Attributes
+    ----------
+    caption : str
+        What stands above the table, if anything.
+    header : list of str
+        The columns' headings. A table of names and values has none.
+    rows : list of list of str
+        The entries.
+    numeric : list of bool
+        For each column, whether it is aligned as numbers.
+    statuses : bool
+        Whether the second column holds the statuses of checks, which are coloured.
+    """
+
     kind: ClassVar = "table"
     caption: str
     header: list[str]
     rows: list[list[str]]
     numeric: list[bool]
-    statuses: bool = False  # whether its second column holds those of checks
+    statuses: bool = False
 
 
 @dataclass(frozen=True)
 class Picture:
+    """A plot, as an `svg` in base 64, with a `title` and a `caption` that says how to read it."""
+
     kind: ClassVar = "picture"
     title: str
-    caption: str  # how to read it
-    svg: str  # in base 64
+    caption: str
+    svg: str
 
 
 Block = Text | Table | Picture
+Sections = dict[str, list[Block]]
 
 
 def amount(value: float) -> str:
-    """To three digits: 441 m."""
+    """Write an amount of money to three significant digits, as in "441 m"."""
     rounded = float(f"{value:.3g}")
-    for size, name in ((1e12, "tn"), (1e9, "bn"), (1e6, "m"), (1e3, "k")):
-        if abs(rounded) >= size:
-            return f"{f'{rounded / size:#.3g}'.rstrip('.')} {name}"
+    for unit, abbreviation in ((1e12, "tn"), (1e9, "bn"), (1e6, "m"), (1e3, "k")):
+        if abs(rounded) >= unit:
+            digits = f"{rounded / unit:#.3g}".rstrip(".")
+            return f"{digits} {abbreviation}"
     return f"{rounded:.3g}"
 
 
-def _cell(value: Any, form: str) -> str:
+def _format_entry(value: Any, spec: str) -> str:
+    """Write one entry of a table in a format that `table` describes. A missing value is a dash."""
     if pd.api.types.is_scalar(value) and pd.isna(value):
         return "\N{EN DASH}"
-    if form == "amount":
+    if spec == "amount":
         return amount(value)
-    if form == "p":
+    if spec == "p":
         return "<0.001" if value < 0.001 else f"{value:.3f}"
-    return format(value, form) if isinstance(value, numbers.Real) and not isinstance(value, bool) else str(value)
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return format(value, spec) if is_number else str(value)
 
 
 def table(frame: pd.DataFrame, caption: str, columns: Mapping[str, tuple[str, str]]) -> Table:
-    """`columns` gives each column's heading and format: also "" for text, "p" and "amount". Empty ones are left out."""
+    """Return a table of some columns of `frame`, whose index counts as a column too.
+
+    `columns` gives each column's heading and format. A format is one of Python's for numbers, "" for text, "p" for a
+    p-value, or "amount" for money. Columns that the frame lacks, or that are empty, are left out.
+    """
     frame = frame.reset_index()
-    present = [name for name in columns if name in frame and (frame[name].notna() & (frame[name] != "")).any()]
-    rows = [[_cell(row[name], columns[name][1]) for name in present] for row in frame.to_dict("records")]
-    return Table(caption, [columns[name][0] for name in present], rows, [bool(columns[name][1]) for name in present])
+    shown = [name for name in columns if name in frame and (frame[name].notna() & (frame[name] != "")).any()]
+    headings = [columns[name][0] for name in shown]
+    specs = [columns[name][1] for name in shown]
+    rows = [[_format_entry(row[name], spec) for name, spec in zip(shown, specs)] for row in frame.to_dict("records")]
+    return Table(caption, headings, rows, numeric=[bool(spec) for spec in specs])
 
 
 def checks(verdict: pd.DataFrame, caption: str) -> Table:
+    """Return a table of a verdict's checks, with the status and the sentence of each."""
     rows = [[str(name), row["status"], row["sentence"]] for name, row in verdict.iterrows()]
-    return Table(caption, ["Check", "Status", "Finding"], rows, [False] * 3, statuses=True)
+    return Table(caption, ["Check", "Status", "Finding"], rows, numeric=[False] * 3, statuses=True)
 
 
 def facts(values: Mapping[str, Any], caption: str = "") -> Table:
-    return Table(caption, [], [[str(name), str(value)] for name, value in values.items()], [False, False])
+    """Return a table of names and values, without a header."""
+    rows = [[str(name), str(value)] for name, value in values.items()]
+    return Table(caption, header=[], rows=rows, numeric=[False, False])
 
 
 def picture(title: str, caption: str, draw: Callable[[Any], Any], height: float = 3.4, **grid: Any) -> Picture:
-    """`draw` gets the axes. Text stays text in the SVG, so the browser finds a font for any script."""
-    settings = {"svg.fonttype": "none", "svg.hashsalt": "zoctn_gpb", "font.size": 9, "axes.formatter.useoffset": False}
-    with matplotlib.style.context(["default", settings]), warnings.catch_warnings():
+    """Call `draw` on the axes of a new figure that is `height` inches high, and return the picture.
+
+    `grid` holds arguments of `Figure.subplots`, with which `draw` gets an array of axes. The user's matplotlib settings
+    play no part.
+    """
+    buffer = io.BytesIO()
+    with matplotlib.style.context(["default", _SVG_SETTINGS]), warnings.catch_warnings():
+        # Matplotlib's warnings of scripts that its font lacks can be told only by their text. The browser draws those.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure, buffer = Figure((7.6, height), layout="constrained"), io.BytesIO()
+        figure = Figure((_PICTURE_WIDTH, height), layout="constrained")
         draw(figure.subplots(**grid))
-        figure.savefig(buffer, format="svg", dpi=130, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+        figure.savefig(buffer, format="svg", dpi=130, metadata=_NO_METADATA)
     return Picture(title, caption, base64.b64encode(buffer.getvalue()).decode())

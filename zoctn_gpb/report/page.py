@@ -1,10 +1,21 @@
-"""The report: one HTML file that needs no network and runs no script."""
+"""Write the report: one HTML file that needs no network and runs no script."""
 
 from typing import Any
 
 from zoctn_gpb import __version__, _files
 from zoctn_gpb._typing import PathArg
-from zoctn_gpb.errors import InputError, collect_warnings
+
+
+def _render(title: str, description: str, sections: dict[str, list[Any]]) -> str:
+    """Return the HTML of a page, without its empty sections."""
+    import jinja2
+
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("zoctn_gpb.report"), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    shown = {heading: blocks for heading, blocks in sections.items() if blocks}
+    template = templates.get_template("page.html")
+    return template.render(title=title, description=description, sections=shown, version=__version__)
 
 
 def write_report(
@@ -17,52 +28,36 @@ def write_report(
     description: str = "",
     max_rows: int = 2000,
 ) -> None:
-    """Write the report of a backtest's result, a calibration or a monitoring; or of a fitted model on the loans `X`.
+    """Write an HTML report on a backtest, a calibration, a monitoring or a fitted model.
 
-    `description` is a line about the data for the top of the page. SHAP values are of at most `max_rows` loans.
+    Parameters
+    ----------
+    subject : BacktestResult, Calibration, Monitoring or estimator
+        What to report on.
+    path : str or Path
+        The file to write.
+    X, coords, time
+        For a model alone: the loans whose forecasts the report explains, as in `predict`.
+    description : str
+        A line about the data, for the top of the page. A backtest's report has the backtest's by default.
+    max_rows : int
+        The most loans whose SHAP values are computed.
     """
-    import jinja2
-
+    # Plotting is slow to import, so these wait until a report is written.
     from zoctn_gpb.backtesting.result import BacktestResult
-    from zoctn_gpb.models.base import fitted_model
     from zoctn_gpb.regulatory.calibrated import Calibration
     from zoctn_gpb.regulatory.monitoring import Monitoring
-    from zoctn_gpb.report import backtest_sections, model_sections, regulatory_sections
-    from zoctn_gpb.report.blocks import Text, facts
+    from zoctn_gpb.report.backtest_sections import backtest_page
+    from zoctn_gpb.report.model_sections import model_page
+    from zoctn_gpb.report.regulatory_sections import calibration_page, monitoring_page
 
     _files.check_outputs([path])
     if isinstance(subject, BacktestResult):
-        title, sections = "LGD backtest", backtest_sections.sections(subject, max_rows)
-        description = description or subject.config["description"]
+        html = _render("LGD backtest", description or subject.config["description"], backtest_page(subject, max_rows))
     elif isinstance(subject, Calibration):
-        title, sections = "LGD calibration", regulatory_sections.calibration(subject)
+        html = _render("LGD calibration", description, calibration_page(subject))
     elif isinstance(subject, Monitoring):
-        title, sections = "LGD monitoring", regulatory_sections.monitoring(subject)
+        html = _render("LGD monitoring", description, monitoring_page(subject))
     else:
-        encoder = fitted_model(subject).encoder
-        if X is None:
-            raise InputError("A model's report explains its forecasts for some loans. Pass them as X.")
-        with collect_warnings() as doubts:
-            encoder.read(X, coords, time=time)
-        headline, drivers = model_sections.drivers(subject, X, coords, time, max_rows, "the model")
-        title, sections = (
-            "LGD model",
-            {
-                "Finding": [Text(headline), *(Text(doubt, alert=True) for doubt in doubts)],
-                "Model": model_sections.about(subject),
-            },
-        )
-        sections |= {
-            "Drivers": drivers,
-            "Period effect": model_sections.periods(subject),
-            "Open workouts": model_sections.workouts(subject, X, coords, time),
-            "Parts of the blend": model_sections.parts(subject),
-            "Maps": model_sections.maps(subject),
-        }
-        sections["To reproduce"] = [facts({"Model": repr(subject), "Features": ", ".join(encoder.schema.names)})]
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("zoctn_gpb.report"), autoescape=True, undefined=jinja2.StrictUndefined
-    )
-    shown = {heading: blocks for heading, blocks in sections.items() if blocks}
-    values = {"title": title, "description": description, "sections": shown, "version": __version__}
-    _files.write_text(path, templates.get_template("page.html").render(values))
+        html = _render("LGD model", description, model_page(subject, X, coords, time, max_rows))
+    _files.write_text(path, html)

@@ -1,4 +1,12 @@
-"""Every plot takes an optional `ax`, returns it, and never calls `show`."""
+"""Plot losses, forecasts and models. Every plot takes an optional `ax`, returns it, and never calls `show`.
+
+- `shares`: realised LGD, and predictive distributions.
+- `backtests`: a backtest's scores, PIT values, portfolio bands and parameters.
+- `drivers`: SHAP values.
+- `maps`: LGD and the GP by place.
+- `timing`: the period effect, and LGD by months in default.
+- `style`: the colours, labels and axes that they share.
+"""
 
 from zoctn_gpb.report.plots.backtests import (
     aic_by_window,

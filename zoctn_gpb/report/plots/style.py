@@ -1,5 +1,6 @@
-"""What the plots share: colours that colour-blind readers tell apart, safe text, and axes."""
+"""Style the plots alike: with colours that colour-blind readers tell apart, safe text, and plain axes."""
 
+import math
 from collections.abc import Sequence
 from itertools import cycle, product
 from typing import Any
@@ -9,9 +10,16 @@ from matplotlib.ticker import PercentFormatter
 from zoctn_gpb.backtesting.records import CLIMATOLOGY
 from zoctn_gpb.models.registry import NAMES
 
-# From the palettes of Okabe and Ito, and of Paul Tol.
-BLUE, ORANGE, RED, GREY = "#0072B2", "#E69F00", "#D55E00", "#666666"
-_HUES = {
+# The colours are from the palettes of Okabe and Ito, and of Paul Tol.
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+RED = "#D55E00"
+GREY = "#666666"
+
+# A model's line is set by its family and its variant. The variant is a ZOC-TN model's GP, or else the likelihood.
+_Slot = tuple[str, str | None]
+_DASHES_BY_FAMILY = {"boost": "-", "linear": "--", "other": "-."}
+_COLOUR_AND_MARKER_BY_VARIANT = {
     None: (BLUE, "o"),
     "spatial": ("#009E73", "s"),
     "spatiotemporal": (RED, "D"),
@@ -22,62 +30,98 @@ _HUES = {
     "quasi_bernoulli": ("#999933", "<"),
     "hurdle": ("#332288", ">"),
 }
-_DASHES = {"boost": "-", "linear": "--", "other": "-."}
+_FAMILY_WITH_FILLED_MARKERS = "boost"
+_FIXED_LINES = {
+    CLIMATOLOGY: {"color": GREY, "linestyle": ":", "marker": "."},
+    "blend": {"color": "black", "linestyle": "-", "marker": "*"},
+}
 
 
-def text(value: Any, most: int = 38) -> str:
-    """A user's text for matplotlib, which would read $...$ as a formula and hide a label that starts with _."""
-    shown = " ".join("".join(c if c.isprintable() else " " for c in str(value)).split())
-    shown = shown if len(shown) <= most else f"{shown[: most - 1]}…"
-    return (" " if shown.startswith("_") else "") + shown.replace("$", r"\$")
+def safe_text(value: Any, max_length: int = 38) -> str:
+    """Return a user's text on one line, shortened and escaped for matplotlib.
+
+    Matplotlib would read $...$ as a formula, and leave a label that starts with _ out of the legend.
+    """
+    printable = "".join(character if character.isprintable() else " " for character in str(value))
+    text = " ".join(printable.split())
+    if len(text) > max_length:
+        text = f"{text[: max_length - 1]}…"
+    if text.startswith("_"):
+        text = f" {text}"
+    return text.replace("$", r"\$")
+
+
+def _preferred_slot(name: Any) -> _Slot | None:
+    """Return the family and variant that a model's name stands for, or None if the name has no line reserved.
+
+    A bare likelihood, such as "tobit", counts as a linear model. Another likelihood than ZOC-TN with a GP has no line.
+    """
+    family, likelihood, gp = NAMES.get(name) or NAMES.get(f"linear_{name}") or (None, None, None)
+    if family not in _DASHES_BY_FAMILY:
+        return None
+    if likelihood in (None, "zoctn"):
+        return family, gp
+    return None if gp else (family, likelihood)
+
+
+def _assign_slots(names: Sequence[Any]) -> dict[Any, _Slot]:
+    """Give each name its preferred slot unless an earlier name has it, and the rest free ones, new colours first."""
+    slots: dict[Any, _Slot] = {}
+    for name in names:
+        slot = _preferred_slot(name)
+        if slot is not None and slot not in slots.values():
+            slots[name] = slot
+    used_variants = {variant for _, variant in slots.values()}
+    unused = [slot for slot in product(_DASHES_BY_FAMILY, _COLOUR_AND_MARKER_BY_VARIANT) if slot not in slots.values()]
+    free_slots = cycle(sorted(unused, key=lambda slot: slot[1] in used_variants))
+    return {name: slots.get(name) or next(free_slots) for name in names}
+
+
+def _line_of_slot(family: str, variant: str | None) -> dict[str, Any]:
+    colour, marker = _COLOUR_AND_MARKER_BY_VARIANT[variant]
+    fill = colour if family == _FAMILY_WITH_FILLED_MARKERS else "white"
+    return {"color": colour, "linestyle": _DASHES_BY_FAMILY[family], "marker": marker, "markerfacecolor": fill}
 
 
 def looks(names: Sequence[Any]) -> dict[Any, dict[str, Any]]:
-    """Each model's line. The hue is its likelihood or GP, and linear models are dashed. Other names take the rest."""
-    slots: dict[Any, tuple[str, str | None]] = {}
+    """Return the keyword arguments of `ax.plot` for each model's line, by the model's name.
+
+    A name that `make_model` knows has the same line in every plot: the colour shows its likelihood or GP, and linear
+    models are dashed. Other names take the lines that are left.
+    """
+    slots = _assign_slots([name for name in names if name not in _FIXED_LINES])
+    lines = {}
     for name in names:
-        family, likelihood, gp = NAMES.get(name) or NAMES.get(f"linear_{name}") or (None, None, None)
-        is_zoctn = likelihood in (None, "zoctn")
-        slot = (family, gp if is_zoctn else likelihood)
-        if family in _DASHES and (is_zoctn or not gp) and slot not in slots.values():
-            slots[name] = family, slot[1]
-    unused = [slot for slot in product(_DASHES, _HUES) if slot not in slots.values()]
-    free = cycle(sorted(unused, key=lambda slot: slot[1] in {hue for _, hue in slots.values()}))
-    out: dict[Any, dict[str, Any]] = {}
-    for name in names:
-        if name == CLIMATOLOGY:
-            out[name] = {"color": GREY, "linestyle": ":", "marker": "."}
-        elif name == "blend":
-            out[name] = {"color": "black", "linestyle": "-", "marker": "*"}
-        else:
-            family, hue = slots.get(name) or next(free)
-            colour, marker = _HUES[hue]
-            fill = colour if family == "boost" else "white"
-            out[name] = {"color": colour, "linestyle": _DASHES[family], "marker": marker, "markerfacecolor": fill}
-        out[name] |= {"markersize": 4.5, "linewidth": 1.3, "label": text(name)}
-    return out
+        line: dict[str, Any] = _FIXED_LINES.get(name) or _line_of_slot(*slots[name])
+        lines[name] = line | {"markersize": 4.5, "linewidth": 1.3, "label": safe_text(name)}
+    return lines
 
 
-def axes(ax: Any, x: str = "", y: str = "", *, percent: str = "", size: tuple[float, float] = (7.2, 3.8)) -> Any:
-    """`ax`, or a new one, with these labels. `percent` names the axes on which shares are shown."""
+def prepare_axes(
+    ax: Any, x_label: str = "", y_label: str = "", *, percent: str = "", size: tuple[float, float] = (7.2, 3.8)
+) -> Any:
+    """Label `ax` and return it. If it is None, make a new figure of `size` inches.
+
+    `percent` is "x", "y" or "xy": the axes on which shares are shown as percentages.
+    """
     if ax is None:
         import matplotlib.pyplot as plt
 
-        ax = plt.subplots(figsize=size, layout="constrained")[1]
-    ax.set(xlabel=x, ylabel=y)
+        _, ax = plt.subplots(figsize=size, layout="constrained")
+    ax.set(xlabel=x_label, ylabel=y_label)
     ax.spines[["top", "right"]].set_visible(False)
-    for name in percent:
-        getattr(ax, f"{name}axis").set_major_formatter(PercentFormatter(1.0))
+    for letter in percent:
+        getattr(ax, f"{letter}axis").set_major_formatter(PercentFormatter(1.0))
     return ax
 
 
-def legend(ax: Any) -> Any:
-    """Beside the plot, where it hides nothing."""
+def add_legend(ax: Any) -> Any:
+    """Put the legend beside the plot, where it hides nothing, and return `ax`."""
     ax.legend(frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1.01, 1), handlelength=3)
     return ax
 
 
-def label_periods(ax: Any, periods: Sequence[Any], most: int = 8) -> None:
-    """Label the positions 0, 1, ... with periods."""
-    step = max(1, -(-len(periods) // most))
-    ax.set_xticks(range(0, len(periods), step), [text(period) for period in periods[::step]])
+def label_periods(ax: Any, periods: Sequence[Any], max_labels: int = 8) -> None:
+    """Label the positions 0, 1, ... on the horizontal axis with periods, skipping evenly if they are too many."""
+    step = max(1, math.ceil(len(periods) / max_labels))
+    ax.set_xticks(range(0, len(periods), step), [safe_text(period) for period in periods[::step]])

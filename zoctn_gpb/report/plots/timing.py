@@ -1,53 +1,91 @@
-"""Plots of a model over time."""
+"""Plot a model over time: by period of default, and by months in default."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from zoctn_gpb._runtime import thinning
+from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError
 from zoctn_gpb.models.base import Estimator, fitted_model
-from zoctn_gpb.report.plots.style import BLUE, GREY, ORANGE, axes, legend
+from zoctn_gpb.report.plots.style import BLUE, GREY, ORANGE, add_legend, prepare_axes
 
-_YEARS_AHEAD, _TICKS, _LOANS = 3, 8, 500
+_DEFAULT_YEARS_AHEAD = 3
+_FAN_COVERAGES = (0.98, 0.8, 0.5)
+_MAX_TICKS = 8
+_MAX_LOANS_AVERAGED = 500  # Each is forecast once for every duration bin.
 
 
 def period_fan(model: Estimator, ahead: int | None = None, ax: Any = None) -> Any:
-    """Each period's level and the part that the series explain, then the forecast's fan: by default for three years."""
+    """Plot each period's level and the part of it that the series explain, and then the fan of its forecast.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted model with a period effect.
+    ahead : int, optional
+        The number of periods to forecast. By default those of three years.
+    ax : Axes, optional
+        Where to draw. By default on a new figure.
+    """
     effect = fitted_model(model).describe().periods
     if ahead is None:
-        ahead = 0 if effect is None else round(_YEARS_AHEAD / effect.clock.step)
-    tables = {level: model.period_levels(ahead, level) for level in (0.98, 0.8, 0.5)}
-    assert effect is not None  # or that would have said so
-    table, known = tables[0.98], effect.posterior.evidence.times
-    at = np.r_[known, known[-1] + effect.clock.step * np.arange(1, ahead + 1)]
-    ax = axes(ax, "Period", "Level (latent scale)")
-    for shade, (level, own) in enumerate(tables.items(), 1):
-        ax.fill_between(at, own["lower"], own["upper"], color=BLUE, alpha=0.11 * shade, lw=0, label=f"{level:.0%}")
-    ax.plot(known, table["level"].iloc[: len(known)], ".-", color="black", linewidth=1, label="Level")
-    ax.plot(at[len(known) - 1 :], table["level"].iloc[len(known) - 1 :], "--", color="black", lw=1, label="Forecast")
+        ahead = 0 if effect is None else round(_DEFAULT_YEARS_AHEAD / effect.clock.step)
+    bands = {coverage: model.period_levels(ahead, coverage) for coverage in _FAN_COVERAGES}
+    assert effect is not None  # `period_levels` refuses a model without one.
+    table = bands[_FAN_COVERAGES[0]]
+    past_times = effect.posterior.evidence.times
+    n_past = len(past_times)
+    times = np.r_[past_times, past_times[-1] + effect.clock.step * np.arange(1, ahead + 1)]
+
+    ax = prepare_axes(ax, "Period", "Level (latent scale)")
+    for darkness, (coverage, band) in enumerate(bands.items(), start=1):
+        label = f"{coverage:.0%}"
+        ax.fill_between(times, band["lower"], band["upper"], color=BLUE, alpha=0.11 * darkness, lw=0, label=label)
+    ax.plot(past_times, table["level"].iloc[:n_past], ".-", color="black", linewidth=1, label="Level")
+    ax.plot(times[n_past - 1 :], table["level"].iloc[n_past - 1 :], "--", color="black", lw=1, label="Forecast")
     if effect.series.features:
-        ax.plot(at, table.filter(regex="^from_").sum(axis=1), color=ORANGE, label="From the series")
+        ax.plot(times, table.filter(regex="^from_").sum(axis=1), color=ORANGE, label="From the series")
     ax.axhline(0, color=GREY, linewidth=0.6)
-    every = -(-len(at) // _TICKS)
-    ax.set_xticks(at[::every], [str(label) for label in table.index[::every]])
-    return legend(ax)
+    step = math.ceil(len(times) / _MAX_TICKS)
+    ax.set_xticks(times[::step], [str(period) for period in table.index[::step]])
+    return add_legend(ax)
+
+
+def _mean_from_each_bin_on(values: Array) -> Array:
+    """Average `values`, of shape (duration bins, loans), over the loans, and sum each bin with all later ones."""
+    return np.cumsum(values.mean(axis=1)[::-1])[::-1]
 
 
 def lgd_by_months_open(model: Estimator, X: Any, coords: Any = None, *, time: Any = None, ax: Any = None) -> Any:
-    """These loans' mean final LGD if they are still open after so many months, and the share that will be."""
+    """Plot the loans' mean final LGD if they are still open after so many months, and the share that will be.
+
+    Parameters
+    ----------
+    model : estimator
+        A model that was fitted with `workout`.
+    X, coords, time
+        The loans' features, places and times of default, as in `predict`. At most 500 loans are used.
+    ax : Axes, optional
+        Where to draw. By default on a new figure.
+    """
     encoder = fitted_model(model).encoder
     if encoder.duration_bins is None:
         raise InputError("The model knows nothing of the workouts' length. Fit it with workout=.")
     batch = encoder.read(X, coords, time=time)
-    batch = batch.take(slice(None, None, 1 + len(batch) // _LOANS))
-    ends = np.array([0.0, *encoder.duration_bins.edges])
-    by_span = [replace(batch, length=np.full(len(batch), length)) for length in (*ends[1:], ends[-1] + 1)]
-    shares = model.fitted_.lengths(batch).T
-    losses = shares * [model.fitted_.forecast(own).distribution().mean() for own in by_span]
-    still_open, lost = (np.cumsum(own.mean(axis=1)[::-1])[::-1] for own in (shares, losses))
-    ax = axes(ax, "Months in default", percent="y")
-    ax.plot(ends, lost / still_open, "o-", color=BLUE, markersize=4, label="Expected final LGD")
-    ax.plot(ends, still_open, ":", color=GREY, label="Loans still open")
+    batch = batch.take(thinning(len(batch), _MAX_LOANS_AVERAGED))
+    bin_starts = np.array([0.0, *encoder.duration_bins.edges])
+    length_in_each_bin = (*bin_starts[1:], bin_starts[-1] + 1)
+    batches = [replace(batch, length=np.full(len(batch), length)) for length in length_in_each_bin]
+    chance_of_bin = model.fitted_.lengths(batch).T
+    lgd_given_bin = [model.fitted_.forecast(in_bin).distribution().mean() for in_bin in batches]
+    share_open = _mean_from_each_bin_on(chance_of_bin)
+    loss_of_open = _mean_from_each_bin_on(chance_of_bin * lgd_given_bin)
+
+    ax = prepare_axes(ax, "Months in default", percent="y")
+    ax.plot(bin_starts, loss_of_open / share_open, "o-", color=BLUE, markersize=4, label="Expected final LGD")
+    ax.plot(bin_starts, share_open, ":", color=GREY, label="Loans still open")
     ax.set_ylim(0, 1.02)
-    return legend(ax)
+    return add_legend(ax)
