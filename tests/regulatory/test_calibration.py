@@ -1,3 +1,5 @@
+"""Calibration works from end to end, on simulated cash flows."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -28,9 +30,11 @@ def test_each_column_follows_its_rule(history, model):
     closed = history.dropna(subset="lgd")
     options = {"pools": "occupancy", "seen": False, "margin_a": 0.01, "margin_b": {"I": 0.03, "P": 0, "S": 0}}
     table = calibrate(model, closed, downturn_years=[2007, 2008], floor=0.2, **options).table
-    lgd, year = closed["lgd"].clip(lower=0), closed["default_date"].dt.year
+    lgd = closed["lgd"].clip(lower=0)
+    year = closed["default_date"].dt.year
     np.testing.assert_allclose(table["long_run"], [*lgd.groupby(closed["occupancy"]).mean(), lgd.mean()])
-    means, book = lgd.groupby(year).mean(), table.loc["book"]
+    means = lgd.groupby(year).mean()
+    book = table.loc["book"]
     assert book["downturn"] == pytest.approx(max(means[2007], means[2008], lgd.mean()))
     ratio = (lgd * closed["balance"]).groupby(year).sum() / closed["balance"].groupby(year).sum()
     assert book["reference"] == pytest.approx(means[ratio.nlargest(2).index].mean())
@@ -42,18 +46,20 @@ def test_each_column_follows_its_rule(history, model):
     margins = (table["with_margins"] - table["downturn"]).clip(lower=0.15)
     np.testing.assert_allclose(unobserved["final"], (table["long_run"] + margins).clip(lower=0.5))
     estimated = calibrate(model, closed, stress={"ltv_at_default": 150}, **options).table.loc["book"]
-    X, time = closed[FEATURES], closed["default_date"]
+    X = closed[FEATURES]
+    time = closed["default_date"]
     rise = model.predict(X.assign(ltv_at_default=150), time=time).mean() - model.predict(X, time=time).mean()
     assert estimated["downturn"] == pytest.approx(lgd.mean() + rise)
 
 
 def test_open_workouts_are_completed_and_cut_pools_apply_to_new_loans(history, model, tmp_path):
-    found = calibrate(model, history)
-    table, pools = found.table, found.table.drop("book")
+    calibration = calibrate(model, history)
+    table = calibration.table
+    pools = calibration.table.drop("book")
     assert table.loc["book", "long_run"] > table.loc["book", "observed"] + 0.03
     assert table.loc["book", "long_run"] == pytest.approx(table.loc["book", "forecast"], abs=0.02)
     assert len(pools) > 2 and pools["long_run"].is_monotonic_increasing and pools["loans"].sum() == len(history)
-    found.save(tmp_path / "file")
+    calibration.save(tmp_path / "file")
     loaded = load_calibration(tmp_path / "file")
     pd.testing.assert_frame_equal(loaded.table, table)
     new = loaded.predict(history)
@@ -74,7 +80,9 @@ def test_a_model_that_has_learnt_its_loans_by_heart_gets_no_pools_for_it():
 
 @pytest.mark.parametrize("years", [7, 15])
 def test_margin_c_covers_the_true_average_under_a_cycle(years):
-    rng, year, covered = np.random.default_rng(0), np.repeat(np.arange(years), 100), []
+    rng = np.random.default_rng(0)
+    year = np.repeat(np.arange(years), 100)
+    covered = []
     root = np.linalg.cholesky(0.7 ** np.abs(np.subtract.outer(range(years), range(years))))
     for _ in range(500):
         lgd = 0.4 + 0.05 * (root @ rng.standard_normal(years))[year] + 0.25 * rng.standard_normal(len(year))

@@ -1,3 +1,5 @@
+"""Realised LGD agrees with worked cases and with a plain loop, and a bad row is named."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -35,8 +37,8 @@ def test_the_worked_cases_a_merged_default_and_an_open_one():
     table = realised_lgd(DEFAULTS, FLOWS, rate=0.02).set_index("loan_id")
     half_a_day = 2e-5  # the worked cases have flows after exactly half a year
     assert list(table["lgd"][:2]) == pytest.approx([0.322231, 0.026751], abs=half_a_day)
-    wider = realised_lgd(DEFAULTS, FLOWS, rate=0.02, drawings_in_denominator=True)
-    assert wider["lgd"][0] == pytest.approx(0.293826, abs=half_a_day)
+    with_drawings = realised_lgd(DEFAULTS, FLOWS, rate=0.02, drawings_in_denominator=True)
+    assert with_drawings["lgd"][0] == pytest.approx(0.293826, abs=half_a_day)
     assert list(table.loc["twice", ["lgd", "n_defaults", "ltv"]]) == pytest.approx(
         [1 - 0.07 / 1.07 ** (151 / 365), 2, 4]
     )
@@ -83,11 +85,14 @@ def test_simulated_flows_agree_with_a_plain_loop_and_go_straight_into_a_fit():
         table = realised_lgd(defaults, flows.sample(frac=1, random_state=0), rate=rates)
     assert len(table) == 900 < len(defaults) and table["lgd"].max() > 1
     for row in table.dropna(subset="lgd")[::5].itertuples():
-        own, base = flows[flows["loan_id"] == row.loan_id], 1.05 + rates.asof(row.default_date)
-        signed = own["amount"].where(own["kind"] == "recovery", -own["amount"])
-        back = (signed / base ** ((own["date"] - row.default_date).dt.days / 365)).sum()
-        back += (row.ending == "cured") * row.balance / base ** ((row.resolved_date - row.default_date).days / 365)
-        assert row.lgd == pytest.approx(1 - back / row.balance)
+        loan_flows = flows[flows["loan_id"] == row.loan_id]
+        yearly_factor = 1.05 + rates.asof(row.default_date)
+        signed = loan_flows["amount"].where(loan_flows["kind"] == "recovery", -loan_flows["amount"])
+        recovered = (signed / yearly_factor ** ((loan_flows["date"] - row.default_date).dt.days / 365)).sum()
+        recovered += (
+            (row.ending == "cured") * row.balance / yearly_factor ** ((row.resolved_date - row.default_date).days / 365)
+        )
+        assert row.lgd == pytest.approx(1 - recovered / row.balance)
     with pytest.warns(DataWarning, match="Clipped 'lgd'"):
         make_model("linear").fit(table[["ltv_at_default"]], table["lgd"], workout=table["workout_months"])
     setup = {

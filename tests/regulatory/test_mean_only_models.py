@@ -16,7 +16,8 @@ def fitted():
 
 
 def test_an_ordinary_bad_year_does_not_fail_its_level():
-    model, X = fitted(), BOOK[["u"]]
+    model = fitted()
+    X = BOOK[["u"]]
     losses = model.predict(X, time=2006) + 0.1 * np.random.default_rng(1).standard_normal(3000)
     statuses = [
         monitor(model, X, np.clip(losses + rise, 0, 1), time=2006).table["status"]["level"] for rise in (0.04, 0.2)

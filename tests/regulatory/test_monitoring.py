@@ -1,3 +1,5 @@
+"""A saved model is monitored for drift and for higher losses."""
+
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +11,7 @@ from zoctn_gpb.regulatory import monitor
 
 
 def batch(seed, n=3000, shift=0.0, share=0.5):
+    """Return features and losses. `shift` moves the latent mean, and `share` of the loans are of the kind "a"."""
     rng = np.random.default_rng(seed)
     X = pd.DataFrame({"u": rng.standard_normal(n), "kind": np.where(np.arange(n) < share * n, "a", "b")})
     return X, ZOCTN(0.4 + 0.12 * X["u"] + shift, 0.22, 0, 1).sample(1, rng)[0]
@@ -22,8 +25,8 @@ def saved(tmp_path_factory):
 
 
 def test_a_batch_like_the_training_data_passes(saved):
-    found = monitor(saved, *batch(1), exposure=np.ones(3000))
-    assert set(found.table["status"]) == {"pass"} and not found.failed and "ecb_backtest" in found.tables
+    monitoring = monitor(saved, *batch(1), exposure=np.ones(3000))
+    assert set(monitoring.table["status"]) == {"pass"} and not monitoring.failed and "ecb_backtest" in monitoring.tables
 
 
 def test_the_psi_is_that_of_the_formula(saved):
@@ -38,8 +41,8 @@ def test_the_psi_is_that_of_the_formula(saved):
 def test_higher_losses_fail_unless_only_the_quick_workouts_are_known(saved):
     X, y = batch(1, shift=0.15)
     assert monitor(saved, X, y).table.loc["level", "status"] == "fail"
-    found = monitor(saved, X, np.where(y > 0.5, np.nan, y))
-    assert not found.failed and list(found.table["status"][["level", "open_workouts"]]) == ["unknown", "warn"]
+    monitoring = monitor(saved, X, np.where(y > 0.5, np.nan, y))
+    assert not monitoring.failed and list(monitoring.table["status"][["level", "open_workouts"]]) == ["unknown", "warn"]
 
 
 def test_a_model_of_the_first_format_has_nothing_to_compare_with():
