@@ -158,7 +158,7 @@ class Description:
     periods : PeriodEffect or None
         The period effect, if its forecasts include the period's uncertainty.
     time_varying_features : tuple of int
-        The positions of the features that moved notably between periods.
+        The positions of the features that moved between periods in training. With a period effect, they are its series.
     may_absorb_time_effects : bool
         Whether a GP or trees may have absorbed the effect of those features, for want of a period effect.
     is_weighted : bool

@@ -12,8 +12,8 @@ from zoctn_gpb._typing import Array, PathArg
 from zoctn_gpb.errors import InputError, listing
 from zoctn_gpb.inputs.encoder import Batch
 from zoctn_gpb.models.base import Estimator
-from zoctn_gpb.models.registry import from_bytes
-from zoctn_gpb.regulatory.history import steady_forecast, time_varying_features
+from zoctn_gpb.models.loading import from_bytes
+from zoctn_gpb.regulatory.history import steady_forecast
 
 KIND = "calibration"  # This tells a calibration's file from a model's.
 _FILE_VERSION = 1
@@ -79,7 +79,7 @@ class Calibration:
         final_lgd = self.table["final"].drop(BOOK)
         if self.pool_column is None:
             fitted = self.model.fitted_
-            forecast = steady_forecast(fitted, batch, time_varying_features(fitted))
+            forecast = steady_forecast(fitted, batch, fitted.describe().time_varying_features)
             position = np.searchsorted(self.cuts, forecast, "right")
         else:
             position = _positions_of_named_pools(frame, self.pool_column, final_lgd.index)

@@ -27,14 +27,6 @@ EARLIEST_YEAR = 1900
 LATEST_YEAR = 2200
 
 
-def time_varying_features(fitted: FittedModel) -> tuple[int, ...]:
-    """Return the positions of the features that move with time. With a period effect, those are its series."""
-    description = fitted.describe()
-    if description.periods is None:
-        return description.time_varying_features
-    return tuple(description.periods.series.features)
-
-
 def _without_time(fitted: FittedModel, batch: Batch, time_varying: tuple[int, ...]) -> Batch:
     """Return a copy of the loans that is moved to the last training period, with typical `time_varying` features.
 
@@ -247,7 +239,7 @@ def _cross_fit(model: Estimator, history: History, time_varying: tuple[int, ...]
 
 def forecast_history(model: Estimator, history: History, *, seen: bool, verbose: bool) -> Forecasts:
     """Forecast every loan out of sample: by cross-fitting if the model has `seen` them, or else by the model itself."""
-    time_varying = time_varying_features(model.fitted_)
+    time_varying = model.fitted_.describe().time_varying_features
     with limit_threads(model.n_jobs):
         if seen:
             return _cross_fit(model, history, time_varying, verbose)

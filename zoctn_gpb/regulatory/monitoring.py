@@ -17,7 +17,6 @@ from zoctn_gpb.inputs.inspection import Inspection
 from zoctn_gpb.models.base import Estimator, fitted_model
 from zoctn_gpb.models.loading import load
 from zoctn_gpb.portfolio.simulation import simulate_sums
-from zoctn_gpb.regulatory.history import time_varying_features
 from zoctn_gpb.validation import stability, verdict
 from zoctn_gpb.validation.checks import Check, Scored, unknown
 from zoctn_gpb.validation.tables import all_tables
@@ -185,7 +184,7 @@ def monitor(
         if y is not None:
             checks_of_losses, tables = _check_losses(model, batch, y, exposure, random_state)
             checks |= checks_of_losses
-    time_varying = time_varying_features(fitted)
+    time_varying = fitted.describe().time_varying_features
     for j, column in enumerate(fitted.encoder.schema.columns):
         checks[f"feature {column.name}"] = stability.drift(column, batch.matrix[:, j], j in time_varying)
     return Monitoring(verdict.as_table(checks), tables, len(batch))

@@ -16,7 +16,7 @@ from zoctn_gpb.backtesting.records import CLIMATOLOGY
 from zoctn_gpb.backtesting.result import BacktestResult, quiet_summary
 from zoctn_gpb.errors import collect_warnings
 from zoctn_gpb.models.base import Estimator
-from zoctn_gpb.models.registry import make_model
+from zoctn_gpb.models.loading import stored_class
 from zoctn_gpb.report import model_sections, plots
 from zoctn_gpb.report.blocks import Block, Sections, Text, facts, picture, table
 from zoctn_gpb.report.data_sections import data_section, open_loans_section
@@ -229,8 +229,8 @@ def _warnings_section(result: BacktestResult) -> list[Block]:
 
 def _default_options(class_name: str) -> dict[str, Any]:
     """Return the default options of the estimator class with this name."""
-    plainest_model = {"FractionalLinear": "linear", "LGDBlend": "blend"}.get(class_name, "boost")
-    return dict(make_model(plainest_model).get_params(), gp="auto")
+    estimator_class = stored_class(class_name)
+    return {} if estimator_class is None else estimator_class().get_params()
 
 
 def _constructor_call(settings: dict[str, Any]) -> str:

@@ -154,7 +154,7 @@ class BlendModel(FittedModel):
             units=("lgd",),
             gp=next((description.gp for description in descriptions if description.gp), None),
             periods=with_periods.periods if with_periods else None,
-            time_varying_features=heaviest.time_varying_features,
+            time_varying_features=(with_periods or heaviest).time_varying_features,
             may_absorb_time_effects=with_periods is None,
             is_weighted=heaviest.is_weighted,
             parts=table.rename(columns={"crps": "held_out_crps"}),

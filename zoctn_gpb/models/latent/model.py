@@ -237,7 +237,7 @@ class LatentModel(FittedModel):
             units=("latent", "lgd", "log_sigma") if self.has_varying_sigma else ("latent", "lgd"),
             gp=fit.posterior,
             periods=self.periods,
-            time_varying_features=self.time_varying_features,
+            time_varying_features=self.time_varying_features if self.periods is None else self.periods.series.features,
             may_absorb_time_effects=self.periods is None and (has_gp or has_trees),
             is_weighted=self.record.is_weighted,
         )

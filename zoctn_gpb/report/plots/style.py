@@ -8,9 +8,7 @@ from typing import Any
 from matplotlib.ticker import PercentFormatter
 
 from zoctn_gpb.backtesting.records import CLIMATOLOGY
-from zoctn_gpb.models.registry import named_models
-
-NAMES = {k: (v.family.name, v.likelihood, v.gp) for k, v in named_models().items()}
+from zoctn_gpb.models.registry import FAMILIES, named_models
 
 # The colours are from the palettes of Okabe and Ito, and of Paul Tol.
 BLUE = "#0072B2"
@@ -18,9 +16,10 @@ ORANGE = "#E69F00"
 RED = "#D55E00"
 GREY = "#666666"
 
-# A model's line is set by its family and its variant. The variant is a ZOC-TN model's GP, or else the likelihood.
+# A model's line is set by its dashes and its variant. The variant is a ZOC-TN model's GP, or else the likelihood.
 _Slot = tuple[str, str | None]
-_DASHES_BY_FAMILY = {"boost": "-", "linear": "--", "other": "-."}
+_SOLID = "-"
+_DASHES = (_SOLID, "--", "-.")
 _COLOUR_AND_MARKER_BY_VARIANT = {
     None: (BLUE, "o"),
     "spatial": ("#009E73", "s"),
@@ -32,10 +31,9 @@ _COLOUR_AND_MARKER_BY_VARIANT = {
     "quasi_bernoulli": ("#999933", "<"),
     "hurdle": ("#332288", ">"),
 }
-_FAMILY_WITH_FILLED_MARKERS = "boost"
-_FIXED_LINES = {
-    CLIMATOLOGY: {"color": GREY, "linestyle": ":", "marker": "."},
-    "blend": {"color": "black", "linestyle": "-", "marker": "*"},
+_RECOMMENDED_LINE = {"color": "black", "marker": "*"}
+_FIXED_LINES = {CLIMATOLOGY: {"color": GREY, "linestyle": ":", "marker": "."}} | {
+    family.name: _RECOMMENDED_LINE | {"linestyle": family.line} for family in FAMILIES if family.is_recommended
 }
 
 
@@ -54,16 +52,19 @@ def safe_text(value: Any, max_length: int = 38) -> str:
 
 
 def _preferred_slot(name: Any) -> _Slot | None:
-    """Return the family and variant that a model's name stands for, or None if the name has no line reserved.
+    """Return the dashes and variant that a model's name stands for, or None if the name has no line reserved.
 
-    A bare likelihood, such as "tobit", counts as a linear model. Another likelihood than ZOC-TN with a GP has no line.
+    A bare likelihood, as in the simulation study, counts as a model of the first family. Another likelihood than ZOC-TN
+    with a GP has no line.
     """
-    family, likelihood, gp = NAMES.get(name) or NAMES.get(f"linear_{name}") or (None, None, None)
-    if family not in _DASHES_BY_FAMILY:
+    model = named_models().get(name) or named_models().get(f"{FAMILIES[0].name}_{name}")
+    if model is None:
         return None
-    if likelihood in (None, "zoctn"):
-        return family, gp
-    return None if gp else (family, likelihood)
+    if model.likelihood in (None, "zoctn"):
+        return model.family.line, model.gp
+    if model.gp or model.likelihood not in _COLOUR_AND_MARKER_BY_VARIANT:
+        return None
+    return model.family.line, model.likelihood
 
 
 def _assign_slots(names: Sequence[Any]) -> dict[Any, _Slot]:
@@ -74,22 +75,22 @@ def _assign_slots(names: Sequence[Any]) -> dict[Any, _Slot]:
         if slot is not None and slot not in slots.values():
             slots[name] = slot
     used_variants = {variant for _, variant in slots.values()}
-    unused = [slot for slot in product(_DASHES_BY_FAMILY, _COLOUR_AND_MARKER_BY_VARIANT) if slot not in slots.values()]
+    unused = [slot for slot in product(_DASHES, _COLOUR_AND_MARKER_BY_VARIANT) if slot not in slots.values()]
     free_slots = cycle(sorted(unused, key=lambda slot: slot[1] in used_variants))
     return {name: slots.get(name) or next(free_slots) for name in names}
 
 
-def _line_of_slot(family: str, variant: str | None) -> dict[str, Any]:
+def _line_of_slot(dashes: str, variant: str | None) -> dict[str, Any]:
     colour, marker = _COLOUR_AND_MARKER_BY_VARIANT[variant]
-    fill = colour if family == _FAMILY_WITH_FILLED_MARKERS else "white"
-    return {"color": colour, "linestyle": _DASHES_BY_FAMILY[family], "marker": marker, "markerfacecolor": fill}
+    fill = colour if dashes == _SOLID else "white"
+    return {"color": colour, "linestyle": dashes, "marker": marker, "markerfacecolor": fill}
 
 
 def looks(names: Sequence[Any]) -> dict[Any, dict[str, Any]]:
     """Return the keyword arguments of `ax.plot` for each model's line, by the model's name.
 
-    A name that `make_model` knows has the same line in every plot: the colour shows its likelihood or GP, and linear
-    models are dashed. Other names take the lines that are left.
+    A name that `make_model` knows has the same line in every plot: the colour shows its likelihood or GP, and the
+    dashes its family. Other names take the lines that are left.
     """
     slots = _assign_slots([name for name in names if name not in _FIXED_LINES])
     lines = {}
