@@ -1,4 +1,7 @@
-"""`backtest`: check everything, run the folds, and write the tables and the report."""
+"""The function `backtest`: check the input, run the folds, and write the tables and the report.
+
+It stands outside `backtesting` because it calls `report`, which itself imports that package.
+"""
 
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -11,57 +14,81 @@ from zoctn_gpb import __version__, _files, _tables
 from zoctn_gpb._typing import PathArg
 from zoctn_gpb.backtesting import table
 from zoctn_gpb.backtesting.book import Book
-from zoctn_gpb.backtesting.folder import TABLES, WRITTEN, Folder
+from zoctn_gpb.backtesting.folder import REPORT, TABLES, WRITTEN, Folder
 from zoctn_gpb.backtesting.leaks import warn_of_leaks
 from zoctn_gpb.backtesting.plan import Plan, named_models
 from zoctn_gpb.backtesting.records import CLIMATOLOGY, Manifest
 from zoctn_gpb.backtesting.result import BacktestResult, quiet_summary
-from zoctn_gpb.backtesting.run import Run, describe, versions
+from zoctn_gpb.backtesting.run import Run, describe_model, describe_search, package_versions
 from zoctn_gpb.backtesting.search import RandomSearch
-from zoctn_gpb.backtesting.settings import Draws, Output, Roles, Window, Workforce
+from zoctn_gpb.backtesting.settings import OutputSettings, Roles, SimulationSettings, Window, WorkerSettings
 from zoctn_gpb.errors import FitWarning, InputError, collect_warnings, warn
 from zoctn_gpb.inputs import dates
 from zoctn_gpb.models import option_checks
 
-_FEWEST_SIMS = 1000  # for ten draws beyond the 99% quantile
+_MIN_ADVISED_SIMS = 1000  # This leaves ten draws beyond the 99% quantile.
 
 
-def _write(result: BacktestResult, folder: Path, output: Output) -> None:
-    made = {
+def _score_tables(result: BacktestResult, segments: list[str]) -> dict[str, pd.DataFrame]:
+    """Return, by name, those of a folder's tables that are not attributes of the result. Each has a named index."""
+    tables = {
         "verdict": pd.concat({name: result.verdict(name) for name in result.models}, names=["model"]),
         "summary": quiet_summary(result),
         "by_period": quiet_summary(result, "period"),
         "comparison": result.compare(),
     }
-    by_segment = {name: quiet_summary(result, name).rename_axis(["model", "segment"]) for name in output.segments}
-    made["segments"] = pd.concat(by_segment, names=["column"]) if by_segment else pd.DataFrame()
+    by_segment = {column: quiet_summary(result, column).rename_axis(["model", "segment"]) for column in segments}
+    tables["segments"] = pd.concat(by_segment, names=["column"]) if by_segment else pd.DataFrame()
+    return tables
+
+
+def _write_outputs(result: BacktestResult, folder: Path, output: OutputSettings) -> None:
+    """Write each table that has rows as a CSV file, and the report if it is wanted.
+
+    The cohorts are written only if the workouts' ends were given.
+    """
+    score_tables = _score_tables(result, output.segments)
     for name in TABLES:
-        rows = made[name].reset_index() if name in made else getattr(result, name)
-        if len(rows) and (name != "cohorts" or result.book.waits_for_workouts):
+        if name == "cohorts" and not result.book.waits_for_workouts:
+            continue
+        rows = score_tables[name].reset_index() if name in score_tables else getattr(result, name)
+        if len(rows):
             _files.write_table(folder / f"{name}.csv", rows)
     if output.report:
         from zoctn_gpb.report import write_report  # Plotting is slow to import.
 
-        write_report(result, folder / "report.html")
+        write_report(result, folder / REPORT)
 
 
-def _carry_out(
-    plan: Plan, manifest: Manifest, frame: pd.DataFrame, kept: pd.DataFrame, workforce: Workforce, output: Output
+def _run_and_write(
+    plan: Plan,
+    manifest: Manifest,
+    frame: pd.DataFrame,
+    stored_columns: pd.DataFrame,
+    worker_settings: WorkerSettings,
+    output: OutputSettings,
 ) -> BacktestResult:
+    """Run the plan and return its result. Any output folder is locked against other runs until all is written.
+
+    The result keeps the user's whole `frame`, and the folder only the `stored_columns`.
+    """
     with _files.locked(output.folder) if output.folder else nullcontext():
-        run = Run(plan, manifest, None if output.folder is None else Folder(output.folder), workforce)
-        folds, portfolios = run.carry_out(kept)
+        folder = None if output.folder is None else Folder(output.folder)
+        run = Run(plan, manifest, folder, worker_settings)
+        folds, portfolios = run.carry_out(stored_columns)
         result = BacktestResult(plan.book, frame, run.manifest, folds, portfolios)
         if output.folder:
-            _write(result, output.folder, output)
+            _write_outputs(result, output.folder, output)
     return result
 
 
-def _pass_on_warnings(result: BacktestResult) -> None:
-    for (model, message), rows in result.warnings.dropna().groupby(["model", "message"], sort=False):
+def _issue_fold_warnings(result: BacktestResult) -> None:
+    """Issue the warnings that the folds recorded, once for each model and message, and then one for each failure."""
+    fold_warnings = result.warnings.dropna()  # Those about the whole run have no model, and have been issued.
+    for (model, message), rows in fold_warnings.groupby(["model", "message"], sort=False):
         warn(f"{model}, {', '.join(map(str, rows['period']))}: {message}", FitWarning)
-    for row in result.failures.itertuples():
-        warn(f"{row.model} failed in {row.period} ({row.step}). {row.error}", FitWarning)
+    for failure in result.failures.itertuples():
+        warn(f"{failure.model} failed in {failure.period} ({failure.step}). {failure.error}", FitWarning)
 
 
 def backtest(
@@ -125,60 +152,72 @@ def backtest(
         Columns to check in the verdict, and to score by in the folder's `segments.csv`. The folder keeps them.
     search : RandomSearch, optional
         Tunes each boosted model inside each fold.
+    n_sims : int
+        With `exposure`: the number of draws of each period's total loss.
     portfolio : {"shock", "joint", "independent"}
         Joint GP draws and a shock; joint draws alone; or the paper's independent draws.
+    random_state : int
+        The seed of the portfolios' draws, of the randomised PIT, and of every model whose own seed is None.
     n_jobs : int, optional
         Worker processes, which share the cores. By default folds run in this process, or on an active Dask client.
     scheduler : str, cluster or distributed.Client, optional
         A Dask cluster to run on, its address, or a client of it.
     out : path, optional
         A folder that keeps each fold as it ends, so that the run resumes, and then the tables and `report.html`.
+    report : bool
+        With `out`: whether to write `report.html`.
     description : str
         A line about the data, for the top of the report.
+    verbose : bool
+        Show progress bars.
     """
     if not _tables.is_named(frame):
         raise InputError("Pass the models first, then the data as a pandas or polars DataFrame, or an Arrow table.")
     if search is not None and not isinstance(search, RandomSearch):
         raise InputError(f"search must be a RandomSearch, such as RandomSearch(n_trials=100), not {search!r}.")
     roles = Roles(target, time, features, coords, exposure, resolved, sample_weight)
-    rule = Window(freq, window, gap, open_workouts)
-    draws = Draws(random_state, n_sims, portfolio)
-    workforce = Workforce(n_jobs, scheduler, verbose)
-    by = [] if segments is None else [str(name) for name in option_checks.names(segments)]
-    output = Output(None if out is None else Path(out), by, report, str(description))
+    training_window = Window(freq, window, gap, open_workouts)
+    simulation = SimulationSettings(random_state, n_sims, portfolio)
+    worker_settings = WorkerSettings(n_jobs, scheduler, verbose)
+    segment_names = [] if segments is None else [str(name) for name in option_checks.names(segments)]
+    output = OutputSettings(None if out is None else Path(out), segment_names, report, str(description))
     if output.folder:
         _files.check_outputs(output.folder / name for name in WRITTEN)
 
-    estimators, frame = named_models(models), _tables.table(frame, "The table").rename(columns=str)
-    with collect_warnings() as notes:
-        roles = roles.found_in(frame)
+    estimators = named_models(models)
+    frame = _tables.table(frame, "The table").rename(columns=str)
+    with collect_warnings() as data_warnings:  # They are collected so that the manifest can keep them.
+        roles = roles.checked_against(frame)
         frame = table.with_true_boundaries(frame, roles.target)
-        used = table.used_columns(frame, roles)
+        used_columns = table.used_columns(frame, roles)
         # `Book` does not make this check, since a stored run with a placeholder must still open.
-        dates.check_defaults(used[roles.time], starts_workouts=roles.resolved is not None)
-        book = Book(roles.loans(used), rule, first_test)
-        periods, kept = book.test_periods(first_test, last_test), table.to_store(used, frame, output.segments)
-        plan = Plan.make(estimators, book, periods, search, draws)
-        warn_of_leaks(used[roles.features], book.y)
-        if roles.exposure is not None and draws.n_sims < _FEWEST_SIMS:
-            warn(f"With n_sims={n_sims}, the 99% quantile rests on under ten draws. Use at least {_FEWEST_SIMS:,}.")
-    for note in notes:
-        warn(note)
+        dates.check_defaults(used_columns[roles.time], starts_workouts=roles.resolved is not None)
+        book = Book(roles.loans(used_columns), training_window, first_test)
+        periods = book.test_periods(first_test, last_test)
+        stored_columns = table.columns_to_store(used_columns, frame, output.segments)
+        plan = Plan.make(estimators, book, periods, search, simulation)
+        warn_of_leaks(used_columns[roles.features], book.y)
+        if roles.exposure is not None and n_sims < _MIN_ADVISED_SIMS:
+            warn(
+                f"With n_sims={n_sims}, the 99% quantile rests on under ten draws. Use at least {_MIN_ADVISED_SIMS:,}."
+            )
+    for message in data_warnings:
+        warn(message)
 
     manifest = Manifest(
         roles=roles,
         window=book.window,
-        draws=draws,
+        draws=simulation,
         periods=periods,
-        models={name: describe(model) for name, model in {**estimators, CLIMATOLOGY: None}.items()},
-        search=describe(search),
-        fingerprint=table.fingerprint(used, roles, book.window),
+        models={name: describe_model(model) for name, model in {**estimators, CLIMATOLOGY: None}.items()},
+        search=describe_search(search),
+        fingerprint=table.fingerprint(used_columns, roles, book.window),
         release=__version__,
-        versions=versions(),
+        versions=package_versions(),
         description=output.description,
-        warnings=notes,
+        warnings=data_warnings,
         segments=output.segments,
     )
-    result = _carry_out(plan, manifest, frame, kept, workforce, output)
-    _pass_on_warnings(result)
+    result = _run_and_write(plan, manifest, frame, stored_columns, worker_settings, output)
+    _issue_fold_warnings(result)
     return result

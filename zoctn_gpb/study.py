@@ -1,10 +1,13 @@
-"""The paper's simulation study: five data-generating processes, and six linear models on each."""
+"""The paper's simulation study: five data-generating processes, and six linear models on each.
+
+A process takes a design matrix `X` of shape (n_loans, 4), which is a column of ones and three standard normal features.
+"""
 
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,83 +22,126 @@ from zoctn_gpb.errors import EngineError, check_integer, collect_warnings
 from zoctn_gpb.models.linear.estimator import FractionalLinear
 
 METRICS = ["seconds", "bic", "mse", "log_score", "crps", "ae_zero", "ae_one"]
-Draw = tuple[Array, Array, Array]  # y, and the true probabilities of 0 and of 1
+_N_FEATURES = 3
+_MIN_ROWS = 50
 
 
-def _latent(family: Callable[[Array], Distribution], level: float, X: Array, rng: np.random.Generator) -> Draw:
-    truth = family(X @ [level, 0.005, -0.015, 0.01])
-    return truth.sample(1, rng)[0], truth.prob_zero(), truth.prob_one()
+class _Sample(NamedTuple):
+    """Simulated losses, and their true probabilities of being 0 and of being 1. Each has shape (n_loans,)."""
+
+    y: Array
+    prob_zero: Array
+    prob_one: Array
 
 
-def _with_masses(mean: Array, precision: Any, X: Array, rng: np.random.Generator) -> Draw:
-    zero, one, _ = softmax([X @ [-4.5, -3.0, 1.0, -0.5], X @ [-2.0, 1.0, -0.5, 0.25], np.zeros(len(X))], axis=0)
-    inner, u = rng.beta(mean * precision, (1 - mean) * precision), rng.random(len(X))
-    return np.select([u < zero, u < zero + one], [0.0, 1.0], inner), zero, one
+def _draw_from_family(
+    family: Callable[[Array], Distribution], intercept: float, X: Array, rng: np.random.Generator
+) -> _Sample:
+    """Draw losses from one of the models' own distributions. `family` makes it from a latent mean, linear in `X`."""
+    truth = family(X @ [intercept, 0.005, -0.015, 0.01])
+    return _Sample(truth.sample(1, rng)[0], truth.prob_zero(), truth.prob_one())
 
 
-def _right_skewed(X: Array, rng: np.random.Generator) -> Draw:
-    return _with_masses(expit(X @ [1.4, 0.1, 0.7, -0.05]), 15.0, X, rng)
+def _draw_inflated_beta(mean: Array, precision: Any, X: Array, rng: np.random.Generator) -> _Sample:
+    """Draw losses that are 0, 1 or interior by a multinomial logit in `X`, and beta distributed if interior."""
+    logit_zero = X @ [-4.5, -3.0, 1.0, -0.5]
+    logit_one = X @ [-2.0, 1.0, -0.5, 0.25]
+    prob_zero, prob_one, _ = softmax([logit_zero, logit_one, np.zeros(len(X))], axis=0)
+    interior = rng.beta(mean * precision, (1 - mean) * precision)
+    uniform = rng.random(len(X))
+    y = np.select([uniform < prob_zero, uniform < prob_zero + prob_one], [0.0, 1.0], interior)
+    return _Sample(y, prob_zero, prob_one)
 
 
-def _w_shaped(X: Array, rng: np.random.Generator) -> Draw:
-    tilt = np.tanh(X @ [0.0, 0.1, 0.05, -0.15])
-    peak = (rng.random(len(X)) > softmax([-tilt, np.full(len(X), 0.8), tilt], axis=0).cumsum(axis=0)[:2]).sum(axis=0)
-    return _with_masses(np.array([0.15, 0.5, 0.85])[peak], np.array([5.0, 20.0, 5.0])[peak], X, rng)
+def _draw_right_skewed(X: Array, rng: np.random.Generator) -> _Sample:
+    """Draw zero-one-inflated losses whose interior is one beta distribution, with most of its mass at high losses."""
+    return _draw_inflated_beta(mean=expit(X @ [1.4, 0.1, 0.7, -0.05]), precision=15.0, X=X, rng=rng)
 
 
-PROCESSES: dict[str, Callable[[Array, np.random.Generator], Draw]] = {
-    "zoctn": partial(_latent, lambda mu: ZOCTN(mu, 0.25, 0.0, 1.5), 0.5),
-    "censored_beta": partial(_latent, lambda mu: CensoredBeta(mu, 5.0, 0.2), 0.5),
-    "censored_gamma": partial(_latent, lambda mu: CensoredGamma(mu, 10.0, 0.6), 0.05),  # the k of the paper's results
-    "right_skewed": _right_skewed,
-    "w_shaped": _w_shaped,
+def _draw_w_shaped(X: Array, rng: np.random.Generator) -> _Sample:
+    """Draw zero-one-inflated losses whose interior is a mixture of a low, a middle and a high beta distribution."""
+    means = np.array([0.15, 0.5, 0.85])
+    precisions = np.array([5.0, 20.0, 5.0])
+    tilt_to_high = np.tanh(X @ [0.0, 0.1, 0.05, -0.15])
+    probabilities = softmax([-tilt_to_high, np.full(len(X), 0.8), tilt_to_high], axis=0)
+    component = (rng.random(len(X)) > probabilities.cumsum(axis=0)[:2]).sum(axis=0)
+    return _draw_inflated_beta(means[component], precisions[component], X, rng)
+
+
+# A process's position here is part of its seed.
+PROCESSES: dict[str, Callable[[Array, np.random.Generator], _Sample]] = {
+    "zoctn": partial(_draw_from_family, lambda mu: ZOCTN(mu, sigma=0.25, a=0.0, b=1.5), 0.5),
+    "censored_beta": partial(_draw_from_family, lambda mu: CensoredBeta(mu, phi=5.0, u=0.2), 0.5),
+    # This k is the one behind the paper's results.
+    "censored_gamma": partial(_draw_from_family, lambda mu: CensoredGamma(mu, k=10.0, xi=0.6), 0.05),
+    "right_skewed": _draw_right_skewed,
+    "w_shaped": _draw_w_shaped,
 }
 
 
-def _repetition(
-    process: str, number: int, settings: tuple[int, int], tick: Any
-) -> tuple[list[dict[str, Any]], dict[str, Array]]:
-    seed, n = settings
-    rng = np.random.default_rng([seed, list(PROCESSES).index(process), number])
-    X = np.column_stack([np.ones(2 * n), rng.standard_normal((2 * n, 3))])
-    (y, zero, one), rows, pits = PROCESSES[process](X, rng), [], {}
+class _Repetition(NamedTuple):
+    """The results of all models on one simulated data set."""
+
+    rows: list[dict[str, Any]]  # One for each model, for `Study.runs`.
+    pit: dict[str, Array]  # The test loans' PIT values, for each model that has a distribution.
+
+
+def _run_repetition(process: str, repetition: int, seed_and_size: tuple[int, int], tick: Any) -> _Repetition:
+    """Simulate one data set, fit a linear model of each likelihood on its first half, and score it on the second.
+
+    This is a job for `workers`. Its shared data are the study's seed and the rows in each half, and `tick` is unused.
+    """
+    seed, n_rows = seed_and_size
+    rng = np.random.default_rng([seed, list(PROCESSES).index(process), repetition])
+    X = np.column_stack([np.ones(2 * n_rows), rng.standard_normal((2 * n_rows, _N_FEATURES))])
+    sample = PROCESSES[process](X, rng)
+    train_X, test_X = X[:n_rows, 1:], X[n_rows:, 1:]
+    train_y, test_y = sample.y[:n_rows], sample.y[n_rows:]
+    rows = []
+    pit = {}
     for name, likelihood in LIKELIHOODS.items():
         start = time.perf_counter()
         with collect_warnings():
-            model = FractionalLinear(name).fit(X[:n, 1:], y[:n])
-        row = {"process": process, "model": name, "repetition": number, "seconds": time.perf_counter() - start}
-        forecast = model.predict_distribution(X[n:, 1:])
-        row |= {"converged": model.converged_, "mse": np.mean((y[n:] - forecast.mean()) ** 2)}
+            model = FractionalLinear(name).fit(train_X, train_y)
+        row = {"process": process, "model": name, "repetition": repetition, "seconds": time.perf_counter() - start}
+        forecast = model.predict_distribution(test_X)
+        row["converged"] = model.converged_
+        row["mse"] = np.mean((test_y - forecast.mean()) ** 2)
         if likelihood.is_density:
-            pits[name] = scores.pit(y[n:], forecast, random_state=rng)
-            row |= {
-                "bic": model.bic_,
-                **{s.__name__: s(y[n:], forecast).mean() for s in (scores.log_score, scores.crps)},
-            }
-            row |= {
-                "ae_zero": np.abs(forecast.prob_zero() - zero[n:]).sum(),
-                "ae_one": np.abs(forecast.prob_one() - one[n:]).sum(),
-            }
+            pit[name] = scores.pit(test_y, forecast, random_state=rng)
+            row["bic"] = model.bic_
+            row["log_score"] = scores.log_score(test_y, forecast).mean()
+            row["crps"] = scores.crps(test_y, forecast).mean()
+            row["ae_zero"] = np.abs(forecast.prob_zero() - sample.prob_zero[n_rows:]).sum()
+            row["ae_one"] = np.abs(forecast.prob_one() - sample.prob_one[n_rows:]).sum()
         rows.append(row)
-    return rows, pits
+    return _Repetition(rows, pit)
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """`runs` has a row for each process, model and repetition. `pit` has the pooled PIT values by (process, model)."""
+    """The results of `simulation_study`.
+
+    Attributes
+    ----------
+    runs : DataFrame
+        A row of metrics for each process, model and repetition.
+    pit : dict
+        The PIT values of all repetitions together, by (process, model).
+    """
 
     runs: pd.DataFrame
     pit: dict[tuple[str, str], Array]
 
     def summary(self) -> pd.DataFrame:
-        """Each metric's mean and standard deviation over the repetitions.
+        """Return each metric's mean and standard deviation over the repetitions, by process and model.
 
         `ae_zero` and `ae_one` sum the absolute errors of the two masses over the test rows. The quasi-likelihood has
         only an MSE that is comparable.
         """
         groups = self.runs.groupby(["process", "model"], sort=False)
         table = groups[METRICS].agg(["mean", "std"])
-        table.columns = [name if kind == "mean" else f"{name}_sd" for name, kind in table.columns]
+        table.columns = [metric if statistic == "mean" else f"{metric}_sd" for metric, statistic in table.columns]
         note = np.where(table["crps"].isna(), "no predictive distribution: log score and CRPS not comparable", "")
         return table.assign(converged=groups["converged"].mean(), note=note)
 
@@ -111,21 +157,40 @@ def simulation_study(
     n_jobs: int | None = None,
     verbose: bool = False,
 ) -> Study:
-    """Run the paper's simulation study, with `n_rows` to train on and as many to test on."""
+    """Run the paper's simulation study: fit a linear model of each likelihood to data from each of five processes.
+
+    Parameters
+    ----------
+    n_repetitions : int
+        The number of data sets that are drawn from each process.
+    n_rows : int
+        The rows to train on in each data set. As many again are tested on.
+    random_state : int
+        The seed. The draws do not depend on `n_jobs`.
+    n_jobs : int, optional
+        Worker processes. By default the study runs in this process, or on an active Dask client.
+    verbose : bool
+        Show a progress bar.
+    """
     check_integer("n_repetitions", n_repetitions, 1)
-    check_integer("n_rows", n_rows, 50)
+    check_integer("n_rows", n_rows, _MIN_ROWS)
     check_integer("random_state", random_state, 0)
-    jobs = {(process, k): partial(_repetition, process, k) for process in PROCESSES for k in range(n_repetitions)}
-    done = {}
-    with progress(len(jobs), "Simulation study", "data set", verbose) as bar:
-        for key, outcome in workers.run(jobs, (random_state, n_rows), n_jobs):
-            if isinstance(outcome, workers.Failure):
-                raise EngineError(f"Repetition {key[1]} of the process {key[0]!r} failed. {outcome.reason}")
-            done[key] = outcome
-            bar.update()
-    pooled = {
-        (process, model): np.concatenate([done[process, k][1][model] for k in range(n_repetitions)])
+    repetitions = range(n_repetitions)
+    jobs = {
+        (process, repetition): partial(_run_repetition, process, repetition)
         for process in PROCESSES
-        for model in done[process, 0][1]
+        for repetition in repetitions
     }
-    return Study(pd.DataFrame([row for key in jobs for row in done[key][0]]), pooled)
+    results = {}
+    with progress(len(jobs), "Simulation study", "data set", verbose) as bar:
+        for (process, repetition), outcome in workers.run(jobs, (random_state, n_rows), n_jobs):
+            if isinstance(outcome, workers.Failure):
+                raise EngineError(f"Repetition {repetition} of the process {process!r} failed. {outcome.reason}")
+            results[process, repetition] = outcome
+            bar.update()
+    pooled_pit = {
+        (process, model): np.concatenate([results[process, repetition].pit[model] for repetition in repetitions])
+        for process in PROCESSES
+        for model in results[process, 0].pit
+    }
+    return Study(pd.DataFrame([row for job in jobs for row in results[job].rows]), pooled_pit)

@@ -1,4 +1,4 @@
-"""The folds of what is not one of our models: the past distribution, and any scikit-learn regressor."""
+"""Compute the folds of forecasters that are not this package's models: the climatology, and scikit-learn regressors."""
 
 import time
 from typing import Any
@@ -15,53 +15,86 @@ from zoctn_gpb.inputs.schema import Schema
 from zoctn_gpb.models.linear.terms import standardise
 
 
-def climatology(loans: Loans, y: Array, rng: np.random.Generator) -> Fold:
-    """The empirical distribution of the training rows, with the weights that the models get."""
-    order = np.argsort(loans.y)
-    past, weight = loans.y[order], np.ones(len(order)) if loans.weight is None else loans.weight[order]
+def climatology_fold(train: Loans, test_y: Array, rng: np.random.Generator) -> Fold:
+    """Forecast every test loan by the empirical distribution of the training losses, and score that forecast.
+
+    The training loans have the same weights as in the models' fits. The CRPS is E|X - y| - E|X - X'| / 2 for
+    independent draws X and X' of the forecast (Gneiting and Raftery, 2007). Cumulative sums over the sorted losses give
+    it exactly. The PIT is randomised where a test loss equals a training loss. There is no density, so no log score.
+    """
+    order = np.argsort(train.y)
+    losses = train.y[order]
+    weight = np.ones(len(order)) if train.weight is None else train.weight[order]
     if not weight.any():
         raise InputError("Every training row has a weight of 0.")
-    share = weight / weight.sum()
-    reached, sums = np.r_[0, np.cumsum(share)], np.r_[0, np.cumsum(share * past)]
-    below, through = np.searchsorted(past, y), np.searchsorted(past, y, "right")
-    distance = y * (2 * reached[below] - 1) + sums[-1] - 2 * sums[below]
-    arrays = {"crps": distance - (share * past) @ (reached[:-1] + reached[1:] - 1)}
-    arrays["pit"] = reached[below] + (reached[through] - reached[below]) * rng.random(len(y))
-    shares = {"mean": sums[-1], "prob_zero": share @ (past == 0), "prob_one": share @ (past == 1)}
-    return Fold(arrays | {name: np.full(len(y), value) for name, value in shares.items()}, fit_seconds=0.0)
+    probability = weight / weight.sum()
+    # Entry k of these two sums over the k smallest losses.
+    cdf = np.r_[0, np.cumsum(probability)]
+    partial_mean = np.r_[0, np.cumsum(probability * losses)]
+    mean = partial_mean[-1]
+
+    n_below = np.searchsorted(losses, test_y)
+    n_at_or_below = np.searchsorted(losses, test_y, side="right")
+    distance_to_outcome = test_y * (2 * cdf[n_below] - 1) + mean - 2 * partial_mean[n_below]
+    half_distance_between_draws = (probability * losses) @ (cdf[:-1] + cdf[1:] - 1)
+    mass_at_outcome = cdf[n_at_or_below] - cdf[n_below]
+    n_test = len(test_y)
+    arrays = {
+        "crps": distance_to_outcome - half_distance_between_draws,
+        "pit": cdf[n_below] + mass_at_outcome * rng.random(n_test),
+        "mean": np.full(n_test, mean),
+        "prob_zero": np.full(n_test, probability @ (losses == 0)),
+        "prob_one": np.full(n_test, probability @ (losses == 1)),
+    }
+    return Fold(arrays, fit_seconds=0.0)
 
 
-def _encoded(train: pd.DataFrame, test: pd.DataFrame) -> list[pd.DataFrame]:
-    """Both as a linear model's terms: levels as indicators, and missing values imputed from the training rows."""
-    schema, matrix = Schema.learn(train)
-    design = standardise(schema, matrix, np.ones(len(matrix)))[0]
-    return [
-        pd.DataFrame({f"x{k}": design.centred(part, k) + mean for k, mean in enumerate(design.means)})
-        for part in (matrix, schema.encode(schema.select(test)))
-    ]
+def _is_numeric_and_complete(X: pd.DataFrame) -> bool:
+    return bool(X.dtypes.map(pd.api.types.is_numeric_dtype).all() and X.notna().all(axis=None))
 
 
-def challenger(model: Any, loans: Loans, new: pd.DataFrame, seed: int) -> Fold:
-    """Any scikit-learn regressor. It gets the columns as they are, or encoded if it refuses text or missing values."""
-    unseeded = [key for key, value in model.get_params().items() if key.endswith("random_state") and value is None]
-    weights = {} if loans.weight is None else {"sample_weight": loans.weight}
+def _encode_as_numbers(train_X: pd.DataFrame, test_X: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return both tables as a linear model's terms: categories become indicators, and missing values are imputed.
 
-    def attempt(past: pd.DataFrame, now: pd.DataFrame) -> Fold:
-        start, own = time.perf_counter(), clone(model).set_params(**dict.fromkeys(unseeded, seed))
-        own.fit(past, loans.y, **weights)
-        seconds, mean = time.perf_counter() - start, np.asarray(own.predict(now), dtype=float).reshape(len(now))
-        if not np.isfinite(mean).all():
-            raise InputError(
-                f"{type(model).__name__} predicted {np.sum(~np.isfinite(mean)):,} missing or infinite values."
-            )
-        return Fold({"mean": mean}, fit_seconds=seconds)
+    The encoding is learnt from the training rows alone.
+    """
+    schema, train_matrix = Schema.learn(train_X)
+    design = standardise(schema, train_matrix, np.ones(len(train_matrix)))[0]
+    test_matrix = schema.encode(schema.select(test_X))
 
-    past, now = loans.X, new
+    def terms(matrix: Array) -> pd.DataFrame:
+        return pd.DataFrame({f"x{term}": design.centred(matrix, term) + mean for term, mean in enumerate(design.means)})
+
+    return terms(train_matrix), terms(test_matrix)
+
+
+def _fit_and_predict(model: Any, train: Loans, train_X: pd.DataFrame, test_X: pd.DataFrame, seed: int) -> Fold:
+    """Fit a copy of a regressor to `train_X` and `train`'s losses and weights, and return its predictions as a fold.
+
+    Every `random_state` that is None, also in a pipeline's steps, is set to `seed`, so that the fold can be repeated.
+    """
+    seeds = {key: seed for key, value in model.get_params().items() if key.endswith("random_state") and value is None}
+    fit_options = {} if train.weight is None else {"sample_weight": train.weight}
+    start = time.perf_counter()
+    regressor = clone(model).set_params(**seeds)
+    regressor.fit(train_X, train.y, **fit_options)
+    fit_seconds = time.perf_counter() - start
+    mean = np.asarray(regressor.predict(test_X), dtype=float).reshape(len(test_X))
+    if not np.isfinite(mean).all():
+        raise InputError(f"{type(model).__name__} predicted {np.sum(~np.isfinite(mean)):,} missing or infinite values.")
+    return Fold({"mean": mean}, fit_seconds=fit_seconds)
+
+
+def regressor_fold(model: Any, train: Loans, test_X: pd.DataFrame, seed: int) -> Fold:
+    """Fit any scikit-learn regressor, and return a fold that holds its mean forecasts of the test loans.
+
+    The regressor first gets the columns as they are. If it refuses them, and they hold text or missing values, it gets
+    a second try with the columns encoded as numbers.
+    """
     try:
-        return attempt(past, now)
+        return _fit_and_predict(model, train, train.X, test_X, seed)
     except (ValueError, TypeError):
-        if all(
-            part.dtypes.map(pd.api.types.is_numeric_dtype).all() and part.notna().all(axis=None) for part in (past, now)
-        ):
+        if _is_numeric_and_complete(train.X) and _is_numeric_and_complete(test_X):
             raise
-        return attempt(*_encoded(past, now))
+        encoded_train, encoded_test = _encode_as_numbers(train.X, test_X)
+        return _fit_and_predict(model, train, encoded_train, encoded_test, seed)

@@ -1,4 +1,4 @@
-"""Forecasts of past periods that are made only for their errors, to size a shock."""
+"""Hindcasts: forecasts of past periods that are made only for their errors, which size a portfolio's shock."""
 
 from contextlib import suppress
 from typing import Any
@@ -9,8 +9,8 @@ import pandas as pd
 from zoctn_gpb import _columns
 from zoctn_gpb._runtime import limit_threads, progress
 from zoctn_gpb._tables import series
-from zoctn_gpb.backtesting.book import FEWEST_TO_HINDCAST, Book
-from zoctn_gpb.backtesting.folds import Fitting, earlier_errors
+from zoctn_gpb.backtesting.book import MIN_LOANS_TO_HINDCAST, Book
+from zoctn_gpb.backtesting.folds import FitJob, earlier_errors
 from zoctn_gpb.backtesting.plan import warm_up_periods
 from zoctn_gpb.backtesting.records import Fold, Manifest
 from zoctn_gpb.backtesting.settings import Window
@@ -22,20 +22,66 @@ from zoctn_gpb.models.base import Estimator, fitted_model
 from zoctn_gpb.portfolio.shock import Shock
 
 
-def warm_up(book: Book, manifest: Manifest, name: str, folds: dict[int, Fold]) -> dict[int, Fold]:
-    """The folds before the first test period that a backtest with exposures would have had."""
-    first = next((fold for fold in folds.values() if fold.has_distribution and not fold.follows_periods), None)
-    if first is None:
+def fit_warm_up_folds(book: Book, manifest: Manifest, name: str, folds: dict[int, Fold]) -> dict[int, Fold]:
+    """Fit and return, by period, the folds before the first test period that a backtest with exposures would have had.
+
+    `folds` are the test periods' folds of the model `name`. The estimator is taken from the first that needs a shock:
+    one with a distribution and no period effect. If there is none, the result is empty.
+    """
+    template = next((fold for fold in folds.values() if fold.has_distribution and not fold.follows_periods), None)
+    if template is None:
         return {}
-    model, found = first.model(), {}
-    if first.trials:  # they are not tuned
-        options = manifest.models[name]
-        model.set_params(**{key: options[key] for key in first.trials[0] if key in options})
+    model = template.model()
+    if template.trials:  # Warm-up folds are not tuned, so put back the options that the search may have changed.
+        untuned_options = manifest.models[name]
+        model.set_params(**{key: untuned_options[key] for key in template.trials[0] if key in untuned_options})
+    prefer_native = template.engine == "native"
+    warm_up_folds = {}
     with limit_threads(model.n_jobs):
         for period in warm_up_periods(book, manifest.periods[0]):
-            with suppress(InputError, EngineError):  # a period that cannot be fitted has no error
-                found[period] = Fitting(model, period, manifest.draws.seed, None, first.engine == "native")(book)
-    return found
+            with suppress(InputError, EngineError):  # A period that cannot be fitted gives no forecast error.
+                warm_up_folds[period] = FitJob(model, period, manifest.draws.seed, prefer_native=prefer_native)(book)
+    return warm_up_folds
+
+
+def _read_loans(
+    encoder: Any, X: Any, y: Any, coords: Any, *, time: Any, exposure: Any, sample_weight: Any, resolved: Any
+) -> Loans:
+    """Return the arguments of `estimate_shock` as the named pandas columns that a `Book` takes.
+
+    The fitted model's `encoder` picks out the features, the coordinates and the time. If it finds no time, the first of
+    three coordinates serves.
+    """
+    features = encoder.schema.select(X)
+    places = encoder.coordinates(X, coords)
+    time = encoder.time(X, time)
+    if time is None:
+        if places is None or places.shape[1] < 3:
+            raise InputError("A shock is sized from yearly errors, so it needs time: in coords, or as time=.")
+        time = places.iloc[:, 0]
+
+    def as_column(values: Any, name: str) -> pd.Series | None:
+        return None if values is None else storable(series(values, name).set_axis(features.index).rename(name))
+
+    if resolved is None:
+        losses = series(y, "y")
+        is_missing = losses.isna().to_numpy()
+        if is_missing.any():
+            raise InputError(
+                f"y is missing (NaN) in {_columns.rows(losses, is_missing)}. If those workouts are still open, give "
+                "every workout's end as resolved=, blank while it is open. Otherwise drop those rows."
+            )
+    default_times = dates.read_defaults(as_column(time, "time"), starts_workouts=resolved is not None)
+    features = encoder.schema.with_time_column(features, default_times)
+    return Loans(
+        X=pd.DataFrame({name: storable(column) for name, column in features.items()}),
+        y=as_column(y, "y"),
+        coords=None if places is None else places.iloc[:, -2:].set_axis(["east", "north"], axis=1),
+        weight=as_column(sample_weight, "sample_weight"),
+        time=default_times,
+        exposure=as_column(exposure, "exposure"),
+        resolved=as_column(resolved, "resolved"),
+    )
 
 
 def estimate_shock(
@@ -59,8 +105,14 @@ def estimate_shock(
 
     Parameters
     ----------
+    model : estimator
+        A fitted model of this package that has a predictive distribution. It is left as it is.
+    X, y, coords : array_like
+        The features, the losses and any coordinates that the model was fitted on.
     time : array_like, optional
         Each row's period or date, where `coords` has none.
+    exposure : array_like, optional
+        Weights each loan in its period's error. By default loans count equally.
     sample_weight : array_like, optional
         The weights that the model was fitted with. The model does not keep them.
     resolved : array_like, optional
@@ -68,47 +120,32 @@ def estimate_shock(
         only what was known when its period began.
     freq : {"year", "quarter", "month"}, optional
         The periods, for dates. By default years.
+    n_periods : int
+        How many of the latest periods to forecast. A period counts only if it has 50 loans to train on.
+    verbose : bool
+        Show a progress bar.
     """
     fitted = fitted_model(model, distribution=True)
     check_integer("n_periods", n_periods, 1)
     _columns.check_aligned(X=X, y=y, time=time, exposure=exposure, sample_weight=sample_weight, resolved=resolved)
     if fitted.describe().is_weighted and sample_weight is None:
         warn("The model was fitted with weights, and its copies are not. Pass them as sample_weight=.")
-    features, places = fitted.encoder.schema.select(X), fitted.encoder.coordinates(X, coords)
-    time = fitted.encoder.time(X, time)
-    if time is None:
-        if places is None or places.shape[1] < 3:
-            raise InputError("A shock is sized from yearly errors, so it needs time: in coords, or as time=.")
-        time = places.iloc[:, 0]
-
-    def named(values: Any, name: str) -> pd.Series | None:
-        return None if values is None else storable(series(values, name).set_axis(features.index).rename(name))
-
-    if resolved is None and (is_open := series(y, "y").isna().to_numpy()).any():
-        raise InputError(
-            f"y is missing (NaN) in {_columns.rows(series(y, 'y'), is_open)}. If those workouts are still open, give "
-            "every workout's end as resolved=, blank while it is open. Otherwise drop those rows."
-        )
-    defaults = dates.read_defaults(named(time, "time"), starts_workouts=resolved is not None)
-    features = fitted.encoder.schema.with_time_column(features, defaults)
-    loans = Loans(
-        pd.DataFrame({name: storable(column) for name, column in features.items()}),
-        named(y, "y"),
-        None if places is None else places.iloc[:, -2:].set_axis(["east", "north"], axis=1),
-        weight=named(sample_weight, "sample_weight"),
-        time=defaults,
-        exposure=named(exposure, "exposure"),
-        resolved=named(resolved, "resolved"),
+    loans = _read_loans(
+        fitted.encoder, X, y, coords, time=time, exposure=exposure, sample_weight=sample_weight, resolved=resolved
     )
     open_workouts = "drop" if fitted.encoder.duration_bins is None else "model"
     book = Book(loans, Window(freq, open_workouts=open_workouts))
+
+    eligible = [int(period) for period in np.unique(book.period) if len(book.training(period)) >= MIN_LOANS_TO_HINDCAST]
+    periods = eligible[-n_periods:]
+    unfitted = model.for_refitting()
+    prefer_native = fitted.describe().engine == "native"
     folds = {}
-    periods = [int(own) for own in np.unique(book.period) if len(book.training(own)) >= FEWEST_TO_HINDCAST][-n_periods:]
-    copy, native = model.for_refitting(), fitted.describe().engine == "native"
     with limit_threads(model.n_jobs), progress(len(periods), "Sizing the shock", "period", verbose) as bar:
         for period in periods:
-            folds[period] = Fitting(copy, period, 0, None, native)(book)
+            folds[period] = FitJob(unfitted, period, seed=0, prefer_native=prefer_native)(book)
             bar.update()
-    if not (errors := earlier_errors(book, folds, np.inf)):
+    errors = earlier_errors(book, folds, before=np.inf)
+    if not errors:
         raise InputError("A shock needs at least one period with 50 rows before it. Give more periods, or a number.")
     return Shock.from_errors(errors)

@@ -1,74 +1,119 @@
-"""What a backtest has to show for one model, gathered into a verdict."""
-
-from typing import TYPE_CHECKING
+"""Gather one model's verdict from a backtest's tables. The statistical tests themselves are in `validation`."""
 
 import numpy as np
 import pandas as pd
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.backtesting.records import CLIMATOLOGY
+from zoctn_gpb.backtesting.result_tables import ResultTables
 from zoctn_gpb.validation import noise, verdict
 from zoctn_gpb.validation.checks import Check, Scored, unknown
 
-if TYPE_CHECKING:
-    from zoctn_gpb.backtesting.result import BacktestResult
+_FORECAST_CHECKS = ("level", "money", "deciles", "segments", "spread", "boundaries", "ranking", "band")
 
 
-def _sample(result: "BacktestResult") -> tuple[Check, list[int]]:
-    """Whether the scored loans are a fair sample, and the periods in which they are."""
-    book, periods = result.book, result.manifest.periods
+def _check_open_workouts(result: ResultTables) -> tuple[Check, list[int]]:
+    """Check whether the scored loans are a fair sample, or lack the slow workouts.
+
+    Return the check, and the mature test periods: those whose scored loans are a fair sample. If the workouts' ends
+    were not given, all periods count as mature.
+    """
+    book = result.book
+    periods = result.manifest.periods
     if not book.waits_for_workouts:
         return unknown("The workouts' ends were not given, so it is not known whether slow ones are missing."), periods
-    shares = book.unscored_shares(periods)
-    are_missing = bool(result.immature) and not book.has_open_loans(periods)
-    what = "likely to be open, and missing from the data" if are_missing else "still open"
-    overall = float(np.average(shares, weights=[len(book.testing(period)) for period in periods]))
-    immature = [str(label) for label in result.immature]
-    fair = [period for period, label in zip(periods, result.periods) if label not in result.immature]
-    return verdict.open_workouts(overall, immature, len(periods), what), fair
+    loans_per_period = [len(book.testing(period)) for period in periods]
+    unscored_share = float(np.average(book.unscored_shares(periods), weights=loans_per_period))
+    open_loans_are_missing = bool(result.immature) and not book.has_open_loans(periods)
+    state = "likely to be open, and missing from the data" if open_loans_are_missing else "still open"
+    immature_labels = [str(label) for label in result.immature]
+    mature_periods = [period for period, label in zip(periods, result.periods) if label not in result.immature]
+    return verdict.open_workouts(unscored_share, immature_labels, len(periods), state), mature_periods
 
 
-def _fits(result: "BacktestResult", name: str) -> Check:
-    own = result.folds[result.folds["model"] == name]
-    failed = own["period"].isin(result.failures.loc[result.failures["model"] == name, "period"])
-    bad = own["period"][failed | own["converged"].eq(False)]
-    if not len(bad):
+def _check_fits(result: ResultTables, name: str) -> Check:
+    """Check a model's folds: fail if any fit or portfolio failed, and warn if a fit only did not converge.
+
+    The check's figure is the share of the folds with either problem.
+    """
+    folds = result.folds[result.folds["model"] == name]
+    failed_periods = result.failures.loc[result.failures["model"] == name, "period"]
+    has_failed = folds["period"].isin(failed_periods)
+    bad_periods = folds["period"][has_failed | folds["converged"].eq(False)]
+    if not len(bad_periods):
         return Check("pass", 0.0, 0.0, "Every fold was fitted, and none failed to converge.")
-    sentence = f"The fit of {', '.join(map(str, bad))} failed or did not converge."
-    return Check("fail" if failed.any() else "warn", len(bad) / len(own), 0.0, sentence)
+    sentence = f"The fit of {', '.join(map(str, bad_periods))} failed or did not converge."
+    return Check("fail" if has_failed.any() else "warn", len(bad_periods) / len(folds), 0.0, sentence)
 
 
-def _ranking(loans: Scored, own: pd.DataFrame, past: pd.DataFrame) -> Check:
-    if len(own) != len(past):
+def _squared_errors(rows: pd.DataFrame) -> Array:
+    return (rows["y"] - rows["mean"]).to_numpy() ** 2
+
+
+def _check_against_climatology(loans: Scored, model_rows: pd.DataFrame, climatology_rows: pd.DataFrame) -> Check:
+    """Check whether a model scores better than the climatology on the same loans, with periods as the units.
+
+    The score is the CRPS, or the MSE for a model without a distribution.
+    """
+    if len(model_rows) != len(climatology_rows):
         return unknown("The past distribution has no forecast to compare with.")
     if loans.pit is None:
-        name, ours, theirs = "MSE", *((rows["y"] - rows["mean"]).to_numpy() ** 2 for rows in (own, past))
+        score_name = "MSE"
+        model_scores = _squared_errors(model_rows)
+        climatology_scores = _squared_errors(climatology_rows)
     else:
-        name, ours, theirs = "CRPS", own["crps"].to_numpy(), past["crps"].to_numpy()
-    gap = noise.as_it_seems(*loans.by_period(ours - theirs, np.ones(len(ours))))
-    return verdict.ranking(gap, float(theirs.mean()), name)
+        score_name = "CRPS"
+        model_scores = model_rows["crps"].to_numpy()
+        climatology_scores = climatology_rows["crps"].to_numpy()
+    mean_differences, n_loans, years = loans.by_period(model_scores - climatology_scores, np.ones(len(model_scores)))
+    difference = noise.as_it_seems(mean_differences, n_loans, years)
+    return verdict.ranking(difference, float(climatology_scores.mean()), score_name)
 
 
-def judge(result: "BacktestResult", name: str, rows: pd.DataFrame, segments: dict[str, pd.Categorical]) -> pd.DataFrame:
-    """`rows` are all models' forecasts of the loans that have a loss, indexed by position in the data."""
-    book, (sample, fair) = result.book, _sample(result)
-    if fair:
-        rows = rows[np.isin(book.period[rows.index], fair)]
-    own, past = (rows[rows["model"] == model] for model in (name, CLIMATOLOGY))
-    names = ("level", "money", "deciles", "segments", "spread", "boundaries", "ranking", "band")
-    found = dict.fromkeys(names, unknown("No loan has both a forecast and a loss."))
+def _complete_column(rows: pd.DataFrame, name: str) -> Array | None:
+    """Return a column's values, or None if the column is absent or has a gap."""
+    return rows[name].to_numpy(float) if name in rows and rows[name].notna().all() else None
 
-    def column(key: str) -> Array | None:
-        return own[key].to_numpy(float) if key in own and own[key].notna().all() else None
 
-    if len(own):
-        years = book.calendar.time(book.period[own.index])
-        optional = {key: column(key) for key in ("exposure", "pit", "prob_zero", "prob_one")}
-        loans = Scored(years, own["y"].to_numpy(float), own["mean"].to_numpy(float), **optional)  # type: ignore[arg-type]
-        found = verdict.of_loans(loans, {key: values[own.index] for key, values in segments.items()})
-        found["ranking"] = _ranking(loans, own, past[past.index.isin(own.index)])
-        bands = result.portfolio[(result.portfolio["model"] == name) & result.portfolio["period"].isin(own["period"])]
-        found["band"] = verdict.band(bands, book.calendar.per_year)
-    if not fair:
-        found = verdict.of_quick_workouts(found)
-    return verdict.as_table(found | {"open_workouts": sample, "fits": _fits(result, name)})
+def _check_forecasts(
+    result: ResultTables, name: str, rows: pd.DataFrame, segments: dict[str, pd.Categorical]
+) -> dict[str, Check]:
+    """Return each of `_FORECAST_CHECKS` for one model, on the loans in `rows`. The arguments are those of `judge`."""
+    model_rows = rows[rows["model"] == name]
+    if not len(model_rows):
+        return dict.fromkeys(_FORECAST_CHECKS, unknown("No loan has both a forecast and a loss."))
+    book = result.book
+    loans = Scored(
+        years=book.calendar.time(book.period[model_rows.index]),
+        y=model_rows["y"].to_numpy(float),
+        mean=model_rows["mean"].to_numpy(float),
+        exposure=_complete_column(model_rows, "exposure"),
+        pit=_complete_column(model_rows, "pit"),
+        prob_zero=_complete_column(model_rows, "prob_zero"),
+        prob_one=_complete_column(model_rows, "prob_one"),
+    )
+    checks = verdict.of_loans(loans, {column: groups[model_rows.index] for column, groups in segments.items()})
+    climatology_rows = rows[(rows["model"] == CLIMATOLOGY) & rows.index.isin(model_rows.index)]
+    checks["ranking"] = _check_against_climatology(loans, model_rows, climatology_rows)
+    portfolio = result.portfolio
+    bands = portfolio[(portfolio["model"] == name) & portfolio["period"].isin(model_rows["period"])]
+    checks["band"] = verdict.band(bands, book.calendar.per_year)
+    return checks
+
+
+def judge(result: ResultTables, name: str, rows: pd.DataFrame, segments: dict[str, pd.Categorical]) -> pd.DataFrame:
+    """Return the verdict on the model `name`, as a table with a row for each check.
+
+    `rows` are all models' forecasts of the loans that have a loss, indexed by position in the book. `segments` has, for
+    each column to check by, the group of every loan in the book.
+
+    The forecasts are judged on the mature periods alone. If there is none, all periods are used, and the checks say
+    that they are of the quick workouts.
+    """
+    open_workouts_check, mature_periods = _check_open_workouts(result)
+    if mature_periods:
+        rows = rows[np.isin(result.book.period[rows.index], mature_periods)]
+    checks = _check_forecasts(result, name, rows, segments)
+    if not mature_periods:
+        checks = verdict.of_quick_workouts(checks)
+    return verdict.as_table(checks | {"open_workouts": open_workouts_check, "fits": _check_fits(result, name)})

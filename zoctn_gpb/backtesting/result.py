@@ -1,6 +1,6 @@
-"""What a backtest found."""
+"""The result of a backtest: its scores, comparisons, verdicts and fitted models, and how to load it from a folder."""
 
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,189 +10,71 @@ from zoctn_gpb import _columns
 from zoctn_gpb._typing import Array, PathArg
 from zoctn_gpb.backtesting.book import Book
 from zoctn_gpb.backtesting.folder import Folder
-from zoctn_gpb.backtesting.folds import Simulating, earlier_errors, forecast_of
-from zoctn_gpb.backtesting.hindcast import warm_up
+from zoctn_gpb.backtesting.folds import PortfolioJob, earlier_errors, forecast_of
+from zoctn_gpb.backtesting.hindcast import fit_warm_up_folds
 from zoctn_gpb.backtesting.judging import judge
-from zoctn_gpb.backtesting.records import CLIMATOLOGY, Fold, Job, Manifest
+from zoctn_gpb.backtesting.records import CLIMATOLOGY, Fold, folds_of_model
+from zoctn_gpb.backtesting.result_tables import ResultTables
 from zoctn_gpb.backtesting.table import UNCAPPED, used_columns
 from zoctn_gpb.distributions import Distribution
 from zoctn_gpb.errors import InputError, check_choice, check_integer, check_number, collect_warnings, warn
 from zoctn_gpb.portfolio.shock import Shock
 from zoctn_gpb.validation import scoreboard
 from zoctn_gpb.validation.tables import all_tables
-from zoctn_gpb.validation.verdict import IMMATURE
 
-_BY_LOAN = ("mean", "log_score", "crps", "pit", "prob_zero", "prob_one")
-_BAND = {"q01": 0.01, "q05": 0.05, "q50": 0.5, "q95": 0.95, "q99": 0.99}
+# This is later than any period, yet not infinite, since infinity marks the losses that are not known at all.
+_AFTER_ALL_PERIODS = np.finfo(float).max
 
 
-class _Pooled:
-    """Several folds' distributions as one, as far as the validators' tests need."""
+class _ConcatenatedDistribution:
+    """Several folds' predictive distributions end to end, with only the methods that the validators' tests need."""
 
-    def __init__(self, parts: list[Distribution]) -> None:
-        self.parts, self.ends = parts, np.cumsum([len(part) for part in parts])
+    def __init__(self, by_fold: list[Distribution]) -> None:
+        self.by_fold = by_fold
+        self._ends = np.cumsum([len(distribution) for distribution in by_fold])
 
     def __len__(self) -> int:
-        return int(self.ends[-1])
+        return int(self._ends[-1])
 
     def cdf(self, y: Any) -> Array:
-        pieces = np.split(np.broadcast_to(y, len(self)), self.ends[:-1])
-        return np.concatenate([part.cdf(piece) for part, piece in zip(self.parts, pieces)])
+        """Return each loan's distribution function at `y`, which is one number or has shape (n_loans,)."""
+        y_by_fold = np.split(np.broadcast_to(y, len(self)), self._ends[:-1])
+        return np.concatenate([distribution.cdf(values) for distribution, values in zip(self.by_fold, y_by_fold)])
 
     def prob_zero(self) -> Array:
-        return np.concatenate([part.prob_zero() for part in self.parts])
+        return np.concatenate([distribution.prob_zero() for distribution in self.by_fold])
 
     def prob_one(self) -> Array:
-        return np.concatenate([part.prob_one() for part in self.parts])
+        return np.concatenate([distribution.prob_one() for distribution in self.by_fold])
 
 
-class BacktestResult:
-    """Returned by `backtest` and `load_backtest`. Every table is a DataFrame.
+class BacktestResult(ResultTables):
+    """The forecasts and scores of a backtest, as `backtest` and `load_backtest` return them. Tables are DataFrames.
 
     Attributes
     ----------
     models, periods, features : list
+        The models' names, the test periods, and the features' names.
     config : dict
         The setup, the models' options, the seed, the package versions and the fingerprint of the data.
     """
 
-    def __init__(
-        self,
-        book: Book,
-        frame: pd.DataFrame,
-        manifest: Manifest,
-        folds: dict[Job, Fold],
-        portfolios: dict[Job, Fold],
-    ) -> None:
-        self.book, self._frame, self._all_folds, self._portfolios = book, frame, folds, portfolios
-        self._warm_ups: dict[str, dict[int, Fold]] = {}
-        self.manifest, self.config = manifest, manifest.config()
-        self.models, self.features = list(manifest.models), list(manifest.roles.features)
-        self._labels = {period: book.calendar.label(period) for period in manifest.periods}
-        self.periods = list(self._labels.values())
-        self._folds = {job: fold for job, fold in folds.items() if job[1] in self._labels}
+    # The scores of all models.
 
-    @property
-    def kept_models(self) -> set[str]:
-        """The names for which `model` has fitted models."""
-        return {name for (name, _), fold in self._folds.items() if fold.has_model}
+    def _closed_predictions(self) -> pd.DataFrame:
+        """Return all models' forecasts of the loans that have a loss, indexed by position in the book."""
+        predictions = self._predictions_by_position
+        return predictions[predictions["y"].notna()]
 
-    @cached_property
-    def immature(self) -> list[Any]:
-        """The test periods whose scores are of the quick workouts alone, as the verdict finds them.
+    def _loan_scores(self, weight: str) -> pd.DataFrame:
+        """Return the closed loans' forecasts with the columns that `scoreboard` needs: a squared error and a weight.
 
-        In each, over a tenth of the loans are still open, or are likely to be missing from a file of closed loans.
+        Model and period are categorical, so that one without scores keeps its row in a grouped table.
         """
-        shares = self.book.unscored_shares(self.manifest.periods)
-        return [label for label, share in zip(self.periods, shares) if share > IMMATURE]
-
-    def _marked(self, table: pd.DataFrame, periods: Any) -> pd.DataFrame:
-        return table.assign(immature=pd.Index(periods).isin(self.immature)) if self.book.waits_for_workouts else table
-
-    @property
-    def _immature_note(self) -> str:
-        periods = ", ".join(map(str, self.immature))
-        return periods and f"immature: many loans of {periods} are still open, and only the closed are scored"
-
-    def follows_periods(self, name: str) -> bool:
-        """Whether a model has a period effect, and so needs no shock."""
-        return any(fold.follows_periods for (model, _), fold in self._folds.items() if model == name)
-
-    # Tables.
-
-    @cached_property
-    def _rows(self) -> pd.DataFrame:
-        """`predictions`, indexed by position in the data."""
-        book, parts = self.book, []
-        for (name, period), fold in self._folds.items():
-            if not fold.error:
-                rows = book.testing(period)
-                values = {column: fold.arrays.get(column, np.nan) for column in _BY_LOAN}
-                parts.append(
-                    pd.DataFrame({"model": name, "period": self._labels[period], "y": book.y[rows], **values}, rows)
-                )
-        table = (
-            pd.concat(parts) if parts else pd.DataFrame(columns=["model", "period", "y", *_BY_LOAN], index=np.arange(0))
-        )
-        table.loc[table["y"].isna(), ["log_score", "crps", "pit"]] = np.nan
-        return table if book.exposure is None else table.assign(exposure=book.exposure[table.index])
-
-    @cached_property
-    def predictions(self) -> pd.DataFrame:
-        """A row for each model and test loan. `row` is the loan's index in the data; `y` is NaN while it is open."""
-        table = self._rows.reset_index(drop=True)
-        table.insert(2, "row", self._frame.index.to_flat_index()[self._rows.index])
-        return self._marked(table, table["period"])
-
-    @cached_property
-    def folds(self) -> pd.DataFrame:
-        """A row for each model and period: its rows, fit time, engine, parameters and settings, or its `error`."""
-        book, rows = self.book, []
-        for (name, period), fold in self._folds.items():
-            n_train, test = len(book.training(period)), book.testing(period)
-            counts = {"n_train": n_train, "n_train_open": int(book.in_window(period).sum()) - n_train}
-            counts |= {"n_test": len(test), "n_test_open": int(np.isnan(book.y[test]).sum())}
-            facts = {"fit_seconds": fold.fit_seconds, "engine": fold.engine, "converged": fold.converged}
-            row = {"model": name, "period": self._labels[period], **counts, **facts, "error": fold.error}
-            rows.append(row | fold.parameters)
-        return pd.DataFrame(rows).astype({"fit_seconds": float})
-
-    @cached_property
-    def failures(self) -> pd.DataFrame:
-        """The folds whose fit or portfolio failed, and why."""
-        steps = (("fit", self._folds), ("portfolio", self._portfolios))
-        label = self.book.calendar.label
-        rows = [(m, label(p), step, f.error) for step, folds in steps for (m, p), f in folds.items() if f.error]
-        return pd.DataFrame(rows, columns=["model", "period", "step", "error"])
-
-    @cached_property
-    def warnings(self) -> pd.DataFrame:
-        """Every warning, with its model and period unless it is about the whole run."""
-        rows: list[tuple[Any, ...]] = [(None, None, message) for message in self.manifest.warnings]
-        for (name, period), fold in self._all_folds.items():
-            own = fold.warnings
-            if period not in self._labels:
-                own = [f"This period could not help to size the shock. {fold.error}"] if fold.error else []
-            rows += [(name, self.book.calendar.label(period), message) for message in own]
-        return pd.DataFrame(rows, columns=["model", "period", "message"], dtype=object)
-
-    @cached_property
-    def trials(self) -> pd.DataFrame:
-        """Every trial of every fold's search."""
-        found = ((m, self._labels[p], fold.trials) for (m, p), fold in self._folds.items())
-        return pd.DataFrame([{"model": m, "period": p, **trial} for m, p, trials in found for trial in trials])
-
-    @cached_property
-    def cohorts(self) -> pd.DataFrame:
-        """For each test period and each earlier cohort of defaults: its loans, and how many were still `open`."""
-        book, rows = self.book, []
-        for period, label in self._labels.items():
-            window = book.in_window(period)
-            counts = pd.Series(book.known_from[window] >= period).groupby(book.period[window]).agg(["size", "sum"])
-            rows += [(label, book.calendar.label(cohort), *values) for cohort, *values in counts.itertuples()]
-        return pd.DataFrame(rows, columns=["period", "cohort", "loans", "open"])
-
-    @cached_property
-    def portfolio(self) -> pd.DataFrame:
-        """With `exposure=`: each period's realised and forecast loss. `shock_errors` counts what sized the shock."""
-        book, rows = self.book, []
-        for (name, period), fold in self._portfolios.items():
-            if not fold.error and book.exposure is not None:
-                test, losses = book.testing(period), fold.arrays["losses"]
-                test, band = test[~np.isnan(book.y[test])], np.quantile(losses, list(_BAND.values()))
-                totals = book.exposure[test].sum(), book.exposure[test] @ book.y[test], losses.mean(), losses.std()
-                tail = losses[losses >= band[-1]].mean()
-                rows.append((name, self._labels[period], *totals, *band, tail, fold.shock_errors))
-        columns = ["model", "period", "exposure", "realised", "mean", "sd", *_BAND, "es99", "shock_errors"]
-        return self._marked(pd.DataFrame(rows, columns=columns), [row[1] for row in rows])
-
-    # Scores.
-
-    def _scored(self, weight: str) -> pd.DataFrame:
         check_choice("weight", weight, ("loans", "exposure"))
         if weight == "exposure" and self.book.exposure is None:
             raise InputError("weight='exposure' needs a backtest that was run with exposure=.")
-        rows = self._rows[self._rows["y"].notna()]
+        rows = self._closed_predictions()
         return rows.assign(
             model=pd.Categorical(rows["model"], self.models),
             period=pd.Categorical(rows["period"], self.periods),
@@ -200,20 +82,52 @@ class BacktestResult:
             weight=1.0 if weight == "loans" else rows["exposure"],
         )
 
-    def _note(self, name: str) -> str:
-        own = {self._labels[period]: fold for (model, period), fold in self._folds.items() if model == name}
-        notes = [self._immature_note] if self.immature else []
-        if missing := [str(label) for label, fold in own.items() if fold.error]:
-            notes.append(f"no forecast for {', '.join(missing)}: not comparable with the other rows")
-        if any(not fold.error and "crps" not in fold.arrays for fold in own.values()):
+    def _immaturity_note(self) -> str:
+        """Return the caveat that names the immature periods. There must be at least one."""
+        periods = ", ".join(map(str, self.immature))
+        return f"immature: many loans of {periods} are still open, and only the closed are scored"
+
+    def _summary_note(self, name: str) -> str:
+        """Return the caveats on one model's row of the summary, or the empty text if there are none."""
+        folds = folds_of_model(self._test_folds, name)
+        notes = [self._immaturity_note()] if self.immature else []
+        failed_periods = [str(self._test_labels[period]) for period, fold in folds.items() if fold.error]
+        if failed_periods:
+            notes.append(f"no forecast for {', '.join(failed_periods)}: not comparable with the other rows")
+        if any(not fold.error and "crps" not in fold.arrays for fold in folds.values()):
             notes.append("no predictive distribution: log score and CRPS not comparable")
-        thin = int((self.portfolio.loc[self.portfolio["model"] == name, "shock_errors"] == 0).sum())
-        if thin and (self.manifest.draws.method == "independent" or not self.follows_periods(name)):
-            notes.append(f"portfolio tails too thin in {thin} period(s) without a shock")
+        n_without_shock = int((self.portfolio.loc[self.portfolio["model"] == name, "shock_errors"] == 0).sum())
+        period_effect_is_drawn = self.follows_periods(name) and self.manifest.draws.method != "independent"
+        if n_without_shock and not period_effect_is_drawn:
+            notes.append(f"portfolio tails too thin in {n_without_shock} period(s) without a shock")
         return "; ".join(notes)
 
+    def _overall_summary(self, scores: pd.DataFrame) -> pd.DataFrame:
+        """Return a row for each model: the means of its loans' `scores`, its fit time, portfolio scores and caveats."""
+        table = scoreboard.overall(scores).set_axis(pd.Index(self.models, name="model"))
+        table["fit_seconds"] = self.folds.groupby("model")["fit_seconds"].sum()
+        if len(self.portfolio):
+            table = table.join(scoreboard.portfolio_scores(self.portfolio))
+        return table.assign(note=[self._summary_note(name) for name in self.models])
+
+    def _summary_by_period(self, scores: pd.DataFrame) -> pd.DataFrame:
+        """Return the means of the loans' `scores` by model and test period."""
+        table = _mean_scores_by(scores, "period")
+        return self._with_immature_column(table, table.index.get_level_values("period"))
+
+    def _summary_by_segment(self, scores: pd.DataFrame, by: Any) -> pd.DataFrame:
+        """Return the means of the loans' `scores` by model and segment. `by` is a column's name, or its values."""
+        segments = _columns.require(self._frame, by, "segment") if isinstance(by, str) else by
+        _columns.check_aligned(data=self._frame, by=segments)
+        scores = scores.assign(segment=_columns.groups(segments, "by")[scores.index.to_numpy()])
+        table = _mean_scores_by(scores, "segment")
+        if self.immature:
+            table = table.assign(note=self._immaturity_note())
+        index_name = by if isinstance(by, str) and by != "model" else "segment"
+        return table.rename_axis(["model", index_name])
+
     def summary(self, by: Any = None, weight: str = "loans") -> pd.DataFrame:
-        """Scores by model; lower is better.
+        """Return the mean scores by model. Lower is better.
 
         Parameters
         ----------
@@ -222,131 +136,192 @@ class BacktestResult:
         weight : {"loans", "exposure"}
             Periods count by their loans, as in the paper, or loans by their exposure.
         """
-        rows = self._scored(weight)
-        if failed := sorted({name for (name, _), fold in self._folds.items() if fold.error}):
-            warn(f"The scores of {', '.join(failed)} cover fewer periods than the others'. See `failures`.")
-        if by is not None:
-            name = "period" if isinstance(by, str) and by == "period" else "segment"
-            if name == "segment":
-                values = _columns.require(self._frame, by, "segment") if isinstance(by, str) else by
-                _columns.check_aligned(data=self._frame, by=values)
-                rows["segment"] = _columns.groups(values, "by")[rows.index.to_numpy()]
-            table = scoreboard.mean_scores(rows, ["model", name]).drop(columns="weight").reset_index()
-            table = table.astype({"model": str, name: table[name].cat.categories.dtype}).set_index(["model", name])
-            if name == "period":
-                table = self._marked(table, table.index.get_level_values(name))
-            elif self.immature:
-                table = table.assign(note=self._immature_note)
-            return table.rename_axis(["model", by if isinstance(by, str) and by != "model" else name])
-        table = scoreboard.overall(rows).set_axis(pd.Index(self.models, name="model"))
-        table["fit_seconds"] = self.folds.groupby("model")["fit_seconds"].sum()
-        if len(self.portfolio):
-            table = table.join(scoreboard.portfolio_scores(self.portfolio))
-        return table.assign(note=[self._note(name) for name in self.models])
+        scores = self._loan_scores(weight)
+        failed_models = sorted({name for (name, _), fold in self._test_folds.items() if fold.error})
+        if failed_models:
+            warn(f"The scores of {', '.join(failed_models)} cover fewer periods than the others'. See `failures`.")
+        if by is None:
+            return self._overall_summary(scores)
+        if isinstance(by, str) and by == "period":
+            return self._summary_by_period(scores)
+        return self._summary_by_segment(scores, by)
 
     def compare(
         self, baseline: str = CLIMATOLOGY, score: str = "crps", weight: str = "loans", level: float = 0.95
     ) -> pd.DataFrame:
-        """Each model's score less the baseline's, on their common periods. Negative favours the model.
+        """Return each model's score less the baseline's, on their common periods. Negative favours the model.
 
         Periods, not loans, are the units of the interval. It is wide where they are few, or neighbours are alike.
+
+        Parameters
+        ----------
+        baseline : str
+            The name of the model that the others are compared with.
+        score : {"crps", "log_score", "mse"}
+            The score to compare.
+        weight : {"loans", "exposure"}
+            As in `summary`.
+        level : float
+            The confidence of the interval.
         """
         check_choice("baseline", baseline, self.models)
         check_choice("score", score, scoreboard.SCORES)
         check_number("level", level, 0, 1)
-        by_period = scoreboard.mean_scores(self._scored(weight), ["model", "period"])
-        years = pd.Series(self.book.calendar.time(np.array(self.manifest.periods)), self.periods)
-        others = (name for name in self.models if name != baseline)
-        rows = {name: scoreboard.difference(by_period, name, baseline, score, level, years) for name in others}
-        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
-        return table.assign(note=self._immature_note) if self.immature else table
+        by_period = scoreboard.mean_scores(self._loan_scores(weight), ["model", "period"])
+        years = pd.Series(self.book.calendar.time(np.array(self.manifest.periods)), index=self.periods)
+        differences = {
+            name: scoreboard.difference(by_period, name, baseline, score, level, years)
+            for name in self.models
+            if name != baseline
+        }
+        table = pd.DataFrame.from_dict(differences, orient="index").rename_axis("model")
+        return table.assign(note=self._immaturity_note()) if self.immature else table
 
     # One model.
 
     def verdict(self, name: str) -> pd.DataFrame:
-        """By check: its `status` (pass, warn, fail or unknown), its `figure`, its `limit`, and a `sentence`."""
+        """Return a row for each check: its `status` (pass, warn, fail or unknown), `figure`, `limit` and `sentence`.
+
+        Parameters
+        ----------
+        name : str
+            The model to judge.
+        """
         check_choice("model", name, self.models)
         segments = {column: _columns.groups(self._frame[column], column) for column in self.manifest.segments}
-        return judge(self, name, self._rows[self._rows["y"].notna()], segments)
+        return judge(self, name, self._closed_predictions(), segments)
 
-    def _own(self, name: str, period: Any = None) -> dict[int, Fold]:
+    def _successful_folds(self, name: str, period: Any = None) -> dict[int, Fold]:
+        """Return a model's test folds that did not fail, by period, and raise InputError if there is none.
+
+        `period`, as a user writes it, selects one fold.
+        """
         check_choice("model", name, self.models)
-        wanted = None if period is None else self.book.calendar.period(period, "period")
-        own = {p: f for (m, p), f in self._folds.items() if m == name and not f.error and wanted in (None, p)}
-        if not own:
+        folds = {number: fold for number, fold in folds_of_model(self._test_folds, name).items() if not fold.error}
+        if period is not None:
+            wanted = self.book.calendar.period(period, "period")
+            folds = {wanted: folds[wanted]} if wanted in folds else {}
+        if not folds:
             when = "" if period is None else f" for {period}"
             raise InputError(f"{name!r} has no forecast{when}. See `folds`.")
-        return own
+        return folds
 
-    def _history(self, name: str) -> dict[int, Fold]:
-        """A model's folds, and the earlier ones that size its shock. Without exposures, those are fitted only now."""
-        own = {period: fold for (model, period), fold in self._all_folds.items() if model == name}
+    def _folds_with_warm_up(self, name: str) -> dict[int, Fold]:
+        """Return a model's folds by period, with the warm-up folds that size its first shock.
+
+        A run without exposures has no warm-up folds. If it asked for a shock, they are fitted on the first call.
+        """
+        folds = folds_of_model(self._all_folds, name)
         if self.book.exposure is not None or self.manifest.draws.method != "shock":
-            return own
-        if name not in self._warm_ups:
-            self._warm_ups[name] = warm_up(self.book, self.manifest, name, own)
-        return self._warm_ups[name] | own
+            return folds
+        if name not in self._late_warm_ups:
+            self._late_warm_ups[name] = fit_warm_up_folds(self.book, self.manifest, name, folds)
+        return self._late_warm_ups[name] | folds
 
     def model(self, name: str, period: Any = None) -> Any:
-        """The fitted model of a test period, by default the last."""
-        fold = list(self._own(name, period).values())[-1]
+        """Return the fitted model of a test period.
+
+        Parameters
+        ----------
+        name : str
+            The model. It must be one of this package's estimators.
+        period : period, optional
+            The test period. By default the last one whose fit succeeded.
+        """
+        fold = list(self._successful_folds(name, period).values())[-1]
         if not fold.has_model:
             raise InputError(f"{name!r} is not one of this package's estimators, so only its forecasts are kept.")
         return fold.model()
 
     def shock(self, name: str) -> Shock:
-        """The shock for the period after the last, from all of a model's errors, for `simulate_portfolio`."""
+        """Return the shock for the period after the last, from all of a model's errors, for `simulate_portfolio`.
+
+        Parameters
+        ----------
+        name : str
+            The model. It must have a predictive distribution.
+        """
         check_choice("model", name, self.models)
-        errors = earlier_errors(self.book, self._history(name), np.finfo(float).max)
+        errors = earlier_errors(self.book, self._folds_with_warm_up(name), before=_AFTER_ALL_PERIODS)
         if not errors:
             raise InputError(f"{name!r} has no scored predictive distribution to size a shock from.")
         return Shock.from_errors(errors)
 
-    def _distribution(self, name: str, period: Any = None) -> tuple[Array, _Pooled | None]:
-        """The positions of a model's scored loans, and their distributions, if it has them."""
-        own, book = self._own(name, period), self.book
-        known = {p: ~np.isnan(book.y[book.testing(p)]) for p in own}
-        rows = np.concatenate([book.testing(p)[known[p]] for p in own])
-        if not all(fold.has_distribution for fold in own.values()):
+    def _closed_loan_forecasts(self, folds: dict[int, Fold]) -> tuple[Array, _ConcatenatedDistribution | None]:
+        """Return the book's rows of these folds' test loans that have a loss, and those loans' distributions.
+
+        The distributions are computed again from the folds' models. They are None unless every fold has one.
+        """
+        book = self.book
+        is_closed = {period: ~np.isnan(book.y[book.testing(period)]) for period in folds}
+        rows = np.concatenate([book.testing(period)[is_closed[period]] for period in folds])
+        if not all(fold.has_distribution for fold in folds.values()):
             return rows, None
-        return rows, _Pooled([forecast_of(fold, book, p).distribution()[known[p]] for p, fold in own.items()])
+        by_fold = [forecast_of(fold, book, period).distribution()[is_closed[period]] for period, fold in folds.items()]
+        return rows, _ConcatenatedDistribution(by_fold)
 
     def forecasts(self, name: str, period: Any = None) -> tuple[Array, Any]:
-        """The scored loans' `y` and predictive distribution, for the validators' tests and the plots."""
-        rows, pooled = self._distribution(name, period)
-        if pooled is None:
+        """Return the scored loans' `y` and predictive distribution, for the validators' tests and the plots.
+
+        Parameters
+        ----------
+        name : str
+            The model. It must have a predictive distribution.
+        period : period, optional
+            One test period. By default all, whose distribution has only `cdf`, `prob_zero` and `prob_one`.
+        """
+        rows, distribution = self._closed_loan_forecasts(self._successful_folds(name, period))
+        if distribution is None:
             raise InputError(f"{name!r} has no predictive distribution that is kept. See `predictions` for its means.")
-        return self.book.y[rows], pooled if period is None else pooled.parts[0]
+        return self.book.y[rows], distribution if period is None else distribution.by_fold[0]
+
+    def _simulate_sums(self, name: str, folds: dict[int, Fold], rows: Array, n_sims: int, loadings: Any) -> Array:
+        """Return draws of ``loadings @ y``, of shape (n_sims, n_sums), where y are the LGDs of the loans at `rows`.
+
+        `rows` are the closed test loans of the model's `folds`, and `loadings` is sparse, of shape (n_sums, len(rows)).
+        Each period is drawn jointly, with a shock from the errors before it, and independently of the other periods.
+        """
+        book = self.book
+        n_sums = loadings.shape[0]
+        sums = np.zeros((n_sims, n_sums))
+        for period, fold in folds.items():
+            errors = [] if fold.follows_periods else earlier_errors(book, self._folds_with_warm_up(name), before=period)
+            is_closed = ~np.isnan(book.y[book.testing(period)])
+            period_loadings = np.zeros((n_sums, len(is_closed)))
+            period_loadings[:, is_closed] = loadings.tocsc()[:, book.period[rows] == period].toarray()
+            job = PortfolioJob(fold, period, self.manifest.draws.seed, n_sims, errors, joint=True)
+            sums += job.simulate(book, period_loadings)
+        return sums
 
     def validation(
         self, name: str, period: Any = None, n_sims: int = 1000, *, pools: str | None = None
     ) -> dict[str, pd.DataFrame]:
-        """The validators' tables, by function name, on the defaults of one test period or of all.
+        """Return the validators' tables for one model, by the name of the function that makes each.
 
-        The simulated p-value draws each period with its own shock, and periods independently. `pools` names the
-        column of the bank's own pools, for the ECB's tables.
+        Parameters
+        ----------
+        name : str
+            The model.
+        period : period, optional
+            The test period whose defaults are tested. By default all.
+        n_sims : int
+            The draws for the simulated p-value. Each period is drawn with its own shock, and periods independently.
+        pools : str, optional
+            The column of the bank's own pools, for the ECB's tables.
         """
         check_integer("n_sims", n_sims, 2)
-        own, book, (rows, distribution) = self._own(name, period), self.book, self._distribution(name, period)
-        if any(self._labels[when] in self.immature for when in own):
-            warn(f"These tables are {self._immature_note}.")
-
-        def simulate(loadings: Any) -> Array:
-            total = np.zeros((n_sims, loadings.shape[0]))
-            for when, fold in own.items():
-                test = book.testing(when)
-                errors = [] if fold.follows_periods else earlier_errors(book, self._history(name), when)
-                spread = np.zeros((loadings.shape[0], len(test)))
-                spread[:, ~np.isnan(book.y[test])] = loadings.tocsc()[:, book.period[rows] == when].toarray()
-                total += Simulating(fold, when, self.manifest.draws.seed, n_sims, errors, True).sums(book, spread)
-            return total
-
-        mean = self._rows.loc[self._rows["model"] == name, "mean"].loc[rows].to_numpy()
+        book = self.book
+        folds = self._successful_folds(name, period)
+        rows, distribution = self._closed_loan_forecasts(folds)
+        if any(self._test_labels[number] in self.immature for number in folds):
+            warn(f"These tables are {self._immaturity_note()}.")
+        predictions = self._predictions_by_position
+        mean = predictions.loc[predictions["model"] == name, "mean"].loc[rows].to_numpy()
         exposure = None if book.exposure is None else book.exposure[rows]
         y = self._frame[UNCAPPED].to_numpy(float) if UNCAPPED in self._frame else book.y
-        groups = None if pools is None else _columns.require(self._frame, pools, "pool").iloc[rows].array
-        draws = None if distribution is None else simulate
-        return all_tables(y[rows], mean, exposure, distribution, draws, groups)
+        pool_of_loan = None if pools is None else _columns.require(self._frame, pools, "pool").iloc[rows].array
+        simulate = None if distribution is None else partial(self._simulate_sums, name, folds, rows, n_sims)
+        return all_tables(y[rows], mean, exposure, distribution, simulate, pool_of_loan)
 
     def __repr__(self) -> str:
         table = quiet_summary(self)[[*scoreboard.SCORES, "n_periods", "note"]].to_string(float_format="{:.4f}".format)
@@ -356,19 +331,30 @@ class BacktestResult:
         return str(quiet_summary(self).to_html(float_format="{:.4g}".format, na_rep=""))
 
 
+def _mean_scores_by(scores: pd.DataFrame, column: str) -> pd.DataFrame:
+    """Return the loans' mean scores by model and by a categorical column, under an index that is not categorical."""
+    table = scoreboard.mean_scores(scores, ["model", column]).drop(columns="weight").reset_index()
+    return table.astype({"model": str, column: table[column].cat.categories.dtype}).set_index(["model", column])
+
+
 def quiet_summary(result: BacktestResult, by: str | None = None) -> pd.DataFrame:
-    """The summary, for a table or a page that shows failures itself."""
+    """Return `result.summary(by)` without its warning of failed folds, for output that shows failures itself."""
     with collect_warnings():
         return result.summary(by)
 
 
 def load_backtest(path: PathArg) -> BacktestResult:
-    """Read the folder that `backtest(..., out=path)` wrote. Folds that it lacks are listed in `failures`."""
+    """Read a stored backtest. Folds that its folder lacks are listed in the result's `failures`.
+
+    Parameters
+    ----------
+    path : path
+        The folder that `backtest(..., out=path)` wrote.
+    """
     folder = Folder(path)
-    manifest, frame = folder.manifest()
-    with collect_warnings():
+    manifest, frame = folder.read_manifest()
+    with collect_warnings():  # The manifest already holds the warnings about the data.
         book = Book(manifest.roles.loans(used_columns(frame, manifest.roles)), manifest.window)
-    folds, portfolios = (
-        {job: folder.get(key) for job, key in keys.items()} for keys in (manifest.folds, manifest.portfolios)
-    )
+    folds = {job: folder.read_fold(key) for job, key in manifest.folds.items()}
+    portfolios = {job: folder.read_fold(key) for job, key in manifest.portfolios.items()}
     return BacktestResult(book, frame, manifest, folds, portfolios)

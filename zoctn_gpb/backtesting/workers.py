@@ -1,7 +1,7 @@
-"""Running jobs here, in other processes or on Dask, so that one job's failure, or death, stops no other.
+"""Run jobs in this process, in other processes or on Dask, so that one job's failure, or death, stops no other.
 
-A job is a callable of the shared data and a tick. Each way yields (key, outcome) as jobs end; an outcome is the job's
-result, or a `Failure`.
+A job is called as ``job(shared, tick)``. `shared` is the data that all jobs have in common, and the job may call `tick`
+to report a step of its work. A job's outcome is its result, or a `Failure`.
 """
 
 import os
@@ -16,16 +16,20 @@ from typing import Any
 from zoctn_gpb._runtime import count_jobs, limit_threads, threads
 from zoctn_gpb.errors import reason
 
-DIED = "Its worker process died, by a crash or for lack of memory."
-_held: dict[str, Any] = {}  # in a worker: the shared data
+_WORKER_DIED = "Its worker process died, by a crash or for lack of memory."
+_POLL_SECONDS = 0.5  # How often the parent looks for ticks, and a worker for its parent.
+_worker_state: dict[str, Any] = {}  # In a worker process: the "shared" data, and the "tick_sender" to the parent.
 
 
 @dataclass(frozen=True)
 class Failure:
-    reason: str
+    """The outcome of a job that raised an error or whose worker died."""
+
+    reason: str  # One line, for a table.
 
 
 def attempt(job: Callable[..., Any], n_threads: int, *arguments: Any) -> Any:
+    """Call a job on at most `n_threads` threads, and return its result, or a `Failure` if it raises an error."""
     try:
         with limit_threads(n_threads):
             return job(*arguments)
@@ -33,54 +37,76 @@ def attempt(job: Callable[..., Any], n_threads: int, *arguments: Any) -> Any:
         return Failure(reason(error))
 
 
-def _receive(shared: Any, ticks: Any, parent: int) -> None:
-    """Keep the data, and leave when the parent does: a killed run must not go on working."""
+def _exit_when_orphaned(parent_pid: int) -> None:
+    """Wait until the parent process is gone, and then end this one: a killed run must not go on working."""
+    while os.getppid() == parent_pid:
+        time.sleep(_POLL_SECONDS)
+    os._exit(1)
 
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
 
-    _held.update(shared=shared, ticks=ticks)
+def _initialise_worker(shared: Any, tick_sender: Any, parent_pid: int) -> None:
+    """Set up a new worker process: keep the shared data for all its jobs, and on POSIX start watching the parent."""
+    _worker_state.update(shared=shared, tick_sender=tick_sender)
     if os.name == "posix":
-        threading.Thread(target=watch, daemon=True).start()
+        threading.Thread(target=_exit_when_orphaned, args=(parent_pid,), daemon=True).start()
 
 
-def _work(job: Callable[..., Any], n_threads: int) -> Any:
-    return attempt(job, n_threads, _held["shared"], lambda: _held["ticks"].send_bytes(b""))
+def _send_tick() -> None:
+    _worker_state["tick_sender"].send_bytes(b"")
 
 
-def _in_processes(
-    jobs: Mapping[Any, Any], shared: Any, count: int, tick: Callable[[], Any]
+def _run_on_worker(job: Callable[..., Any], n_threads: int) -> Any:
+    """Run one job in a worker process, with the shared data that the process holds."""
+    return attempt(job, n_threads, _worker_state["shared"], _send_tick)
+
+
+def _run_in_processes(
+    jobs: Mapping[Any, Any], shared: Any, n_workers: int, tick: Callable[[], Any]
 ) -> Iterator[tuple[Any, Any]]:
-    """One of joblib's executors for each worker. In a common pool, one death would fail every running job."""
-    from joblib.externals import loky
+    """Run the jobs in `n_workers` processes that share the threads, and yield (key, outcome) as each ends.
 
-    each, waiting = max(1, threads() // count), list(jobs)[::-1]
-    limits = {f"{library}_NUM_THREADS": str(each) for library in ("OMP", "OPENBLAS", "MKL")}
-    ticks, sender = loky.backend.get_context().Pipe(duplex=False)
-    idle: list[Any] = []
-    running: dict[Any, tuple[Any, Any]] = {}
+    Each process has an executor of its own from joblib's loky, because in a common pool one death would fail every
+    running job. A process that dies is replaced. The jobs' ticks come through a pipe, and are passed on to `tick`.
+    """
+    from joblib.externals import loky
+    from joblib.externals.loky.process_executor import TerminatedWorkerError
+
+    n_threads = max(1, threads() // n_workers)
+    thread_limits = {f"{library}_NUM_THREADS": str(n_threads) for library in ("OMP", "OPENBLAS", "MKL")}
+    tick_receiver, tick_sender = loky.backend.get_context().Pipe(duplex=False)
+
+    def start_worker() -> Any:
+        return loky.ProcessPoolExecutor(
+            max_workers=1,
+            initializer=_initialise_worker,
+            initargs=(shared, tick_sender, os.getpid()),
+            env=thread_limits,
+        )
+
+    waiting_keys = list(jobs)[::-1]  # They are taken from the end.
+    idle_workers: list[Any] = []
+    running: dict[Any, tuple[Any, Any]] = {}  # By future: its job's key, and its worker.
     try:
-        while waiting or running:
-            while waiting and len(running) < count:
-                start = {"initializer": _receive, "initargs": (shared, sender, os.getpid()), "env": limits}
-                worker, key = idle.pop() if idle else loky.ProcessPoolExecutor(1, **start), waiting.pop()
-                running[worker.submit(_work, jobs[key], each)] = key, worker
-            done = wait(running, 0.5, FIRST_COMPLETED).done
-            while ticks.poll():
-                ticks.recv_bytes()
+        while waiting_keys or running:
+            while waiting_keys and len(running) < n_workers:
+                worker = idle_workers.pop() if idle_workers else start_worker()
+                key = waiting_keys.pop()
+                running[worker.submit(_run_on_worker, jobs[key], n_threads)] = key, worker
+            ended = wait(running, timeout=_POLL_SECONDS, return_when=FIRST_COMPLETED).done
+            while tick_receiver.poll():
+                tick_receiver.recv_bytes()
                 tick()
-            for future in done:
-                (key, worker), error = running.pop(future), future.exception()
+            for future in ended:
+                key, worker = running.pop(future)
+                error = future.exception()
                 if error is None:
-                    idle.append(worker)
+                    idle_workers.append(worker)
                     yield key, future.result()
                 else:
                     worker.shutdown(kill_workers=True)
-                    yield key, Failure(DIED if "Terminated" in type(error).__name__ else reason(error))
+                    yield key, Failure(_WORKER_DIED if isinstance(error, TerminatedWorkerError) else reason(error))
     finally:
-        for worker in idle:
+        for worker in idle_workers:
             worker.shutdown()
         for _, worker in running.values():
             worker.shutdown(kill_workers=True)
@@ -93,21 +119,23 @@ def run(
     scheduler: Any = None,
     tick: Callable[[], Any] = lambda: None,
 ) -> Iterator[tuple[Any, Any]]:
-    """On Dask given a scheduler; else in `n_jobs` processes; else on an active Dask client; else in this process.
+    """Run `jobs`, which are callables by key, and yield (key, outcome) as each ends.
 
-    Jobs call `tick` for each step of their work, except on Dask.
+    They run in the first of these places that applies: on the Dask `scheduler`; in `n_jobs` processes; on an active
+    Dask client; in this process. `tick` is called here for each step that a job reports, except on Dask.
     """
     if not jobs:
         return
-    if scheduler is not None or (n_jobs is None and "distributed" in sys.modules):
-        from zoctn_gpb.backtesting import cluster
+    may_have_active_client = n_jobs is None and "distributed" in sys.modules
+    if scheduler is not None or may_have_active_client:
+        from zoctn_gpb.backtesting import cluster  # It needs Dask, which is optional.
 
         with cluster.connect(scheduler) as client:
             if client is not None:
-                yield from cluster.run(client, jobs, shared, attempt, Failure(DIED))
+                yield from cluster.run(client, jobs, shared, attempt, Failure(_WORKER_DIED))
                 return
     if n_jobs is not None:
-        yield from _in_processes(jobs, shared, min(count_jobs(n_jobs), len(jobs)), tick)
+        yield from _run_in_processes(jobs, shared, min(count_jobs(n_jobs), len(jobs)), tick)
     else:
         for key, job in jobs.items():
             yield key, attempt(job, threads(), shared, tick)
