@@ -1,3 +1,5 @@
+"""The random search: its scores, its pruning, and its choice of the winner."""
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -10,25 +12,26 @@ from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models.boosted import tuning
 
 X, y, coords, _ = field_data(2500, sites=30, periods=4)
-MODEL, past = ZOCTNGPBoost(engine="custom"), coords[:, 0] < 2003
-STUMPS = ZOCTNGPBoost(engine="custom", min_data_in_leaf=900)  # which a search can beat
+past = coords[:, 0] < 2003  # All but the last period.
+MODEL = ZOCTNGPBoost(engine="custom")
+STUMPS = ZOCTNGPBoost(engine="custom", min_data_in_leaf=900)  # A poor model, which a search can beat.
 
 
 @pytest.mark.parametrize("metric", ["mse", "log_score", "crps"])
 def test_a_trials_score_is_that_of_its_model_on_the_last_period_at_its_level(metric):
-    found = RandomSearch(4, metric, {"num_leaves": [2, 4, 30], "min_data_in_leaf": [50]}, prune=False).run(
-        STUMPS, X, y, coords
-    )
-    best = found.trials.loc[found.trials["score"].idxmin()]
-    assert found.model.n_estimators_ == found.params["n_estimators"] == best["n_estimators"]
-    assert found.model.fitted_.record.n_rows == 2500 and not hasattr(STUMPS, "engine_") and best["chosen"]
-    settings = {"num_leaves": 8, "min_data_in_leaf": 50, **found.params}
-    twin = ZOCTNGPBoost(engine="custom", **settings).fit(X[past], y[past], coords[past])
-    forecast = twin.predict_distribution(X[~past], coords[~past])
-    forecast = forecast.shifted(minimize_scalar(lambda by: -forecast.shifted(by).logpdf(y[~past]).sum()).x)
+    grid = {"num_leaves": [2, 4, 30], "min_data_in_leaf": [50]}
+    result = RandomSearch(4, metric, grid, prune=False).run(STUMPS, X, y, coords)
+    best = result.trials.loc[result.trials["score"].idxmin()]
+    assert result.model.n_estimators_ == result.params["n_estimators"] == best["n_estimators"]
+    assert result.model.fitted_.record.n_rows == 2500 and not hasattr(STUMPS, "engine_") and best["chosen"]
+    settings = {"num_leaves": 8, "min_data_in_leaf": 50, **result.params}
+    by_hand = ZOCTNGPBoost(engine="custom", **settings).fit(X[past], y[past], coords[past])
+    forecast = by_hand.predict_distribution(X[~past], coords[~past])
+    best_shift = minimize_scalar(lambda shift: -forecast.shifted(shift).logpdf(y[~past]).sum()).x
+    forecast = forecast.shifted(best_shift)
     if metric == "mse":
         assert np.mean((y[~past] - forecast.mean()) ** 2) == pytest.approx(best["score"], rel=0.005)
-    else:  # the trial's sigma is corrected, and the twin's is not
+    else:  # The trial's sigma is corrected, and that of the model fitted by hand is not.
         assert getattr(scores, metric)(y[~past], forecast).mean() == pytest.approx(best["score"], abs=0.02)
 
 
@@ -60,17 +63,17 @@ def test_copying_the_spatial_settings():
     ],
 )
 def test_other_models_and_distributions_in_the_grid(options):
-    found = RandomSearch(3, grid={"learning_rate": stats.loguniform(0.1, 0.5)}).run(FractionalBoost(**options), X, y)
-    assert "failed" not in set(found.trials["status"]) and found.model.score(X, y) > 0.2
+    result = RandomSearch(3, grid={"learning_rate": stats.loguniform(0.1, 0.5)}).run(FractionalBoost(**options), X, y)
+    assert "failed" not in set(result.trials["status"]) and result.model.score(X, y) > 0.2
 
 
 def test_a_last_period_of_a_few_loans_does_not_decide_and_a_lucky_trial_does_not_win():
-    few = past | (np.cumsum(~past) <= 6)
-    found = RandomSearch(8, max_rounds=60).run(MODEL, X[few], y[few], coords[few])
-    assert list(found.trials["chosen"]) == [True] + [False] * 7
-    untuned = ZOCTNGPBoost(engine="custom").fit(X[few], y[few], coords[few])
-    np.testing.assert_array_equal(found.model.predict(X, coords), untuned.predict(X, coords))
-    assert tuning._held_out(MODEL.prepare(Loans(X[few], y[few], coords[few])).task.data, 0).sum() > 200
+    rows = past | (np.cumsum(~past) <= 6)
+    result = RandomSearch(8, max_rounds=60).run(MODEL, X[rows], y[rows], coords[rows])
+    assert list(result.trials["chosen"]) == [True] + [False] * 7
+    untuned = ZOCTNGPBoost(engine="custom").fit(X[rows], y[rows], coords[rows])
+    np.testing.assert_array_equal(result.model.predict(X, coords), untuned.predict(X, coords))
+    assert tuning._held_out(MODEL.prepare(Loans(X[rows], y[rows], coords[rows])).task.data, 0).sum() > 200
 
 
 def test_bad_input():
