@@ -61,7 +61,7 @@ def comparisons():
         years = np.arange(count) / per_year
         cycle, white = cycles(rng, years, 2000), rng.standard_normal((2000, count))
         rates = (
-            np.mean([noise.as_it_seems(gaps, np.ones(count), years).p_value < 0.05 for gaps in own])
+            np.mean([noise.pretested(gaps, np.ones(count), years).p_value < 0.05 for gaps in own])
             for own in (white, cycle, cycle + 0.7 * white)
         )
         show(f"{count} periods, {per_year} a year: independent, persistent, both", ", ".join(f"{r:.1%}" for r in rates))

@@ -6,7 +6,7 @@ Names are imported on first use, so that ``import zoctn_gpb`` is quick.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
+from zoctn_gpb._release import __version__, _unpickle  # noqa: F401
 
 if TYPE_CHECKING:
     from zoctn_gpb.backtest_entry import backtest
@@ -70,15 +70,11 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    """Import a public name from its module when it is first used."""
     for module, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def _unpickle(name: str, subclass: Any, model_file: bytes | None) -> Any:
-    """Rebuild a pickled estimator. Users' pickles name this function, so its place and its arguments never change."""
-    return import_module(f"{__name__}.models.loading").unpickled(name, subclass, model_file)
 
 
 def __dir__() -> list[str]:

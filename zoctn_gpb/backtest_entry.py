@@ -10,7 +10,8 @@ from typing import Any
 
 import pandas as pd
 
-from zoctn_gpb import __version__, _files, _tables
+from zoctn_gpb import _files, _tables
+from zoctn_gpb._release import __version__
 from zoctn_gpb._typing import PathArg
 from zoctn_gpb.backtesting import table
 from zoctn_gpb.backtesting.book import Book

@@ -98,7 +98,7 @@ def test_open_workouts_fail_above_a_third_or_if_no_period_is_mature(share, immat
 
 def test_checks_of_quick_workouts_become_unknown_and_keep_their_figures():
     unchecked = Check("unknown", np.nan, np.nan, "It was not checked.")
-    checks = verdict.of_quick_workouts({"level": Check("fail", -0.2, 0.02, "It is low."), "money": unchecked})
+    checks = verdict.mark_as_unfair_sample({"level": Check("fail", -0.2, 0.02, "It is low."), "money": unchecked})
     assert (checks["level"].status, checks["level"].figure) == ("unknown", -0.2)
     assert "quick workouts" in checks["level"].sentence
     assert checks["money"].sentence == "It was not checked."

@@ -59,7 +59,7 @@ def test_a_dominant_period_leaves_one_degree_of_freedom():
 
 def test_one_period_has_a_mean_but_no_standard_error():
     one_period = (ERRORS[:1], LOANS[:1], YEARS[:1])
-    for estimate in (noise.persistent(*one_period), noise.as_it_seems(*one_period)):
+    for estimate in (noise.persistent(*one_period), noise.pretested(*one_period)):
         assert estimate.mean == 0.05
         assert np.isnan([estimate.std_error, estimate.p_value]).all()
 
@@ -84,7 +84,7 @@ def test_allowing_for_a_cycle_is_never_surer_than_the_jackknife():
 
 
 def test_two_periods_are_compared_as_independent():
-    assert noise.as_it_seems(ERRORS[:2], np.ones(2), YEARS[:2]).std_error == pytest.approx(0.01)
+    assert noise.pretested(ERRORS[:2], np.ones(2), YEARS[:2]).std_error == pytest.approx(0.01)
 
 
 def differences_with_serial_correlation(z_score, years):
@@ -108,13 +108,13 @@ def differences_with_serial_correlation(z_score, years):
 
 def test_a_comparison_takes_periods_to_be_independent_while_neighbours_are_not_alike():
     differences = differences_with_serial_correlation(0.39, YEARS)
-    assert noise.as_it_seems(differences, np.ones(6), YEARS).std_error == pytest.approx(stats.sem(differences))
+    assert noise.pretested(differences, np.ones(6), YEARS).std_error == pytest.approx(stats.sem(differences))
 
 
 def test_a_comparison_allows_for_strong_persistence_once_neighbours_are_alike():
     differences = differences_with_serial_correlation(0.41, YEARS)
     expected = reml_standard_error(differences, np.ones(6), YEARS, (0.7, 0.85, 0.95))
-    assert noise.as_it_seems(differences, np.ones(6), YEARS).std_error == pytest.approx(expected)
+    assert noise.pretested(differences, np.ones(6), YEARS).std_error == pytest.approx(expected)
 
 
 def test_the_same_error_in_every_period_has_a_standard_error_of_nothing():

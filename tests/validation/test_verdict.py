@@ -86,7 +86,7 @@ def test_a_comparison_rejects_a_true_null_seldom_with_or_without_persistence(per
     persistent, years = cycles(300, periods, step)
     independent = np.random.default_rng(2).standard_normal((1200, periods))
     rates = [
-        np.mean([noise.as_it_seems(gaps, np.ones(periods), years).p_value < 0.05 for gaps in paths])
+        np.mean([noise.pretested(gaps, np.ones(periods), years).p_value < 0.05 for gaps in paths])
         for paths in (independent, persistent)
     ]
     assert 0.03 <= rates[0] <= 0.08 and rates[1] <= 0.2

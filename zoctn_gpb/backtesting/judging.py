@@ -66,7 +66,7 @@ def _check_against_climatology(loans: Scored, model_rows: pd.DataFrame, climatol
         model_scores = model_rows["crps"].to_numpy()
         climatology_scores = climatology_rows["crps"].to_numpy()
     mean_differences, n_loans, years = loans.by_period(model_scores - climatology_scores, np.ones(len(model_scores)))
-    difference = noise.as_it_seems(mean_differences, n_loans, years)
+    difference = noise.pretested(mean_differences, n_loans, years)
     return verdict.ranking(difference, float(climatology_scores.mean()), score_name)
 
 
@@ -92,7 +92,7 @@ def _check_forecasts(
         prob_zero=_complete_column(model_rows, "prob_zero"),
         prob_one=_complete_column(model_rows, "prob_one"),
     )
-    checks = verdict.of_loans(loans, {column: groups[model_rows.index] for column, groups in segments.items()})
+    checks = verdict.check_loans(loans, {column: groups[model_rows.index] for column, groups in segments.items()})
     climatology_rows = rows[(rows["model"] == CLIMATOLOGY) & rows.index.isin(model_rows.index)]
     checks["ranking"] = _check_against_climatology(loans, model_rows, climatology_rows)
     portfolio = result.portfolio
@@ -115,5 +115,5 @@ def judge(result: ResultTables, name: str, rows: pd.DataFrame, segments: dict[st
         rows = rows[np.isin(result.book.period[rows.index], mature_periods)]
     checks = _check_forecasts(result, name, rows, segments)
     if not mature_periods:
-        checks = verdict.of_quick_workouts(checks)
+        checks = verdict.mark_as_unfair_sample(checks)
     return verdict.as_table(checks | {"open_workouts": open_workouts_check, "fits": _check_fits(result, name)})

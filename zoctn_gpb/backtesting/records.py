@@ -8,7 +8,7 @@ from typing import Any
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.backtesting.settings import Roles, SimulationSettings, Window
-from zoctn_gpb.models import registry
+from zoctn_gpb.models import loading
 from zoctn_gpb.models.base import Estimator
 
 CLIMATOLOGY = "climatology"  # The name of the baseline in every backtest: the distribution of the training losses.
@@ -72,7 +72,7 @@ class Fold:
 
     def model(self) -> Estimator:
         """Load the fitted model from the fold's bytes. Each call returns a new copy."""
-        return registry.from_bytes(self.arrays["model"].tobytes(), "A fold's model")
+        return loading.from_bytes(self.arrays["model"].tobytes(), "A fold's model")
 
 
 def folds_of_model(folds: dict[Job, Fold], name: str) -> dict[int, Fold]:

@@ -9,7 +9,7 @@ import pandas as pd
 from zoctn_gpb._typing import Array
 from zoctn_gpb.backtesting.book import Book
 from zoctn_gpb.backtesting.records import Fold, Job, Manifest, folds_of_model
-from zoctn_gpb.validation.verdict import IMMATURE
+from zoctn_gpb.validation.verdict import MAX_OPEN_SHARE
 
 _PER_LOAN_ARRAYS = ("mean", "log_score", "crps", "pit", "prob_zero", "prob_one")
 _BAND_PROBABILITIES = {"q01": 0.01, "q05": 0.05, "q50": 0.5, "q95": 0.95, "q99": 0.99}
@@ -76,7 +76,7 @@ class ResultTables:
         In each, over a tenth of the loans are still open, or are likely to be missing from a file of closed loans.
         """
         shares = self.book.unscored_shares(self.manifest.periods)
-        return [label for label, share in zip(self.periods, shares) if share > IMMATURE]
+        return [label for label, share in zip(self.periods, shares) if share > MAX_OPEN_SHARE]
 
     def _with_immature_column(self, table: pd.DataFrame, period_labels: Any) -> pd.DataFrame:
         """Add a column that marks the rows of immature periods, if the workouts' ends were given."""

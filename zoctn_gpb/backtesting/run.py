@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from zoctn_gpb import __version__
 from zoctn_gpb._archive import plain
+from zoctn_gpb._release import __version__
 from zoctn_gpb._runtime import progress
 from zoctn_gpb.backtesting import workers
 from zoctn_gpb.backtesting.folder import Folder, key_of

@@ -33,14 +33,13 @@ PAPER_GRID: dict[str, Sequence[Any]] = {
     "line_search": [False, True],
 }
 _RECENT_ROUNDS = 8  # A trial's improvement per round is measured over so many of its latest rounds.
-_LEADER_GAIN_MARGIN = (
-    1.1  # A trial may gain this multiple of what the leader did, and is pruned only if it still loses.
-)
+# A trial may gain this multiple of what the leader did, and is pruned only if it still loses.
+_LEADER_GAIN_MARGIN = 1.1
 
 
 def can_tune(model: Any) -> bool:
-    """Tell whether a search can tune `model`: it must be a boosted model, other than the hurdle."""
-    return isinstance(model, FractionalBoost) and model.likelihood != HURDLE
+    """Tell whether a search can tune `model`, which may be any regressor."""
+    return isinstance(model, Estimator) and model.is_tunable
 
 
 @dataclass(frozen=True, eq=False)

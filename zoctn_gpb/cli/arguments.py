@@ -6,7 +6,7 @@ import tomllib
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from zoctn_gpb import __version__
+from zoctn_gpb._release import __version__
 from zoctn_gpb.errors import suggest
 
 _MODELS = (

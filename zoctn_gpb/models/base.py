@@ -10,7 +10,8 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from zoctn_gpb import _archive, _unpickle
+from zoctn_gpb import _archive
+from zoctn_gpb._release import _unpickle
 from zoctn_gpb._runtime import limit_threads
 from zoctn_gpb._tables import table
 from zoctn_gpb._typing import PathArg

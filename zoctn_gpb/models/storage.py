@@ -4,7 +4,8 @@ from collections.abc import Collection
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from zoctn_gpb import __version__, _archive
+from zoctn_gpb import _archive
+from zoctn_gpb._release import __version__
 from zoctn_gpb.inputs.column import Column
 from zoctn_gpb.models.contract import Stored
 from zoctn_gpb.models.file_columns import FileColumns

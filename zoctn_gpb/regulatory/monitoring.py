@@ -106,7 +106,7 @@ def _check_closed_loans(
         )
     else:
         tables = all_tables(y, loans.mean, exposure, distribution=None, simulate=None)
-    checks = verdict.of_loans(loans, segments={})
+    checks = verdict.check_loans(loans, segments={})
     del checks["segments"]
     checks["ranking"] = _check_ranking(tables["generalised_auc"].iloc[0])
     return checks, tables
@@ -128,8 +128,8 @@ def _check_losses(
     if is_closed.any():
         checks, tables = _check_closed_loans(model, batch.take(is_closed), losses[is_closed], closed_exposure, seed)
     open_share = float(1 - is_closed.mean())
-    if open_share > verdict.IMMATURE:
-        checks = verdict.of_quick_workouts(checks)
+    if open_share > verdict.MAX_OPEN_SHARE:
+        checks = verdict.mark_as_unfair_sample(checks)
         checks["open_workouts"] = replace(verdict.open_workouts(open_share, ["the batch"], n_periods=1), status="warn")
     else:
         checks["open_workouts"] = verdict.open_workouts(open_share, immature=[], n_periods=1)

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from zoctn_gpb import __version__, _files
+from zoctn_gpb import _files
+from zoctn_gpb._release import __version__
 from zoctn_gpb._typing import PathArg
 
 

@@ -120,7 +120,7 @@ def _seems_autocorrelated(values: Array, years: Array) -> bool:
     return bool(centred @ form @ centred > critical_ratio * (centred @ centred))
 
 
-def as_it_seems(values: Array, weight: Array, years: Array) -> Estimate:
+def pretested(values: Array, weight: Array, years: Array) -> Estimate:
     """Estimate the weighted mean after a pretest: as of strongly persistent periods if it hints at autocorrelation.
 
     Otherwise the periods are taken to be independent. With a few years, a moderate allowance for persistence would be

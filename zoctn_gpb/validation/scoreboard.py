@@ -44,7 +44,7 @@ def difference(
     """
     gaps = (by_period.loc[model, score] - by_period.loc[baseline, score]).dropna()
     weight = by_period.loc[model, "weight"].loc[gaps.index].to_numpy()
-    estimate = noise.as_it_seems(gaps.to_numpy(), weight, years.loc[list(gaps.index)].to_numpy())
+    estimate = noise.pretested(gaps.to_numpy(), weight, years.loc[list(gaps.index)].to_numpy())
     half_width = estimate.half_width(confidence)
     return {
         "difference": estimate.mean,

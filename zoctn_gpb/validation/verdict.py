@@ -14,7 +14,7 @@ from zoctn_gpb.validation import checks
 from zoctn_gpb.validation.checks import Check, Scored, Status, unknown
 from zoctn_gpb.validation.noise import Estimate
 
-IMMATURE = 0.1  # If more than this share of a period's loans are open, its closed ones are no fair sample.
+MAX_OPEN_SHARE = 0.1  # If more than this share of a period's loans are open, its closed ones are no fair sample.
 _OPEN_SHARE_TO_FAIL = 1 / 3
 
 _SHARE_OUTSIDE_BAND = 0.02  # The band runs from the 1% to the 99% quantile.
@@ -27,7 +27,7 @@ _P_VALUE_TO_FAIL_RANKING = 0.05
 _P_VALUE_TO_PASS_RANKING = 0.1
 
 
-def of_loans(loans: Scored, segments: Mapping[str, pd.Categorical]) -> dict[str, Check]:
+def check_loans(loans: Scored, segments: Mapping[str, pd.Categorical]) -> dict[str, Check]:
     """Run every check that needs only the loans' forecasts and losses, and return them by name."""
     return {
         "level": checks.level(loans),
@@ -39,7 +39,7 @@ def of_loans(loans: Scored, segments: Mapping[str, pd.Categorical]) -> dict[str,
     }
 
 
-def of_quick_workouts(checks_by_name: dict[str, Check]) -> dict[str, Check]:
+def mark_as_unfair_sample(checks_by_name: dict[str, Check]) -> dict[str, Check]:
     """Turn checks into "unknown" because they saw only the quick workouts, which are an unfair sample.
 
     Each keeps its figure. A check without a figure was not run, and stays as it is.
@@ -117,11 +117,11 @@ def open_workouts(share: float, immature: list[str], n_periods: int, what: str =
     """
     finding = f"{share:.0%} of the loans are {what}"
     if not immature:
-        return Check("pass", share, IMMATURE, f"{finding}, so those with a loss are a fair sample.")
+        return Check("pass", share, MAX_OPEN_SHARE, f"{finding}, so those with a loss are a fair sample.")
     if len(immature) == n_periods:
-        return Check("fail", share, IMMATURE, f"{finding}, and only the quick workouts could be scored.")
+        return Check("fail", share, MAX_OPEN_SHARE, f"{finding}, and only the quick workouts could be scored.")
     sentence = f"{finding}, so the scores of {', '.join(immature)} flatter, and the other checks leave them out."
-    return Check("fail" if share > _OPEN_SHARE_TO_FAIL else "warn", share, IMMATURE, sentence)
+    return Check("fail" if share > _OPEN_SHARE_TO_FAIL else "warn", share, MAX_OPEN_SHARE, sentence)
 
 
 def as_table(checks_by_name: Mapping[str, Check]) -> pd.DataFrame:

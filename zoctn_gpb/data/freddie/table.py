@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from zoctn_gpb import __version__, _files
+from zoctn_gpb import _files
+from zoctn_gpb._release import __version__
 from zoctn_gpb._runtime import progress
 from zoctn_gpb._typing import PathArg
 from zoctn_gpb.data.freddie import quarter, series
