@@ -1,4 +1,8 @@
-"""Writing files so that nothing is lost, and text stays text."""
+"""Write files safely.
+
+A file appears whole or not at all, two runs never share a folder, and no input is overwritten. In a CSV file, text is
+escaped so that a spreadsheet does not run it as a formula.
+"""
 
 import os
 import re
@@ -17,7 +21,7 @@ from zoctn_gpb.errors import InputError
 # Text that gets an apostrophe in a CSV file: what starts as a formula does, unless it is a number. Such text gets one
 # more if it has apostrophes before it already, so that a reader can always take exactly one off.
 _NEEDS_APOSTROPHE = re.compile(r"'*(?:[=@\t\r]|[-+](?!(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?$))")
-_FORMULA_STARTS = list("'=@\t\r-+")  # the characters with which such text can start
+_FORMULA_STARTS = list("'=@\t\r-+")  # Such text starts with one of these characters.
 # Suffixes that promise a format which we do not write. Others, such as .txt, .out or none, promise nothing and get CSV.
 _MISLEADING_SUFFIXES = frozenset(
     ".xls .xlsx .xlsm .xlsb .xlt .xltx .ods .numbers "  # workbooks
@@ -31,7 +35,10 @@ _MISLEADING_SUFFIXES = frozenset(
 
 @contextmanager
 def atomic(path: PathArg) -> Iterator[Path]:
-    """Give a temporary path that becomes `path` once it is whole and on disk."""
+    """Yield a temporary path to write to. When the block ends, that file is flushed to disk and renamed to `path`.
+
+    If the block fails, the temporary file is removed and `path` is left as it was. Missing folders are made.
+    """
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
@@ -46,7 +53,10 @@ def atomic(path: PathArg) -> Iterator[Path]:
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Make a folder and keep other runs out of it. The system drops the lock when its process dies."""
+    """Make a folder and keep other runs out of it during the block. A folder that is in use is refused at once.
+
+    The system drops the lock when its process dies. The temporary files that such a run left are removed here.
+    """
     from filelock import FileLock, Timeout
 
     try:
@@ -57,7 +67,7 @@ def locked(folder: Path) -> Iterator[None]:
     except OSError as error:
         raise InputError(f"Cannot write to the folder {folder}: {error.strerror}. Choose another.") from error
     with lock:
-        for partial in (*folder.glob(".*.partial"), *folder.glob("folds/.*.partial")):  # what a killed run left
+        for partial in (*folder.glob(".*.partial"), *folder.glob("folds/.*.partial")):
             partial.unlink()
         yield
 
@@ -70,9 +80,9 @@ def _check_writable(output: PathArg) -> None:
     folder = Path(output).absolute().parent
     try:
         with suppress(FileNotFoundError):
-            os.stat(output)  # a name that is too long, or a file where a folder should be, fails here
-        nearest = next(parent for parent in (folder, *folder.parents) if parent.exists())
-        probe = nearest / f".{uuid.uuid4().hex}.probe"
+            os.stat(output)  # A name that is too long, or a file where a folder should be, fails here.
+        nearest_folder = next(parent for parent in (folder, *folder.parents) if parent.exists())
+        probe = nearest_folder / f".{uuid.uuid4().hex}.probe"
         probe.touch(exist_ok=False)
         probe.unlink()
     except OSError as error:
@@ -83,22 +93,23 @@ def _check_writable(output: PathArg) -> None:
 
 
 def check_outputs(outputs: Iterable[PathArg], inputs: Iterable[PathArg | None] = ()) -> None:
-    """Before any work: refuse a path that cannot be written, or that is one of the inputs."""
-    sources = [source for source in inputs if source is not None and os.path.exists(source)]
+    """Refuse an output path that is a folder, is one of the inputs, or cannot be written. Call it before any work."""
+    existing_inputs = [path for path in inputs if path is not None and os.path.exists(path)]
     for output in outputs:
         if os.path.isdir(output) or str(output).endswith(("/", os.sep)):
             raise InputError(f"{output} is a folder, where a file is to be written. Choose another path.")
-        if os.path.exists(output) and any(os.path.samefile(output, source) for source in sources):
+        if os.path.exists(output) and any(os.path.samefile(output, path) for path in existing_inputs):
             raise InputError(f"{output} is an input, and would be overwritten. Choose another --out.")
         _check_writable(output)
 
 
 def write_text(path: PathArg, text: str) -> None:
+    """Write text to a file as UTF-8, atomically."""
     with atomic(path) as partial:
         partial.write_text(text, encoding="utf-8")
 
 
-def _defused(column: pd.Series) -> pd.Series:
+def _escape_formulas(column: pd.Series) -> pd.Series:
     """Return the column as text, with an apostrophe before each cell that a spreadsheet would run as a formula.
 
     `without_apostrophe` is the inverse.
@@ -107,11 +118,13 @@ def _defused(column: pd.Series) -> pd.Series:
         return column
     try:
         position, distinct = pd.factorize(column)
-    except TypeError:  # lists or records
+    except TypeError:  # Lists and records cannot be hashed.
         position, distinct = pd.factorize(column.map(str, na_action="ignore"))
-    text = pd.Series(list(distinct.astype(str) if column.dtype.kind == "M" else map(str, distinct)), dtype=object)
-    safe = text.mask(text.str.match(_NEEDS_APOSTROPHE).astype(bool), "'" + text)
-    return pd.Series(pd.array(safe, "string[pyarrow]").take(position, allow_fill=True), column.index)
+    holds_timestamps = column.dtype.kind == "M"
+    text = pd.Series(list(distinct.astype(str) if holds_timestamps else map(str, distinct)), dtype=object)
+    needs_apostrophe = text.str.match(_NEEDS_APOSTROPHE).astype(bool)
+    escaped = pd.array(text.mask(needs_apostrophe, "'" + text), "string[pyarrow]")
+    return pd.Series(escaped.take(position, allow_fill=True), column.index)
 
 
 def without_apostrophe(cell: str) -> str:
@@ -119,7 +132,8 @@ def without_apostrophe(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _NEEDS_APOSTROPHE.match(cell) else cell
 
 
-def _as_text(table: Any, delimiter: str, quoting: str) -> Any:
+def _delimited_rows(table: Any, delimiter: str, quoting: str) -> Any:
+    """Return an Arrow table's rows as a buffer of delimited text. `quoting` is Arrow's `quoting_style`."""
     import pyarrow as pa
     import pyarrow.csv
 
@@ -130,30 +144,39 @@ def _as_text(table: Any, delimiter: str, quoting: str) -> Any:
 
 
 def _write_delimited(file: BinaryIO, pieces: Iterable[pd.DataFrame], delimiter: str) -> None:
-    """By Arrow, which is ten times as fast as pandas. It quotes all text or none, so it is asked for none first."""
+    """Write the pieces as CSV or TSV under one header, with formulas escaped.
+
+    Arrow writes the rows, since it is ten times as fast as pandas. It quotes all text or none. So each piece is first
+    tried without quotes, which Arrow refuses if a cell needs them.
+    """
     import pyarrow as pa
 
     for number, piece in enumerate(pieces):
         if number == 0:
-            header = pd.DataFrame(columns=list(_defused(piece.columns.to_series())))
+            header = pd.DataFrame(columns=list(_escape_formulas(piece.columns.to_series())))
             file.write(header.to_csv(sep=delimiter, index=False, lineterminator="\n").encode())
-        columns = [pa.array(_defused(column) if column.dtype.kind in "OUMm" else column) for _, column in piece.items()]
-        table = pa.table(columns, list(map(str, range(len(columns)))))
+        columns = []
+        for _, column in piece.items():
+            is_written_as_text = column.dtype.kind in "OUMm"  # These are objects, text, dates and durations.
+            columns.append(pa.array(_escape_formulas(column) if is_written_as_text else column))
+        table = pa.table(columns, names=[str(j) for j in range(len(columns))])
         try:
-            file.write(_as_text(table, delimiter, "none"))
+            file.write(_delimited_rows(table, delimiter, quoting="none"))
         except pa.ArrowInvalid:
-            file.write(_as_text(table, delimiter, "needed"))
+            file.write(_delimited_rows(table, delimiter, quoting="needed"))
 
 
 def _write_parquet(file: BinaryIO, pieces: Iterable[pd.DataFrame]) -> None:
+    """Write the pieces as one Parquet file with the first piece's types. A column that has no type there is text."""
     import pyarrow as pa
     import pyarrow.parquet
 
     tables = (pa.Table.from_pandas(piece, preserve_index=False) for piece in pieces)
-    first = next(tables)
-    schema = pa.schema([own.with_type(pa.string()) if own.type == pa.null() else own for own in first.schema])
+    first_table = next(tables)
+    fields = [field.with_type(pa.string()) if field.type == pa.null() else field for field in first_table.schema]
+    schema = pa.schema(fields)
     with pyarrow.parquet.ParquetWriter(file, schema) as writer:
-        for table in chain([first], tables):
+        for table in chain([first_table], tables):
             writer.write_table(table.cast(schema))
 
 
@@ -165,9 +188,10 @@ def check_table_name(path: PathArg) -> None:
 
 
 def write_pieces(path: PathArg, pieces: Iterable[pd.DataFrame]) -> None:
-    """Write the columns of each piece to one file, atomically: Parquet or TSV by its suffix, else CSV.
+    """Write a table that comes in pieces of rows to one file, atomically and without its index.
 
-    The suffix of another format is refused before any piece is asked for.
+    The file is Parquet or TSV if its suffix says so, and otherwise CSV. The suffix of another format is refused before
+    any piece is asked for.
     """
     check_table_name(path)
     suffix = Path(path).suffix.lower()
@@ -175,8 +199,9 @@ def write_pieces(path: PathArg, pieces: Iterable[pd.DataFrame]) -> None:
         if suffix == ".parquet":
             _write_parquet(file, pieces)
         else:
-            _write_delimited(file, pieces, "\t" if suffix == ".tsv" else ",")
+            _write_delimited(file, pieces, delimiter="\t" if suffix == ".tsv" else ",")
 
 
 def write_table(path: PathArg, frame: pd.DataFrame) -> None:
+    """Write a whole table as `write_pieces` does."""
     write_pieces(path, [frame])

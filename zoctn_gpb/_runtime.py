@@ -1,4 +1,4 @@
-"""Threads, progress bars and the import of compiled libraries."""
+"""Control threads, cut rows into blocks and subsamples, show progress, and load compiled code."""
 
 import os
 import sys
@@ -14,143 +14,170 @@ from typing import Any, TypeVar
 from zoctn_gpb.errors import EngineError, InputError, check_integer
 
 T = TypeVar("T")
-_FIRST_PROCESS = os.getpid()
-_threads: ContextVar[int | None] = ContextVar("threads", default=None)
+_MAX_JOBS = 1024
+_REFRESH_SECONDS_ON_A_TERMINAL = 0.1
+_REFRESH_SECONDS_IN_A_LOG = 30.0  # Off a terminal, every refresh of a progress bar adds a line.
+_IMPORTING_PROCESS_ID = os.getpid()  # A process with another id is a forked child.
 
-_SECONDS_IN_A_LOG = 30.0  # between the lines of a progress bar that is not on a terminal
+# The limit that `limit_threads` has set for the current call, if any.
+_thread_limit: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 @cache
-def _cores() -> int:
+def _n_cores() -> int:
+    """Return the number of cores that the process may use, as joblib counts them."""
     from joblib import cpu_count
 
     return cpu_count()
 
 
 def count_jobs(n_jobs: int) -> int:
-    """Read `n_jobs` as joblib does: -1 is every core, -2 all but one."""
-    check_integer("n_jobs", n_jobs, -1024, 1024)
+    """Return the number of workers that `n_jobs` asks for. As in joblib, -1 is every core, and -2 all but one."""
+    check_integer("n_jobs", n_jobs, -_MAX_JOBS, _MAX_JOBS)
     if n_jobs == 0:
         raise InputError("n_jobs cannot be 0. Give a positive number, or -1 for every core.")
-    return int(n_jobs) if n_jobs > 0 else max(1, _cores() + 1 + int(n_jobs))
+    if n_jobs > 0:
+        return int(n_jobs)
+    return max(1, _n_cores() + 1 + int(n_jobs))
 
 
 @lru_cache(maxsize=1)
-def _scan(n_modules: int) -> Any:
+def _find_thread_pools(n_modules: int) -> Any:
+    """Search the loaded libraries for thread pools. `n_modules` is only the cache's key, which an import changes."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
 
 
-def _controller() -> Any:
-    """The thread pools of the loaded libraries. Finding them is slow, so it is done again only after an import."""
+def _thread_pools() -> Any:
+    """Return threadpoolctl's controller of the BLAS and OpenMP pools of the loaded libraries.
+
+    Finding the pools is slow, so it is done again only after an import.
+    """
     import scipy.linalg  # noqa: F401  (loads the BLAS libraries that are to be limited)
 
-    return _scan(len(sys.modules))
+    return _find_thread_pools(len(sys.modules))
 
 
-def _allowed() -> int:
-    """The cores, within the limits that a scheduler, joblib or threadpoolctl has set for OpenMP."""
-    limits = [pool.num_threads for pool in _controller().select(user_api="openmp").lib_controllers]
+def _default_threads() -> int:
+    """Return the number of cores, within the limits that a scheduler, joblib or threadpoolctl has set for OpenMP."""
+    limits = [pool.num_threads for pool in _thread_pools().select(user_api="openmp").lib_controllers]
     setting = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    if setting.isdigit() and int(setting):
+    if setting.isdigit() and int(setting) > 0:
         limits.append(int(setting))
-    return min([_cores(), *limits])
+    return min([_n_cores(), *limits])
 
 
 def threads() -> int:
-    """The number of threads that the current call may use.
+    """Return the number of threads that the current call may use.
 
     A forked child gets one: OpenMP would wait for ever for its parent's threads, which the child does not have.
     """
-    if os.getpid() != _FIRST_PROCESS:
+    if os.getpid() != _IMPORTING_PROCESS_ID:
         return 1
-    return _threads.get() or _allowed()
+    return _thread_limit.get() or _default_threads()
 
 
 def one_openmp_thread() -> AbstractContextManager[Any]:
-    """For a library that sets OpenMP's limit for the whole process. The limit that it found is put back."""
-    return _controller().limit(limits=1, user_api="openmp")
+    """Return a context in which OpenMP has one thread, and after which it has its earlier limit again.
+
+    Put it around calls of a library that sets OpenMP's limit for the whole process.
+    """
+    return _thread_pools().limit(limits=1, user_api="openmp")
 
 
 @contextmanager
 def limit_threads(n_jobs: int | None) -> Iterator[None]:
-    """Limit every thread pool. A limit set further out, as by a backtest's worker, is never raised.
+    """Make `threads` return at most `n_jobs` within the block. None keeps the present number.
 
-    BLAS gets one thread: our matrices are small, its idle threads spin against LightGBM's, and its
-    sums depend on how many it has.
+    A limit set further out, as by a backtest's worker, is never raised. BLAS always gets one thread: our matrices are
+    small, its idle threads spin against LightGBM's, and its sums depend on how many it has.
     """
-    token = _threads.set(threads() if n_jobs is None else min(count_jobs(n_jobs), threads()))
+    limit = threads() if n_jobs is None else min(count_jobs(n_jobs), threads())
+    token = _thread_limit.set(limit)
     try:
-        with _controller().limit(limits=1, user_api="blas"):
+        with _thread_pools().limit(limits=1, user_api="blas"):
             yield
     finally:
-        _threads.reset(token)
+        _thread_limit.reset(token)
 
 
 @cache
-def _pool(size: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(size, initializer=_threads.set, initargs=(1,))
+def _executor(n_threads: int) -> ThreadPoolExecutor:
+    """Return the shared pool of this size. Each worker is limited to one thread, so that nested maps run in turn."""
+    return ThreadPoolExecutor(n_threads, initializer=_thread_limit.set, initargs=(1,))
 
 
 def thread_map(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
-    """Map in order, on threads. Work is cut up by the caller, so results do not depend on their number."""
+    """Apply a function to each item on the allowed threads, and return the results in the items' order.
+
+    The caller cuts the work into items, so results do not depend on the number of threads.
+    """
     items = list(items)
     if len(items) < 2 or threads() == 1:
         return [function(item) for item in items]
-    return list(_pool(threads()).map(function, items))
+    return list(_executor(threads()).map(function, items))
 
 
 def blocks(n: int, size: int) -> list[slice]:
-    """Cut `range(n)` into slices of at most `size`."""
+    """Cut `range(n)` into consecutive slices of at most `size`."""
     return [slice(start, min(start + size, n)) for start in range(0, n, size)]
 
 
 def thinning(n_rows: int, at_most: int) -> slice:
-    """Return a slice that takes evenly spaced rows, no more than `at_most` of them. Fewer rows than that are all taken."""
+    """Return a slice that takes evenly spaced rows, no more than `at_most`. Fewer rows than that are all taken."""
     return slice(None, None, 1 + n_rows // at_most)
 
 
 def progress(total: int | None, label: str, unit: str, show: bool, done: int = 0) -> Any:
-    """A progress bar on standard error, silent unless `show`."""
+    """Return a tqdm progress bar on standard error, which is silent unless `show`.
+
+    It counts steps called `unit` from `done` up to `total`, which is None if it is not known.
+    """
     from tqdm import tqdm
 
-    every = 0.1 if sys.stderr is not None and sys.stderr.isatty() else _SECONDS_IN_A_LOG
+    is_terminal = sys.stderr is not None and sys.stderr.isatty()
     return tqdm(
         total=total,
         desc=label,
         unit=unit,
         disable=not show,
-        mininterval=every,
-        maxinterval=2 * _SECONDS_IN_A_LOG,
+        mininterval=_REFRESH_SECONDS_ON_A_TERMINAL if is_terminal else _REFRESH_SECONDS_IN_A_LOG,
+        maxinterval=2 * _REFRESH_SECONDS_IN_A_LOG,
         miniters=0,
         initial=done,
     )
 
 
 def compiler(**options: Any) -> Callable[[Any], Any]:
-    """numba's `njit`, with the compiled code kept on disk wherever a folder can be written."""
+    """Return the decorator `numba.njit(**options)`, with the compiled code cached on disk wherever that is possible."""
     from numba import njit
 
-    def compile_(function: Any) -> Any:
+    def compile_function(function: Any) -> Any:
         try:
             return njit(cache=True, **options)(function)
-        except RuntimeError:  # no folder for the cache
+        except RuntimeError:  # No folder for the cache can be written.
             return njit(**options)(function)
 
-    return compile_
+    return compile_function
+
+
+def _is_missing_openmp(error: Exception) -> bool:
+    """Tell whether an import failed for lack of OpenMP. The system's loader says so only in the text of its error."""
+    text = str(error).lower()
+    return any(library in text for library in ("libgomp", "libomp", "vcomp"))
 
 
 def import_compiled(name: str) -> Any:
-    """Import LightGBM, GPBoost or shap, and say what to install where OpenMP is missing."""
+    """Import LightGBM, GPBoost or shap by its module's name. If that fails, an `EngineError` says what to install."""
     try:
-        if name in sys.modules:  # catch_warnings is not safe on threads, so it is entered only the first time
+        if name in sys.modules:  # `catch_warnings` is not safe on threads, so it is entered only the first time.
             return import_module(name)
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "IProgress not found")  # about progress bars that we never show
+            warnings.filterwarnings("ignore", "IProgress not found")  # This is about progress bars that we never show.
             return import_module(name)
     except (OSError, ImportError) as error:
-        if any(word in str(error).lower() for word in ("libgomp", "libomp", "vcomp")):
+        if _is_missing_openmp(error):
             raise EngineError(
                 f"{name} needs the OpenMP library, which is missing. Install it with `apt-get install libgomp1` "
                 "(Debian, Ubuntu), `dnf install libgomp` (Fedora, Red Hat), `brew install libomp` (macOS), "

@@ -1,4 +1,7 @@
-"""The errors and warnings that the package raises, and the wording they share."""
+"""The errors and warnings that the package raises, and the wording and checks of options that they share.
+
+Here and in the modules that read input, an argument `what` is the name by which a message calls the thing checked.
+"""
 
 import difflib
 import math
@@ -10,6 +13,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from inspect import currentframe
 from typing import Any
+
+MAX_QUOTED_CHARACTERS = 120  # This is a line of a terminal, which leaves any ordinary name or label whole.
+_MAX_LISTED_CHOICES = 30
 
 
 class InputError(ValueError):
@@ -32,38 +38,45 @@ class FitWarning(UserWarning):
     """A fit did not converge, or was not made in the way that was asked for."""
 
 
-_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+# Inside `collect_warnings`, this is the list to which `warn` appends.
+_collected_messages: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 @contextmanager
 def collect_warnings() -> Iterator[list[str]]:
-    """Keep our warnings in a list instead of issuing them. Unlike `warnings.catch_warnings`, it is safe on threads."""
+    """Yield a list that receives the message of each call of `warn` in the block, instead of its being issued.
+
+    Other libraries' warnings are not affected. Unlike `warnings.catch_warnings`, this is safe on threads.
+    """
     messages: list[str] = []
-    token = _collected.set(messages)
+    token = _collected_messages.set(messages)
     try:
         yield messages
     finally:
-        _collected.reset(token)
-
-
-def reason(error: BaseException) -> str:
-    """An exception as one line for a table."""
-    text = " ".join(str(error).split())
-    return text if isinstance(error, InputError | EngineError) else f"{type(error).__name__}: {text}"
+        _collected_messages.reset(token)
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
-    """Warn, pointing at the first caller outside the package."""
-    if (messages := _collected.get()) is not None:
-        messages.append(message)
+    """Issue a warning that points at the first caller outside the package, unless `collect_warnings` takes it."""
+    collected = _collected_messages.get()
+    if collected is not None:
+        collected.append(message)
         return
-    frame, level = currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(os.path.dirname(__file__)):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    package_folder = os.path.dirname(__file__)
+    frame = currentframe()
+    stack_depth = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package_folder):
+        frame = frame.f_back
+        stack_depth += 1
+    warnings.warn(message, category, stacklevel=stack_depth)
 
 
-MAX_QUOTED_CHARACTERS = 120  # a line of a terminal, which leaves any ordinary name or label whole
+def reason(error: BaseException) -> str:
+    """Return an exception's message as one line for a table. Its type comes first, unless the error is one of ours."""
+    text = " ".join(str(error).split())
+    if isinstance(error, InputError | EngineError):
+        return text
+    return f"{type(error).__name__}: {text}"
 
 
 def shortened(text: str, most: int = MAX_QUOTED_CHARACTERS) -> str:
@@ -72,7 +85,8 @@ def shortened(text: str, most: int = MAX_QUOTED_CHARACTERS) -> str:
         return text
     start = text[: most // 2]
     end = text[-(most // 6) :]
-    return f"{start}...({len(text) - len(start) - len(end):,} more characters)...{end}"
+    n_omitted = len(text) - len(start) - len(end)
+    return f"{start}...({n_omitted:,} more characters)...{end}"
 
 
 def quoted(value: Any) -> str:
@@ -81,42 +95,56 @@ def quoted(value: Any) -> str:
 
 
 def listing(items: Iterable[Any], most: int = 12) -> str:
-    """Quote the first few items for a message."""
+    """Quote the first `most` items for a message and count the rest, as in "'a', 'b' and 3 more"."""
     items = list(items)
-    return ", ".join(map(quoted, items[:most])) + (f" and {len(items) - most} more" if len(items) > most else "")
+    shown = ", ".join(map(quoted, items[:most]))
+    if len(items) > most:
+        return f"{shown} and {len(items) - most} more"
+    return shown
 
 
 def suggest(word: Any, choices: Iterable[Any]) -> str:
-    """Return a sentence that offers the nearest choice, or all of them where none is near.
+    """Return a sentence that offers the choice whose spelling is nearest to `word`, or lists them if none is near.
 
     Long texts are compared in their shortened form, since the time of a comparison grows with the square of the length.
     """
     choices = list(choices)
-    by_text = {shortened(str(choice)).lower(): choice for choice in choices}
-    near = difflib.get_close_matches(shortened(str(word)).lower(), list(by_text), n=1)
-    return f"Did you mean {quoted(by_text[near[0]])}?" if near else f"Choose from {listing(choices, 30)}."
+    choice_by_text = {shortened(str(choice)).lower(): choice for choice in choices}
+    matches = difflib.get_close_matches(shortened(str(word)).lower(), list(choice_by_text), n=1)
+    if matches:
+        return f"Did you mean {quoted(choice_by_text[matches[0]])}?"
+    return f"Choose from {listing(choices, _MAX_LISTED_CHOICES)}."
 
 
 def check_choice(what: str, value: Any, choices: Iterable[Any]) -> None:
-    """Refuse a value that is not one of `choices`."""
+    """Refuse a value that is not one of `choices`. Text and numbers match by equality, and all else by identity."""
     choices = list(choices)
-    if not any(value is choice or (isinstance(value, str | numbers.Real) and value == choice) for choice in choices):
+    is_comparable = isinstance(value, str | numbers.Real)
+    if not any(value is choice or (is_comparable and value == choice) for choice in choices):
         raise InputError(f"Unknown {what} {quoted(value)}. {suggest(value, choices)}")
 
 
 def check_integer(what: str, value: Any, least: int, most: float = math.inf, *, optional: bool = False) -> None:
-    """Refuse anything but a whole number from `least` to `most`."""
+    """Refuse anything but an integer from `least` to `most`, both included. With `optional`, None passes too."""
     if value is None and optional:
         return
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
-        span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
-        raise InputError(f"{what} must be a whole number {span}, not {quoted(value)}.")
+    is_integer = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not is_integer or not least <= int(value) <= most:
+        bounds = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise InputError(f"{what} must be a whole number {bounds}, not {quoted(value)}.")
 
 
 def check_number(what: str, value: Any, low: float, high: float = math.inf, *, ends: str = "()") -> None:
-    """Refuse anything but a number in the interval; `ends` gives its brackets."""
+    """Refuse anything but a number between `low` and `high`.
+
+    `ends` holds the interval's two brackets: "[)" includes `low` and excludes `high`.
+    """
+    left_bracket = ends[0]
+    right_bracket = ends[1]
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        x = float(value)
-        if low < x < high or (x == low and ends[0] == "[") or (x == high and ends[1] == "]"):
+        number = float(value)
+        is_at_closed_end = (number == low and left_bracket == "[") or (number == high and right_bracket == "]")
+        if low < number < high or is_at_closed_end:
             return
-    raise InputError(f"{what} must be a number in {ends[0]}{low:g}, {high:g}{ends[1]}, not {quoted(value)}.")
+    interval = f"{left_bracket}{low:g}, {high:g}{right_bracket}"
+    raise InputError(f"{what} must be a number in {interval}, not {quoted(value)}.")
