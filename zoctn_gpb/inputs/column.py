@@ -1,6 +1,7 @@
 """One feature: its kind, a summary of its training values, and how new values become numbers.
 
-Numbers stay as they are, dates become decimal years, durations days, and labels codes. NaN is missing.
+Numbers stay as they are, dates become decimal years, durations become days, and categories become their codes 0, 1, 2
+and so on. A blank, or a category that training did not see, becomes NaN.
 """
 
 from collections import Counter
@@ -12,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from zoctn_gpb import _columns, _dates, _files
+from zoctn_gpb._runtime import thinning
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, InputTypeError, listing, quoted, warn
 from zoctn_gpb.inputs import spelling
@@ -20,22 +22,33 @@ from zoctn_gpb.inputs import spelling
 Kind = Literal["number", "date", "duration", "category", "postal code", "measure"]
 
 MOST_CATEGORIES = 10_000
-STAND_INS = 40  # values that stand for a column's distribution: the middles of as many equal shares
-_SHARES = (np.arange(STAND_INS) + 0.5) / STAND_INS
-_SUMMARY_ROWS = 50_000  # that are enough for quantiles
+_MAX_DISTINCT_SHARE = 0.7  # A column with more categories than this share of its values is taken for an id.
+_CATEGORIES_ALWAYS_ALLOWED = 20  # This many are never too many, however few the rows.
+
+STAND_INS = 40  # This many quantiles stand for a feature's distribution: the middles of as many equal shares.
+_QUANTILE_PROBABILITIES = (np.arange(STAND_INS) + 0.5) / STAND_INS
+_MAX_ROWS_FOR_QUANTILES = 50_000
+
 # Trees learn what a blank means only from this many rows, or from this share of a small book.
-_ENOUGH_BLANKS, _ENOUGH_BLANK_SHARE = 20, 0.02
-_YEARS = (1678, 2262)
-_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty", "integer-na", "complex")
-_UNUSABLE = {"time": "times of day", "interval": "intervals"}
+_MIN_BLANKS_TO_LEARN = 20
+_MIN_BLANK_SHARE_TO_LEARN = 0.02
+
+# A number strictly between these can be a year. They are about the limits of pandas' timestamps in nanoseconds.
+_MIN_YEAR = 1678
+_MAX_YEAR = 2262
+
+_MIN_NUMERIC_SHARE = 0.8  # A column of mixed Python objects is numeric if this share of its values are numbers.
+# The next two are in the words of `_dates.content`.
+_NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty", "integer-na", "complex")
+_UNUSABLE_DESCRIPTIONS = {"time": "times of day", "interval": "intervals"}
 
 
 def unusable(values: pd.Series) -> str:
-    """What a column holds, if that is nothing that a model can take."""
+    """Describe what a column holds if no model can take it, such as "times of day", or else return the empty text."""
     if isinstance(values.dtype, np.dtype) and values.dtype != object:
         return ""
     content = _dates.content(values)
-    if isinstance(values.dtype, pd.CategoricalDtype) or content in ("string", *_NUMBERS):
+    if isinstance(values.dtype, pd.CategoricalDtype) or content in ("string", *_NUMERIC):
         return ""
     if content.startswith(("mixed", "unknown")):
         objects = values.dropna().astype(object)
@@ -43,95 +56,163 @@ def unusable(values: pd.Series) -> str:
             return "steps of the calendar, whose length varies"
         if not objects.map(pd.api.types.is_scalar).all():
             return "lists, records or other objects"
-    return _UNUSABLE.get(content, "")
+    return _UNUSABLE_DESCRIPTIONS.get(content, "")
 
 
 def kind_of(values: pd.Series) -> Kind:
-    """By the values' type. Python numbers with a stray word among them are numbers, so that the word is reported."""
+    """Return whether a column is a "number", a "date", a "duration" or a "category", by the type of its values.
+
+    Text is a category unless all of it spells ISO dates or durations. Python numbers with a stray word among them count
+    as numbers, so that the word is reported when they are read.
+    """
     if isinstance(values.dtype, pd.CategoricalDtype):
         return "category"
     if pd.api.types.is_numeric_dtype(values.dtype):
         return "number"
     if _dates.is_duration(values) or _dates.spelt(values, _dates.DURATION):
         return "duration"
-    if _dates.is_date(values) or (_dates.spelt(values, _dates.ISO_DATE) and _dates.is_date(_dates.as_dates(values))):
+    if _dates.is_date(values):
+        return "date"
+    if _dates.spelt(values, _dates.ISO_DATE) and _dates.is_date(_dates.as_dates(values)):
         return "date"
     content = _dates.content(values)
     if content in ("mixed", "mixed-integer"):
-        share = values.dropna().map(lambda value: isinstance(value, int | float | np.number)).mean()
-        return "number" if share >= 0.8 else "category"
-    return "number" if content in _NUMBERS else "category"
+        numeric_share = values.dropna().map(lambda value: isinstance(value, int | float | np.number)).mean()
+        return "number" if numeric_share >= _MIN_NUMERIC_SHARE else "category"
+    return "number" if content in _NUMERIC else "category"
 
 
 def checked(values: pd.Series, what: str) -> pd.Series:
-    """The column, unless it holds what no model can take."""
-    if content := unusable(values):
-        raise InputTypeError(f"{what} holds {content}. Turn it into numbers or labels, or leave it out.")
+    """Return the column as it is, after refusing one that no model can take. The error calls it `what`."""
+    description = unusable(values)
+    if description:
+        raise InputTypeError(f"{what} holds {description}. Turn it into numbers or labels, or leave it out.")
     return values
 
 
-def has_too_many(levels: int, values: pd.Series) -> bool:
-    """Whether a column has so many labels that it is an id, or numbers that were read as text."""
-    return bool(levels > min(MOST_CATEGORIES, max(20, 0.7 * values.count())))
+def has_too_many_categories(n_categories: int, values: pd.Series) -> bool:
+    """Tell whether a column has so many categories that it is an id, or numbers that were read as text."""
+    limit_for_rows = max(_CATEGORIES_ALWAYS_ALLOWED, _MAX_DISTINCT_SHARE * values.count())
+    return bool(n_categories > min(MOST_CATEGORIES, limit_for_rows))
 
 
-def _levels(name: str, values: pd.Series) -> tuple[str, ...]:
-    levels = tuple(_columns.categories(values).categories)
-    if has_too_many(len(levels), values):
+def _learn_categories(name: str, values: pd.Series) -> tuple[str, ...]:
+    """Return a feature's categories. Too many are refused, and those that differ only in spelling get a warning."""
+    categories = tuple(_columns.categories(values).categories)
+    if has_too_many_categories(len(categories), values):
         raise InputError(
-            f"The text column {name!r} has {len(levels):,} different values in {values.count():,} rows, such as "
-            f"{listing(levels[:3])}. Drop it if it is an id, convert it if it holds numbers or dates, or group its "
+            f"The text column {name!r} has {len(categories):,} different values in {values.count():,} rows, such as "
+            f"{listing(categories[:3])}. Drop it if it is an id, convert it if it holds numbers or dates, or group its "
             f"levels (at most {MOST_CATEGORIES:,})."
         )
-    if alike := spelling.look_alikes(levels):
-        shown = "; ".join(" and ".join(map(quoted, group[:3])) for group in alike[:3])
+    look_alikes = spelling.look_alikes(categories)
+    if look_alikes:
+        examples = "; ".join(" and ".join(map(quoted, group[:3])) for group in look_alikes[:3])
         warn(
-            f"The feature {name!r} has labels that differ only in letter case, spacing or zeros: {shown}. They count "
-            "as different categories. If they are the same, spell them alike."
+            f"The feature {name!r} has labels that differ only in letter case, spacing or zeros: {examples}. They "
+            "count as different categories. If they are the same, spell them alike."
         )
-    return levels
+    return categories
+
+
+def _encode_dates(values: pd.Series, what: str) -> Array:
+    """Return as decimal years a feature that held dates in training. It may hold dates in any spelling, or years."""
+    dates = _dates.as_dates(values)
+    if _dates.is_date(dates):
+        return _dates.years(dates)
+    years = pd.to_numeric(values.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
+    is_year = (years > _MIN_YEAR) & (years < _MAX_YEAR)
+    is_bad = values.notna().to_numpy() & ~is_year
+    if is_bad.any():
+        raise InputError(
+            f"{what} held dates in training, but does not in {_columns.rows(values, is_bad)}. Give it as dates, or "
+            "as 2010-07-15 or 20100715. A spreadsheet's day numbers must be formatted as dates."
+        )
+    return years
+
+
+def _encode_durations(values: pd.Series, what: str) -> Array:
+    """Return as days a feature that held durations in training. Bare numbers are refused, since they have no unit."""
+    if values.isna().all():
+        return np.full(len(values), np.nan)
+    if kind_of(values) != "duration":
+        bad_rows = _columns.rows(values, values.notna().to_numpy())
+        raise InputError(
+            f"{what} held durations in training, but does not in {bad_rows}. Give it with its unit, as "
+            "pd.to_timedelta(values, unit='D') does, or as text such as '30 days'."
+        )
+    return _dates.days(values)
 
 
 @dataclass(frozen=True)
 class Column:
-    """A feature as training saw it. A model file of version 1 has only the name, the levels and the range."""
+    """A feature as training saw it. A model file of version 1 has only the name, the categories and the range.
+
+    Attributes
+    ----------
+    name, kind
+        The feature's name, and what it holds.
+    levels
+        The labels of a categorical feature. A category's code is its position here.
+    width
+        The number of digits of a postal code, and 0 for any other kind.
+    low, high
+        The smallest and the largest encoded value of a feature that is not categorical.
+    rows, missing
+        The number of training rows, and of blanks among them.
+    counts
+        The number of training rows in each category.
+    quantiles
+        The encoded values at the middles of `STAND_INS` equal shares, for a feature that is not categorical.
+    shares
+        The share of the values that lie at or below each of the quantiles.
+    blank_is_zero
+        Whether a blank is taken as 0. It is in a model file of version 1 whose trees never saw this feature missing.
+    """
 
     name: str
     kind: Kind
     levels: tuple[str, ...] = ()
-    width: int = 0  # of a postal code
+    width: int = 0
     low: float = np.nan
     high: float = np.nan
     rows: int = 0
     missing: int = 0
-    counts: tuple[int, ...] = ()  # of the levels
-    quantiles: tuple[float, ...] = ()  # at the middles of `STAND_INS` equal shares
-    shares: tuple[float, ...] = ()  # of the values at or below each of the quantiles
-    blank_is_zero: bool = False  # in a model file of version 1, whose trees never saw this feature missing
+    counts: tuple[int, ...] = ()
+    quantiles: tuple[float, ...] = ()
+    shares: tuple[float, ...] = ()
+    blank_is_zero: bool = False
 
     @classmethod
     def learn(cls, name: str, values: pd.Series) -> "Column":
-        """The column's kind and labels. `summarised` adds the rest."""
+        """Return a column that knows its kind and its categories, and so can encode. `summarised` adds the rest."""
         kind = kind_of(checked(values, f"The feature {name!r}"))
         if kind != "category":
             return cls(name, kind)
-        levels = _levels(name, values)
-        width = spelling.postal_width(name, levels)
-        return cls(name, "postal code" if width else kind, levels, width)
+        categories = _learn_categories(name, values)
+        postal_width = spelling.postal_width(name, categories)
+        return cls(name, "postal code" if postal_width else "category", levels=categories, width=postal_width)
 
     def summarised(self, encoded: Array) -> "Column":
-        blank = np.isnan(encoded)
-        known = encoded[~blank] if blank.any() else encoded
-        counted = replace(self, rows=len(encoded), missing=int(blank.sum()))
+        """Return a copy with the counts, or the range and the quantiles, of the encoded training values (n,)."""
+        is_blank = np.isnan(encoded)
+        known = encoded[~is_blank] if is_blank.any() else encoded
+        counted = replace(self, rows=len(encoded), missing=int(is_blank.sum()))
         if self.is_categorical:
-            return replace(counted, counts=tuple(np.bincount(known.astype(int), minlength=len(self.levels)).tolist()))
+            counts = np.bincount(known.astype(int), minlength=len(self.levels))
+            return replace(counted, counts=tuple(counts.tolist()))
         if not len(known):
             return counted
-        some = np.sort(known[:: 1 + len(known) // _SUMMARY_ROWS])
-        quantiles = some[(_SHARES * len(some)).astype(int)]
-        shares = np.searchsorted(some, quantiles, "right") / len(some)
-        low, high = float(known.min()), float(known.max())
-        return replace(counted, low=low, high=high, quantiles=tuple(quantiles.tolist()), shares=tuple(shares.tolist()))
+        sample = np.sort(known[thinning(len(known), _MAX_ROWS_FOR_QUANTILES)])
+        quantiles = sample[(_QUANTILE_PROBABILITIES * len(sample)).astype(int)]
+        shares_at_or_below = np.searchsorted(sample, quantiles, side="right") / len(sample)
+        return replace(
+            counted,
+            low=float(known.min()),
+            high=float(known.max()),
+            quantiles=tuple(quantiles.tolist()),
+            shares=tuple(shares_at_or_below.tolist()),
+        )
 
     @property
     def is_categorical(self) -> bool:
@@ -139,74 +220,65 @@ class Column:
 
     @property
     def is_summarised(self) -> bool:
+        """Whether the counts and the quantiles are known. They are not in a model file of version 1."""
         return self.rows > 0
 
     @property
     def stand_ins(self) -> Array:
-        """Values over which to average a blank, where training had too few blanks to learn from. Otherwise none."""
-        if self.missing >= min(_ENOUGH_BLANKS, _ENOUGH_BLANK_SHARE * self.rows):
+        """The `STAND_INS` encoded values over which to average the forecast for a blank.
+
+        They follow the training distribution. The array is empty if training had enough blanks for trees to learn from.
+        """
+        if self.missing >= min(_MIN_BLANKS_TO_LEARN, _MIN_BLANK_SHARE_TO_LEARN * self.rows):
             return np.empty(0)
         if self.is_categorical:
-            return np.searchsorted(np.cumsum(self.counts), _SHARES * sum(self.counts)).astype(float)
+            ranks = _QUANTILE_PROBABILITIES * sum(self.counts)
+            return np.searchsorted(np.cumsum(self.counts), ranks).astype(float)
         return np.array(self.quantiles)
 
     def encode(self, values: pd.Series) -> Array:
+        """Return this feature's values as floats of shape (n,), with NaN for a blank or an unseen category."""
         what = f"The feature {self.name!r}"
         values = checked(values, what)
         if self.is_categorical:
             position, distinct = pd.factorize(values)
-            return np.array([*(self.code(_columns.label(value)) for value in distinct), np.nan])[position]
+            codes = [self.code(_columns.label(value)) for value in distinct]
+            return np.array([*codes, np.nan])[position]  # A blank has position -1, and so gets NaN.
         if isinstance(values.dtype, pd.CategoricalDtype):
             values = values.astype(object)
         if self.kind == "date":
-            return self._years(values, what)
+            return _encode_dates(values, what)
         if self.kind == "duration":
-            return self._days(values, what)
-        if _dates.is_date(values) and (self.kind == "measure" or _YEARS[0] < self.low <= self.high < _YEARS[1]):
+            return _encode_durations(values, what)
+        may_have_held_years = self.kind == "measure" or _MIN_YEAR < self.low <= self.high < _MAX_YEAR
+        if may_have_held_years and _dates.is_date(values):
             return _dates.years(values)
         return _columns.numbers(values, what)
 
-    def _years(self, values: pd.Series, what: str) -> Array:
-        if _dates.is_date(dates := _dates.as_dates(values)):
-            return _dates.years(dates)
-        numbers = pd.to_numeric(values.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
-        bad = values.notna().to_numpy() & ~((numbers > _YEARS[0]) & (numbers < _YEARS[1]))
-        if bad.any():
-            raise InputError(
-                f"{what} held dates in training, but does not in {_columns.rows(values, bad)}. Give it as dates, or "
-                "as 2010-07-15 or 20100715. A spreadsheet's day numbers must be formatted as dates."
-            )
-        return numbers
-
-    def _days(self, values: pd.Series, what: str) -> Array:
-        if values.isna().all():
-            return np.full(len(values), np.nan)
-        if kind_of(values) != "duration":
-            raise InputError(
-                f"{what} held durations in training, but does not in {_columns.rows(values, values.notna().to_numpy())}"
-                ". Give it with its unit, as pd.to_timedelta(values, unit='D') does, or as text such as '30 days'."
-            )
-        return _dates.days(values)
-
-    def _key(self, label: str) -> str:
-        return spelling.key((self.width and spelling.postal_digits(label)) or label)
+    def _spelling_key(self, label: str) -> str:
+        """Return the form that all spellings of a label share. A postal code is first cut down to its digits."""
+        digits = spelling.postal_digits(label) if self.width else None
+        return spelling.key(digits or label)
 
     @cached_property
-    def _exact(self) -> dict[str, int]:
-        return {level: code for code, level in enumerate(self.levels)}
+    def _code_by_label(self) -> dict[str, int]:
+        return {label: code for code, label in enumerate(self.levels)}
 
     @cached_property
-    def _respelt(self) -> dict[str, int]:
-        """Codes by key, for the keys that only one level has."""
-        keys = [self._key(level) for level in self.levels] if self.is_summarised else []
-        times = Counter(keys)
-        return {key: code for code, key in enumerate(keys) if times[key] == 1}
+    def _code_by_spelling_key(self) -> dict[str, int]:
+        """The categories' codes by spelling key, without the keys that several categories share.
+
+        It is empty for a model file of version 1, whose labels must match exactly.
+        """
+        keys = [self._spelling_key(label) for label in self.levels] if self.is_summarised else []
+        key_counts = Counter(keys)
+        return {key: code for code, key in enumerate(keys) if key_counts[key] == 1}
 
     def code(self, label: str) -> float:
-        """The code of a level, in any spelling that leaves no doubt. NaN for a label that training did not see."""
-        if label in self._exact:
-            return self._exact[label]
-        escaped = f"'{label}"  # Release 0.2.0 learnt this level from a CSV file that it had written itself.
-        if escaped in self._exact and _files.without_apostrophe(escaped) == label:
-            return self._exact[escaped]
-        return self._respelt.get(self._key(label), np.nan)
+        """Return a category's code, in any spelling that leaves no doubt, or NaN if training did not see it."""
+        if label in self._code_by_label:
+            return self._code_by_label[label]
+        escaped = f"'{label}"  # Release 0.2.0 learnt such a category from a CSV file that it had written itself.
+        if escaped in self._code_by_label and _files.without_apostrophe(escaped) == label:
+            return self._code_by_label[escaped]
+        return self._code_by_spelling_key.get(self._spelling_key(label), np.nan)

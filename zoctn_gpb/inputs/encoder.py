@@ -1,4 +1,4 @@
-"""Reading new loans as a model's training loans were read."""
+"""Turn new loans into arrays, in the same way as a model's training loans."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,23 +18,39 @@ from zoctn_gpb.inputs.workouts import DurationBins, months
 
 @dataclass(frozen=True)
 class Batch:
-    """Loans as a model takes them. `points` is None without a GP, and `period` without a period effect."""
+    """Loans as the arrays that a fitted model forecasts from.
+
+    Attributes
+    ----------
+    matrix
+        The encoded features, of shape (n, features).
+    points
+        The inputs of the GP, of shape (n, 2) or (n, 3), or None without a GP.
+    period
+        The start of each loan's period, of shape (n,), or None without a period effect.
+    open_for
+        The months that each loan has been in default so far, of shape (n,), if the loans are still open.
+    length
+        The months that each workout took, of shape (n,), if the workouts have ended.
+    """
 
     matrix: Array
     points: Array | None = None
     period: Array | None = None
-    open_for: Array | None = None  # months, of loans that are still open
-    length: Array | None = None  # months, of workouts that have ended
+    open_for: Array | None = None
+    length: Array | None = None
 
     def __len__(self) -> int:
         return len(self.matrix)
 
     def take(self, rows: Array | slice) -> "Batch":
-        return Batch(*(None if part is None else part[rows] for part in vars(self).values()))  # type: ignore[arg-type]
+        """Return the loans that `rows` selects, by positions, a mask or a slice."""
+        arrays = (None if array is None else array[rows] for array in vars(self).values())
+        return Batch(*arrays)  # type: ignore[arg-type]
 
 
 def with_time(places: pd.DataFrame | None, when: pd.Series | None) -> pd.DataFrame | None:
-    """Coordinates (x, y) with a time that was given apart put before them."""
+    """Put the times `when` before the coordinates (x, y). `places` is returned as it is if it has a time already."""
     if places is None or when is None or places.shape[1] == 3:
         return places
     return pd.concat([when.set_axis(places.index), places], axis=1)
@@ -42,57 +58,78 @@ def with_time(places: pd.DataFrame | None, when: pd.Series | None) -> pd.DataFra
 
 @dataclass(frozen=True)
 class InputEncoder:
-    """All that a model remembers of its inputs. `cells` are its GP's points in training."""
+    """All that a fitted model remembers of its inputs, and so needs in order to read new loans.
+
+    Attributes
+    ----------
+    schema
+        The features.
+    geometry
+        How coordinates become the points of the GP.
+    cells
+        The GP's points in training, of shape (m, 2) or (m, 3), or None without a GP.
+    clock
+        How time becomes periods, or None without a period effect.
+    duration_bins
+        The bins of the workouts' lengths, or None if the model was not fitted on those.
+    """
 
     schema: Schema
     geometry: Geometry
     cells: Array | None = None
     clock: Clock | None = None
-    duration_bins: DurationBins | None = None  # of the workouts' lengths, if it was fitted on them
+    duration_bins: DurationBins | None = None
 
     @cached_property
     def _training_domain(self) -> TrainingDomain | None:
         return None if self.cells is None else TrainingDomain(self.geometry, self.cells)
 
     def inspection(self) -> Inspection:
+        """Return an empty inspection, which compares the loans that are added to it with the training loans."""
         return Inspection(self.schema, self._training_domain)
 
     def coordinates(self, X: Any, coords: Any) -> pd.DataFrame | None:
-        """The user's coordinates as a table, from `coords` or from the features that hold them."""
+        """Return the user's coordinates as a table, from `coords` or from the features that hold them, or None."""
         if not self.geometry.in_features:
             return coordinate_table(coords, X)
         if coords is not None:
             raise InputError("coord_columns is set, so the coordinates come from X. Do not pass coords as well.")
-        with collect_warnings():  # Reading the features warns of an X without names.
+        with collect_warnings():  # An X without names gets its warning once, when the features are read.
             return self.schema.select(X).iloc[:, list(self.geometry.in_features)]
 
     def time(self, X: Any, time: Any) -> pd.Series | None:
         """Return each loan's time: from `time` if that is given, and else from any time column of X."""
         return self.schema.time_in(X) if time is None else time_column(time, X)
 
-    def _periods(self, X: Any, coords: Any, when: pd.Series | None) -> Array | None:
+    def _read_periods(self, X: Any, coords: Any, times: pd.Series | None) -> Array | None:
+        """Return the start of each loan's period, from `times` or else the coordinates, or None without a clock."""
         if self.clock is None:
             return None
-        if when is None and (when := self.geometry.time_in(self.coordinates(X, coords))) is None:
+        if times is None:
+            times = self.geometry.time_in(self.coordinates(X, coords))
+        if times is None:
+            next_period = self.clock.label(self.clock.last + self.clock.step)
             raise InputError(
                 "The model has a period effect, so it needs each loan's time: as the first of three coords, or as "
-                "time=. One value serves for all loans, such as "
-                f"time={self.clock.label(self.clock.last + self.clock.step)!r}."
+                f"time=. One value serves for all loans, such as time={next_period!r}."
             )
-        return self.clock.read(when)
+        return self.clock.read(times)
 
-    def _ages(self, X: Any, open_for: Any) -> Array | None:
+    def _read_months_open(self, X: Any, open_for: Any) -> Array | None:
+        """Return `open_for` as months for each loan, and warn of loans that have outlasted every closed workout."""
         if open_for is None:
             return None
         if self.duration_bins is None:
             raise InputError("open_for needs a model of the workouts' length. Fit it with workout=, or --resolved.")
-        age = months(open_for, X, "open_for")
-        if beyond := int((age > self.duration_bins.longest).sum()):
+        months_open = months(open_for, X, "open_for")
+        longest_workout = self.duration_bins.longest
+        n_beyond = int((months_open > longest_workout).sum())
+        if n_beyond:
             warn(
-                f"{beyond:,} loans have been open for longer than any workout that training saw end "
-                f"({self.duration_bins.longest:.3g} months). They are forecast like the slowest of those, which may be too low."
+                f"{n_beyond:,} loans have been open for longer than any workout that training saw end "
+                f"({longest_workout:.3g} months). They are forecast like the slowest of those, which may be too low."
             )
-        return age
+        return months_open
 
     def read(
         self,
@@ -104,16 +141,31 @@ class InputEncoder:
         time: Any = None,
         open_for: Any = None,
     ) -> Batch:
-        """The batch, with one warning if it looks wrong. Pieces of a file share an `inspection`, and do not warn."""
+        """Encode new loans as a batch, and issue one warning if they look wrong beside the training loans.
+
+        Parameters
+        ----------
+        X, coords, time, open_for
+            The loans, in any form that an estimator's `predict` takes.
+        inspection
+            An inspection that the pieces of one file share. If it is given, the loans are added to it, and the warning
+            is left to the caller.
+        owner
+            What an error calls the model.
+        """
         features = self.schema.select(X, owner)
-        when = self.time(X, time)
-        places = self.coordinates(X, coords) if self.geometry.kind else None
+        times = self.time(X, time)
+        coordinates = self.coordinates(X, coords) if self.geometry.kind else None
         if self.geometry.kind == "spatiotemporal":
-            places = with_time(places, when)
-        period, age = self._periods(X, coords, when), self._ages(X, open_for)
-        batch = Batch(self.schema.encode(features), self.geometry.points(places), period, age)
-        own = inspection or self.inspection()
-        own.add(features, batch.matrix, places, batch.points)
-        if inspection is None:
-            own.warn()
-        return batch
+            coordinates = with_time(coordinates, times)
+        period = self._read_periods(X, coords, times)
+        months_open = self._read_months_open(X, open_for)
+        matrix = self.schema.encode(features)
+        points = self.geometry.points(coordinates)
+
+        is_whole_batch = inspection is None
+        inspection = inspection or self.inspection()
+        inspection.add(features, matrix, coordinates, points)
+        if is_whole_batch:
+            inspection.warn()
+        return Batch(matrix, points, period, open_for=months_open)

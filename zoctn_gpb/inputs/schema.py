@@ -1,4 +1,4 @@
-"""A model's features together: which columns of a table they are, and their matrix."""
+"""A model's features together: which columns of a table they are, and how they become a matrix of floats."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,11 +15,15 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, listing, suggest, warn
 from zoctn_gpb.inputs.column import STAND_INS, Column
 
-_BLOCK = 2048  # rows that stay in the cache
+_ROWS_PER_BLOCK = 2048  # This many rows stay in the processor's cache.
 
 
 def find_column(column: Any, names: Sequence[str], option: str, expected: str = "a feature") -> int:
-    """The position of a column that is given by name, or else by position. Digits are a position, as in TOML keys."""
+    """Return the position in `names` of a column that a user gives by name or, if no name matches, by position.
+
+    A position may be text, as the keys of a TOML file are. An error says that the option called `option` names
+    something which is not `expected`.
+    """
     text = str(column)
     if text in names:
         return names.index(text)
@@ -28,9 +32,21 @@ def find_column(column: Any, names: Sequence[str], option: str, expected: str = 
     raise InputError(f"{option} names {column!r}, which is not {expected}. {suggest(text, names)}")
 
 
+def _checked_names(frame: pd.DataFrame, *, named: bool) -> pd.Index:
+    """Return the names of X's columns as text, or x0, x1 ... unless `named`. Refuse none, too many and duplicates."""
+    if not frame.shape[1]:
+        raise InputError(f"X has 0 feature(s) (shape={frame.shape}) while a minimum of 1 is required.")
+    if frame.shape[1] > MOST_COLUMNS:
+        raise InputError(f"X has {frame.shape[1]:,} columns, and the limit is {MOST_COLUMNS:,}. Is it transposed?")
+    names = pd.Index([str(name) if named else f"x{name}" for name in frame.columns])
+    if names.has_duplicates:
+        raise InputError(f"More than one column is named {listing(names[names.duplicated()])}. Rename the copies.")
+    return names
+
+
 @dataclass(frozen=True)
 class TimeColumn:
-    """The column of X that holds each loan's time, and is no feature."""
+    """The column of X that holds each loan's time, and is no feature. `position` counts among all columns of X."""
 
     name: str
     position: int
@@ -38,7 +54,17 @@ class TimeColumn:
 
 @dataclass(frozen=True)
 class Schema:
-    """The training columns. `named` is False where they came from an array, and are called x0, x1 and so on."""
+    """The columns of X as training saw them.
+
+    Attributes
+    ----------
+    columns
+        The features, in the order of the matrix.
+    named
+        Whether X had names. The columns of an array are called x0, x1 and so on.
+    time_column
+        The column of X that holds the time, if there is one. It is not among `columns`.
+    """
 
     columns: tuple[Column, ...]
     named: bool
@@ -46,39 +72,38 @@ class Schema:
 
     @classmethod
     def learn(cls, X: Any, rows: Array | None = None, time_column: Any = None) -> tuple["Schema", Array]:
-        """Return the schema of X, or of some of its rows, and their matrix.
+        """Return the schema of X and its encoded matrix, of shape (n, features).
 
-        `time_column` is the name or the position of a column to leave out of the features.
+        If `rows` is given, both are of only the rows that it selects. `time_column` is the name or the position of a
+        column to leave out of the features.
         """
-        frame, named = table(X), is_named(X)
-        if not frame.shape[1]:
-            raise InputError(f"X has 0 feature(s) (shape={frame.shape}) while a minimum of 1 is required.")
-        if frame.shape[1] > MOST_COLUMNS:
-            raise InputError(f"X has {frame.shape[1]:,} columns, and the limit is {MOST_COLUMNS:,}. Is it transposed?")
-        names = pd.Index([str(name) if named else f"x{name}" for name in frame.columns])
-        if names.has_duplicates:
-            raise InputError(f"More than one column is named {listing(names[names.duplicated()])}. Rename the copies.")
+        frame = table(X)
+        named = is_named(X)
+        names = _checked_names(frame, named=named)
         time = None
         if time_column is not None:
-            position = find_column(time_column, list(names), "time_column", "a column of X")
+            position = find_column(time_column, list(names), "time_column", expected="a column of X")
             if len(names) == 1:
                 raise InputError("X has no column but time_column. Give it at least one feature.")
             time = TimeColumn(names[position], position)
             frame = frame.iloc[:, names != time.name]
             names = names.delete(position)
-        frame = frame if rows is None else frame.iloc[rows]
-        bare = cls(tuple(Column.learn(name, frame.iloc[:, j]) for j, name in enumerate(names)), named)
-        matrix = bare.encode(frame)
-        columns = tuple(column.summarised(values) for column, values in zip(bare.columns, matrix.T))
-        return cls(columns, named, time), matrix
+        if rows is not None:
+            frame = frame.iloc[rows]
+        # The columns' kinds are enough to encode them, and the summaries are then taken of the encoded values.
+        columns = tuple(Column.learn(name, frame.iloc[:, j]) for j, name in enumerate(names))
+        matrix = cls(columns, named).encode(frame)
+        summarised_columns = tuple(column.summarised(encoded) for column, encoded in zip(columns, matrix.T))
+        return cls(summarised_columns, named, time), matrix
 
     @cached_property
     def names(self) -> list[str]:
+        """The names of the features."""
         return [column.name for column in self.columns]
 
     @cached_property
     def input_names(self) -> list[str]:
-        """The columns of X as it was in training: the features, and any time column in its place."""
+        """The names of the columns of X as it was in training: the features, and any time column in its place."""
         names = list(self.names)
         if self.time_column is not None:
             names.insert(self.time_column.position, self.time_column.name)
@@ -86,13 +111,15 @@ class Schema:
 
     @property
     def categorical(self) -> tuple[int, ...]:
+        """The positions of the categorical features."""
         return tuple(j for j, column in enumerate(self.columns) if column.is_categorical)
 
     def position(self, feature: Any, option: str) -> int:
         """Return the position among the features of a column that an option gives by name, or by its position in X."""
         if self.is_time_column(feature):
             raise InputError(f"{option} names {feature!r}, which is the time_column, and so is no feature.")
-        return self.names.index(self.input_names[find_column(feature, self.input_names, option)])
+        name = self.input_names[find_column(feature, self.input_names, option)]
+        return self.names.index(name)
 
     def is_time_column(self, column: Any) -> bool:
         """Tell whether a name, or a position in X, is that of the time column."""
@@ -101,19 +128,23 @@ class Schema:
         return str(column) in (self.time_column.name, str(self.time_column.position))
 
     def by_position(self, values: Mapping[Any, Any], option: str) -> dict[int, Any]:
-        """An option's values for features, under their positions."""
-        found: dict[int, Any] = {}
+        """Return an option that maps features to values, with each key turned into the feature's `position`."""
+        value_by_position: dict[int, Any] = {}
         for feature, value in values.items():
-            if (j := self.position(feature, option)) in found:
+            j = self.position(feature, option)
+            if j in value_by_position:
                 raise InputError(f"{option} has {self.names[j]!r} twice, by name and by position. Give it once.")
-            found[j] = value
-        return found
+            value_by_position[j] = value
+        return value_by_position
 
     def _matches_by_name(self, X: Any) -> bool:
-        return is_named(X) and (self.named or list(table(X).columns) in (self.names, self.input_names))
+        """Tell whether X is read by name: it has names, and either training had too or they are just x0, x1 ..."""
+        if not is_named(X):
+            return False
+        return self.named or list(table(X).columns) in (self.names, self.input_names)
 
-    def _by_position(self, frame: pd.DataFrame, owner: str) -> pd.DataFrame:
-        """Give a table the names that X had in training."""
+    def _with_training_names(self, frame: pd.DataFrame, owner: str) -> pd.DataFrame:
+        """Give a table's columns, by position, the names that X had in training. An error calls the model `owner`."""
         if frame.shape[1] != len(self.input_names):
             raise InputError(
                 f"X has {frame.shape[1]} features, but {owner} is expecting {len(self.input_names)} features as input."
@@ -121,12 +152,15 @@ class Schema:
         return frame.set_axis(self.input_names, axis=1)
 
     def select(self, X: Any, owner: str = "the model") -> pd.DataFrame:
-        """Return the features of X: by name where both it and the training data have names, and else by position."""
+        """Return the features of X in training's order, not yet encoded. An error calls the model `owner`.
+
+        They are found by name where both X and the training data have names, and else by position.
+        """
         frame = table(X)
         if self._matches_by_name(X):
             frame = frame.set_axis([str(name) for name in frame.columns], axis=1)
         else:
-            frame = self._by_position(frame, owner)
+            frame = self._with_training_names(frame, owner)
             if self.named:
                 warn(f"X has no column names, so its columns are taken to be {listing(frame.columns)}, in that order.")
         if list(frame.columns) == self.names:
@@ -137,7 +171,10 @@ class Schema:
         """Return the time column of X, or None if the model has none."""
         if self.time_column is None:
             return None
-        frame = table(X).rename(columns=str) if self._matches_by_name(X) else self._by_position(table(X), "the model")
+        if self._matches_by_name(X):
+            frame = table(X).rename(columns=str)
+        else:
+            frame = self._with_training_names(table(X), owner="the model")
         return _columns.require(frame, self.time_column.name, "time")
 
     def with_time_column(self, features: pd.DataFrame, time: Any) -> pd.DataFrame:
@@ -147,49 +184,68 @@ class Schema:
         return features.assign(**{self.time_column.name: time})[self.input_names]
 
     def encode(self, frame: pd.DataFrame) -> Array:
-        """The matrix of a table that has just the training columns, in their order, as `select` gives them."""
+        """Return the features that `select` gave as a column-major matrix of floats, of shape (n, features).
+
+        A blank or an unseen category is NaN. Infinite values are refused.
+        """
         matrix = np.empty(frame.shape, order="F")
-        plain = all(column.kind in ("number", "measure") for column in self.columns)
-        if frame.shape[1] > 1 and plain and (frame.dtypes == np.float64).all():
+        are_all_numeric = all(column.kind in ("number", "measure") for column in self.columns)
+        if frame.shape[1] > 1 and are_all_numeric and (frame.dtypes == np.float64).all():
+            # Nothing needs converting. The source may be row-major, so it is copied in blocks that stay in the cache.
             source = frame.to_numpy()
-            for part in blocks(len(frame), _BLOCK):
-                matrix[part] = source[part]
+            for block in blocks(len(frame), _ROWS_PER_BLOCK):
+                matrix[block] = source[block]
         else:
             for j, column in enumerate(self.columns):
                 matrix[:, j] = column.encode(frame.iloc[:, j])
         for j, name in enumerate(self.names):
-            if (bad := np.isinf(matrix[:, j])).any():
-                where = _columns.rows(frame.iloc[:, j], bad)
+            is_infinite = np.isinf(matrix[:, j])
+            if is_infinite.any():
+                where = _columns.rows(frame.iloc[:, j], is_infinite)
                 raise InputError(f"The feature {name!r} is infinite in {where}. Correct it, or make it missing (NaN).")
         return matrix
 
     @cached_property
-    def _stand_ins(self) -> dict[int, Array]:
-        """Each feature's are in an order of their own, so that two blanks in a row are not both low or both high."""
-        found = {j: column.stand_ins for j, column in enumerate(self.columns)}
-        return {j: np.random.default_rng(j).permutation(own) for j, own in found.items() if len(own)}
+    def _stand_ins_by_position(self) -> dict[int, Array]:
+        """The `Column.stand_ins` of each feature whose blanks were too rare in training for trees to learn.
+
+        Each feature's are shuffled with another seed, so that two blanks in one row are not both low or both high.
+        """
+        shuffled = {}
+        for j, column in enumerate(self.columns):
+            stand_ins = column.stand_ins
+            if len(stand_ins):
+                shuffled[j] = np.random.default_rng(j).permutation(stand_ins)
+        return shuffled
 
     def filled(self, matrix: Array) -> Array:
-        """The matrix with one stand-in for each blank that trees have not learnt."""
+        """Return a copy of the matrix in which blanks that are too rare for trees to learn are imputed.
+
+        Such a feature's blanks take its stand-ins, which are values from its training distribution, in turn.
+        """
         matrix = matrix.copy(order="F")
-        for j, values in self._stand_ins.items():
-            blank = np.isnan(matrix[:, j])
-            matrix[blank, j] = np.resize(values, blank.sum())
+        for j, stand_ins in self._stand_ins_by_position.items():
+            is_blank = np.isnan(matrix[:, j])
+            matrix[is_blank, j] = np.resize(stand_ins, is_blank.sum())
         return matrix
 
     def averaged_over_blanks(self, function: Callable[[Array], Array], matrix: Array) -> Array:
-        """`function` of the rows. A blank that trees have not learnt is averaged over its feature's training values.
+        """Return `function(matrix)`, with each blank that trees have not learnt averaged over its training values.
 
-        LightGBM itself would take it for 0.
+        LightGBM itself would take such a blank for 0. Instead, its row is evaluated `STAND_INS` times, once with each
+        stand-in, and gets the mean. `function` maps a matrix of shape (n, features) to a new array of shape (n, ...).
         """
-        out, blank = function(matrix), np.zeros(len(matrix), bool)
-        for j in self._stand_ins:
-            blank |= np.isnan(matrix[:, j])
-        rows = np.flatnonzero(blank)
-        for part in blocks(len(rows), _BLOCK):
-            copies = np.repeat(matrix[rows[part], None, :], STAND_INS, axis=1)
-            for j, values in self._stand_ins.items():
-                copies[np.isnan(copies[:, 0, j]), :, j] = values
-            found = function(copies.reshape(-1, matrix.shape[1]))
-            out[rows[part]] = found.reshape(len(copies), STAND_INS, *out.shape[1:]).mean(axis=1)
-        return out
+        result = function(matrix)
+        has_blank = np.zeros(len(matrix), bool)
+        for j in self._stand_ins_by_position:
+            has_blank |= np.isnan(matrix[:, j])
+        rows_with_blanks = np.flatnonzero(has_blank)
+        for block in blocks(len(rows_with_blanks), _ROWS_PER_BLOCK):
+            rows = rows_with_blanks[block]
+            copies = np.repeat(matrix[rows, None, :], STAND_INS, axis=1)  # (rows, stand-ins, features)
+            for j, stand_ins in self._stand_ins_by_position.items():
+                is_blank = np.isnan(copies[:, 0, j])
+                copies[is_blank, :, j] = stand_ins
+            result_by_copy = function(copies.reshape(-1, matrix.shape[1]))
+            result[rows] = result_by_copy.reshape(len(rows), STAND_INS, *result.shape[1:]).mean(axis=1)
+        return result

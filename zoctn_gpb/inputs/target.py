@@ -1,16 +1,29 @@
-"""The target: whether there is something to model, and whether it is what it seems."""
+"""Check the losses before a fit: whether there is something to model, and whether they are what they seem.
+
+A heap is a single value that many losses share exactly.
+"""
 
 import numpy as np
 import pandas as pd
 
+from zoctn_gpb._runtime import thinning
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Likelihood, ZOCTNLikelihood
 from zoctn_gpb.errors import InputError, warn
 
-# A heap this near an empty boundary was moved off it. Up to the second gap, it surely was, and is put back.
-_MAYBE_SQUEEZED, _SURELY_SQUEEZED = 0.0101, 1.01e-4
-_HEAP_ROWS, _HEAP_SHARE = 5, 0.002
 _MIN_LOSSES = 5  # ZOC-TN has four parameters before any feature.
+_NAME_BY_BOUNDARY = {0.0: "zeros", 1.0: "ones"}
+
+# A heap that is the nearest value to an empty boundary may have been squeezed off it.
+_MAX_GAP_IF_MAYBE_SQUEEZED = 0.0101  # Up to this distance, it gets a warning.
+_MAX_GAP_IF_SURELY_SQUEEZED = 1.01e-4  # Up to this distance, it is put back.
+_MIN_EDGE_HEAP_ROWS = 5
+_MIN_EDGE_HEAP_SHARE = 0.002
+
+# A heap anywhere inside (0, 1) is worth a warning from this many rows and this share of the interior values.
+_MIN_INTERIOR_HEAP_ROWS = 20
+_MIN_INTERIOR_HEAP_SHARE = 0.05
+_MAX_ROWS_SEARCHED_FOR_HEAPS = 50_000
 
 
 def enough(shares: Array) -> None:
@@ -28,40 +41,61 @@ def enough(shares: Array) -> None:
 
 
 def unsqueezed(y: Array, what: str = "y") -> Array:
-    """Shares with their zeros and ones put back, where those were moved inside, as a beta regression needs."""
+    """Return the losses with their zeros and ones put back, if those were squeezed just inside (0, 1).
+
+    Data that were prepared for a beta regression are often squeezed so. The sign is a heap next to a boundary that has
+    no loss. A heap very near the boundary is moved onto it, and one a little further off is left. Both get a warning
+    that calls the losses `what`. NaN stays as it is.
+    """
     known = y[~np.isnan(y)]
-    for boundary, word in ((0.0, "zeros"), (1.0, "ones")) if len(known) else ():
+    if not len(known):
+        return y
+    for boundary, name in _NAME_BY_BOUNDARY.items():
         nearest = known[np.argmin(np.abs(known - boundary))]
-        gap, count = abs(nearest - boundary), int(np.sum(known == nearest))
-        if not 0 < gap <= _MAYBE_SQUEEZED or count < max(_HEAP_ROWS, _HEAP_SHARE * len(known)):
+        gap = abs(nearest - boundary)
+        n_nearest = int(np.sum(known == nearest))
+        is_heap = n_nearest >= max(_MIN_EDGE_HEAP_ROWS, _MIN_EDGE_HEAP_SHARE * len(known))
+        if not is_heap or not 0 < gap <= _MAX_GAP_IF_MAYBE_SQUEEZED:
             continue
-        said = f"{what} has no {word}, but {count:,} values of exactly {nearest:.8g}: {word} that were squeezed"
-        if gap <= _SURELY_SQUEEZED:
+        opening = f"{what} has no {name}, but {n_nearest:,} values of exactly {nearest:.8g}: {name} that were squeezed"
+        if gap <= _MAX_GAP_IF_SURELY_SQUEEZED:
             y = np.where(y == nearest, boundary, y)
-            warn(f"{said}. They are taken as {boundary:g}. Set them to {boundary:g} in your data, before scoring too.")
+            warn(
+                f"{opening}. They are taken as {boundary:g}. Set them to {boundary:g} in your data, before scoring too."
+            )
         else:
             warn(
-                f"{said}, it seems. If so, set them to {boundary:g}: the model has a mass there, and fits a heap badly."
+                f"{opening}, it seems. If so, set them to {boundary:g}: the model has a mass there, and fits a heap "
+                "badly."
             )
     return y
 
 
 def warn_of_a_heap(y: Array, likelihood: Likelihood) -> None:
-    """Warn if many losses share one value inside (0, 1), which no density can describe."""
-    inside = y[(y > 0) & (y < 1)]
-    counts = pd.Series(inside[:: 1 + len(inside) // 50_000]).value_counts()
-    heaped = len(inside) and counts.iloc[0] >= max(20, 0.05 * counts.sum())
-    if heaped and likelihood.is_density:
+    """Warn if many losses share one value inside (0, 1) and the likelihood is a density, which cannot describe that."""
+    interior = y[(y > 0) & (y < 1)]
+    if not len(interior):
+        return
+    counts = pd.Series(interior[thinning(len(interior), _MAX_ROWS_SEARCHED_FOR_HEAPS)]).value_counts()
+    mode = counts.index[0]
+    n_at_mode = counts.iloc[0]
+    is_heap = n_at_mode >= max(_MIN_INTERIOR_HEAP_ROWS, _MIN_INTERIOR_HEAP_SHARE * counts.sum())
+    if is_heap and likelihood.is_density:
         warn(
-            f"{counts.iloc[0] / counts.sum():.0%} of the interior values of y are exactly {counts.index[0]:g}. "
+            f"{n_at_mode / counts.sum():.0%} of the interior values of y are exactly {mode:g}. "
             "A density cannot describe such a heap, so the log score misleads: compare models by CRPS."
         )
 
 
 def warn_of_an_empty_boundary(y: Array, likelihood: Likelihood) -> None:
-    """Warn that ZOC-TN's parameters are weakly identified if no loss is 0, or none is 1."""
-    absent = " and ".join(f"no {word}" for word, value in (("zeros", 0), ("ones", 1)) if not (y == value).any())
-    if absent and isinstance(likelihood, ZOCTNLikelihood):
-        heap_at_edge = max(np.sum(y == y.min()) * (y.min() > 0), np.sum(y == y.max()) * (y.max() < 1)) >= _HEAP_ROWS
-        comfort = "" if heap_at_edge else " Forecasts are little affected."
-        warn(f"y has {absent}, so the parameter a and the level are weakly identified.{comfort}")
+    """Warn that ZOC-TN's parameters are weakly identified if no loss is 0, or none is 1.
+
+    The warning adds that forecasts are little affected, unless the smallest or largest loss is a heap inside (0, 1).
+    """
+    absent = [f"no {name}" for boundary, name in _NAME_BY_BOUNDARY.items() if not (y == boundary).any()]
+    if not absent or not isinstance(likelihood, ZOCTNLikelihood):
+        return
+    has_low_heap = y.min() > 0 and np.sum(y == y.min()) >= _MIN_EDGE_HEAP_ROWS
+    has_high_heap = y.max() < 1 and np.sum(y == y.max()) >= _MIN_EDGE_HEAP_ROWS
+    reassurance = "" if has_low_heap or has_high_heap else " Forecasts are little affected."
+    warn(f"y has {' and '.join(absent)}, so the parameter a and the level are weakly identified.{reassurance}")
