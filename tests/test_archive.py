@@ -1,4 +1,4 @@
-"""A file that is not one of ours is refused by its first bytes."""
+"""A file that is not one of ours is refused by its first bytes, and one of a newer format by its version."""
 
 import tracemalloc
 
@@ -33,3 +33,12 @@ def test_an_archive_is_read_whole(tmp_path):
     packed = _archive.pack("fold", 1, {}, {"mean": np.arange(50_000.0)})
     _archive.write(tmp_path / "fold", packed)
     assert _archive.read(tmp_path / "fold") == packed
+
+
+def test_only_a_newer_format_raises_the_error_for_one():
+    packed = _archive.pack("fold", 2, {}, {})
+    with pytest.raises(_archive.NewerFormatError, match="has format version 2, and this release reads up to 1"):
+        _archive.unpack(packed, "fold", newest=1, what="The file")
+    with pytest.raises(InputError, match="damaged") as caught:
+        _archive.unpack(packed[:-1], "fold", newest=1, what="The file")
+    assert not isinstance(caught.value, _archive.NewerFormatError)

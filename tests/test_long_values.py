@@ -42,7 +42,7 @@ def test_the_readers_errors_are_short(tmp_path, content):
 
 def test_ordinary_values_are_quoted_whole():
     name = "months_from_default_to_the_first_sale_of_collateral_by_the_servicer"
-    assert errors.listing([name, 2, None], 2) == f"'{name}', 2 and 1 more"
+    assert errors.listing([name, 2, None], most=2) == f"'{name}', 2 and 1 more"
     assert errors.suggest(name[:-1], ["lgd", name]) == f"Did you mean '{name}'?"
 
 

@@ -34,8 +34,9 @@ SETUP = {"target": "lgd", "time": "default", "resolved": "end", "features": ["lt
 )
 def test_a_placeholder_for_an_end_is_a_blank(ends):
     with pytest.warns(DataWarning, match="The end 'end' holds the placeholder .* taken as blank"):
-        read = dates.read_ends(pd.Series(ends, name="end"), DEFAULTS)
-    assert pd.Timestamp(read[0]) == pd.Timestamp("2012-03-04") and pd.isna(read[1])
+        end_dates = dates.read_ends(pd.Series(ends, name="end"), DEFAULTS)
+    assert pd.Timestamp(end_dates[0]) == pd.Timestamp("2012-03-04")
+    assert pd.isna(end_dates[1])
 
 
 @pytest.mark.parametrize("defaults", [["2011-01-01", "1900-01-01"], [2011, 9999, 9999], [2011, 1900, 1911, 2012]])
@@ -101,12 +102,12 @@ def test_a_doubtful_date_of_an_extract_is_refused(value, order, message):
 
 
 def test_a_placeholder_for_a_default_is_refused_where_it_would_change_a_result():
-    early, late = (
-        BOOK.assign(default=BOOK["default"].mask(BOOK.index == 3, pd.Timestamp(day))) for day in ("1900", "2099-12-31")
-    )
-    X, y, message = BOOK[["ltv"]], BOOK["final"], "holds a placeholder, and no real date, in 1 row .row 3"
+    early = BOOK.assign(default=BOOK["default"].mask(BOOK.index == 3, pd.Timestamp("1900")))
+    late = BOOK.assign(default=BOOK["default"].mask(BOOK.index == 3, pd.Timestamp("2099-12-31")))
+    X, y = BOOK[["ltv"]], BOOK["final"]
+    message = "holds a placeholder, and no real date, in 1 row .row 3"
     model = FractionalLinear(period_effect=True).fit(X, y, time=BOOK["year"])
-    for use in (
+    for refused_call in (
         lambda: FractionalLinear().fit(X, y, time=late["default"]),
         lambda: FractionalLinear().fit(X, y, late[["default", "lon", "lat"]]),
         lambda: model.predict(X, time=BOOK["year"].mask(BOOK.index == 3, 9999)),
@@ -114,13 +115,14 @@ def test_a_placeholder_for_a_default_is_refused_where_it_would_change_a_result()
         lambda: calibrate(model, early, target="final", time="default"),
     ):
         with pytest.raises(InputError, match=message):
-            use()
+            refused_call()
     with pytest.warns(DataWarning, match=message):
         FractionalLinear().fit(X, y, time=early["default"])
     assert len(model.predict(X, time=pd.Timestamp("2100"))) == len(X)  # One far horizon for all is no placeholder.
 
 
 def forecasts(book):
+    """Return the linear model's mean forecasts in a backtest on the book."""
     return backtest(["linear"], book, **SETUP).predictions.query("model == 'linear'")["mean"].to_numpy()
 
 
@@ -143,7 +145,8 @@ def test_realised_lgd_takes_a_placeholder_and_refuses_a_doubtful_extract():
     flows = pd.DataFrame({"loan_id": ["A"], "date": "2019-06-01", "amount": 10, "kind": "cost"})
     with pytest.warns(DataWarning, match="placeholder '9999-12-31'"):
         table = realised_lgd(defaults.assign(end_date="9999-12-31"), flows, rate=0.01, as_of="2020-03-14")
-    assert table["lgd"].isna().all() and table["workout_months"][0] == pytest.approx(12, abs=0.01)
+    assert table["lgd"].isna().all()
+    assert table["workout_months"][0] == pytest.approx(12, abs=0.01)
     with pytest.raises(InputError, match="day or the month first"):
         realised_lgd(defaults.assign(end_date=None), flows, rate=0.01, as_of="03/04/2020")
 
