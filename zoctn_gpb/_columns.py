@@ -72,7 +72,7 @@ def complete(column: pd.Series, values: Array, what: str) -> Array:
     return values
 
 
-def other_scale(y: Array) -> str:
+def wrong_scale_advice(y: Array) -> str:
     """Return advice for a message if losses seem to be in percent or in money, or the empty text if they are shares.
 
     Only positive losses are judged, since a cure is 0 on every scale.
@@ -92,7 +92,7 @@ def capped(column: pd.Series) -> pd.Series:
     """
     name = quoted(column.name)
     losses = pd.Series(numbers(column, f"The target {name}"), column.index, name=column.name)
-    remedy = other_scale(losses.to_numpy())
+    remedy = wrong_scale_advice(losses.to_numpy())
     if remedy:
         raise InputError(f"Many losses in {name} are far above 1, so clipping would wreck it. {remedy}")
     n_below = int((losses < -ROUNDING).sum())
@@ -117,7 +117,9 @@ def shares(values: Any, what: str = "y", *, allow_missing: bool = False) -> Arra
     if is_outside.any():
         is_realised_lgd = column.name is not None and column.attrs.get(UNCAPPED) == column.name
         if not is_realised_lgd:
-            remedy = other_scale(y) or "If those are true losses and gains, clip them (`--clip` on the command line)."
+            remedy = (
+                wrong_scale_advice(y) or "If those are true losses and gains, clip them (`--clip` on the command line)."
+            )
             raise InputError(f"{what} lies outside [0, 1] in {rows(column, is_outside)}. {remedy}")
         y = capped(column).to_numpy()
     return np.where(y <= ROUNDING, 0.0, np.where(y >= 1 - ROUNDING, 1.0, y))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from zoctn_gpb.errors import InputError, InputTypeError, reason
 
-MOST_COLUMNS = 5_000  # A table with more columns than this is refused.
+MAX_COLUMNS = 5_000  # A table with more columns than this is refused.
 # pandas can hold these Arrow types, but cannot work on them.
 _UNWORKABLE_ARROW_TYPES = ("dictionary", "string_view", "binary_view", "month_day_nano")
 

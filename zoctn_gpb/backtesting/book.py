@@ -95,7 +95,7 @@ class Book:
                 "or, if their workouts are still open, name the column of end dates as `resolved`."
             )
         losses = _columns.shares(column, what, allow_missing=True)
-        target.enough(losses)
+        target.check_enough_losses(losses)
         return losses
 
     def _read_ends(self, loans: Loans) -> None:

@@ -112,9 +112,10 @@ class Folder:
         if (self.path / MANIFEST).exists():
             try:
                 previous = self._read_archive(MANIFEST, "backtest")[0]
-            except InputError as error:
-                if "format version" in str(error):
-                    raise
+            except _archive.NewerFormatError:
+                raise
+            except InputError:
+                pass
             else:
                 if previous["fingerprint"] != manifest.fingerprint:
                     warn(f"The folds in {self.path} are of other data or settings. They are kept, but not used.")

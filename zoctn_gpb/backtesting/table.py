@@ -41,7 +41,7 @@ def with_true_boundaries(frame: pd.DataFrame, target: str) -> pd.DataFrame:
     their uncapped values are kept in the column `UNCAPPED`.
     """
     what = f"The target {target!r}"
-    if realised.is_its_loss(frame, target):
+    if realised.is_realised_loss(frame, target):
         frame = frame.assign(**{UNCAPPED: frame[target], target: _columns.capped(frame[target])})
     losses = _columns.numbers(frame[target], what)
     restored = targets.unsqueezed(losses, what)

@@ -36,7 +36,7 @@ def fit(
     target, places, weight = settings["target"], settings["coords"] or [], settings["sample_weight"]
     if {target, resolved} & set(settings["features"]) or len(places) not in (0, 2):
         raise InputError("Neither the target nor its end can be a feature, and --coords takes two columns: x,y.")
-    if realised.is_its_loss(frame, target):
+    if realised.is_realised_loss(frame, target):
         frame = frame.assign(**{target: _columns.capped(frame[target])})
     workout, step = None, 0.0
     if extract is not None:
@@ -92,7 +92,7 @@ def predict(
                 columns |= {f"q{100 * level:02.10g}": forecast.ppf(level) for level in quantiles or (0.05, 0.5, 0.95)}
                 columns |= {"prob_zero": forecast.prob_zero(), "prob_one": forecast.prob_one()}
             if calibration is not None:
-                columns |= dict(calibration.of_batch(loans.batch, loans.frame).items())
+                columns |= dict(calibration.predict_batch(loans.batch, loans.frame).items())
             yield _beside(loans.ids, columns)
             count += len(forecast)
             bar.update(len(forecast))

@@ -110,7 +110,7 @@ def prepare(frame: pd.DataFrame, settings: dict[str, Any]) -> pd.DataFrame:
         taken = [target, code, *(settings.get(role) for role in ("time", "resolved", "sample_weight"))]
         settings["features"] = used = usable_features(frame, taken)
         left = [name for name in frame.columns if name not in (*used, *taken)]
-        kinds = "dates, ids or outcomes" if realised.is_such_a_table(frame) else "dates or ids"
+        kinds = "dates, ids or outcomes" if realised.is_realised_table(frame) else "dates or ids"
         others = f" Left out as {kinds}: {listing(left)}." if left else ""
         say(f"Features: {', '.join(map(shortened, used))}.{others} Choose with --features.")
     if absent := [name for name in optional if name not in frame.columns]:

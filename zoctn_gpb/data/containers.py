@@ -11,7 +11,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from zoctn_gpb._tables import MOST_COLUMNS
+from zoctn_gpb._tables import MAX_COLUMNS
 from zoctn_gpb.errors import InputError, listing, reason, shortened
 
 MOST_BYTES = 20 * 10**9
@@ -68,8 +68,8 @@ def check_bytes(size: int) -> None:
 
 
 def check_width(count: int) -> None:
-    if count > MOST_COLUMNS:
-        raise InputError(f"It has {count:,} columns, and the limit is {MOST_COLUMNS:,}. Is it transposed?")
+    if count > MAX_COLUMNS:
+        raise InputError(f"It has {count:,} columns, and the limit is {MAX_COLUMNS:,}. Is it transposed?")
 
 
 def _start(path: Path) -> bytes:

@@ -13,7 +13,7 @@ from zoctn_gpb.errors import InputError, warn
 from zoctn_gpb.inputs.dates import read_times
 from zoctn_gpb.inputs.geometry import PERIOD_TOLERANCE, frequency, like_years
 
-MOST_PERIODS = 600  # This is fifty years of months.
+MAX_PERIODS = 600  # This is fifty years of months.
 # A time that lies more than this many lengths of the training history outside it is probably in other units.
 _MAX_HISTORIES_AWAY = 3
 _MIN_HISTORY_LENGTH = 5  # For that purpose, a shorter history counts as this long.
@@ -70,10 +70,10 @@ class Clock:
             raise InputError(f"Periods of a {freq} need dates, but the time {column.name!r} holds other numbers.")
         freq = freq or frequency(column, times) or "year"
         periods = np.unique(_period_starts(column, times, freq))
-        if len(periods) > MOST_PERIODS:
+        if len(periods) > MAX_PERIODS:
             raise InputError(
                 f"The time {column.name!r} has {len(periods):,} periods, and a period effect takes at most "
-                f"{MOST_PERIODS}. Give it as dates, or as years."
+                f"{MAX_PERIODS}. Give it as dates, or as years."
             )
         return cls(freq, in_years, first=float(periods[0]), last=float(periods[-1]))
 
@@ -95,8 +95,8 @@ class Clock:
         periods = _period_starts(column, times, self.freq)
         if not self.in_years:
             self._warn_if_far_from_training(column, periods)
-        if len(np.unique(periods)) > MOST_PERIODS:
-            raise InputError(f"The time {column.name!r} has more than {MOST_PERIODS} periods. Check its units.")
+        if len(np.unique(periods)) > MAX_PERIODS:
+            raise InputError(f"The time {column.name!r} has more than {MAX_PERIODS} periods. Check its units.")
         return periods
 
     def _warn_if_far_from_training(self, column: pd.Series, periods: Array) -> None:

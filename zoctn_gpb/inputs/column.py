@@ -21,12 +21,12 @@ from zoctn_gpb.inputs import spelling
 # "measure" is a number or a date in a model file of version 1, which does not say which.
 Kind = Literal["number", "date", "duration", "category", "postal code", "measure"]
 
-MOST_CATEGORIES = 10_000
+MAX_CATEGORIES = 10_000
 _MAX_DISTINCT_SHARE = 0.7  # A column with more categories than this share of its values is taken for an id.
 _CATEGORIES_ALWAYS_ALLOWED = 20  # This many are never too many, however few the rows.
 
-STAND_INS = 40  # This many quantiles stand for a feature's distribution: the middles of as many equal shares.
-_QUANTILE_PROBABILITIES = (np.arange(STAND_INS) + 0.5) / STAND_INS
+N_STAND_INS = 40  # This many quantiles stand for a feature's distribution: the middles of as many equal shares.
+_QUANTILE_PROBABILITIES = (np.arange(N_STAND_INS) + 0.5) / N_STAND_INS
 _MAX_ROWS_FOR_QUANTILES = 50_000
 
 # Trees learn what a blank means only from this many rows, or from this share of a small book.
@@ -93,7 +93,7 @@ def checked(values: pd.Series, what: str) -> pd.Series:
 def has_too_many_categories(n_categories: int, values: pd.Series) -> bool:
     """Tell whether a column has so many categories that it is an id, or numbers that were read as text."""
     limit_for_rows = max(_CATEGORIES_ALWAYS_ALLOWED, _MAX_DISTINCT_SHARE * values.count())
-    return bool(n_categories > min(MOST_CATEGORIES, limit_for_rows))
+    return bool(n_categories > min(MAX_CATEGORIES, limit_for_rows))
 
 
 def _learn_categories(name: str, values: pd.Series) -> tuple[str, ...]:
@@ -103,7 +103,7 @@ def _learn_categories(name: str, values: pd.Series) -> tuple[str, ...]:
         raise InputError(
             f"The text column {name!r} has {len(categories):,} different values in {values.count():,} rows, such as "
             f"{listing(categories[:3])}. Drop it if it is an id, convert it if it holds numbers or dates, or group its "
-            f"levels (at most {MOST_CATEGORIES:,})."
+            f"levels (at most {MAX_CATEGORIES:,})."
         )
     look_alikes = spelling.look_alikes(categories)
     if look_alikes:
@@ -163,7 +163,7 @@ class Column:
     counts
         The number of training rows in each category.
     quantiles
-        The encoded values at the middles of `STAND_INS` equal shares, for a feature that is not categorical.
+        The encoded values at the middles of `N_STAND_INS` equal shares, for a feature that is not categorical.
     shares
         The share of the values that lie at or below each of the quantiles.
     blank_is_zero
@@ -225,7 +225,7 @@ class Column:
 
     @property
     def stand_ins(self) -> Array:
-        """The `STAND_INS` encoded values over which to average the forecast for a blank.
+        """The `N_STAND_INS` encoded values over which to average the forecast for a blank.
 
         They follow the training distribution. The array is empty if training had enough blanks for trees to learn from.
         """

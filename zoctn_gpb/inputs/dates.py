@@ -97,12 +97,14 @@ def read_defaults(column: pd.Series, *, starts_workouts: bool = False) -> pd.Ser
     return _dates.as_dates(column)
 
 
-def read_times(column: pd.Series, what: str, *, check: bool = True) -> tuple[pd.Series, Array]:
+def read_times(
+    column: pd.Series, what: str, *, check: bool = True, starts_workouts: bool = False
+) -> tuple[pd.Series, Array]:
     """Return the times of default as `read_defaults` does, and as numbers, in which a date is a decimal year.
 
     A blank is refused, in an error that calls the column `what`. Without `check`, placeholders pass.
     """
-    column = read_defaults(column) if check else _dates.as_dates(column)
+    column = read_defaults(column, starts_workouts=starts_workouts) if check else _dates.as_dates(column)
     return column, _columns.complete(column, _columns.times(column, what), what)
 
 

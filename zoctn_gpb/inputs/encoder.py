@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from zoctn_gpb._typing import Array
@@ -100,6 +101,29 @@ class InputEncoder:
     def time(self, X: Any, time: Any) -> pd.Series | None:
         """Return each loan's time: from `time` if that is given, and else from any time column of X."""
         return self.schema.time_in(X) if time is None else time_column(time, X)
+
+    def last_time(self) -> Any:
+        """Return the last time in training, as `predict` takes it, or None if no GP or period effect needs a time."""
+        if self.clock is not None:
+            return self.clock.label(self.clock.last)
+        if self.geometry.kind == "spatiotemporal" and self.cells is not None:
+            return self.cells[:, 0].max()
+        return None
+
+    def at_last_period(self, batch: Batch, time_varying: tuple[int, ...]) -> Batch:
+        """Return a copy of the loans that is moved to the last training period, with typical `time_varying` features.
+
+        A typical value is the commonest category in training, or the mean of the training quantiles.
+        """
+        matrix = batch.matrix.copy()
+        for feature in time_varying:
+            column = self.schema.columns[feature]
+            matrix[:, feature] = np.argmax(column.counts) if column.is_categorical else np.mean(column.quantiles)
+        points = batch.points
+        if points is not None and self.cells is not None and points.shape[1] == 3:  # These are (time, x, y).
+            points = np.column_stack([np.full(len(points), self.cells[:, 0].max()), points[:, 1:]])
+        period = batch.period if self.clock is None else np.full(len(matrix), self.clock.last)
+        return Batch(matrix, points, period)
 
     def _read_periods(self, X: Any, coords: Any, times: pd.Series | None) -> Array | None:
         """Return the start of each loan's period, from `times` or else the coordinates, or None without a clock."""

@@ -9,11 +9,11 @@ MONTHS = "workout_months"
 OUTCOMES = ("resolved_date", LOSS, CAPPED, MONTHS, "ending", "n_defaults", "recoveries", "costs", "drawings")
 
 
-def is_such_a_table(frame: pd.DataFrame) -> bool:
+def is_realised_table(frame: pd.DataFrame) -> bool:
     """Tell whether a table came from `realised_lgd`, which shows in its column of capped losses."""
     return CAPPED in frame.columns
 
 
-def is_its_loss(frame: pd.DataFrame, target: str) -> bool:
+def is_realised_loss(frame: pd.DataFrame, target: str) -> bool:
     """Tell whether `target` names the uncapped loss in a table from `realised_lgd`."""
-    return target == LOSS and is_such_a_table(frame)
+    return target == LOSS and is_realised_table(frame)

@@ -10,10 +10,10 @@ import pandas as pd
 
 from zoctn_gpb import _columns
 from zoctn_gpb._runtime import blocks
-from zoctn_gpb._tables import MOST_COLUMNS, is_named, table
+from zoctn_gpb._tables import MAX_COLUMNS, is_named, table
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, listing, suggest, warn
-from zoctn_gpb.inputs.column import STAND_INS, Column
+from zoctn_gpb.inputs.column import N_STAND_INS, Column
 
 _ROWS_PER_BLOCK = 2048  # This many rows stay in the processor's cache.
 
@@ -36,8 +36,8 @@ def _checked_names(frame: pd.DataFrame, *, named: bool) -> pd.Index:
     """Return the names of X's columns as text, or x0, x1 ... unless `named`. Refuse none, too many and duplicates."""
     if not frame.shape[1]:
         raise InputError(f"X has 0 feature(s) (shape={frame.shape}) while a minimum of 1 is required.")
-    if frame.shape[1] > MOST_COLUMNS:
-        raise InputError(f"X has {frame.shape[1]:,} columns, and the limit is {MOST_COLUMNS:,}. Is it transposed?")
+    if frame.shape[1] > MAX_COLUMNS:
+        raise InputError(f"X has {frame.shape[1]:,} columns, and the limit is {MAX_COLUMNS:,}. Is it transposed?")
     names = pd.Index([str(name) if named else f"x{name}" for name in frame.columns])
     if names.has_duplicates:
         raise InputError(f"More than one column is named {listing(names[names.duplicated()])}. Rename the copies.")
@@ -232,7 +232,7 @@ class Schema:
     def averaged_over_blanks(self, function: Callable[[Array], Array], matrix: Array) -> Array:
         """Return `function(matrix)`, with each blank that trees have not learnt averaged over its training values.
 
-        LightGBM itself would take such a blank for 0. Instead, its row is evaluated `STAND_INS` times, once with each
+        LightGBM itself would take such a blank for 0. Instead, its row is evaluated `N_STAND_INS` times, once with each
         stand-in, and gets the mean. `function` maps a matrix of shape (n, features) to a new array of shape (n, ...).
         """
         result = function(matrix)
@@ -242,10 +242,10 @@ class Schema:
         rows_with_blanks = np.flatnonzero(has_blank)
         for block in blocks(len(rows_with_blanks), _ROWS_PER_BLOCK):
             rows = rows_with_blanks[block]
-            copies = np.repeat(matrix[rows, None, :], STAND_INS, axis=1)  # (rows, stand-ins, features)
+            copies = np.repeat(matrix[rows, None, :], N_STAND_INS, axis=1)  # (rows, stand-ins, features)
             for j, stand_ins in self._stand_ins_by_position.items():
                 is_blank = np.isnan(copies[:, 0, j])
                 copies[is_blank, :, j] = stand_ins
             result_by_copy = function(copies.reshape(-1, matrix.shape[1]))
-            result[rows] = result_by_copy.reshape(len(rows), STAND_INS, *result.shape[1:]).mean(axis=1)
+            result[rows] = result_by_copy.reshape(len(rows), N_STAND_INS, *result.shape[1:]).mean(axis=1)
         return result

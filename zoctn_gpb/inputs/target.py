@@ -26,7 +26,7 @@ _MIN_INTERIOR_HEAP_SHARE = 0.05
 _MAX_ROWS_SEARCHED_FOR_HEAPS = 50_000
 
 
-def enough(shares: Array) -> None:
+def check_enough_losses(shares: Array) -> None:
     """Refuse a target with too few known losses, or with only one value. NaN stands for an open workout."""
     y = shares[~np.isnan(shares)]
     if len(y) < min(_MIN_LOSSES, len(shares)):
@@ -71,8 +71,8 @@ def unsqueezed(y: Array, what: str = "y") -> Array:
     return y
 
 
-def warn_of_a_heap(y: Array, likelihood: Likelihood) -> None:
-    """Warn if many losses share one value inside (0, 1) and the likelihood is a density, which cannot describe that."""
+def warn_of_a_heap(y: Array) -> None:
+    """Warn if many losses share one value inside (0, 1), which no density can describe."""
     interior = y[(y > 0) & (y < 1)]
     if not len(interior):
         return
@@ -80,7 +80,7 @@ def warn_of_a_heap(y: Array, likelihood: Likelihood) -> None:
     mode = counts.index[0]
     n_at_mode = counts.iloc[0]
     is_heap = n_at_mode >= max(_MIN_INTERIOR_HEAP_ROWS, _MIN_INTERIOR_HEAP_SHARE * counts.sum())
-    if is_heap and likelihood.is_density:
+    if is_heap:
         warn(
             f"{n_at_mode / counts.sum():.0%} of the interior values of y are exactly {mode:g}. "
             "A density cannot describe such a heap, so the log score misleads: compare models by CRPS."

@@ -7,8 +7,8 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.inputs.schema import Schema
 
 # Both thresholds are shares of a feature's variance that lie between periods.
-MOSTLY = 0.5  # Above this, the feature is a series of the period effect.
-NOTABLY = 0.3  # Above this, a model without a period effect warns that it may hide the feature's effect.
+MIN_SHARE_FOR_SERIES = 0.5  # Above this, the feature is a series of the period effect.
+MIN_SHARE_FOR_WARNING = 0.3  # Above this, a model without a period effect warns that it may hide the feature's effect.
 _MAX_SAMPLE_ROWS = 20_000
 
 

@@ -17,7 +17,7 @@ from zoctn_gpb._runtime import blocks
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, check_integer, check_number
 from zoctn_gpb.inputs import time_varying
-from zoctn_gpb.inputs.clock import MOST_PERIODS, Clock
+from zoctn_gpb.inputs.clock import MAX_PERIODS, Clock
 from zoctn_gpb.inputs.schema import Schema
 from zoctn_gpb.periods.posterior import Joint, PeriodPosterior
 
@@ -57,7 +57,7 @@ class Series:
         is each loan's period. `signs` has every feature's monotone constraint, or is empty.
         """
         if named is None:
-            features = time_varying.between_periods(schema, matrix, period, time_varying.MOSTLY)
+            features = time_varying.between_periods(schema, matrix, period, time_varying.MIN_SHARE_FOR_SERIES)
         else:
             features = tuple(sorted({schema.position(name, "period_features") for name in named}))
         for j in features:
@@ -261,7 +261,7 @@ class PeriodEffect:
         It has the level, its central credible interval of probability `level`, and its parts: the cycle ("rest"), any
         GP's mean over the period's loans, and each series' effect. A period ahead keeps the last one's series and GP.
         """
-        check_integer("ahead", ahead, 0, MOST_PERIODS)
+        check_integer("ahead", ahead, 0, MAX_PERIODS)
         check_number("level", level, 0, 1)
         training_times = self.posterior.evidence.times
         times = np.r_[training_times, training_times[-1] + self.clock.step * np.arange(1, ahead + 1)]

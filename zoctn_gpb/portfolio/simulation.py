@@ -11,7 +11,7 @@ from zoctn_gpb import _columns
 from zoctn_gpb._runtime import blocks, limit_threads, progress, thread_map
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, check_choice, check_integer, check_number, warn
-from zoctn_gpb.inputs.column import MOST_CATEGORIES
+from zoctn_gpb.inputs.column import MAX_CATEGORIES
 from zoctn_gpb.models.base import Estimator, fitted_model
 from zoctn_gpb.models.contract import Forecast, SystematicDraws
 from zoctn_gpb.portfolio.sensitivity import Centring
@@ -239,7 +239,7 @@ def simulate_portfolio(
     shock = Shock.given(shock)
     groups = _columns.groups(np.full(len(amounts), "all") if segments is None else segments, "segments")
     n_segments = len(groups.categories)
-    if n_segments > MOST_CATEGORIES or n_segments * n_sims > _MAX_SEGMENT_SUMS:
+    if n_segments > MAX_CATEGORIES or n_segments * n_sims > _MAX_SEGMENT_SUMS:
         raise InputError(f"{n_segments:,} segments are too many for {n_sims:,} simulations. Group them.")
 
     with limit_threads(model.n_jobs if n_jobs is None else n_jobs):

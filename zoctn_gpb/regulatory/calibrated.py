@@ -37,16 +37,6 @@ def _positions_of_named_pools(frame: pd.DataFrame, pool_column: str, pools: pd.I
     return position
 
 
-def _last_training_time(model: Estimator) -> Any:
-    """Return the last time in training, as `predict` takes it, or None if no GP or period effect needs a time."""
-    encoder = model.fitted_.encoder
-    if encoder.clock is not None:
-        return encoder.clock.label(encoder.clock.last)
-    if encoder.geometry.kind == "spatiotemporal" and encoder.cells is not None:
-        return encoder.cells[:, 0].max()
-    return None
-
-
 @dataclass(frozen=True, eq=False)
 class Calibration:
     """A final LGD for each pool, and the rule that puts a loan in a pool. `calibrate` and `load_calibration` return it.
@@ -74,7 +64,7 @@ class Calibration:
     pool_column: str | None
     cuts: list[float]
 
-    def of_batch(self, batch: Batch, frame: pd.DataFrame) -> pd.DataFrame:
+    def predict_batch(self, batch: Batch, frame: pd.DataFrame) -> pd.DataFrame:
         """Return what `predict` does, for the loans of `frame` that the model has already encoded as `batch`."""
         final_lgd = self.table["final"].drop(BOOK)
         if self.pool_column is None:
@@ -100,10 +90,10 @@ class Calibration:
         frame = _tables.table(X)
         if self.pool_column is not None:
             no_features = Batch(np.empty((len(frame), 0)))
-            return self.of_batch(no_features, frame)
-        time = _last_training_time(self.model)
+            return self.predict_batch(no_features, frame)
+        time = self.model.fitted_.encoder.last_time()
         with limit_threads(self.model.n_jobs):
-            return self.of_batch(encoder.read(X, coords, time=time), frame)
+            return self.predict_batch(encoder.read(X, coords, time=time), frame)
 
     def save(self, path: PathArg) -> None:
         """Write the calibration and its model to the file `path`, for `load_calibration` and the command `predict`."""

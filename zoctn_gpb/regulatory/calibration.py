@@ -213,7 +213,7 @@ def calibrate(
     downturn_years = _read_downturn_years(downturn_years)
 
     frame = _tables.table(history, "history")
-    if realised.is_such_a_table(frame):
+    if realised.is_realised_table(frame):
         workout = workout or realised.MONTHS
         exposure = exposure or "balance"
     columns = HistoryColumns(target, time, workout, exposure, coords, sample_weight)

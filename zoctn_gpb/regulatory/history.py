@@ -14,7 +14,7 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.backtesting.folds import coords_for
 from zoctn_gpb.backtesting.windows import period_starts
 from zoctn_gpb.errors import InputError, collect_warnings, warn
-from zoctn_gpb.inputs.dates import read_defaults
+from zoctn_gpb.inputs.dates import read_times
 from zoctn_gpb.inputs.encoder import Batch, with_time
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.inputs.workouts import months
@@ -27,30 +27,12 @@ EARLIEST_YEAR = 1900
 LATEST_YEAR = 2200
 
 
-def _without_time(fitted: FittedModel, batch: Batch, time_varying: tuple[int, ...]) -> Batch:
-    """Return a copy of the loans that is moved to the last training period, with typical `time_varying` features.
-
-    A typical value is the commonest category in training, or the mean of the training quantiles.
-    """
-    encoder = fitted.encoder
-    matrix = batch.matrix.copy()
-    for j in time_varying:
-        column = encoder.schema.columns[j]
-        matrix[:, j] = np.argmax(column.counts) if column.is_categorical else np.mean(column.quantiles)
-    points = batch.points
-    if points is not None and encoder.cells is not None and points.shape[1] == 3:  # These are (time, x, y).
-        last_time = encoder.cells[:, 0].max()
-        points = np.column_stack([np.full(len(points), last_time), points[:, 1:]])
-    period = batch.period if encoder.clock is None else np.full(len(matrix), encoder.clock.last)
-    return Batch(matrix, points, period)
-
-
 def steady_forecast(fitted: FittedModel, batch: Batch, time_varying: tuple[int, ...]) -> Array:
     """Return each loan's mean LGD as of the last training period, with the `time_varying` features at typical values.
 
     Pools are cut by this forecast, so that a loan's pool is the same in any year.
     """
-    return fitted.forecast(_without_time(fitted, batch, time_varying)).distribution().mean()
+    return fitted.forecast(fitted.encoder.at_last_period(batch, time_varying)).distribution().mean()
 
 
 @dataclass(frozen=True)
@@ -77,7 +59,7 @@ def _read_lgd(frame: pd.DataFrame, target: str, *, allow_open: bool) -> Array:
     lgd = np.maximum(_columns.numbers(column, what), 0)
     is_open = np.isnan(lgd)
     _columns.complete(column, np.where(is_open, 0, lgd), what)  # This refuses infinite losses.
-    if remedy := _columns.other_scale(lgd):
+    if remedy := _columns.wrong_scale_advice(lgd):
         raise InputError(f"{what} is far above 1 for many loans. {remedy}")
     if is_open.all():
         raise InputError("No workout in the history has ended.")
@@ -91,8 +73,8 @@ def _read_lgd(frame: pd.DataFrame, target: str, *, allow_open: bool) -> Array:
 
 def _read_times(model: Estimator, frame: pd.DataFrame, name: str) -> tuple[pd.Series, Array]:
     """Return each default's time as the model takes it, which is its period's start, and its calendar year."""
-    time = read_defaults(_column(frame, name, "time"), starts_workouts=True)
-    year = np.floor(_columns.complete(time, _columns.times(time, "time"), f"The time {name!r}"))
+    time, decimal_years = read_times(_column(frame, name, "time"), f"The time {name!r}", starts_workouts=True)
+    year = np.floor(decimal_years)
     if not EARLIEST_YEAR < year.min() <= year.max() < LATEST_YEAR:
         raise InputError(f"The time {name!r} must hold dates or calendar years.")
     file_columns = model.file_columns_

@@ -56,7 +56,9 @@ def _drift_of_feature(training: pd.DataFrame, test: pd.DataFrame, training_perio
             test_values = schema.encode(test)[:, 0]
     except InputError:
         return np.nan, ""
-    is_time_varying = bool(time_varying.between_periods(schema, training_matrix, training_period, time_varying.NOTABLY))
+    is_time_varying = bool(
+        time_varying.between_periods(schema, training_matrix, training_period, time_varying.MIN_SHARE_FOR_WARNING)
+    )
     check = stability.drift(schema.columns[0], test_values, is_time_varying)
     if_unknown = "moves with time" if is_time_varying else "?"
     words = {"pass": "stable", "warn": "moderate", "fail": "LARGE", "unknown": if_unknown}

@@ -16,7 +16,7 @@ def _read_losses(y: Any) -> Array:
     """Read realised LGD, which costs can take above 1 and fees below 0. Only rounding errors are clipped to [0, 1]."""
     column = _tables.series(y, "y")
     values = _columns.complete(column, _columns.numbers(column, "y"), "y")
-    if remedy := _columns.other_scale(values):
+    if remedy := _columns.wrong_scale_advice(values):
         raise InputError(f"Many values of y are far above 1. {remedy}")
     clipped = np.clip(values, 0, 1)
     is_truly_outside = np.abs(values - clipped) > _columns.ROUNDING

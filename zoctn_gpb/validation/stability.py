@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from zoctn_gpb._typing import Array
-from zoctn_gpb.inputs.column import STAND_INS, Column
+from zoctn_gpb.inputs.column import N_STAND_INS, Column
 from zoctn_gpb.validation.checks import Check, unknown
 
 # These two limits are the customary ones.
@@ -27,7 +27,7 @@ def _counts_by_category(column: Column, known: Array) -> tuple[Array, Array]:
 
 def _counts_by_decile(column: Column, known: Array) -> tuple[Array, Array]:
     """Count the training values and the `known` numbers in the training deciles. Tied edges merge their bins."""
-    step = STAND_INS // _N_BINS
+    step = N_STAND_INS // _N_BINS
     at_deciles = slice(step - 1, -1, step)
     edges, first_of_ties = np.unique(column.quantiles[at_deciles], return_index=True)
     share_up_to_edge = np.array(column.shares[at_deciles])[first_of_ties]

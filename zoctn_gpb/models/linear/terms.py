@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from zoctn_gpb._runtime import blocks, thread_map
-from zoctn_gpb._tables import MOST_COLUMNS
+from zoctn_gpb._tables import MAX_COLUMNS
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, listing, warn
 from zoctn_gpb.inputs.schema import Schema
@@ -42,10 +42,10 @@ def _list_terms(schema: Schema, matrix: Array, y: Array | None, excluded: Collec
             terms.append((column.name, feature, VALUE))
         if np.isnan(matrix[:, feature]).any():
             terms.append((f"{column.name}[missing]", feature, MISSING))
-    if len(terms) >= min(len(matrix), MOST_COLUMNS):
+    if len(terms) >= min(len(matrix), MAX_COLUMNS):
         widest = max(schema.columns, key=lambda column: len(column.levels))
         raise InputError(
-            f"A linear model needs more rows than columns (and at most {MOST_COLUMNS:,} columns), but there are "
+            f"A linear model needs more rows than columns (and at most {MAX_COLUMNS:,} columns), but there are "
             f"{len(terms) + 1:,} columns for {len(matrix):,} sample(s). Drop features"
             + (f", or group the levels of {widest.name!r}." if widest.levels else ".")
         )

@@ -79,7 +79,7 @@ def read_all_loans(loans: Loans, options: TrainingOptions) -> TrainingData:
         return _with_period_effect(training, geometry.time_in(coordinates) if time is None else time, options)
     if time_values is None:
         return training
-    features = time_varying.between_periods(schema, matrix, np.floor(time_values), time_varying.NOTABLY)
+    features = time_varying.between_periods(schema, matrix, np.floor(time_values), time_varying.MIN_SHARE_FOR_WARNING)
     return replace(training, time_varying_features=features)
 
 
@@ -102,7 +102,7 @@ def _losses(loans: Loans, kept: Array) -> Array:
             "give every loan's months in default as workout=. Otherwise fill in or drop those rows."
         )
     losses = target.unsqueezed(_columns.shares(loans.y, allow_missing=True)[kept])
-    target.enough(losses)
+    target.check_enough_losses(losses)
     return losses
 
 
