@@ -11,7 +11,8 @@ _compiled = compiler(nogil=True, error_model="numpy")
 
 
 @compiler(nogil=True, fastmath={"reassoc"})
-def _total_size(values: Array) -> float:
+def _sum_of_magnitudes(values: Array) -> float:
+    """Return the sum of the absolute values, in double precision."""
     total = 0.0
     for i in range(len(values)):
         total += abs(np.float64(values[i]))
@@ -20,11 +21,14 @@ def _total_size(values: Array) -> float:
 
 @_compiled
 def summable(values: Array) -> Array:
-    """Single-precision values, rounded so that any sum of them is exact in double precision, whatever its order.
+    """Round single-precision values so that any sum of them is exact in double precision, whatever its order.
 
-    They become multiples of a power of two, about 1e-15 of their total size. That changes only the very smallest.
+    They become multiples of a power of two that is about 1e-15 of the sum of their magnitudes. That changes only the
+    very smallest. The rounding is done by adding a number larger than that sum, and subtracting it again.
     """
-    out, shift = np.empty(len(values), np.float32), math.ldexp(3.0, math.frexp(_total_size(values))[1])
+    exponent = math.frexp(_sum_of_magnitudes(values))[1]
+    shift = math.ldexp(3.0, exponent)
+    rounded = np.empty(len(values), np.float32)
     for i in range(len(values)):
-        out[i] = (np.float64(values[i]) + shift) - shift  # uncompiled, NumPy would add in single precision
-    return out
+        rounded[i] = (np.float64(values[i]) + shift) - shift  # Uncompiled, NumPy would add in single precision.
+    return rounded

@@ -1,4 +1,8 @@
-"""A fitted random forest whose leaves hold histograms of y, as plain data."""
+"""A fitted random forest whose leaves hold histograms of y, as plain data. `engines.forest` grows it.
+
+A histogram's bins are the value 0, each interval between two edges, and the value 1. So there is one bin more than
+there are edges.
+"""
 
 from dataclasses import dataclass
 
@@ -10,40 +14,53 @@ from zoctn_gpb._runtime import blocks
 from zoctn_gpb._typing import Array
 from zoctn_gpb.trees.evaluation import leaf_indices
 
-_POOLED = 0.01  # the weight of the whole book's histogram, so that no loss is impossible
-_BLOCK = 16_384
+_POOLED_WEIGHT = 0.01  # The weight of the whole book's histogram in every forecast, so that no loss is impossible.
+_MIN_HISTOGRAM_TOTAL = 1e-9  # It gives an empty histogram the whole book's shape.
+_ROWS_PER_BLOCK = 16_384
 
 
 def cdf_normal_scores(shares: Array, pooled: Array) -> Array:
-    """Of the CDF at the edges, from the shares of 0, of each bin and of 1."""
-    shares = shares + _POOLED * pooled * np.maximum(shares.sum(axis=1, keepdims=True), 1e-9)
-    below = np.cumsum(shares, axis=1)
-    return ndtri(below[:, :-1] / below[:, -1:])
+    """Return the standard normal quantile of each row's CDF at each edge, of shape (rows, edges).
+
+    `shares` holds the rows' histograms, of shape (rows, bins), and they need not sum to 1. A little of the whole book's
+    histogram `pooled` is mixed in, so every score is finite. The CDF at the last edge leaves out the mass at 1.
+    """
+    totals = np.maximum(shares.sum(axis=1, keepdims=True), _MIN_HISTOGRAM_TOTAL)
+    smoothed = shares + _POOLED_WEIGHT * pooled * totals
+    cumulative = np.cumsum(smoothed, axis=1)
+    return ndtri(cumulative[:, :-1] / cumulative[:, -1:])
 
 
-def sum_over_leaves(leaves: Array, weights: Array, table: Array) -> Array:
-    """For each row, the weighted sum of its leaves' rows of a table of shape (trees, leaves, bins)."""
-    count, width, bins = table.shape
-    starts, columns = np.arange(len(leaves) + 1) * count, leaves + width * np.arange(count)
-    picks = sparse.csr_array((weights.ravel(), columns.ravel(), starts), (len(leaves), count * width))
-    return np.asarray(picks @ table.reshape(-1, bins).astype(float))
+def sum_over_leaves(leaves: Array, weights: Array, histograms: Array) -> Array:
+    """Return for each row the weighted sum of the histograms in its leaves, of shape (rows, bins).
+
+    `leaves` and `weights` have shape (rows, trees), and `histograms` has shape (trees, leaves, bins).
+    """
+    n_trees, n_leaves, n_bins = histograms.shape
+    n_rows = len(leaves)
+    row_starts = np.arange(n_rows + 1) * n_trees
+    flat_leaves = leaves + n_leaves * np.arange(n_trees)
+    selection = sparse.csr_array((weights.ravel(), flat_leaves.ravel(), row_starts), (n_rows, n_trees * n_leaves))
+    return np.asarray(selection @ histograms.reshape(-1, n_bins).astype(float))
 
 
 @dataclass(frozen=True)
 class Forest:
-    """The trees add up to the mean of y. A histogram has the shares of 0, of each bin between the edges, and of 1."""
+    """A random forest that forecasts a histogram of y for each row."""
 
-    trees: str
-    edges: Array
-    histograms: Array  # of shape (trees, leaves, bins)
-    pooled: Array
+    trees: str  # They are in LightGBM's text format, and their sum is the forecast mean of y.
+    edges: Array  # The increasing edges of the interior's bins, from 0 to 1.
+    histograms: Array  # Each leaf's shares of the bins, in 255ths, of shape (trees, leaves, bins).
+    pooled: Array  # The whole book's shares of the bins, which sum to 1.
 
     def shares(self, X: Array) -> Array:
-        out = np.empty((len(X), len(self.pooled)))
-        for part in blocks(len(X), _BLOCK):
-            leaves = leaf_indices(self.trees, X[part])
-            out[part] = sum_over_leaves(leaves, np.ones(leaves.shape), self.histograms)
-        return out
+        """Return the sum of the histograms in each row's leaves, of shape (rows, bins). It is not normalised."""
+        shares = np.empty((len(X), len(self.pooled)))
+        for block in blocks(len(X), _ROWS_PER_BLOCK):
+            leaves = leaf_indices(self.trees, X[block])
+            shares[block] = sum_over_leaves(leaves, np.ones(leaves.shape), self.histograms)
+        return shares
 
     def normal_scores(self, shares: Array) -> Array:
+        """Return the standard normal quantile of the CDF at each edge, for histograms of shape (rows, bins)."""
         return cdf_normal_scores(shares, self.pooled)

@@ -20,15 +20,18 @@ _SPLIT_RULES = ("split_feature", "threshold", "decision_type")
 
 
 def _parsed(text: str) -> Tree:
+    """Return the words of each line in one tree's text, by the line's key."""
     pairs = (line.split("=", 1) for line in text.strip().splitlines())
     return {key: values.split() for key, values in pairs}
 
 
 def _written(tree: Tree) -> str:
+    """Return one tree as text, with the blank line that ends it."""
     return "".join(f"{key}={' '.join(values)}\n" for key, values in tree.items()) + "\n"
 
 
 def _children(tree: Tree) -> list[tuple[int, int]]:
+    """Return the left and the right child of each split."""
     return [(int(left), int(right)) for left, right in zip(tree["left_child"], tree["right_child"])]
 
 

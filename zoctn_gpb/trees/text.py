@@ -1,4 +1,7 @@
-"""Trees in LightGBM's text format, which is how both engines return them."""
+"""Edit and inspect trees in LightGBM's text format, which is how both engines return them.
+
+A text has a header, and then a block of ``key=values`` lines for each tree. The empty text stands for no trees.
+"""
 
 import itertools
 import re
@@ -8,53 +11,77 @@ import numpy as np
 
 from zoctn_gpb._typing import Array
 
-_VALUES = re.compile(r"^(leaf_value|internal_value)=(.*)$", re.MULTILINE)
-_CATEGORICAL_OR_MISSING = 0b1101  # the bits of a split's `decision_type` that say so
+_VALUE_LINE = re.compile(r"^(leaf_value|internal_value)=(.*)$", re.MULTILINE)
+_CATEGORICAL_OR_MISSING_BITS = 0b1101  # In `decision_type`, they mark a split on categories or a missing-value rule.
+
+
+def _multiplied_tree(tree: str, factor: float) -> str:
+    """Return one tree's text with the values of its leaves and inner nodes multiplied by `factor`."""
+
+    def multiplied_line(line: re.Match[str]) -> str:
+        key, values = line.groups()
+        return f"{key}=" + " ".join(repr(float(value) * float(factor)) for value in values.split())
+
+    return _VALUE_LINE.sub(multiplied_line, tree)
 
 
 def multiplied_trees(text: str, factors: Sequence[float]) -> str:
-    """The first ``len(factors)`` trees, each multiplied by its factor. No trees is the empty text.
+    """Return the first ``len(factors)`` trees, each multiplied by its factor, or "" if that leaves none.
 
-    The header's byte counts are dropped: they no longer hold, and with them LightGBM parses on
-    threads, where an error kills the interpreter.
+    The header loses its objective and its byte counts. The counts do not hold for the new text, and with them LightGBM
+    parses on threads, where an error kills the interpreter.
     """
-    head, *trees = re.split(r"^(?=Tree=)", text.split("end of trees")[0], flags=re.MULTILINE)
-
-    def multiply(tree: str, factor: float) -> str:
-        return _VALUES.sub(lambda m: f"{m[1]}=" + " ".join(repr(float(v) * float(factor)) for v in m[2].split()), tree)
-
-    kept = [multiply(tree, factor) for tree, factor in zip(trees, factors)]
-    head = re.sub(r"^(tree_sizes|objective)=.*\n", "", head, flags=re.MULTILINE)
-    return head + "".join(kept) + "end of trees\n" if kept else ""
+    header, *trees = re.split(r"^(?=Tree=)", text.split("end of trees")[0], flags=re.MULTILINE)
+    kept_trees = [_multiplied_tree(tree, factor) for tree, factor in zip(trees, factors)]
+    if not kept_trees:
+        return ""
+    header = re.sub(r"^(tree_sizes|objective)=.*\n", "", header, flags=re.MULTILINE)
+    return header + "".join(kept_trees) + "end of trees\n"
 
 
 def joined_trees(first: str, second: str) -> str:
-    """The trees of two texts that `scaled` has written, on the same features."""
+    """Return one text with the trees of `first` and then those of `second`, numbered from 0.
+
+    Both must come from `multiplied_trees`, and be on the same features.
+    """
     if not first or not second:
         return first or second
-    head, numbers = second[: second.index("Tree=")], itertools.count()
-    both = first[first.index("Tree=") :].removesuffix("end of trees\n") + second[len(head) :]
-    return head + re.sub(r"^Tree=\d+", lambda _: f"Tree={next(numbers)}", both, flags=re.MULTILINE)
+    header = second[: second.index("Tree=")]
+    first_trees = first[first.index("Tree=") :].removesuffix("end of trees\n")
+    second_trees = second[len(header) :]
+    numbers = itertools.count()
+    renumbered = re.sub(r"^Tree=\d+", lambda _: f"Tree={next(numbers)}", first_trees + second_trees, flags=re.MULTILINE)
+    return header + renumbered
 
 
 def with_leaf_values(text: str, values: Array) -> str:
-    """The trees with other values in their leaves. `values` has a row for each tree, which may be too long."""
-    rows = iter(values.tolist())
+    """Return the trees with new values in their leaves, written to seven significant digits.
 
-    def replaced(line: re.Match[str]) -> str:
-        return "leaf_value=" + " ".join(f"{value:.7g}" for value in next(rows)[: len(line[1].split())])
+    `values` has shape (trees, leaves). A tree with fewer leaves takes the first values of its row.
+    """
+    values_by_tree = iter(values.tolist())
 
-    return re.sub(r"^leaf_value=(.*)$", replaced, text, flags=re.MULTILINE)
+    def replaced_line(line: re.Match[str]) -> str:
+        n_leaves = len(line[1].split())
+        return "leaf_value=" + " ".join(f"{value:.7g}" for value in next(values_by_tree)[:n_leaves])
+
+    return re.sub(r"^leaf_value=(.*)$", replaced_line, text, flags=re.MULTILINE)
 
 
 def count_trees(text: str) -> int:
+    """Return the number of trees in a text."""
     return text.count("\nTree=")
 
 
+def _integers_of_all_trees(text: str, key: str) -> Array:
+    """Return the integers in every tree's line for `key`, end to end."""
+    lines = re.findall(f"^{key}=(.*)$", text, re.MULTILINE)
+    return np.array(" ".join(lines).split(), int)
+
+
 def features_never_missing(text: str) -> set[int]:
-    """The numeric features that the trees split on with no rule for a missing value, which they then take as 0."""
-    features, rules = (
-        np.array(" ".join(re.findall(f"^{key}=(.*)$", text, re.MULTILINE)).split(), int)
-        for key in ("split_feature", "decision_type")
-    )
-    return set(features[rules & _CATEGORICAL_OR_MISSING == 0].tolist())
+    """Return the numeric features that the trees split on with no rule for a missing value, which they take as 0."""
+    features = _integers_of_all_trees(text, "split_feature")
+    decision_types = _integers_of_all_trees(text, "decision_type")
+    lacks_missing_rule = (decision_types & _CATEGORICAL_OR_MISSING_BITS) == 0
+    return set(features[lacks_missing_rule].tolist())
