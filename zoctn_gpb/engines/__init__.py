@@ -1,6 +1,15 @@
-"""Fitting. Both engines take a `task.Task` and return a `task.Fit`, which is plain data.
+"""Fitting. An engine takes a `task.Task` and returns a `latent_fit.Fit`, which is plain data.
 
-`objective` is the likelihood of everything but the trees, with the GP integrated out by `laplace`, and
-`newton` optimises it. `linear` needs no more. `boosting` alternates it with trees, which `custom` grows by
-LightGBM. `native`, the only importer of GPBoost, hands both the trees and the parameters to GPBoost.
+There are two engines. The custom one is this package's own code, with LightGBM to grow the trees. The native one has
+GPBoost grow the trees and refine the parameters.
+
+- `task`: the rows and options that an engine is given.
+- `engine_choice`: which engine takes a task, and the fallback from the native one to the custom one.
+- `likelihood`: the objective of everything but the trees, with the GP integrated out by the Laplace approximation,
+  and Newton's method to maximise it.
+- `estimation`: maximum likelihood with that objective, from the starting values to a `Fit`, and the period effect.
+- `linear`: the fit of a linear model, which needs no trees.
+- `boosting`: the fit of a boosted model, which alternates trees with that estimation.
+- `holdout`: the rows that are held out for early stopping, and the scores on them.
+- `forest`: the blend's random forest, with its out-of-bag forecasts.
 """

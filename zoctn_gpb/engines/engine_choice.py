@@ -1,4 +1,4 @@
-"""Which engine takes a job."""
+"""Choose between the native engine (GPBoost) and the custom one, and fall back to the custom one."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -11,44 +11,64 @@ from zoctn_gpb.engines.task import Task, TreeOptions
 from zoctn_gpb.errors import EngineError, FitWarning, InputError, warn
 
 T = TypeVar("T")
-MOST_CELLS, MOST_ROWS = 1000, 20_000  # GPBoost's reach: beyond it, a fit takes minutes
+
+# Beyond either of these sizes, a fit by GPBoost takes minutes.
+_MAX_NATIVE_ROWS = 20_000
+_MAX_NATIVE_CELLS = 1000
+
+_MAX_NATIVE_WEIGHT_RATIO = 10  # The largest weight over the mean weight. GPBoost's boosting steps ignore the weights.
+_N_ZOCTN_PARAMETERS = 3  # Sigma, a and b. A spline interior has more.
 
 
 def within_reach(n_rows: int, n_cells: int) -> bool:
-    return n_rows <= MOST_ROWS and n_cells <= MOST_CELLS
+    """Return whether a book is small enough for the native engine to fit quickly. `n_cells` is 0 without a GP."""
+    return n_rows <= _MAX_NATIVE_ROWS and n_cells <= _MAX_NATIVE_CELLS
 
 
-def native_obstacle(task: Task, options: TreeOptions | None = None) -> str:
-    """What the native engine cannot do in this task, or nothing."""
-    weight, X = task.data.weight, task.data.X
+def _native_obstacle(task: Task, options: TreeOptions | None) -> str:
+    """Return the first thing in a task that the native engine cannot do, or "" if there is none.
+
+    The text completes the sentence "The native engine cannot ...". `options` is None for a linear model.
+    """
     obstacles = {
         f"fit the {task.likelihood.title} likelihood": not isinstance(task.likelihood, ZOCTNLikelihood),
-        "fit interior='spline'": len(task.likelihood.names) > 3,
+        "fit interior='spline'": len(task.likelihood.names) > _N_ZOCTN_PARAMETERS,
         "fit scale='covariates', or open workouts": bool(task.scale_columns),
         "fit a period effect": task.data.period is not None,
         "choose the smoothness by likelihood": len(task.gp.smoothnesses) > 1,
     }
     if options is not None:
+        weight = task.data.weight
+        has_uneven_weights = weight.max() > _MAX_NATIVE_WEIGHT_RATIO * weight.mean()
+        feature_varies = np.fmax.reduce(task.data.X) > np.fmin.reduce(task.data.X)
         obstacles |= {
             f"honour tree_params ({', '.join(options.extra)})": bool(options.extra),
-            "boost with weights so uneven, since its steps ignore them": weight.max() > 10 * weight.mean(),
-            "boost when every feature is constant": not (np.fmax.reduce(X) > np.fmin.reduce(X)).any(),
+            "boost with weights so uneven, since its steps ignore them": has_uneven_weights,
+            "boost when every feature is constant": not feature_varies.any(),
         }
-    return next((what for what, applies in obstacles.items() if applies), "")
+    return next((obstacle for obstacle, applies in obstacles.items() if applies), "")
 
 
 def check(engine: str, task: Task, options: TreeOptions | None) -> None:
-    """Refuse a task that the engine which was asked for cannot do."""
-    if engine == "native" and (obstacle := native_obstacle(task, options)):
+    """Raise an `InputError` if the user asked for the native engine and it cannot do this task."""
+    if engine != "native":
+        return
+    obstacle = _native_obstacle(task, options)
+    if obstacle:
         raise InputError(f"The native engine cannot {obstacle}. Use engine='custom' or 'auto'.")
 
 
 def run(engine: str, task: Task, options: TreeOptions | None, prefer_native: bool, job: Callable[[str], T]) -> T:
-    """Call `job` with the name of the engine to use, and again if the native one fails under "auto"."""
+    """Call `job` with the name of the engine to use, "native" or "custom", and return its result.
+
+    `engine` is the user's option, and `options` is None for a linear model. "auto" means the native engine if
+    `prefer_native` is set and that engine can do the task. If it then fails, `job` is called again with "custom",
+    after a warning. An explicit "native" never falls back, and raises an `EngineError` instead.
+    """
     if engine == "custom" or (engine == "auto" and not prefer_native):
         return job("custom")
     check(engine, task, options)
-    if not native_obstacle(task, options):
+    if not _native_obstacle(task, options):
         try:
             gpboost_backend.load()
             return job("native")

@@ -1,4 +1,6 @@
-"""Held-out rows: which they are, and how a model in the making scores on them."""
+"""Choose the rows to hold out for early stopping, and score an unfinished model on them."""
+
+from functools import partial
 
 import numpy as np
 
@@ -8,122 +10,200 @@ from zoctn_gpb.engines.estimation.weighting import effective_size
 from zoctn_gpb.engines.likelihood.row_terms import RowTerms, Terms
 from zoctn_gpb.engines.task import TaskData
 
-_FOLDS = 5
-_ROWS_FOR_A_LEVEL = 50
-_ENOUGH = 400  # informative held-out rows. With fewer, luck decides the number of trees
+_FOLDS = 5  # The most folds that a small book holds out in turn. Each further fold takes one in this many rows.
+_ENOUGH_INFORMATIVE_ROWS = 400  # With fewer held out, luck decides the number of trees.
+_ENOUGH_LATEST_ROWS = 2000  # No earlier period is added to the held-out ones once they have this many rows.
+_MIN_TRAINING_ROWS = 1000  # The latest periods may hold over half of the rows if they leave this many.
+_MIN_ROWS_PER_YEARLY_LEVEL = 50  # Held-out years need this many rows on average to get a level each.
+
+# `LogScore` fits the levels and the log spread by Newton's method, within these limits.
+_MAX_NEWTON_STEPS = 20
+_NEWTON_TOLERANCE = 1e-4  # The search ends with a step that gains no more than this in mean log score.
+_MAX_LEVEL_STEP = 0.5
+_MAX_LOG_SPREAD_STEP = 0.3
+_LOG_SPREAD_BOUNDS = (-9, 4)
+_MIN_LEVEL_CURVATURE = 1e-3
+_MIN_INTERIOR_SHARE = 0.1  # It bounds the curvature in the log spread from below.
+
+# `SquaredError` interpolates E[Y] on a grid of the linear predictor.
+_GRID_POINTS = 400
+_GRID_MARGIN = 0.5  # The grid reaches this far beyond the rows, so that it serves for later rounds too.
 
 
 def choose(data: TaskData, seed: int) -> Array:
-    """A mask of the last period, with as many before it as make a tenth of the rows or 2,000.
+    """Return a mask of the rows to hold out: the latest periods if possible, and otherwise a random fifth.
 
-    Without time, or where that would be over half the rows, a random fifth.
+    Whole periods are taken, going back from the last, until they hold a tenth of the rows or 2,000, whichever is
+    fewer. The random fifth is for rows without time, and for periods that would take over half of the rows and leave
+    fewer than 1,000.
     """
-    n = len(data.y)
+    n_rows = len(data.y)
     if data.time is not None:
-        latest = data.time >= np.sort(data.time)[-min(max(n // 10, 1), 2000)]
-        if latest.sum() <= max(n / 2, n - 1000):
-            return latest
-    return np.random.default_rng(seed).permutation(n) < max(n // 5, 1)
+        n_wanted = min(max(n_rows // 10, 1), _ENOUGH_LATEST_ROWS)
+        is_latest = data.time >= np.sort(data.time)[-n_wanted]
+        if is_latest.sum() <= max(n_rows / 2, n_rows - _MIN_TRAINING_ROWS):
+            return is_latest
+    return np.random.default_rng(seed).permutation(n_rows) < max(n_rows // 5, 1)
 
 
 def informative_rows(data: TaskData) -> float:
-    """How many ordinary rows these are worth. Uneven weights lower it, and so does a boundary that holds most."""
-    commonest = max(np.mean(data.y == 0), np.mean(data.y == 1))
-    return effective_size(data.weight) * min(1.0, 2 * float(1 - commonest))
+    """Return the number of ordinary rows that these rows are worth.
+
+    It is the effective sample size of their weights, which is lowered further if over half of y lies at one boundary.
+    """
+    boundary_share = max(np.mean(data.y == 0), np.mean(data.y == 1))
+    return effective_size(data.weight) * min(1.0, 2 * float(1 - boundary_share))
 
 
-def luck(data: TaskData) -> float:
-    """The mean log score that a useless choice gains on these rows: half a unit in all, or more if few inform it."""
+def chance_gain(data: TaskData) -> float:
+    """Return the gain in mean log score that a useless choice makes on these rows by chance.
+
+    That is half a unit of log-likelihood over all rows together, or more if few of them are informative.
+    """
     return 0.5 / np.sqrt(effective_size(data.weight) * max(informative_rows(data), 1.0))
 
 
-def folds(data: TaskData, seed: int, enough: float = _ENOUGH) -> list[Array]:
-    """Masks of rows to hold out in turn: those of `choose`, then further fifths until together they are enough.
+def folds(data: TaskData, seed: int, enough: float = _ENOUGH_INFORMATIVE_ROWS) -> list[Array]:
+    """Return disjoint masks of rows to hold out in turn. A large book gets only one.
 
-    Where the first are the latest rows, the others are whole periods too, going back in time.
+    The first is that of `choose`. Further fifths of the book are added until the folds together hold `enough`
+    informative rows, up to five folds. If the first fold is the latest rows, the others are whole periods too, going
+    back in time. Otherwise they are random.
     """
-    n, found = len(data.y), [choose(data, seed)]
-    left, order = ~found[0], -np.random.default_rng(seed).permutation(n)
-    if data.time is not None and data.time[found[0]].min() > data.time[left].max():
-        order = data.time
-    while left.any() and len(found) < _FOLDS and informative_rows(data.take(~left)) < enough:
-        held = left & (order >= np.sort(order[left])[-max(n // _FOLDS, 1) :][0])
-        if held.sum() > n / 2:
+    n_rows = len(data.y)
+    masks = [choose(data, seed)]
+    is_unused = ~masks[0]
+    priority = -np.random.default_rng(seed).permutation(n_rows)  # The rows with the highest are held out next.
+    if data.time is not None and data.time[masks[0]].min() > data.time[is_unused].max():
+        priority = data.time
+    fold_size = max(n_rows // _FOLDS, 1)
+    while is_unused.any() and len(masks) < _FOLDS and informative_rows(data.take(~is_unused)) < enough:
+        lowest_priority = np.sort(priority[is_unused])[-fold_size:][0]
+        is_held = is_unused & (priority >= lowest_priority)
+        if is_held.sum() > n_rows / 2:
             break
-        found.append(held)
-        left &= ~held
-    return found
+        masks.append(is_held)
+        is_unused &= ~is_held
+    return masks
 
 
-def _own_levels(data: TaskData) -> Array:
-    """Codes of the rows that share a level. Under a period effect each year has its own, if years are large enough."""
+def _level_groups(data: TaskData) -> Array:
+    """Return each row's group, numbered from 0, where the rows of a group share a level.
+
+    Under a period effect each year is a group, if the years are large enough. Otherwise all rows are one group.
+    """
     if data.period is not None:
-        years, code = np.unique(np.floor(data.period), return_inverse=True)
-        if len(code) >= _ROWS_FOR_A_LEVEL * len(years):
-            return code
+        years, year_of_row = np.unique(np.floor(data.period), return_inverse=True)
+        if len(year_of_row) >= _MIN_ROWS_PER_YEARLY_LEVEL * len(years):
+            return year_of_row
     return np.zeros(len(data.y), int)
 
 
 class LogScore:
-    """The mean log score at the spread, and if asked the level, that suit the held-out rows best.
+    """The mean negative log density of held-out rows, at the spread that suits them best. Lower is better.
 
-    The in-sample spread shrinks as trees overfit, and a period can lie high or low as a whole.
-    Neither says anything about the next tree, so neither should decide when to stop.
+    With `free_level`, the level of their periods is fitted to them as well. The in-sample spread shrinks as trees
+    overfit, and a period can lie high or low as a whole. Neither says anything about the next tree, so neither should
+    decide when to stop.
+
+    Attributes
+    ----------
+    total_weight : float
+        The sum of the rows' weights, by which the scores of several folds are averaged.
+    log_spread : array or None
+        The log spread that the last call fitted, shaped like ``theta[:1]``. The next call starts from it.
     """
 
     def __init__(self, likelihood: Likelihood, data: TaskData, free_level: bool) -> None:
         self._rows = RowTerms(likelihood, data.y, data.weight / data.weight.sum())
-        self._inside = max(float(self._rows.weight @ ((data.y > 0) & (data.y < 1))), 0.1)
+        is_interior = (data.y > 0) & (data.y < 1)
+        self._interior_share = max(float(self._rows.weight @ is_interior), _MIN_INTERIOR_SHARE)
+        self._free_level = free_level
+        self._group = _level_groups(data)
+        self._group_shifts = np.zeros(self._group.max() + 1)
         self.total_weight = float(data.weight.sum())
-        self._free_level, self._group = free_level, _own_levels(data)
-        self._shifts = np.zeros(self._group.max() + 1)
-        self.log_spread: Array | None = None  # as `theta[:1]`; each call starts from the last one's
+        self.log_spread: Array | None = None
 
     @property
-    def shift(self) -> Array:
-        """Of each row's level."""
-        return self._shifts[self._group]
+    def row_shifts(self) -> Array:
+        """Return the shift of each row's linear predictor that the last call fitted. It is 0 without `free_level`."""
+        return self._group_shifts[self._group]
+
+    def _sums_by_group(self, eta: Array, theta: Array, block: slice, terms: Terms) -> Array:
+        """Return the weighted sums of one block's terms, of shape (terms, groups).
+
+        The terms are the log density, its first two derivatives in eta, and its derivative in the log spread if the
+        likelihood has one.
+        """
+        group = self._group[block]
+        derivatives = terms(eta[block] + self._group_shifts[group], theta)
+        by_row = np.vstack([derivatives.logpdf, derivatives.d_mu, derivatives.d2_mu, derivatives.d_params[:1]])
+        weighted = by_row * self._rows.weight[block]
+        return np.array([np.bincount(group, term, len(self._group_shifts)) for term in weighted])
 
     def __call__(self, eta: Array, theta: Array) -> float:
-        spread, count = theta[:1] if self.log_spread is None else self.log_spread, len(self._shifts)
+        """Fit the spread and any levels by Newton's method, and return the score there.
 
-        def block(part: slice, terms: Terms) -> Array:
-            group = self._group[part]
-            found = terms(eta[part] + self._shifts[group], np.r_[spread, theta[1:]])
-            weighted = np.vstack([*found[:3], found.d_params[:1]]) * self._rows.weight[part]
-            return np.array([np.bincount(group, row, count) for row in weighted])
+        `eta` is the rows' linear predictor, of shape (rows,). `theta` holds the likelihood's unconstrained parameters,
+        of which all but the first, the log spread, are held fixed.
+        """
+        log_spread = theta[:1] if self.log_spread is None else self.log_spread
+        for _ in range(_MAX_NEWTON_STEPS):
+            block_sums = self._rows.map(partial(self._sums_by_group, eta, np.r_[log_spread, theta[1:]]))
+            sums = np.sum(block_sums, axis=0)
+            log_density = sums[0].sum()
 
-        for _ in range(20):
-            sums = np.sum(self._rows.map(block), axis=0)
-            value, in_level, bend, in_spread = sums[0].sum(), sums[1], sums[2], sums[3:].sum(axis=1)
-            level_step = np.clip(in_level / np.maximum(-bend, 1e-3), -0.5, 0.5) * self._free_level
-            spread_step = np.clip(in_spread / (2 * self._inside), -0.3, 0.3)
-            gain = (level_step @ in_level + spread_step @ in_spread) / 2
-            self._shifts, spread = self._shifts + level_step, np.clip(spread + spread_step, -9, 4)
-            if not gain > 1e-4:
+            level_gradient = sums[1]
+            level_curvature = np.maximum(-sums[2], _MIN_LEVEL_CURVATURE)
+            level_step = np.clip(level_gradient / level_curvature, -_MAX_LEVEL_STEP, _MAX_LEVEL_STEP) * self._free_level
+
+            spread_gradient = sums[3:].sum(axis=1)
+            spread_curvature = 2 * self._interior_share  # A normal observation's Fisher information on log sigma is 2.
+            spread_step = np.clip(spread_gradient / spread_curvature, -_MAX_LOG_SPREAD_STEP, _MAX_LOG_SPREAD_STEP)
+
+            expected_gain = (level_step @ level_gradient + spread_step @ spread_gradient) / 2
+            self._group_shifts = self._group_shifts + level_step
+            log_spread = np.clip(log_spread + spread_step, *_LOG_SPREAD_BOUNDS)
+            if not expected_gain > _NEWTON_TOLERANCE:
                 break
-        self.log_spread = spread
-        return -float(value + gain)
+        self.log_spread = log_spread
+        return -float(log_density + expected_gain)
 
 
 class SquaredError:
-    """The mean squared error less the part that all rows share. E[Y] is interpolated: it is needed after every tree."""
+    """The mean squared error of E[Y] on held-out rows, without the mean error that they all share.
+
+    The score is needed after every tree, so E[Y] is interpolated in a table. `total_weight` is as in `LogScore`.
+    """
 
     def __init__(self, likelihood: Likelihood, data: TaskData) -> None:
-        self._likelihood, self._data = likelihood, data
+        self._likelihood = likelihood
+        self._data = data
         self.total_weight = float(data.weight.sum())
-        self._key, self._grid, self._means = b"", np.zeros(1), np.zeros(1)
+        self._tabulated_theta = b""
+        self._grid = np.zeros(1)
+        self._means = np.zeros(1)
 
-    def __call__(self, eta: Array, theta: Array, variance: float) -> float:
-        if theta.tobytes() != self._key or eta.min() < self._grid[0] or eta.max() > self._grid[-1]:
-            self._key, self._grid = theta.tobytes(), np.linspace(eta.min() - 0.5, eta.max() + 0.5, 400)
-            offset, slope = self._likelihood.link(theta)
-            latent_variance = np.full(400, variance * slope**2) if variance else None
-            natural = list(self._likelihood.natural(theta))
-            self._means = self._likelihood.distribution(offset + slope * self._grid, natural, latent_variance).mean()
+    def _tabulate_means(self, eta: Array, theta: Array, gp_variance: float) -> None:
+        """Compute E[Y] on a grid of the linear predictor that covers `eta`."""
+        self._tabulated_theta = theta.tobytes()
+        self._grid = np.linspace(eta.min() - _GRID_MARGIN, eta.max() + _GRID_MARGIN, _GRID_POINTS)
+        offset, slope = self._likelihood.link(theta)
+        latent_variance = np.full(_GRID_POINTS, gp_variance * slope**2) if gp_variance else None
+        parameters = list(self._likelihood.natural(theta))
+        self._means = self._likelihood.distribution(offset + slope * self._grid, parameters, latent_variance).mean()
+
+    def __call__(self, eta: Array, theta: Array, gp_variance: float) -> float:
+        """Return the score at the linear predictor `eta`, of shape (rows,), and the likelihood's parameters `theta`.
+
+        `gp_variance` is the GP's mean predictive variance at the rows. It is read only when the table is rebuilt,
+        which is when `theta` changes or `eta` leaves the grid.
+        """
+        if theta.tobytes() != self._tabulated_theta or eta.min() < self._grid[0] or eta.max() > self._grid[-1]:
+            self._tabulate_means(eta, theta, gp_variance)
         errors = self._data.y - np.interp(eta, self._grid, self._means)
         errors -= np.average(errors, weights=self._data.weight)
         return float(np.average(errors**2, weights=self._data.weight))
 
 
-Measure = LogScore | SquaredError
+Measure = LogScore | SquaredError  # A score on held-out rows that early stopping can minimise.

@@ -1,4 +1,7 @@
-"""What boosting does to every row after every tree, each in one pass."""
+"""Compiled loops for what boosting does to every row after every tree, each in one pass.
+
+`cell` holds each row's cell. It is cast to an unsigned index, which spares numba the check for a negative one.
+"""
 
 import numpy as np
 
@@ -9,23 +12,23 @@ _compiled = compiler(nogil=True, error_model="numpy")
 
 
 @_compiled
-def pooled_residuals(response: Array, offset: Array, weight: Array, cell: Array, n_cells: int) -> Array:
-    """Each cell's sum of ``weight * (response - offset)``."""
-    out = np.zeros(n_cells)
+def residual_sums_by_cell(response: Array, offset: Array, weight: Array, cell: Array, n_cells: int) -> Array:
+    """Return each cell's sum of ``weight * (response - offset)`` over its rows, of shape (cells,)."""
+    sums = np.zeros(n_cells)
     for i in range(len(cell)):
-        out[np.uint64(cell[i])] += weight[i] * (response[i] - offset[i])
-    return out
+        sums[np.uint64(cell[i])] += weight[i] * (response[i] - offset[i])
+    return sums
 
 
 @_compiled
-def residuals(response: Array, offset: Array, values: Array, cell: Array, out: Array) -> None:
-    """Fill `out` with ``response - offset - values[cell]``."""
+def fill_residuals(response: Array, offset: Array, gp_values: Array, cell: Array, out: Array) -> None:
+    """Fill `out`, of shape (rows,), with ``response - offset - gp_values[cell]``."""
     for i in range(len(cell)):
-        out[i] = response[i] - offset[i] - values[np.uint64(cell[i])]
+        out[i] = response[i] - offset[i] - gp_values[np.uint64(cell[i])]
 
 
 @_compiled
-def gradients(residual: Array, centre: float, weight: Array, out: Array) -> None:
-    """Fill `out` with the gradient of weighted least squares, for residuals about `centre`."""
+def fill_gradients(residual: Array, centre: float, weight: Array, out: Array) -> None:
+    """Fill `out`, of shape (rows,), with the gradient of weighted least squares for the residuals less `centre`."""
     for i in range(len(residual)):
         out[i] = (centre - residual[i]) * weight[i]

@@ -1,4 +1,4 @@
-"""What boosting needs before its first tree."""
+"""Prepare what boosting needs before its first tree."""
 
 from dataclasses import replace
 from typing import Any
@@ -19,67 +19,119 @@ from zoctn_gpb.gp.kernel import find_cells
 from zoctn_gpb.gp.neighbours import nearest
 from zoctn_gpb.trees.growing import binned_dataset
 
-FIRST_STEPS = 12  # of Newton's method
-_LOOSE_SD = 0.5  # of the prior on the parameters that y leaves loose
+MAX_ROUGH_NEWTON_STEPS = 12  # For a rough estimate of the parameters, before the first tree or after the last.
+_WEAK_PRIOR_SD = 0.5  # The width of the prior on the entries of theta that y identifies only weakly.
 
 
 class BoostingContext:
-    """What every choice of tree options can share: the fit before any tree, neighbours and binned data."""
+    """What all runs on the same rows share, whatever their tree options.
+
+    Creating it fits the model without trees, or takes that fit from `warm_start`. The binned data and the neighbours
+    of the held-out cells are computed on demand and kept.
+
+    Attributes
+    ----------
+    task : Task
+        The training rows. In a book with very many places, those that lie close together are merged.
+    held_out : TaskData or None
+        The rows on which a run can be scored after each round.
+    held_out_cells : tuple or None
+        With a GP, the distinct points of the held-out rows, and each row's position among them.
+    weakly_identified : tuple of int
+        The entries of theta that this y identifies only weakly.
+    period_fitter : PeriodFitter or None
+        The fitter of the period effect, if there is one.
+    objective, subsampled : Objective, SubsampledObjective
+        The log-likelihood of everything but the trees, and its cheap stand-in.
+    initial_x, initial_mode, initial_effect
+        The parameters, the GP's mode and the period effect before the first tree.
+    """
 
     def __init__(self, task: Task, held_out: TaskData | None = None, warm_start: WarmStart | None = None) -> None:
-        self.task = task = cell_merging.merged(task)
-        self.held_out, self.warm_start = held_out, warm_start
+        task = cell_merging.merged(task)
+        self.task = task
+        self.held_out = held_out
+        self.warm_start = warm_start
         self.weakly_identified = task.likelihood.weakly_identified(task.data.y)
-        constant = np.ones((len(task.data.y), 1))
         self.period_fitter = None if task.data.period is None else PeriodFitter(task)
-        known = None if warm_start is None else warm_start.at(0)[: 1 + len(task.likelihood.bounds)]
-        start = maximum_likelihood.initial_values(task, constant, None, self.period_fitter, self.with_weak_prior, known)
-        self.objective, self.effect, self.subsampled = (
-            start.objective,
-            start.effect,
-            SubsampledObjective(start.objective),
+
+        intercept_and_theta = None
+        if warm_start is not None:
+            intercept_and_theta = warm_start.x_at(0)[: 1 + len(task.likelihood.bounds)]
+        design = np.ones((len(task.data.y), 1))
+        scale_design = None
+        start = maximum_likelihood.initial_values(
+            task, design, scale_design, self.period_fitter, self.with_weak_prior, intercept_and_theta
         )
+        self.objective = start.objective
+        self.initial_effect = start.effect
+        self.subsampled = SubsampledObjective(start.objective)
         if warm_start is None:
-            self.x, self.mode = self.subsampled.begin(self.objective, start.x, FIRST_STEPS)
+            x, mode = self.subsampled.first_estimate(self.objective, start.x, MAX_ROUGH_NEWTON_STEPS)
         else:
-            self.x, self.mode = self._begin_from(warm_start)
-        self.held_cells = None if held_out is None or held_out.points is None else find_cells(held_out.points)
-        self._binned: dict[str, tuple[Any, Any]] = {}
-        self._held_near: tuple[float, Array] | None = None
+            x, mode = self._start_from(warm_start)
+        self.initial_x = x
+        self.initial_mode = mode
 
-    def _begin_from(self, warm_start: WarmStart) -> tuple[Array, Mode | None]:
-        """The neighbours are chosen once, for the kernel that the earlier run ended with."""
-        objective, field, mode = self.objective, self.objective.field, None
+        self.held_out_cells = None if held_out is None or held_out.points is None else find_cells(held_out.points)
+        self._datasets: dict[str, tuple[Any, Any]] = {}
+        self._neighbours_by_ratio: dict[float, Array] = {}  # It holds the latest choice alone.
+
+    def _start_from(self, warm_start: WarmStart) -> tuple[Array, Mode | None]:
+        """Return a warm start's first parameters and a GP mode of zeros, and take over its prior on the kernel.
+
+        The Vecchia neighbours are chosen once, for the kernel that the earlier run ended with.
+        """
+        field = self.objective.field
+        mode = None
         if field is not None:
-            kernel = objective.layout.kernel
-            objective.prior_mean[kernel] = warm_start.prior_mean[kernel]
-            mode = field.new_mode(field.kernel(warm_start.last[kernel], float(np.median(field.options.smoothnesses))))
-        return self.adopted(warm_start.at(0), mode)
+            kernel_entries = self.objective.layout.kernel
+            self.objective.prior_mean[kernel_entries] = warm_start.prior_mean[kernel_entries]
+            smoothness = float(np.median(field.options.smoothnesses))
+            mode = field.new_mode(field.kernel(warm_start.final_x[kernel_entries], smoothness))
+        return self.adopt_parameters(warm_start.x_at(0), mode)
 
-    def adopted(self, x: Array, mode: Mode | None) -> tuple[Array, Mode | None]:
-        """Another run's parameters within this one's bounds, and the mode with their kernel."""
+    def adopt_parameters(self, x: Array, mode: Mode | None) -> tuple[Array, Mode | None]:
+        """Return another run's parameters `x` clipped to this objective's bounds, and `mode` with their kernel."""
         x = np.clip(x, self.objective.lower, self.objective.upper)
-        return x, mode and replace(mode, kernel=self.objective.kernel(x, mode.kernel.smoothness))
+        if mode is None:
+            return x, None
+        return x, replace(mode, kernel=self.objective.kernel(x, mode.kernel.smoothness))
 
     def with_weak_prior(self, objective: Objective) -> Objective:
-        """Keep the latent scale from drifting away under the trees that have been grown on it."""
-        return objective.with_prior(self.weakly_identified, np.zeros(len(self.task.likelihood.bounds)), _LOOSE_SD)
+        """Return the objective with a normal prior around 0 on the weakly identified entries of theta.
 
-    def binned(self, extra: dict[str, Any]) -> tuple[Any, Any]:
-        if (key := repr(extra)) not in self._binned:
-            train = binned_dataset(self.task.data.X, self.task.categorical, extra)
-            held = (
-                None if self.held_out is None else binned_dataset(self.held_out.X, self.task.categorical, extra, train)
-            )
-            self._binned[key] = train, held
-        return self._binned[key]
+        The prior keeps the latent scale from drifting away under the trees that have been grown on it.
+        """
+        prior_mean = np.zeros(len(self.task.likelihood.bounds))
+        return objective.with_prior(self.weakly_identified, prior_mean, _WEAK_PRIOR_SD)
+
+    def binned_datasets(self, extra_params: dict[str, Any]) -> tuple[Any, Any]:
+        """Return LightGBM's datasets of the training rows and of the held-out rows, or None in place of the second.
+
+        They are built once for each set of the user's LightGBM parameters, since those can change the bins.
+        """
+        key = repr(extra_params)
+        if key not in self._datasets:
+            training = binned_dataset(self.task.data.X, self.task.categorical, extra_params)
+            held_out = None
+            if self.held_out is not None:
+                held_out = binned_dataset(self.held_out.X, self.task.categorical, extra_params, reference=training)
+            self._datasets[key] = training, held_out
+        return self._datasets[key]
 
     def held_out_neighbours(self, mode: Mode) -> Array:
-        """The training cells that are nearest to each held-out cell. They are chosen when the mode's own are."""
+        """Return the training cells that are nearest to each held-out cell, of shape (held-out cells, neighbours).
+
+        Distance depends on the ratio of the kernel's ranges. The ratio is the one for which the neighbours in `mode`
+        were chosen, so the search is repeated only when those change.
+        """
         field = self.objective.field
-        assert field is not None and self.held_cells is not None
-        if self._held_near is None or self._held_near[0] != mode.near_ratio:
-            kernel = mode.kernel.with_ratio(mode.near_ratio)
-            tree, new = cKDTree(kernel.scaled(field.cells)), kernel.scaled(self.held_cells[0])
-            self._held_near = mode.near_ratio, nearest(tree, new, field.options.n_neighbors)
-        return self._held_near[1]
+        assert field is not None and self.held_out_cells is not None
+        ratio = mode.near_ratio
+        if ratio not in self._neighbours_by_ratio:
+            kernel = mode.kernel.with_ratio(ratio)
+            search_tree = cKDTree(kernel.scaled(field.cells))
+            targets = kernel.scaled(self.held_out_cells[0])
+            self._neighbours_by_ratio = {ratio: nearest(search_tree, targets, field.options.n_neighbors)}
+        return self._neighbours_by_ratio[ratio]

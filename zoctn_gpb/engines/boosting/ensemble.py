@@ -1,305 +1,128 @@
-"""Whole boosted fits: of a given size, or of the size that held-out rows choose."""
+"""Whole boosted fits, with a given number of rounds or with the number that early stopping chooses.
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cache
-from typing import Any
+By default a model calls `choose_rounds`, which holds rows out, and then `fit_rounds` on all rows. An `engine` is a key
+of `ENGINES`, `patience` is the number of rounds without a better score that ends early stopping, and `verbose` shows a
+progress bar.
+"""
 
-import numpy as np
-from scipy.optimize import brentq
+from collections.abc import Sequence
+from dataclasses import replace
 
 from zoctn_gpb._runtime import progress
 from zoctn_gpb._typing import Array
-from zoctn_gpb.distributions import Distribution, Likelihood
 from zoctn_gpb.engines import holdout
-from zoctn_gpb.engines.boosting import warm_start
+from zoctn_gpb.engines.boosting import spread_correction
 from zoctn_gpb.engines.boosting.context import BoostingContext
+from zoctn_gpb.engines.boosting.early_stopping import EarlyStopping, stop_early, stop_early_on_folds
 from zoctn_gpb.engines.boosting.gpboost_backend import NativeBoosting
 from zoctn_gpb.engines.boosting.lightgbm_backend import CustomBoosting
 from zoctn_gpb.engines.boosting.loop import Boosting, Round
 from zoctn_gpb.engines.boosting.scale_trees import grow_scale_trees
-from zoctn_gpb.engines.boosting.warm_start import ReusedTrees, WarmStart
-from zoctn_gpb.engines.estimation.weighting import effective_size
-from zoctn_gpb.engines.likelihood.objective import Objective, Point
+from zoctn_gpb.engines.boosting.spread_correction import assess, widening
 from zoctn_gpb.engines.task import Task, TaskData, TreeOptions
-from zoctn_gpb.gp.kernel import find_cells
 from zoctn_gpb.latent_fit import Fit
-from zoctn_gpb.scores import crps
-from zoctn_gpb.trees.evaluation import sum_of_trees
 
 ENGINES: dict[str, type[CustomBoosting | NativeBoosting]] = {"custom": CustomBoosting, "native": NativeBoosting}
-MOST_ROUNDS, PATIENCE = 800, 20
-_SAMPLE = 1000  # rows that are enough to compare two spreads on
-_MOST_SHIFT = 3.0  # of the level, in spreads
-_CHECKPOINT_EVERY = 5  # rounds
-_LARGE_EXCESS = 0.25
-_MOST_EXCESS = 4.0  # of the held-out spread over the in-sample one
+MOST_ROUNDS = 800  # Early stopping tries no more rounds than this, unless the caller sets another limit.
 
 
-@dataclass(frozen=True)
-class EarlyStopping:
-    """What held-out rows decide: the rounds, and the factor by which the in-sample spread is too small."""
+def _finish(run: Boosting, state: Round, spread_factor: float = 1.0, *, final: bool = True) -> Fit:
+    """Turn one round of a run into a complete `Fit`.
 
-    rounds: int
-    widening: float = 1.0
-    warm_start: WarmStart | None = None
-
-
-def _finish(run: Boosting, at: Round, widening: float = 1.0, final: bool = True) -> Fit:
-    scale_trees, spread = "", None
-    if run.context.task.scale_columns:
-        scale_trees, spread = grow_scale_trees(run.context, run.options, at)
-    objective, point, converged = run.conclude(at, spread, final=final)
-    periods = None
-    if run.context.period_fitter is not None and at.effect is not None:
-        conclusion = run.context.period_fitter.conclude(at.effect, objective, point)
-        periods, objective = conclusion.posterior, conclusion.objective
-    fit = replace(run.describe(at, objective, point, converged), scale_trees=scale_trees, periods=periods)
-    return fit if widening == 1 else _widened(fit, objective, point, widening)
-
-
-def _widened(fit: Fit, objective: Objective, point: Point, factor: float) -> Fit:
-    """With a wider spread, and the same mean forecast. Near a boundary, widening alone would move the mean."""
-    likelihood, some = objective.rows.likelihood, slice(None, None, 1 + len(objective.design) // _SAMPLE)
-    names, theta = likelihood.names, point.x[objective.layout.theta].copy()
-    offset, slope = likelihood.link(theta)
-    mu, weight = offset + slope * objective.linear_predictor(point.x, point.mode)[some], objective.rows.weight[some]
-    before = list(fit.parameters.values())
-    theta[0] += np.log(factor)
-    after = list(likelihood.natural(theta))
-    if names[0] == "sigma":  # which weights may have moved since `point`
-        after[0] = factor * before[0]
-
-    def mean(parameters: list[float], shift: float = 0.0) -> float:
-        own: list[Any] = list(parameters)
-        if objective.spread is not None:
-            own[0] = own[0] * np.exp(objective.spread[some])
-        return float(np.average(likelihood.distribution(mu + shift, own).mean(), weights=weight))
-
-    target, reach = mean(before), _MOST_SHIFT * slope * max(np.exp(theta[0]), 1.0)
-    gap = cache(lambda shift: mean(after, shift) - target)
-    shift = brentq(gap, -reach, reach, xtol=1e-4) if gap(-reach) < 0 < gap(reach) else 0.0
-    rows = fit.in_sample and replace(fit.in_sample, mu=fit.in_sample.mu + shift)
-    return replace(fit, intercept=fit.intercept + shift, parameters=dict(zip(names, map(float, after))), in_sample=rows)
-
-
-def _ticking(bar: Any) -> Callable[[list[float]], bool]:
-    def go_on(scores: list[float]) -> bool:
-        bar.update()
-        return True
-
-    return go_on
-
-
-def stop_early(
-    runs: Sequence[tuple[Boosting, holdout.Measure]],
-    most: int,
-    patience: int,
-    go_on: Callable[[list[float]], bool],
-    margin: float = 0.0,
-) -> tuple[list[Round], list[float]]:
-    """Grow the runs side by side. Gives each at the best round, and every round's score from round 0 on.
-
-    The score is that of all their held-out rows together. A round must beat the best so far by `margin`. `go_on` sees
-    the scores after each round.
+    This grows any trees for log sigma, estimates the parameters given all trees, computes the posterior of any period
+    effect, and multiplies the spread by `spread_factor`. Unless the fit is `final`, its parameters are rough.
     """
-    shares = np.array([measure.total_weight for _, measure in runs])
+    context = run.context
+    scale_trees = ""
+    log_sigma_offsets = None
+    if context.task.scale_columns:
+        scale_trees, log_sigma_offsets = grow_scale_trees(context, run.options, state)
+    objective, point, converged = run.estimate_given_trees(state, log_sigma_offsets, final=final)
+    periods = None
+    if context.period_fitter is not None and state.effect is not None:
+        period_fit = context.period_fitter.conclude(state.effect, objective, point)
+        periods = period_fit.posterior
+        objective = period_fit.objective
+    fit = replace(run.to_fit(state, objective, point, converged), scale_trees=scale_trees, periods=periods)
+    if spread_factor == 1:
+        return fit
+    return spread_correction.widened(fit, objective, point, spread_factor)
 
-    def score() -> float:
-        return float(shares @ [run.held_out_score(measure) for run, measure in runs] / shares.sum())
 
-    scores, best = [score()], [run.now for run, _ in runs]
-    while len(scores) <= min(most, best[0].number + patience):
-        for run, _ in runs:
-            run.step()
-        scores.append(score())
-        if scores[-1] < scores[best[0].number] - margin:
-            best = [run.now for run, _ in runs]
-        if not go_on(scores):
-            break
-    return best, scores
+def fit_rounds(task: Task, options: TreeOptions, engine: str, stopping: EarlyStopping, verbose: bool) -> Fit:
+    """Fit all rows of a task, with the number of rounds, the widening and any warm start that `stopping` holds.
 
-
-def fit_rounds(task: Task, options: TreeOptions, engine: str, size: EarlyStopping, verbose: bool) -> Fit:
-    with progress(size.rounds, "Fitting", "tree", verbose) as bar:
-        earlier = size.warm_start
-        if earlier is not None and engine != "custom":
-            earlier = replace(earlier, head=None)
-        run = ENGINES[engine](BoostingContext(task, None, earlier), options)
-        bar.update(run.now.number)
-        while run.now.number < size.rounds:
+    Only the custom engine can go on from a warm start's trees. The native one takes over its parameters alone.
+    """
+    with progress(stopping.rounds, "Fitting", "tree", verbose) as bar:
+        warm_start = stopping.warm_start
+        if warm_start is not None and engine != "custom":
+            warm_start = replace(warm_start, reused_trees=None)
+        run = ENGINES[engine](BoostingContext(task, warm_start=warm_start), options)
+        bar.update(run.current.number)
+        while run.current.number < stopping.rounds:
             run.step()
             bar.update()
-        return _finish(run, run.now, size.widening)
+        return _finish(run, run.current, stopping.widening)
 
 
 def fit_with_eval_set(
-    task: Task, options: TreeOptions, engine: str, held_out: TaskData, most: int, patience: int, verbose: bool
+    task: Task, options: TreeOptions, engine: str, held_out: TaskData, max_rounds: int, patience: int, verbose: bool
 ) -> tuple[Fit, list[float]]:
-    """The model of the round that scores best on `held_out`, and every round's score."""
-    with progress(most, "Fitting", "tree", verbose) as bar:
+    """Return the fit at the round with the best log score on the user's `held_out` rows, and every round's score.
+
+    The scores start at round 0. The held-out rows are never trained on, and the spread is not widened.
+    """
+    with progress(max_rounds, "Fitting", "tree", verbose) as bar:
+
+        def advance_bar(scores: list[float]) -> bool:
+            bar.update()
+            return True
+
         run = ENGINES[engine](BoostingContext(task, held_out), options)
-        measure = holdout.LogScore(task.likelihood, held_out, False)
-        (best,), scores = stop_early([(run, measure)], most, patience, _ticking(bar))
+        measure = holdout.LogScore(task.likelihood, held_out, free_level=False)
+        (best,), scores = stop_early([(run, measure)], max_rounds, patience, advance_bar)
         return _finish(run, best), scores
 
 
-@dataclass(frozen=True)
-class Assessment:
-    """A round's forecast of the held-out rows, at their own level, and how much wider they are than it says."""
-
-    mu: Array
-    gp_variance: Array | None
-    theta: Array
-    excess: float  # of their spread over the in-sample one, as a share of that
-    rows: float  # the number of equally weighted rows that they amount to
-    x: Array  # all the parameters
-
-    def forecast(self, likelihood: Likelihood, widening: float) -> Distribution:
-        theta = self.theta.copy()
-        theta[:1] += np.log(widening)
-        return likelihood.distribution(self.mu, list(likelihood.natural(theta)), self.gp_variance)
-
-
-def assess(run: Boosting, at: Round) -> Assessment:
-    held_out, likelihood = run.context.held_out, run.context.task.likelihood
-    assert held_out is not None
-    objective, point, converged = run.conclude(at, final=False)
-    fit, theta = run.describe(at, objective, point, converged), point.x[objective.layout.theta]
-    mu, variance = fit.intercept + sum_of_trees(fit.trees, held_out.X), None
-    if fit.posterior is not None and held_out.points is not None:
-        cells, cell = find_cells(held_out.points)
-        mean, variance = (part[cell] for part in fit.posterior.predict(cells))
-        mu = mu + mean
-    offset, slope = likelihood.link(theta)
-    if run.context.period_fitter is not None and at.effect is not None:
-        mu = mu + slope * run.context.period_fitter.on(held_out, at.effect)
-    measure, excess = holdout.LogScore(likelihood, held_out, True), 0.0
-    measure((mu - offset) / slope, theta)
-    if len(theta) and measure.log_spread is not None:
-        of_the_gp = 0.0 if variance is None else variance.mean() / slope**2
-        left = np.exp(2 * measure.log_spread[0]) - of_the_gp
-        excess = np.sqrt(max(left, 0.0)) / np.exp(theta[0]) - 1
-    found = Assessment(mu + slope * measure.shift, variance, theta, excess, effective_size(held_out.weight), point.x)
-    return found if excess < _LARGE_EXCESS else _tempered(found, likelihood, held_out)
-
-
-def _tempered(found: Assessment, likelihood: Likelihood, held_out: TaskData) -> Assessment:
-    """Go halfway to the spread that CRPS prefers.
-
-    A large excess comes from the trees' own errors, which have heavy tails. The log score would widen every forecast
-    for the sake of a few loans.
-    """
-    some, logs = slice(None, None, 1 + len(held_out.y) // _SAMPLE), np.linspace(0, np.log1p(found.excess), 6)
-
-    def score(log_factor: float) -> float:
-        forecast = found.forecast(likelihood, np.exp(log_factor))[some]
-        return float(crps(held_out.y[some], forecast) @ held_out.weight[some])
-
-    return replace(found, excess=float(np.expm1((min(logs, key=score) + logs[-1]) / 2)))
-
-
-def widening(assessments: Sequence[Assessment]) -> float:
-    """The factor for the spread. With few held-out rows, an excess within their noise is mostly noise."""
-    rows = sum(own.rows for own in assessments)
-    excess = float(np.median([own.excess for own in assessments]))
-    noise = 0.5 / rows  # the variance of an estimated log spread
-    return 1 + float(np.clip(excess * excess**2 / (excess**2 + noise), 0, _MOST_EXCESS))
-
-
-class _Checkpoints:
-    """Some rounds of a run, each with its trees' sums on the held-out rows. Those that cannot be needed are let go."""
-
-    def __init__(self, run: Boosting, held: Array) -> None:
-        self._run, self._held = run, held
-        self._kept: list[tuple[Round, Array]] = []
-
-    def _latest(self, best: int) -> int:
-        """The position of the last one that the run on all rows may start from, or -1."""
-        return sum(at.number <= warm_start.rounds_to_keep(best) for at, _ in self._kept) - 1
-
-    def note(self, scores: list[float]) -> None:
-        if self._run.now.number % _CHECKPOINT_EVERY == 0:
-            del self._kept[: max(self._latest(int(np.argmin(scores))), 0)]
-            self._kept.append((self._run.now, self._run.held_sums))
-
-    def head(self, best: int) -> ReusedTrees | None:
-        if (position := self._latest(best)) < 0:
-            return None
-        (at, held_sums), sums = self._kept[position], np.empty(len(self._held))
-        sums[~self._held], sums[self._held] = at.sums, held_sums
-        return ReusedTrees(at.number, self._run.text(at.n_trees, 1.0), sums)
-
-
-@dataclass(frozen=True)
-class _Contest:
-    """A run without each fold's rows, with the round that is best for all of them; and every round's score."""
-
-    runs: list[tuple[Boosting, Round]]
-    scores: list[float]
-    folds: Sequence[Array]
-    checkpoints: _Checkpoints | None
-
-    def size(self, widening: float, last: Array) -> EarlyStopping:
-        """`last` is the first run's estimate of the parameters at the best round."""
-        (run, best), earlier = self.runs[0], None
-        if len(self.folds) == 1 and warm_start.can_reuse_parameters(self.folds[0]):
-            head = None if self.checkpoints is None else self.checkpoints.head(best.number)
-            earlier = WarmStart(run.estimates, last, run.context.objective.prior_mean, head)
-        return EarlyStopping(best.number, widening, earlier)
-
-
-def _contest(task: Task, options: TreeOptions, folds: Sequence[Array], most: int, patience: int, bar: Any) -> _Contest:
-    contestants, checkpoints = [], None
-    for held in folds:
-        held_out = task.data.take(held)
-        run = CustomBoosting(BoostingContext(task.take(~held), held_out), options)
-        contestants.append((run, holdout.LogScore(task.likelihood, held_out, True)))
-    if len(folds) == 1 and warm_start.can_reuse_trees(task.data, folds[0]):
-        checkpoints = _Checkpoints(contestants[0][0], folds[0])
-
-    def go_on(scores: list[float]) -> bool:
-        bar.update()
-        if checkpoints is not None:
-            checkpoints.note(scores)
-        return True
-
-    margin = 0.0 if len(folds) == 1 else holdout.luck(task.data.take(np.any(folds, axis=0)))
-    best, scores = stop_early(contestants, most, patience, go_on, margin)
-    return _Contest([(run, at) for (run, _), at in zip(contestants, best)], scores, folds, checkpoints)
-
-
 def choose_rounds(task: Task, options: TreeOptions, patience: int, verbose: bool) -> tuple[EarlyStopping, list[float]]:
-    """Hold out the latest rows, or a random share, and stop early on them. A small book holds out several in turn.
+    """Choose the number of rounds and the widening of the spread by early stopping, for a later `fit_rounds`.
 
-    This runs on the custom engine, whose trees take the same steps as GPBoost's in a fraction of the time.
+    The latest rows are held out, or else a random share. A small book holds out several folds in turn. Return the
+    decision, and the held-out log score of every round from round 0 on.
     """
     with progress(None, "Choosing the number of trees", "tree", verbose) as bar:
-        contest = _contest(task, options, holdout.folds(task.data, task.seed), MOST_ROUNDS, patience, bar)
-        assessments = [assess(run, at) for run, at in contest.runs]
-        return contest.size(widening(assessments), assessments[0].x), contest.scores
+        folds = holdout.folds(task.data, task.seed)
+        stopped = stop_early_on_folds(task, options, folds, MOST_ROUNDS, patience, on_round=bar.update)
+        assessments = [assess(run, best) for run, best in stopped.runs]
+        return stopped.decision(widening(assessments), assessments[0].x), stopped.scores
 
 
-def fit_without(task: Task, options: TreeOptions, held: Array, most: int, patience: int) -> Fit:
-    """Of the other rows, at the round that is best for the `held` ones. It saves a second fit."""
-    with progress(None, "", "", False) as bar:
-        ((run, best),) = _contest(task, options, [held], most, patience, bar).runs
+def fit_without(task: Task, options: TreeOptions, held: Array, max_rounds: int, patience: int) -> Fit:
+    """Fit the rows outside the mask `held`, and stop early on the rows inside it.
+
+    The held-out rows are never trained on, which saves a second fit. The spread is not widened.
+    """
+    stopped = stop_early_on_folds(task, options, [held], max_rounds, patience)
+    ((run, best),) = stopped.runs
     return _finish(run, best)
 
 
 def cross_fit(
     task: Task, options: TreeOptions, patience: int, folds: Sequence[Array]
 ) -> tuple[EarlyStopping, list[Fit]]:
-    """The size that these folds choose, and the fit of that size without each of them.
+    """Choose the number of rounds by early stopping on `folds`, and return it with the fit without each fold.
 
-    The spread is not widened: these are parts of a mixture, which is wider than they are.
+    `folds` are masks of the rows to hold out. If one of them is empty, the folds of `holdout.folds` choose the rounds
+    instead. The spread is not widened, since these fits are parts of a mixture, which is wider than they are.
     """
-    chosen_by = folds if all(held.any() for held in folds) else holdout.folds(task.data, task.seed)
-    with progress(None, "", "", False) as bar:
-        contest = _contest(task, options, chosen_by, MOST_ROUNDS, patience, bar)
-    size = contest.size(1.0, contest.runs[0][1].x)
-    if chosen_by is not folds:
-        return size, [
-            fit_rounds(task.take(~held), options, "custom", EarlyStopping(size.rounds), False) for held in folds
-        ]
-    return size, [_finish(run, at, final=False) for run, at in contest.runs]
+    every_fold_has_rows = all(is_held.any() for is_held in folds)
+    stopping_folds = folds if every_fold_has_rows else holdout.folds(task.data, task.seed)
+    stopped = stop_early_on_folds(task, options, stopping_folds, MOST_ROUNDS, patience)
+    _, first_best = stopped.runs[0]
+    stopping = stopped.decision(widening=1.0, final_x=first_best.x)
+    if every_fold_has_rows:
+        return stopping, [_finish(run, best, final=False) for run, best in stopped.runs]
+    cold_start = EarlyStopping(stopping.rounds)
+    fits = [fit_rounds(task.take(~is_held), options, "custom", cold_start, verbose=False) for is_held in folds]
+    return stopping, fits

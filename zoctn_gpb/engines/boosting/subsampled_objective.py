@@ -1,7 +1,8 @@
-"""A cheap stand-in for an objective, for the estimates between trees, which need only be rough.
+"""Estimate the parameters roughly on a subsample, which is enough between trees.
 
-It has fewer neighbours for each cell, and in a large book only some of the cells, with all their rows. The cells are
-in a random order and each is conditioned on earlier ones, so the first few are a sample that is complete in itself.
+With a GP, the subsample has fewer neighbours for each cell, and in a large book only some of the cells, with all their
+rows. The Vecchia approximation puts the cells in a random order and conditions each on earlier ones, so the first few
+are a random sample that is complete in itself. Without a GP, the subsample is a random share of the rows.
 """
 
 from dataclasses import replace
@@ -10,60 +11,89 @@ import numpy as np
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines.estimation import maximum_likelihood, tolerances
-from zoctn_gpb.engines.likelihood.laplace import Mode
+from zoctn_gpb.engines.likelihood.laplace import LatentField, Mode
 from zoctn_gpb.engines.likelihood.objective import Objective
 from zoctn_gpb.engines.likelihood.row_terms import RowTerms
 
-_ROWS = 40_000  # which give sigma to a third of a percent
-_FEWEST_CELLS, _MOST_CELLS = 1500, 12_000
-_NEIGHBOURS, _FROM_CELLS = 12, 300  # a cell costs about the cube of its neighbours. With few cells that is no matter
+_TARGET_ROWS = 40_000  # So many rows give sigma to a third of a percent.
+_MIN_CELLS = 1500
+_MAX_CELLS = 12_000
+_MAX_NEIGHBOURS = 12  # A cell costs about the cube of its neighbours.
+_MIN_CELLS_TO_LIMIT_NEIGHBOURS = 300  # With fewer cells, that cost does not matter.
+
+
+def _subsampled_field(field: LatentField, n_rows: int) -> LatentField:
+    """Return the GP on as many of its first cells as hold about `_TARGET_ROWS` rows, and with fewer neighbours."""
+    n_cells = len(field.cells)
+    n_neighbours = field.options.n_neighbors
+    if n_cells >= _MIN_CELLS_TO_LIMIT_NEIGHBOURS:
+        n_neighbours = min(n_neighbours, _MAX_NEIGHBOURS)
+    n_wanted = int(np.clip(n_cells * _TARGET_ROWS / n_rows, _MIN_CELLS, _MAX_CELLS))
+    return field.first(min(n_cells, n_wanted), n_neighbours)
 
 
 class SubsampledObjective:
-    """Its methods take the objective that it was made for, or any variant of that."""
+    """A fixed subsample of an objective's rows and cells, on which the parameters are cheap to estimate.
+
+    Its methods take the objective that it was made for, or a variant with other offsets, priors or columns. The modes
+    that they take and return cover all cells.
+    """
 
     def __init__(self, objective: Objective) -> None:
-        self._whole, self._field, rows = objective.field, None, objective.rows
-        n = len(rows.y)
-        if self._whole is None:
-            kept = np.random.default_rng(0).random(n) < _ROWS / n
+        rows = objective.rows
+        n_rows = len(rows.y)
+        self._whole_field = objective.field
+        self._field: LatentField | None = None
+        if self._whole_field is None:
+            is_kept = np.random.default_rng(0).random(n_rows) < _TARGET_ROWS / n_rows
         else:
-            count, neighbours = len(self._whole.cells), self._whole.options.n_neighbors
-            if count >= _FROM_CELLS:
-                neighbours = min(neighbours, _NEIGHBOURS)
-            count = min(count, int(np.clip(count * _ROWS / n, _FEWEST_CELLS, _MOST_CELLS)))
-            self._field, kept = self._whole.first(count, neighbours), self._whole.cell < count
-        self._some = np.flatnonzero(kept)
-        self._rows = rows if kept.all() else RowTerms(rows.likelihood, rows.y[kept], rows.weight[kept])
+            self._field = _subsampled_field(self._whole_field, n_rows)
+            is_kept = self._whole_field.cell < len(self._field.cells)
+        self._kept_rows = np.flatnonzero(is_kept)
+        self._rows = rows if is_kept.all() else RowTerms(rows.likelihood, rows.y[is_kept], rows.weight[is_kept])
+        self._tolerance = tolerances.rough_tolerance(len(self._kept_rows))
 
-    def _of(self, objective: Objective) -> Objective:
-        return objective.restricted(self._some, self._rows, self._field)
+    def _on_subsample(self, objective: Objective) -> Objective:
+        """Return the objective restricted to the subsample's rows and cells."""
+        return objective.restricted(self._kept_rows, self._rows, self._field)
 
-    def _narrowed(self, mode: Mode | None) -> Mode | None:
+    def _mode_on_subsample(self, mode: Mode | None) -> Mode | None:
+        """Return a mode of all cells, cut down to the subsample's cells and its number of neighbours."""
         if mode is None or self._field is None:
             return None
-        count, neighbours = len(self._field.cells), self._field.options.n_neighbors
-        return replace(mode, values=mode.values[:count], near=np.ascontiguousarray(mode.near[:count, :neighbours]))
+        n_cells = len(self._field.cells)
+        neighbours = np.ascontiguousarray(mode.near[:n_cells, : self._field.options.n_neighbors])
+        return replace(mode, values=mode.values[:n_cells], near=neighbours)
 
-    def _widened(self, own: Mode | None, before: Mode | None) -> Mode | None:
-        """A mode of all cells, with the sketch's kernel. The other cells' values stay as they were."""
-        if own is None or self._whole is None:
+    def _mode_on_all_cells(self, subsample_mode: Mode | None, previous: Mode | None) -> Mode | None:
+        """Return a mode of all cells that has the kernel and the values which were found on the subsample.
+
+        The other cells keep their values in the `previous` mode, or get 0 if there is none. The previous neighbours
+        are kept if they still suit the kernel.
+        """
+        if subsample_mode is None or self._whole_field is None:
             return None
-        values = np.zeros(len(self._whole.cells)) if before is None else before.values.copy()
-        values[: len(own.values)] = own.values
-        if before is not None and self._whole.neighbours_hold(moved := replace(before, kernel=own.kernel)):
-            return replace(moved, values=values)
-        return self._whole.new_mode(own.kernel, values)
+        values = np.zeros(len(self._whole_field.cells)) if previous is None else previous.values.copy()
+        values[: len(subsample_mode.values)] = subsample_mode.values
+        if previous is not None:
+            updated = replace(previous, kernel=subsample_mode.kernel, values=values)
+            if self._whole_field.neighbours_hold(updated):
+                return updated
+        return self._whole_field.new_mode(subsample_mode.kernel, values)
 
-    def begin(self, objective: Objective, x: Array, most_steps: int) -> tuple[Array, Mode | None]:
-        """The first estimate, from coefficients and theta alone."""
-        small = self._of(objective)
-        start = maximum_likelihood.first_point(small, x)
-        point, _ = maximum_likelihood.improve(small, start, tolerances.rough_tolerance(len(self._some)), most_steps)
-        return point.x, self._widened(point.mode, None)
+    def first_estimate(self, objective: Objective, x: Array, max_steps: int) -> tuple[Array, Mode | None]:
+        """Return a rough estimate of all parameters and the GP's mode, after at most `max_steps` Newton steps.
 
-    def improve(self, objective: Objective, x: Array, mode: Mode | None, most_steps: int) -> tuple[Array, Mode | None]:
-        small = self._of(objective)
-        start = maximum_likelihood.restart(small, x, self._narrowed(mode))
-        point, _ = maximum_likelihood.improve(small, start, tolerances.rough_tolerance(len(self._some)), most_steps)
-        return point.x, self._widened(point.mode, mode)
+        `x` holds starting values for the coefficients and theta alone. Those of the kernel are searched for.
+        """
+        subsampled = self._on_subsample(objective)
+        start = maximum_likelihood.first_point(subsampled, x)
+        point, _ = maximum_likelihood.improve(subsampled, start, self._tolerance, max_steps)
+        return point.x, self._mode_on_all_cells(point.mode, previous=None)
+
+    def improve(self, objective: Objective, x: Array, mode: Mode | None, max_steps: int) -> tuple[Array, Mode | None]:
+        """Return the parameters and the GP's mode after at most `max_steps` Newton steps from `x` and `mode`."""
+        subsampled = self._on_subsample(objective)
+        start = maximum_likelihood.restart(subsampled, x, self._mode_on_subsample(mode))
+        point, _ = maximum_likelihood.improve(subsampled, start, self._tolerance, max_steps)
+        return point.x, self._mode_on_all_cells(point.mode, previous=mode)

@@ -1,7 +1,7 @@
-"""What the run that chose the number of trees hands on to the run on all rows.
+"""The warm start: what the early stopping run hands on to the final run on all rows.
 
-The two differ by the held-out rows alone. In a book of some size those hardly move the parameters, so the second run
-takes them over and estimates them only at its end. In a large book it takes over most of the trees too.
+The two runs differ by the held-out rows alone. In a book of some size those hardly move the parameters, so the final
+run takes the parameters over and estimates them only at its end. In a large book it takes over most of the trees too.
 """
 
 from dataclasses import dataclass
@@ -11,44 +11,55 @@ import numpy as np
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines.task import TaskData
 
-_ROWS_FOR_PARAMETERS, _HELD_FOR_PARAMETERS = 5000, 0.25  # the fewest rows, and the largest share that was held out
-_ROWS_FOR_TREES, _HELD_FOR_TREES = 200_000, 0.11
-_TREES_KEPT = 0.85  # at most. The others are grown again, and learn what only the held-out rows show
+_MIN_ROWS_TO_REUSE_PARAMETERS = 5000
+_MAX_HELD_SHARE_TO_REUSE_PARAMETERS = 0.25
+_MIN_ROWS_TO_REUSE_TREES = 200_000
+_MAX_HELD_SHARE_TO_REUSE_TREES = 0.11
+_MAX_REUSED_TREE_SHARE = 0.85  # The other trees are grown again, and learn what only the held-out rows show.
 
 
 @dataclass(frozen=True)
 class ReusedTrees:
-    """The first trees of a run, as text, with their sums on all rows."""
+    """The first trees of the early stopping run, from which the final run goes on."""
 
-    rounds: int
-    trees: str
-    sums: Array
+    rounds: int  # The number of rounds that grew them.
+    trees: str  # They are in LightGBM's text format.
+    sums: Array  # Their sum on each row of the whole book, held out or not.
 
 
 @dataclass(frozen=True)
 class WarmStart:
-    """Parameters are vectors x, as `layout` orders them."""
+    """The parameters of the early stopping run, and perhaps its first trees. Each array is laid out like `x`."""
 
-    estimates: dict[int, Array]  # by the round from which each held
-    last: Array  # given the trees of the best round
-    prior_mean: Array  # of the prior
-    head: ReusedTrees | None = None
+    x_by_round: dict[int, Array]  # Each estimate of the parameters, by the round from which it held.
+    final_x: Array  # The estimate given the trees of the best round.
+    prior_mean: Array  # The mean of that run's prior on the parameters.
+    reused_trees: ReusedTrees | None = None
 
-    def at(self, number: int) -> Array:
-        return self.estimates[max(own for own in self.estimates if own <= number)]
-
-
-def can_reuse_parameters(held: Array) -> bool:
-    return len(held) >= _ROWS_FOR_PARAMETERS and bool(held.mean() <= _HELD_FOR_PARAMETERS)
+    def x_at(self, round_number: int) -> Array:
+        """Return the parameters that the early stopping run was using in a given round."""
+        last_refit = max(refit for refit in self.x_by_round if refit <= round_number)
+        return self.x_by_round[last_refit]
 
 
-def can_reuse_trees(data: TaskData, held: Array) -> bool:
-    """Not where only held-out rows have a blank in some feature: trees that never met one would take it for 0."""
-    if len(held) < _ROWS_FOR_TREES or held.mean() > _HELD_FOR_TREES:
+def can_reuse_parameters(is_held: Array) -> bool:
+    """Return whether the book is large enough, and the held-out rows few enough, to take the parameters over."""
+    is_large = len(is_held) >= _MIN_ROWS_TO_REUSE_PARAMETERS
+    return is_large and bool(is_held.mean() <= _MAX_HELD_SHARE_TO_REUSE_PARAMETERS)
+
+
+def can_reuse_trees(data: TaskData, is_held: Array) -> bool:
+    """Return whether the final run may take over trees that were grown without the rows that `is_held` marks.
+
+    The book must be large and those rows few. And no feature may be missing in held-out rows alone, since trees that
+    never met a missing value would take it for 0.
+    """
+    if len(is_held) < _MIN_ROWS_TO_REUSE_TREES or is_held.mean() > _MAX_HELD_SHARE_TO_REUSE_TREES:
         return False
-    blanks = (np.isnan(column) for column in data.X.T)
-    return not any(own.any() and not own[~held].any() for own in blanks)
+    missing_by_feature = (np.isnan(column) for column in data.X.T)
+    return not any(is_missing.any() and not is_missing[~is_held].any() for is_missing in missing_by_feature)
 
 
-def rounds_to_keep(best: int) -> int:
-    return int(_TREES_KEPT * best)
+def max_reused_rounds(best_round: int) -> int:
+    """Return the most rounds that the final run may take over, if it is to end at `best_round`."""
+    return int(_MAX_REUSED_TREE_SHARE * best_round)

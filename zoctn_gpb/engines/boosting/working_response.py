@@ -1,4 +1,10 @@
-"""The likelihood near the current fit, as weighted least squares on a working response."""
+"""Approximate the likelihood near the current fit by weighted least squares on a working response.
+
+This is one step of iteratively reweighted least squares (IRLS), as in a generalised linear model (Nelder and
+Wedderburn, 1972). Under it the GP's mode is linear in the residuals, and so is cheap to update after every tree.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,73 +15,116 @@ from zoctn_gpb.engines.likelihood.laplace import Mode
 from zoctn_gpb.engines.likelihood.layout import INTERCEPT
 from zoctn_gpb.gp.vecchia import Factor, condition
 
-_FLOOR = 0.1  # of the typical curvature: keeps the working response near where rows sit beyond a boundary
-# The GP's factor is kept while the logs of the cells' precisions have moved less than this: on average, and at most.
-_USUAL_MOVE, _LARGEST_MOVE = 0.05, 0.6
-_WORTH_KEEPING = 1000  # cells
+# A row's curvature is at least this share of the typical one. That keeps the working response near the current fit
+# where rows sit beyond a boundary.
+_MIN_CURVATURE_SHARE = 0.1
+
+# The GP's Vecchia factor is reused while the cells' log precisions have changed by less than these two limits.
+_MAX_MEAN_LOG_PRECISION_CHANGE = 0.05
+_MAX_LOG_PRECISION_CHANGE = 0.6
+_MIN_CELLS_TO_REUSE_FACTOR = 1000  # A smaller factor is not worth keeping.
+
+
+@dataclass(frozen=True)
+class _Kriging:
+    """How the GP's mean at the held-out rows follows from the training cells' pseudo-observations."""
+
+    neighbours: Array  # The nearest training cells, of shape (held-out cells, neighbours).
+    weights: Array  # The kriging weights on those, of the same shape.
+    cell_of_row: Array  # Each held-out row's cell.
 
 
 class WorkingResponse:
-    """A row's weight is its `curvature`. Its `response` is where a Newton step would take it, less the level.
+    """The IRLS working response and weights at one fit, with the GP's Vecchia factor under those weights.
 
-    `unit` is its weight for the trees, with a mean of 1. `before` is the run's last quadratic.
+    The fit is given by each row's `offset` (the trees, any baseline and the period effect), the parameters `x` and the
+    GP's `mode`. The factor of the run's `previous` working response is reused if it is still close enough.
+
+    Attributes
+    ----------
+    response : array of shape (rows,)
+        Where a Newton step would take each row's linear predictor, less the intercept.
+    curvature : array of shape (rows,)
+        The IRLS weights: minus the second derivative of each row's weighted log density, with a floor.
+    tree_weight : array of shape (rows,)
+        The weights that the trees are grown with, in single precision and scaled to a mean of 1.
+    field : LatentField or None
+        The GP's cells, if there is a GP.
+    factor : Factor
+        The Vecchia factor of the cells' pseudo-observations. It is set only with a GP.
+    held_out_variance : float
+        The GP's mean predictive variance at the held-out rows, or 0.
     """
 
     factor: Factor
-    kriging: tuple[Array, Array, Array] | None = None  # the held-out cells' neighbours and weights, and each row's cell
 
     def __init__(
-        self, context: BoostingContext, offset: Array, x: Array, mode: Mode | None, before: "WorkingResponse | None"
+        self, context: BoostingContext, offset: Array, x: Array, mode: Mode | None, previous: "WorkingResponse | None"
     ) -> None:
         objective = context.objective.with_offsets(offset)
-        rows, theta, eta = objective.rows, x[objective.layout.theta], objective.linear_predictor(x, mode)
-        floor = _FLOOR * rows.typical_curvature(eta, theta)
-        _, gradient, self.curvature = rows.gradient_and_curvature(eta, theta, None, floor)
-        for_trees = self.curvature
-        if context.task.splits_weights:
-            for_trees = for_trees * context.task.data.weight / rows.weight
-        self.field, self.held_variance = objective.field, 0.0
+        rows = objective.rows
+        theta = x[objective.layout.theta]
+        eta = objective.linear_predictor(x, mode)
+        min_curvature = _MIN_CURVATURE_SHARE * rows.typical_curvature(eta, theta)
+        _, gradient, self.curvature = rows.gradient_and_curvature(eta, theta, None, min_curvature)
+        tree_weight = self.curvature
+        if context.task.splits_weights:  # The GP weighs the rows as evidence, and the trees by their amounts.
+            tree_weight = tree_weight * context.task.data.weight / rows.weight
+
+        self.field = objective.field
+        self.held_out_variance = 0.0
+        self.kriging: _Kriging | None = None
         if self.field is not None and mode is not None:
             precision = self.field.sum_by_cell(self.curvature)
-            if before is not None and before.serves(mode, precision):
-                self.factor, self.kriging, self.held_variance = before.factor, before.kriging, before.held_variance
-                stale = (self.factor.precision / precision)[self.field.cell]  # which changes the steps, not their end
-                self.curvature, for_trees = self.curvature * stale, for_trees * stale
+            if previous is not None and previous.can_lend_factor(mode, precision):
+                self.factor = previous.factor
+                self.kriging = previous.kriging
+                self.held_out_variance = previous.held_out_variance
+                # The weights must add up to the factor's precisions. That changes the steps, but not where they end.
+                rescaling = (self.factor.precision / precision)[self.field.cell]
+                self.curvature = self.curvature * rescaling
+                tree_weight = tree_weight * rescaling
             else:
                 self._factorise(context, mode, precision)
         self.response = eta + gradient / self.curvature - x[INTERCEPT]
-        self.unit = (for_trees / for_trees.mean()).astype(np.float32)
+        self.tree_weight = (tree_weight / tree_weight.mean()).astype(np.float32)
 
     def _factorise(self, context: BoostingContext, mode: Mode, precision: Array) -> None:
+        """Compute the Vecchia factor for the cells' precisions, and the kriging weights of any held-out cells."""
         assert self.field is not None
         self.factor = Factor(mode.kernel, self.field.cells, precision, mode.near)
-        if context.held_cells is not None:
-            (cells, cell), near = context.held_cells, context.held_out_neighbours(mode)
-            known, new = mode.kernel.scaled(self.field.cells), mode.kernel.scaled(cells)
-            weights, variance = condition(mode.kernel, known, 1 / precision, new, np.zeros(len(new)), near)
-            self.kriging, self.held_variance = (near, weights, cell), float(variance[cell].mean())
+        if context.held_out_cells is None:
+            return
+        held_out_cells, cell_of_row = context.held_out_cells
+        neighbours = context.held_out_neighbours(mode)
+        training_points = mode.kernel.scaled(self.field.cells)
+        targets = mode.kernel.scaled(held_out_cells)
+        target_noise = np.zeros(len(targets))
+        weights, variance = condition(mode.kernel, training_points, 1 / precision, targets, target_noise, neighbours)
+        self.kriging = _Kriging(neighbours, weights, cell_of_row)
+        self.held_out_variance = float(variance[cell_of_row].mean())
 
-    def serves(self, mode: Mode, precision: Array) -> bool:
-        """Whether its factor is near enough to the one for this kernel and these precisions."""
-        if len(precision) < _WORTH_KEEPING or mode.kernel != self.factor.kernel:
+    def can_lend_factor(self, mode: Mode, precision: Array) -> bool:
+        """Return whether this Vecchia factor can stand in for the one of `mode`'s kernel and these cell precisions."""
+        if len(precision) < _MIN_CELLS_TO_REUSE_FACTOR or mode.kernel != self.factor.kernel:
             return False
-        moves = np.abs(np.log(precision / self.factor.precision))
-        return bool(moves.mean() < _USUAL_MOVE and moves.max() < _LARGEST_MOVE)
+        changes = np.abs(np.log(precision / self.factor.precision))
+        return bool(changes.mean() < _MAX_MEAN_LOG_PRECISION_CHANGE and changes.max() < _MAX_LOG_PRECISION_CHANGE)
 
-    def pseudo(self, offset: Array) -> Array:
-        """Each cell's pseudo-observation: the weighted mean of its rows' residuals from the trees."""
+    def pseudo_observations(self, offset: Array) -> Array:
+        """Return each cell's weighted mean of ``response - offset``, which is what the GP is fitted to."""
         assert self.field is not None
-        pooled = _compiled.pooled_residuals(
-            self.response, offset, self.curvature, self.field.cell, len(self.field.cells)
-        )
-        return pooled / self.factor.precision
+        n_cells = len(self.field.cells)
+        sums = _compiled.residual_sums_by_cell(self.response, offset, self.curvature, self.field.cell, n_cells)
+        return sums / self.factor.precision
 
-    def fill_residuals(self, offset: Array, gp: Array, out: Array) -> None:
+    def fill_residuals(self, offset: Array, gp_values: Array, out: Array) -> None:
+        """Fill `out` with each row's working response less its offset and the GP's value in its cell."""
         assert self.field is not None
-        _compiled.residuals(self.response, offset, gp, self.field.cell, out)
+        _compiled.fill_residuals(self.response, offset, gp_values, self.field.cell, out)
 
-    def on_held_out(self, pseudo: Array) -> Array:
-        """The GP's mean at the held-out rows."""
+    def held_out_gp_mean(self, pseudo_observations: Array) -> Array:
+        """Return the GP's mean at each held-out row, by kriging from the training cells' pseudo-observations."""
         assert self.kriging is not None
-        near, weights, cell = self.kriging
-        return np.einsum("ij,ij->i", weights, pseudo[near])[cell]
+        cell_means = np.einsum("ij,ij->i", self.kriging.weights, pseudo_observations[self.kriging.neighbours])
+        return cell_means[self.kriging.cell_of_row]
