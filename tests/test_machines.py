@@ -20,7 +20,7 @@ several_cores = pytest.mark.skipif(_runtime.threads() < 2, reason="there is one 
 
 @several_cores
 def test_limits_from_outside_are_honoured_and_none_is_left_behind(monkeypatch):
-    threadpool_limits(2, "openmp")  # a test that called GPBoost itself will have left it at 1
+    threadpool_limits(2, "openmp")  # A test that called GPBoost itself will have left the limit at 1.
     ZOCTNGPBoost(n_estimators=2, engine="native").fit(*field_data(200, sites=5)[:3])
     assert _runtime.threads() == 2
     with threadpool_limits(1):
@@ -33,16 +33,17 @@ def test_limits_from_outside_are_honoured_and_none_is_left_behind(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("shared", "most"), [([0.6] * 1000, 610), ([12.0] * 1000, 1070), ([12.0] * 200 + [0.6] * 800, 800)]
+    ("threaded_seconds", "max_seconds"), [([0.6] * 1000, 610), ([12.0] * 1000, 1070), ([12.0] * 200 + [0.6] * 800, 800)]
 )
-def test_threads_are_used_only_while_they_pay(shared, most):
-    """A tree takes 1 on one thread, by a clock that the test keeps."""
+def test_threads_are_used_only_while_they_pay(threaded_seconds, max_seconds):
+    """By the test's clock, a tree takes one second on one thread, and its `threaded_seconds` on two."""
     now = [0.0]
-    pace = ThreadTuner(2, 10**6, lambda: now[0])
-    for seconds in shared:
-        with pace.tree() as threads:
-            now[0] += 1.0 if threads == 1 else seconds
-    assert now[0] < most and ThreadTuner(2, 5000).most == 1
+    tuner = ThreadTuner(threads=2, n_values=10**6, clock=lambda: now[0])
+    for seconds in threaded_seconds:
+        with tuner.timed_tree() as n_threads:
+            now[0] += 1.0 if n_threads == 1 else seconds
+    assert now[0] < max_seconds
+    assert ThreadTuner(threads=2, n_values=5000).max_threads == 1
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="there is no fork")
@@ -64,7 +65,7 @@ def test_a_forked_child_fits_and_predicts():
 
 def test_code_is_compiled_where_it_cannot_be_cached():
     scope = {}
-    exec("def twice(x): return 2 * x", scope)  # it has no file, and so no folder for a cache
+    exec("def twice(x): return 2 * x", scope)  # The function has no file, and so no folder for a cache.
     with pytest.raises(RuntimeError, match="cannot cache"):
         numba.njit(cache=True)(scope["twice"])
     assert _runtime.compiler()(scope["twice"])(4) == 8

@@ -13,27 +13,29 @@ from zoctn_gpb import ZOCTNGPBoost
 from zoctn_gpb.distributions import _compiled as distribution_loops
 from zoctn_gpb.gp import _compiled as gp_loops
 from zoctn_gpb.trees._compiled import summable
-from zoctn_gpb.trees.evaluation import _WORTH_PARSING, sum_of_trees
+from zoctn_gpb.trees.evaluation import _MIN_ROWS_FOR_QUICKSCORER, sum_of_trees
 
 TOLERANCES = {"ndtr": 1e-12, "expit": 1e-14, "summable": 0, "kriging": 1e-8, "score": 1e-8, "trees": 0, "model": 1e-4}
 
 
 def kriging_and_score(rng):
-    n_cells = 21  # more than one set of lanes, and the last not full
+    """Return the results of the GP's two compiled loops on a few random cells."""
+    n_cells = 21  # They fill more than one SIMD vector, and the last only in part.
     points = rng.uniform(0, 2, (n_cells, 3))
     noise = rng.uniform(0.1, 0.2, n_cells)
-    near = np.maximum(np.arange(n_cells)[:, None] - np.arange(1, 5), -1).astype(np.int32)
-    weights = np.empty(near.shape)
+    neighbours = np.maximum(np.arange(n_cells)[:, None] - np.arange(1, 5), -1).astype(np.int32)
+    weights = np.empty(neighbours.shape)
     variances = np.empty(n_cells)
-    gp_loops.condition(points, noise, points, noise, near, 0.7, 1.5, weights, variances)
-    gradient, fisher = gp_loops.score(points, noise, *rng.normal(size=(2, n_cells)), near, 0, 0.7, 0.5)
+    gp_loops.condition(points, noise, points, noise, neighbours, 0.7, 1.5, weights, variances)
+    gradient, fisher = gp_loops.score(points, noise, *rng.normal(size=(2, n_cells)), neighbours, 0, 0.7, 0.5)
     return {"kriging": np.c_[weights, variances], "score": np.r_[gradient.ravel(), fisher.ravel()]}
 
 
 def forecasts_of_trees(rng):
+    """Return the sums of two trees on enough rows for QuickScorer to be used, where it is compiled."""
     import lightgbm
 
-    X = rng.normal(size=(_WORTH_PARSING, 2))
+    X = rng.normal(size=(_MIN_ROWS_FOR_QUICKSCORER, 2))
     booster = lightgbm.train({"verbose": -1, "num_threads": 1, "num_leaves": 4}, lightgbm.Dataset(X, X[:, 0]), 2)
     return sum_of_trees(booster.model_to_string(), X)
 

@@ -22,9 +22,10 @@ both_engines = pytest.mark.parametrize("engine", ["native", "custom"])
 X, y, coords, mu = field_data(1500, sites=20, periods=4)
 
 
-def test_a_book_gives_back_its_parameters_and_honest_intervals():
+def test_a_simulated_book_gives_its_true_parameters_and_calibrated_intervals():
     book = simulate_book(50_000, first_year=2004, last_year=2012, cycle=0)
-    train, test = book[book["default_year"] < 2012], book[book["default_year"] == 2012]
+    train = book[book["default_year"] < 2012]
+    test = book[book["default_year"] == 2012]
     model = ZOCTNGPBoost().fit(train[FEATURES], train["lgd"], train[WHERE])
     assert model.likelihood_params_ == pytest.approx(TRUE_PARAMETERS, rel=0.06)
     # One draw of a field pins its kernel down only loosely, so the yardstick is a model that knows all the rest.
@@ -32,16 +33,18 @@ def test_a_book_gives_back_its_parameters_and_honest_intervals():
     kernel = oracle.summary().tail(3)
     assert (np.abs(kernel["estimate"] - [0.14**2, *TRUE_RANGES.values()]) < 3 * kernel["std_error"]).all()
     assert model.gp_params_ == pytest.approx(oracle.gp_params_, rel=0.2)
-    levels = pit(test["lgd"], model.predict_distribution(test[FEATURES], test[WHERE]))
-    assert 0.88 < np.mean(np.abs(levels - 0.5) < 0.45) < 0.92
+    pit_values = pit(test["lgd"], model.predict_distribution(test[FEATURES], test[WHERE]))
+    assert 0.88 < np.mean(np.abs(pit_values - 0.5) < 0.45) < 0.92
 
 
 @both_engines
 def test_parameters_are_recovered(engine):
     X, y, coords, mu = field_data(6000, sites=40, periods=3)
     model = ZOCTNGPBoost(engine=engine).fit(X, y, coords)
-    errors = FractionalLinear().fit(mu[:, None], y).summary()["std_error"][2:]  # of one who knows the latent mean
-    assert (np.abs(np.subtract(list(model.likelihood_params_.values()), [0.2, -0.4, 1.3])) < 3 * errors).all()
+    oracle = FractionalLinear().fit(mu[:, None], y)  # It knows the latent mean.
+    standard_errors = oracle.summary()["std_error"][2:]
+    errors = np.subtract(list(model.likelihood_params_.values()), [0.2, -0.4, 1.3])
+    assert (np.abs(errors) < 3 * standard_errors).all()
     assert np.corrcoef(model.predict_distribution(X, coords).mu, mu)[0, 1] > 0.97
     assert model.n_estimators_ == np.argmin(model.validation_scores_) > 10
     assert model.fitted_.record.n_rows == 6000
@@ -58,13 +61,14 @@ def test_held_out_rows_correct_an_overfitted_sigma(engine):
 
 @both_engines
 def test_early_stopping_keeps_the_best_round_in_every_parameter(engine):
-    train, options = np.arange(1500) < 700, {"engine": engine, "learning_rate": 0.3, "num_leaves": 16}
+    train = np.arange(1500) < 700
+    options = {"engine": engine, "learning_rate": 0.3, "num_leaves": 16}
     data = X[train], y[train], coords[train]
     stopped = ZOCTNGPBoost(n_estimators=200, **options).fit(*data, eval_set=(X[~train], y[~train], coords[~train]))
     assert 0 < stopped.n_estimators_ == np.argmin(stopped.validation_scores_) == len(stopped.validation_scores_) - 21
-    exact = ZOCTNGPBoost(n_estimators=stopped.n_estimators_, **options).fit(*data)
-    assert (stopped.likelihood_params_, stopped.gp_params_) == (exact.likelihood_params_, exact.gp_params_)
-    np.testing.assert_array_equal(stopped.predict(X, coords), exact.predict(X, coords))
+    fixed_size = ZOCTNGPBoost(n_estimators=stopped.n_estimators_, **options).fit(*data)
+    assert (stopped.likelihood_params_, stopped.gp_params_) == (fixed_size.likelihood_params_, fixed_size.gp_params_)
+    np.testing.assert_array_equal(stopped.predict(X, coords), fixed_size.predict(X, coords))
 
 
 @both_engines
@@ -78,12 +82,14 @@ def test_monotone_constraints_hold_against_the_data(engine):
 
 @both_engines
 def test_weights_decide_which_rows_are_believed(engine):
-    doubled, mirrored = np.vstack([X, X]), np.r_[y, 1 - y]
-    model = ZOCTNGPBoost(n_estimators=30, engine=engine).fit(doubled, mirrored, None, np.repeat([1.0, 0.01], 1500))
+    """Each row appears again with its loss mirrored, and with a hundredth of the weight."""
+    weight = np.repeat([1.0, 0.01], 1500)
+    model = ZOCTNGPBoost(n_estimators=30, engine=engine).fit(np.vstack([X, X]), np.r_[y, 1 - y], sample_weight=weight)
     assert np.corrcoef(model.predict(X.to_numpy()), mu)[0, 1] > 0.6
 
 
-def hard(case):
+def hard_data(case):
+    """Return X, y, the coordinates and the true latent mean of a book that is hard to fit in the named way."""
     rng = np.random.default_rng(0)
     settings = {
         "regions at a boundary": {"variance": 0.6, "space_range": 4.0, "level": 0.7},
@@ -95,7 +101,8 @@ def hard(case):
     }
     X, y, coords, mu = field_data(**{"n": 1000, "sites": 25, "periods": 3, **settings.get(case, {})})
     if case == "half the rows in one place":
-        mu[:500], coords[:500] = 0.5 + 0.15 * X["u"][:500], coords[0]
+        mu[:500] = 0.5 + 0.15 * X["u"][:500]
+        coords[:500] = coords[0]
         y = ZOCTN(mu, 0.2, -0.4, 1.3).sample(1, rng)[0]
     if case == "metres":
         coords[:, 1:] = coords[:, 1:] * 1e5 + 4e6
@@ -121,12 +128,14 @@ def hard(case):
     ],
 )
 def test_hard_data(case, engine):
-    X, y, coords, mu = hard(case)
+    X, y, coords, mu = hard_data(case)
     assert case != "regions at a boundary" or np.isin(y, [0, 1]).mean() > 1 / 3
     model = ZOCTNGPBoost(engine=engine).fit(X, y, coords)
     sigma, a, b = model.likelihood_params_.values()
-    assert model.converged_ and 0.005 < sigma < 0.5 and abs(a + 0.4) < 0.8 and 0.9 < b < 1.9
-    assert model.gp_params_["variance"] < 3 and model.gp_params_["space_range"] <= 1.5 * np.ptp(coords[:, 1]) + 3
+    assert model.converged_
+    assert 0.005 < sigma < 0.5 and abs(a + 0.4) < 0.8 and 0.9 < b < 1.9
+    assert model.gp_params_["variance"] < 3
+    assert model.gp_params_["space_range"] <= 1.5 * np.ptp(coords[:, 1]) + 3
     assert np.corrcoef(model.predict_distribution(X, coords).mu, mu)[0, 1] > 0.5
 
 
@@ -139,11 +148,11 @@ def test_a_fit_that_has_not_converged_says_so(monkeypatch):
         assert not ZOCTNGPBoost(n_estimators=5, engine="custom").fit(X, y, coords).converged_
 
 
-@pytest.mark.parametrize("true", [0.5, 2.5])
-def test_the_likelihood_chooses_the_smoothness(true):
-    X, y, coords, _ = field_data(8000, sites=300, periods=2, sigma=0.08, smoothness=true)
+@pytest.mark.parametrize("true_smoothness", [0.5, 2.5])
+def test_the_likelihood_chooses_the_smoothness(true_smoothness):
+    X, y, coords, _ = field_data(8000, sites=300, periods=2, sigma=0.08, smoothness=true_smoothness)
     chosen = ZOCTNGPBoost(n_estimators=40, smoothness="auto").fit(X, y, coords).gp_params_["smoothness"]
-    assert (chosen == 0.5) == (true == 0.5)
+    assert (chosen == 0.5) == (true_smoothness == 0.5)
 
 
 @pytest.mark.threads
@@ -160,11 +169,12 @@ def test_the_seed_decides_the_result_and_threads_do_not():
 
 @pytest.mark.threads
 def test_trees_built_row_by_row_are_the_same_on_any_threads():
-    rng, n = np.random.default_rng(0), 60_000
-    X = rng.normal(size=(n, 4))
-    weight = rng.lognormal(0, 6, n).astype(np.float32)  # so uneven that sums in double precision would be rounded
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60_000, 4))
+    # The weights are so uneven that their sums in double precision would be rounded.
+    weight = rng.lognormal(0, 6, len(X)).astype(np.float32)
 
-    def text(n_jobs):
+    def grown_trees(n_jobs):
         with limit_threads(n_jobs):
             grower = TreeGrower(binned_dataset(X, [], {}), {"num_leaves": 8})
             for _ in range(8):
@@ -172,7 +182,7 @@ def test_trees_built_row_by_row_are_the_same_on_any_threads():
             assert "[force_row_wise: 1]" in grower.text()
             return multiplied_trees(grower.text(), [1.0] * 8)
 
-    assert text(1) == text(2)
+    assert grown_trees(n_jobs=1) == grown_trees(n_jobs=2)
 
 
 def test_summable_values_have_exact_sums_and_are_hardly_changed():
@@ -185,18 +195,21 @@ def test_summable_values_have_exact_sums_and_are_hardly_changed():
 
 @pytest.mark.parametrize("name", LIKELIHOODS)
 def test_every_likelihood_boosts_through_every_sba_fold(name, sba):
-    ratios = []
+    mse_ratios = []
     for year in range(2010, 2014):
-        train, test = sba[sba["year"] < year], sba[sba["year"] == year]
+        train = sba[sba["year"] < year]
+        test = sba[sba["year"] == year]
         model = FractionalBoost(name, n_estimators=40, engine="custom").fit(train[SBA], train["lgd"])
         forecast = model.predict_distribution(test[SBA])
-        error, of_the_past = forecast.mean() - test["lgd"], train["lgd"].mean() - test["lgd"]
-        ratios.append(np.mean(error**2) / np.mean(of_the_past**2))
-        assert error.var() < of_the_past.var() and np.isfinite(log_score(test["lgd"], forecast)).all()
-    assert np.mean(ratios) < 1
+        error = forecast.mean() - test["lgd"]
+        past_mean_error = train["lgd"].mean() - test["lgd"]
+        mse_ratios.append(np.mean(error**2) / np.mean(past_mean_error**2))
+        assert error.var() < past_mean_error.var()
+        assert np.isfinite(log_score(test["lgd"], forecast)).all()
+    assert np.mean(mse_ratios) < 1
     # The censored beta has the wrong shape for this book, and its mean is 5 points low even on the training loans.
     # In 2012 that ties it with the past mean: leaving out one loan decides who wins.
-    assert max(ratios) < 1 or name == "censored_beta"
+    assert max(mse_ratios) < 1 or name == "censored_beta"
 
 
 @pytest.mark.parametrize("name", LIKELIHOODS)
@@ -207,6 +220,6 @@ def test_a_gp_helps_or_is_refused_with_the_reason(name):
         with pytest.raises(InputError, match="cannot have a GP: a"):
             model.fit(X, y, coords)
         return
-    without = crps(y[~train], model.fit(X[train], y[train]).predict_distribution(X[~train])).mean()
+    crps_without_gp = crps(y[~train], model.fit(X[train], y[train]).predict_distribution(X[~train])).mean()
     model.fit(X[train], y[train], coords[train])
-    assert crps(y[~train], model.predict_distribution(X[~train], coords[~train])).mean() < 0.9 * without
+    assert crps(y[~train], model.predict_distribution(X[~train], coords[~train])).mean() < 0.9 * crps_without_gp
