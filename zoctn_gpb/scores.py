@@ -1,9 +1,10 @@
-"""Proper scores and the probability integral transform.
+"""Proper scoring rules (Gneiting and Raftery, 2007) and the probability integral transform.
 
-Each function takes the observations, then the forecasts, and gives one value for each row. Lower
-scores are better. A y within 1e-7 of 0 or 1 counts as 0 or 1, as it does in fitting.
+Each function takes the observations, then the forecasts, and gives one value for each row. Lower scores are better. A y
+within 1e-7 of 0 or 1 counts as 0 or 1, as it does in fitting.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,12 @@ __all__ = ["crps", "log_score", "pit"]
 
 Seed = int | np.random.Generator | None
 
+# A Monte Carlo estimate holds about a million draws at once, which bounds the memory.
+_DRAWS_PER_BLOCK = 2**20
 
-def _observed(y: Any, distribution: Distribution, method: str, n_samples: int) -> Array:
+
+def _checked_observations(y: Any, distribution: Distribution, method: str, n_samples: int) -> Array:
+    """Check the arguments that all the scores share, and return `y` as an array of shares."""
     if not isinstance(distribution, Distribution):
         raise InputError("Pass the observations first, then a distribution from `predict_distribution`.")
     check_choice("method", method, ("exact", "monte_carlo"))
@@ -36,13 +41,20 @@ def _observed(y: Any, distribution: Distribution, method: str, n_samples: int) -
     return observed
 
 
-def _simulated(estimate: Any, y: Array, distribution: Distribution, n_samples: int) -> Array:
-    """Apply `estimate(forecasts, y, positions)` to blocks of rows that hold about a million draws."""
-    flat, values, shape = distribution.flattened(y)
-    out = np.empty(len(values))
-    for part in blocks(len(values), max(1, 2**20 // n_samples)):
-        out[part] = estimate(flat[part], values[part], part)
-    return out.reshape(shape)
+def _estimate_by_block(
+    estimate: Callable[[Distribution, Array, slice], Array], y: Array, distribution: Distribution, n_samples: int
+) -> Array:
+    """Return a Monte Carlo score for each row, computed in blocks of rows so that memory is bounded.
+
+    `estimate` is given a block's forecasts, its observations, and its slice of the flattened rows. The result has the
+    shape to which `y` and the distribution broadcast.
+    """
+    flat_distribution, flat_y, shape = distribution.flattened(y)
+    estimates = np.empty(len(flat_y))
+    rows_per_block = max(1, _DRAWS_PER_BLOCK // n_samples)
+    for rows in blocks(len(flat_y), rows_per_block):
+        estimates[rows] = estimate(flat_distribution[rows], flat_y[rows], rows)
+    return estimates.reshape(shape)
 
 
 def log_score(
@@ -54,12 +66,25 @@ def log_score(
     n_samples: int = 1000,
     random_state: Seed = 0,
 ) -> Array:
-    """The negative log density; at 0 and 1, the negative log of the mass.
+    """Return each row's negative log density, or at 0 and 1 the negative log of the mass.
 
-    ``method="monte_carlo"`` is the paper's estimator: the density averaged over `n_samples` draws of
-    the GP. Give it the forecast *without* the GP's variance, and that variance as `latent_variance`;
-    ``model.predict_conditional(X, coords)`` returns both. With no such variance there is nothing to
-    simulate, and it equals the exact score.
+    Parameters
+    ----------
+    y : array_like
+        The observed shares, in [0, 1]: one for each row of the forecast, or one for all.
+    distribution : Distribution
+        The forecasts, as from ``model.predict_distribution``.
+    method : {"exact", "monte_carlo"}
+        ``"monte_carlo"`` is the paper's estimator: the density averaged over `n_samples` draws of the GP. Give it the
+        forecast *without* the GP's variance, and that variance as `latent_variance`.
+        ``model.predict_conditional(X, coords)`` returns both.
+    latent_variance : array_like
+        The variance of each row's latent mean, for ``"monte_carlo"`` only. With no such variance there is nothing to
+        simulate, and the estimate equals the exact score.
+    n_samples : int
+        The number of Monte Carlo draws for each row, at least 2.
+    random_state : int, numpy.random.Generator or None
+        The seed or the generator of those draws.
 
     Examples
     --------
@@ -67,7 +92,7 @@ def log_score(
     >>> log_score([0.0], ZOCTN(0.0, 0.3, 0.0, 1.0)).round(4)  # half the mass is at 0
     array([0.6931])
     """
-    observed = _observed(y, distribution, method, n_samples)
+    observed = _checked_observations(y, distribution, method, n_samples)
     variance = np.asarray(latent_variance, dtype=float)
     if not (np.isfinite(variance) & (variance >= 0)).all():
         raise InputError("latent_variance must be finite and not negative.")
@@ -79,22 +104,35 @@ def log_score(
             "`predict_distribution(...)`, which already includes the GP's variance."
         )
     rng = np.random.default_rng(random_state)
-    sd = np.sqrt(distribution.flattened(observed)[0].flattened(variance.ravel())[1])
+    flat_distribution, _, _ = distribution.flattened(observed)
+    _, variance_by_row, _ = flat_distribution.flattened(variance.ravel())
+    latent_sd = np.sqrt(variance_by_row)
 
-    def estimate(part: Distribution, values: Array, rows: slice) -> Array:
-        drawn = part.shifted(sd[rows] * rng.standard_normal((n_samples, len(values))))
-        return np.log(n_samples) - logsumexp(drawn.logpdf(values), axis=0)
+    def estimate(forecasts: Distribution, block_y: Array, rows: slice) -> Array:
+        conditionals = forecasts.shifted(latent_sd[rows] * rng.standard_normal((n_samples, len(block_y))))
+        return np.log(n_samples) - logsumexp(conditionals.logpdf(block_y), axis=0)
 
-    return _simulated(estimate, observed, distribution, n_samples)
+    return _estimate_by_block(estimate, observed, distribution, n_samples)
 
 
 def crps(
     y: ArrayLike, distribution: Distribution, *, method: str = "exact", n_samples: int = 1000, random_state: Seed = 0
 ) -> Array:
-    """The continuous ranked probability score, ``integral of (F(t) - [y <= t])^2 dt``.
+    """Return each row's continuous ranked probability score, ``integral of (F(t) - [y <= t])^2 dt``.
 
-    ``method="monte_carlo"`` estimates ``E|Z - y| - E|Z - Z'| / 2`` from `n_samples` draws. It divides
-    the second sum by N (N - 1), since the paper's N^2 is biased upwards.
+    Parameters
+    ----------
+    y : array_like
+        The observed shares, in [0, 1]: one for each row of the forecast, or one for all.
+    distribution : Distribution
+        The forecasts, as from ``model.predict_distribution``. F is their CDF.
+    method : {"exact", "monte_carlo"}
+        ``"exact"`` integrates by quadrature. ``"monte_carlo"`` estimates ``E|Z - y| - E|Z - Z'| / 2`` from N draws of
+        the forecast. It divides the second sum by N (N - 1), since the paper's N^2 is biased upwards.
+    n_samples : int
+        N, the number of Monte Carlo draws for each row, at least 2.
+    random_state : int, numpy.random.Generator or None
+        The seed or the generator of those draws.
 
     Examples
     --------
@@ -102,26 +140,39 @@ def crps(
     >>> crps([0.7], ZOCTN(0.5, 1e-6, 0.0, 1.0)).round(4)  # a point forecast scores its absolute error
     array([0.2])
     """
-    observed = _observed(y, distribution, method, n_samples)
+    observed = _checked_observations(y, distribution, method, n_samples)
     if method == "exact":
         return distribution.crps_at(observed)
     rng = np.random.default_rng(random_state)
-    ranks = (2 * np.arange(n_samples) - n_samples + 1) / (n_samples * (n_samples - 1))
+    # These weights on the sorted draws give half the mean absolute difference between two distinct draws.
+    rank_weights = (2 * np.arange(n_samples) - n_samples + 1) / (n_samples * (n_samples - 1))
 
-    def estimate(part: Distribution, values: Array, rows: slice) -> Array:
-        draws = np.sort(part.sample(n_samples, rng), axis=0)
-        return np.abs(draws - values).mean(axis=0) - ranks @ draws
+    def estimate(forecasts: Distribution, block_y: Array, rows: slice) -> Array:
+        sorted_draws = np.sort(forecasts.sample(n_samples, rng), axis=0)
+        return np.abs(sorted_draws - block_y).mean(axis=0) - rank_weights @ sorted_draws
 
-    return _simulated(estimate, observed, distribution, n_samples)
+    return _estimate_by_block(estimate, observed, distribution, n_samples)
 
 
 def pit(
     y: ArrayLike, distribution: Distribution, *, method: str = "exact", n_samples: int = 1000, random_state: Seed = 0
 ) -> Array:
-    """The randomised probability integral transform, uniform on [0, 1] for calibrated forecasts.
+    """Return each row's randomised probability integral transform, which is uniform for calibrated forecasts.
 
     It is F(y) in the interior, and a uniform draw across the jump of F at 0 and at 1.
-    ``method="monte_carlo"`` takes F from `n_samples` draws.
+
+    Parameters
+    ----------
+    y : array_like
+        The observed shares, in [0, 1]: one for each row of the forecast, or one for all.
+    distribution : Distribution
+        The forecasts, as from ``model.predict_distribution``. F is their CDF.
+    method : {"exact", "monte_carlo"}
+        ``"monte_carlo"`` takes F from draws of the forecast.
+    n_samples : int
+        The number of Monte Carlo draws for each row, at least 2.
+    random_state : int, numpy.random.Generator or None
+        The seed or the generator of those draws, and of the draws across the jumps, which both methods make.
 
     Examples
     --------
@@ -129,15 +180,17 @@ def pit(
     >>> pit([0.5], ZOCTN(0.5, 0.3, 0.0, 2.0))
     array([0.5])
     """
-    observed = _observed(y, distribution, method, n_samples)
+    observed = _checked_observations(y, distribution, method, n_samples)
     rng = np.random.default_rng(random_state)
     if method == "exact":
-        upper = distribution.cdf(observed)
-        jump = np.select([observed == 0, observed == 1], [upper, distribution.prob_one()], 0.0)
-        return upper - jump * rng.random(upper.shape)
+        cdf = distribution.cdf(observed)
+        jump = np.select([observed == 0, observed == 1], [cdf, distribution.prob_one()], 0.0)
+        return cdf - jump * rng.random(cdf.shape)
 
-    def estimate(part: Distribution, values: Array, rows: slice) -> Array:
-        draws = part.sample(n_samples, rng)
-        return (draws < values).mean(axis=0) + (draws == values).mean(axis=0) * rng.random(len(values))
+    def estimate(forecasts: Distribution, block_y: Array, rows: slice) -> Array:
+        draws = forecasts.sample(n_samples, rng)
+        share_below = (draws < block_y).mean(axis=0)
+        share_tied = (draws == block_y).mean(axis=0)
+        return share_below + share_tied * rng.random(len(block_y))
 
-    return _simulated(estimate, observed, distribution, n_samples)
+    return _estimate_by_block(estimate, observed, distribution, n_samples)

@@ -1,4 +1,28 @@
-"""Distributions of a share in [0, 1], one file for each, under the contracts of `base` and `likelihood`."""
+"""Distributions of a share in [0, 1], such as LGD, with point masses at 0 and 1.
+
+The two contracts:
+
+- `base`: `Distribution`, which is what a forecast returns.
+- `likelihood`: `Likelihood`, which is a distribution in the form that the fitting engines need.
+
+The families that a user can choose, each with its distribution and its likelihood in one file:
+
+- `zoctn`: the zero-one censored transformed normal, which is the default. `spline` can reshape its interior.
+- `tobit`, `beinf`, `censored_gamma`, `censored_beta` and `quasi_bernoulli`.
+
+The distributions that particular models use:
+
+- `probit` and `severity`: the stages of a hurdle. A workout's hazard is a probit too.
+- `binned`: a forest's forecast.
+- `composite`: a mixture of forecasts, and a hurdle of three.
+- `mixture`: any family, averaged over a normal latent mean.
+
+The numerical methods:
+
+- `quadrature`: the mean, the variance and the CRPS as integrals of the CDF.
+- `tails`: the logs of the incomplete gamma and beta functions, with their derivatives.
+- `_compiled`: numba's loops over rows. They call the special functions of `_elementary`, which uses `_intrinsics`.
+"""
 
 from zoctn_gpb.distributions.base import Distribution
 from zoctn_gpb.distributions.beinf import BEINF, BEINFLikelihood
@@ -9,6 +33,7 @@ from zoctn_gpb.distributions.quasi_bernoulli import QuasiBernoulli, QuasiBernoul
 from zoctn_gpb.distributions.tobit import Tobit, TobitLikelihood
 from zoctn_gpb.distributions.zoctn import ZOCTN, ZOCTNLikelihood
 
+# By the name that a model's `likelihood` option takes.
 LIKELIHOODS: dict[str, Likelihood] = {
     "zoctn": ZOCTNLikelihood(),
     "tobit": TobitLikelihood(),

@@ -15,7 +15,8 @@ JIT_IS_DISABLED = bool(config.DISABLE_JIT)  # type: ignore[attr-defined]
 def intrinsic(*, in_python: Callable[..., Any]) -> Callable[[Any], Any]:
     """Return a decorator that makes an intrinsic, or gives `in_python` in its place if nothing is compiled.
 
-    `in_python` takes the arguments that callers pass: those of the intrinsic, without the first.
+    The decorated function is given numba's typing context and the types of the arguments. It returns a signature and
+    a function that emits LLVM code. `in_python` takes the arguments that callers pass, without the typing context.
     """
 
     def decorate(definition: Any) -> Any:

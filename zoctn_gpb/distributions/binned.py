@@ -1,4 +1,8 @@
-"""A distribution of any shape, given by its CDF at some edges. It is a forest's forecast."""
+"""A forest's forecast: a distribution of any shape, given by its CDF at the edges of some bins of y.
+
+The CDF is held as in an ordered probit model, by cut points of a normal latent variable. So a GP or a period effect can
+shift and widen it like any other forecast.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,22 +13,44 @@ from scipy.special import log_ndtr, logit, ndtr, ndtri
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions.base import Derivatives, Distribution, Response
+from zoctn_gpb.distributions.tobit import widened_sigma
+
+# The rows whose means are computed at once, which bounds the memory.
+_ROWS_PER_MEAN_BLOCK = 4096
 
 
 @dataclass(frozen=True)
 class Shapes:
-    """For each row, the latent values at which Y passes the `edges`. Those rise from 0 to 1."""
+    """The shape of each row's distribution, as the latent values at which Y passes the bins' edges.
+
+    Attributes
+    ----------
+    edges : array of shape (edges,)
+        Values of y, which rise from 0 to 1.
+    cuts : array of shape (rows, edges)
+        The latent value at each edge. They rise strictly along a row.
+    """
 
     edges: Array
-    cuts: Array  # of shape (rows, edges), strictly rising along a row
+    cuts: Array
 
     def distribution(self, mu: Array, parameters: list[Any], variance: Array | None = None) -> "Binned":
-        sigma = parameters[0] if variance is None else np.sqrt(parameters[0] ** 2 + variance)
-        return Binned(mu, sigma, np.arange(len(self.cuts)), self)
+        """Return the forecast of every row, as `Likelihood.distribution` does. `parameters` is [sigma]."""
+        return Binned(mu, widened_sigma(parameters[0], variance), np.arange(len(self.cuts)), self)
 
 
 class Binned(Distribution):
-    """A normal latent variable, mapped to Y by straight lines between a row's cuts. Beyond them Y is 0 or 1."""
+    """A normal latent variable, mapped to Y by straight lines between a row's cut points. Beyond them Y is 0 or 1.
+
+    Parameters
+    ----------
+    mu, sigma : array_like
+        The mean and the standard deviation of the latent variable.
+    row : array_like
+        For each distribution, its row in ``shapes.cuts``. Slicing and broadcasting act on this, and share the table.
+    shapes : Shapes
+        The edges and the table of cut points.
+    """
 
     parameter_names = ("sigma", "row")
     positive = ("sigma",)
@@ -39,31 +65,37 @@ class Binned(Distribution):
     def terms(response: Response, mu: Array, *parameters: Any) -> Derivatives:
         raise TypeError("A forest's forecast has no derivatives to fit by.")
 
-    def _cut(self, k: Array | int) -> Array:
-        return self.shapes.cuts[self.row.astype(int), k]
+    def _cut(self, edge: Array | int) -> Array:
+        """Return each row's cut point at the edge with this position, which may differ by row."""
+        return self.shapes.cuts[self.row.astype(int), edge]
 
-    def _score(self, y: Array) -> tuple[Array, Array]:
-        """The normal score of y, and its slope in y."""
+    def _z_score(self, y: Array) -> tuple[Array, Array]:
+        """Return the standardised latent value behind `y`, and its derivative in y."""
         edges = self.shapes.edges
-        k = np.searchsorted(edges[1:-1], y)
-        low = self._cut(k)
-        slope = (self._cut(k + 1) - low) / np.diff(edges)[k]
-        return (low + slope * (y - edges[k]) - self.mu) / self.sigma, slope / self.sigma
+        lower_edge = np.searchsorted(edges[1:-1], y)
+        lower_cut = self._cut(lower_edge)
+        slope = (self._cut(lower_edge + 1) - lower_cut) / np.diff(edges)[lower_edge]
+        return (lower_cut + slope * (y - edges[lower_edge]) - self.mu) / self.sigma, slope / self.sigma
 
-    def _share_at(self, latent: Array) -> Array:
+    def _y_from_latent(self, latent: Array) -> Array:
+        """Return y for values of the latent variable, by a binary search of each row's cut points and interpolation."""
         edges = self.shapes.edges
-        low, high = np.zeros(latent.shape, int), np.full(latent.shape, len(edges) - 1)
+        lower_edge = np.zeros(latent.shape, int)
+        upper_edge = np.full(latent.shape, len(edges) - 1)
         for _ in range(int(np.ceil(np.log2(len(edges))))):
-            middle = (low + high) // 2
-            above = self._cut(middle) < latent
-            low, high = np.where(above, middle, low), np.where(above, high, middle)
-        start = self._cut(low)
-        within = np.clip((latent - start) / (self._cut(low + 1) - start), 0, 1)
-        return (1 - within) * edges[low] + within * edges[low + 1]
+            middle = (lower_edge + upper_edge) // 2
+            is_above = self._cut(middle) < latent
+            lower_edge = np.where(is_above, middle, lower_edge)
+            upper_edge = np.where(is_above, upper_edge, middle)
+        lower_cut = self._cut(lower_edge)
+        fraction = np.clip((latent - lower_cut) / (self._cut(lower_edge + 1) - lower_cut), 0, 1)
+        return (1 - fraction) * edges[lower_edge] + fraction * edges[lower_edge + 1]
 
     def log_density(self, y: Array) -> Array:
-        z, slope = self._score(y)
-        return np.select([y <= 0, y >= 1], [log_ndtr(z), log_ndtr(-z)], np.log(slope / np.sqrt(2 * np.pi)) - z**2 / 2)
+        """Return the log of the normal tail at 0 and at 1, and between them of the normal density times dz / dy."""
+        z, dz_dy = self._z_score(y)
+        interior_log_density = np.log(dz_dy / np.sqrt(2 * np.pi)) - z**2 / 2
+        return np.select([y <= 0, y >= 1], [log_ndtr(z), log_ndtr(-z)], interior_log_density)
 
     def prob_zero(self) -> Array:
         return ndtr((self._cut(0) - self.mu) / self.sigma)
@@ -72,23 +104,29 @@ class Binned(Distribution):
         return ndtr((self.mu - self._cut(-1)) / self.sigma)
 
     def interior_cdf(self, y: Array) -> Array:
-        return ndtr(self._score(y)[0])
+        return ndtr(self._z_score(y)[0])
 
     def quantile_at(self, q: Array) -> Array:
-        return self._share_at(self.mu + self.sigma * ndtri(q))
+        return self._y_from_latent(self.mu + self.sigma * ndtri(q))
 
     def breakpoints(self) -> Array:
-        return np.broadcast_to(logit(self.shapes.edges[1:-1]), (len(self), len(self.shapes.edges) - 2))
+        """Return the logits of the inner edges for every row, since the CDF has its kinks there."""
+        inner_edges = self.shapes.edges[1:-1]
+        return np.broadcast_to(logit(inner_edges), (len(self), len(inner_edges)))
 
     def mean(self) -> Array:
-        """In closed form: the integral of the normal CDF is ``z CDF(z) + pdf(z)``."""
+        """Return E[Y] in closed form, as the sum over the bins of the width times the average of P(Y > y).
 
-        def mean(part: "Binned", _: Array) -> Array:
-            z = (part.mu[:, None] - self.shapes.cuts[part.row.astype(int)]) / part.sigma[:, None]
+        Within a bin, P(Y > y) is the normal CDF of a z that is linear in y, and its integral is ``z CDF(z) + pdf(z)``.
+        """
+
+        def mean_of_block(block: "Binned", _: Array) -> Array:
+            z = (block.mu[:, None] - self.shapes.cuts[block.row.astype(int)]) / block.sigma[:, None]
             integral = z * ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-            return np.clip(np.diff(integral) / np.diff(z) @ np.diff(self.shapes.edges), 0, 1)
+            average_survival = np.diff(integral) / np.diff(z)
+            return np.clip(average_survival @ np.diff(self.shapes.edges), 0, 1)
 
-        return self._by_block(mean, size=4096)
+        return self._by_block(mean_of_block, block_size=_ROWS_PER_MEAN_BLOCK)
 
     def draw_at(self, rng: np.random.Generator, mu: Array) -> Array:
-        return self._share_at(mu + self.sigma * rng.standard_normal(mu.shape))
+        return self._y_from_latent(mu + self.sigma * rng.standard_normal(mu.shape))

@@ -1,4 +1,4 @@
-"""An event that happens or does not: a hurdle's cure, or a workout's end."""
+"""The probit model of an event that happens or does not, such as a cure in a hurdle, or the end of a workout."""
 
 from typing import Any, ClassVar
 
@@ -7,18 +7,27 @@ from scipy.special import ndtr, ndtri
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions.base import Derivatives, Response
-from zoctn_gpb.distributions.tobit import Tobit, TobitLikelihood, censored_normal
+from zoctn_gpb.distributions.tobit import Tobit, TobitLikelihood, censored_normal_terms
 
-_HELD, _DIGITS = 1e-9, 4
+# sigma only sets the latent unit, and is never estimated. These bounds hold it at 1.
+_LOG_SIGMA_BOUNDS = (-1e-9, 1e-9)
+# Rounding to this many decimals turns a small step in log sigma back into 0.
+_LOG_SIGMA_DECIMALS = 4
+# The starting probability stays this far from 0 and 1, so that the intercept is finite.
+_MIN_START_PROBABILITY = 1e-3
 
 
 class Probit(Tobit):
-    """Y is 1 where a normal variable is above 0, and otherwise 0."""
+    """A variable that is 1 where ``Z ~ N(mu, sigma^2)`` is above 0, and otherwise 0."""
 
     @staticmethod
     def terms(response: Response, mu: Array, *parameters: Any) -> Derivatives:
-        terms = censored_normal(response, response.inner, mu + response.y, parameters[0], 1)
-        terms.d_params[:] = 0.0  # the spread only sets the latent unit, and is never estimated
+        """Return the log probability of each 0 or 1 and its derivatives. That in sigma is set to 0, as sigma is held.
+
+        Tobit's terms serve: adding y to `mu` moves Tobit's upper limit from 1 to 0 in the rows where y is 1.
+        """
+        terms = censored_normal_terms(response, response.interior_y, mu + response.y, sigma=parameters[0], n_params=1)
+        terms.d_params[:] = 0.0
         return terms
 
     def prob_one(self) -> Array:
@@ -28,6 +37,7 @@ class Probit(Tobit):
         return self.prob_one()
 
     def interior_cdf(self, y: Array) -> Array:
+        """Return the mass at 0, broadcast against `y`, since no mass lies in the interior."""
         return self.prob_zero() + 0 * y
 
     def quantile_at(self, q: Array) -> Array:
@@ -38,14 +48,21 @@ class Probit(Tobit):
 
 
 class ProbitLikelihood(TobitLikelihood):
+    """The probit likelihood. Its theta is (log sigma,), as the engines expect, but is held at 0."""
+
     family = Probit
     title = "probit"
-    bounds: tuple[tuple[float, float], ...] = ((-_HELD, _HELD),)
+    bounds: tuple[tuple[float, float], ...] = (_LOG_SIGMA_BOUNDS,)
     diverged: ClassVar = {}
 
     def starts(self, y: Array, weight: Array) -> list[tuple[float, Array]]:
-        return [(float(ndtri(np.clip(np.average(y, weights=weight), 1e-3, 1 - 1e-3))), np.zeros(1))]
+        """Return one start, whose intercept gives the observed rate of events."""
+        event_rate = np.clip(np.average(y, weights=weight), _MIN_START_PROBABILITY, 1 - _MIN_START_PROBABILITY)
+        return [(float(ndtri(event_rate)), np.zeros(1))]
 
     def terms(self, response: Response, eta: Array, theta: Array, spread: Array | None = None) -> Derivatives:
-        """Rounded, so that the held spread has no derivative of any order, which would mislead Newton's method."""
-        return super().terms(response, eta, theta.round(_DIGITS), spread)
+        """Return each row's log probability and its derivatives, at a rounded theta.
+
+        The rounding leaves the held sigma with no derivative of any order. One would mislead Newton's method.
+        """
+        return super().terms(response, eta, theta.round(_LOG_SIGMA_DECIMALS), spread)

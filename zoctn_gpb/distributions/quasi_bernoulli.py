@@ -8,14 +8,19 @@ from scipy.special import expit, log_expit, logit
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions.base import Derivatives, Distribution, Response
-from zoctn_gpb.distributions.likelihood import Likelihood, moments
+from zoctn_gpb.distributions.likelihood import Likelihood, starting_moments
 
 
 class QuasiBernoulli(Distribution):
-    """A coin that shows 1 with probability ``expit(mu)``.
+    """A Bernoulli variable that is 1 with probability ``p = expit(mu)``.
 
     Only its mean is a forecast of a share. `logpdf` is the quasi-likelihood ``y log p + (1 - y) log(1 - p)``.
     Scores computed from it reproduce the paper's, and cannot be compared with another family's.
+
+    Parameters
+    ----------
+    mu : array_like
+        The logit of the mean.
     """
 
     parameter_names = ()
@@ -25,9 +30,11 @@ class QuasiBernoulli(Distribution):
 
     @staticmethod
     def terms(response: Response, mu: Array, *parameters: Any) -> Derivatives:
-        y, p = response.y, expit(mu)
+        """Return the log quasi-likelihood and its derivatives in `mu`. There are no other parameters."""
+        y = response.y
+        mean = expit(mu)
         logpdf = y * log_expit(mu) + (1 - y) * log_expit(-mu)
-        return Derivatives(logpdf, y - p, -p * expit(-mu), np.empty((0, len(y))))
+        return Derivatives(logpdf, d_mu=y - mean, d2_mu=-mean * expit(-mu), d_params=np.empty((0, len(y))))
 
     def prob_zero(self) -> Array:
         return expit(-self.mu)
@@ -39,6 +46,7 @@ class QuasiBernoulli(Distribution):
         return self.prob_one()
 
     def interior_cdf(self, y: Array) -> Array:
+        """Return the mass at 0, broadcast against `y`, since no mass lies in the interior."""
         return self.prob_zero() + 0 * y
 
     def quantile_at(self, q: Array) -> Array:
@@ -49,6 +57,8 @@ class QuasiBernoulli(Distribution):
 
 
 class QuasiBernoulliLikelihood(Likelihood):
+    """The Bernoulli quasi-likelihood, whose theta is empty."""
+
     family = QuasiBernoulli
     title = "Bernoulli quasi-likelihood"
     why_no_gp = "a quasi-likelihood is not a density, so there is no marginal likelihood to fit a kernel by"
@@ -59,4 +69,6 @@ class QuasiBernoulliLikelihood(Likelihood):
         return ()
 
     def starts(self, y: Array, weight: Array) -> list[tuple[float, Array]]:
-        return [(logit(moments(y, weight)[0]), np.empty(0))]
+        """Return one start, whose intercept is the logit of the mean of y."""
+        mean, _ = starting_moments(y, weight)
+        return [(logit(mean), np.empty(0))]

@@ -1,6 +1,6 @@
-"""The zero-one censored transformed normal distribution of Qiang and Sigrist (arXiv 2606.21515)."""
+"""The zero-one censored transformed normal (ZOC-TN) distribution of Qiang and Sigrist (arXiv 2606.21515)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,12 +8,21 @@ from numpy.typing import ArrayLike
 from scipy.special import logit, ndtri
 
 from zoctn_gpb._typing import Array
-from zoctn_gpb.distributions import _compiled, quadrature, spline
-from zoctn_gpb.distributions._compiled import expit, flat, ndtr
+from zoctn_gpb.distributions._compiled import as_vector, expit, fill_zoctn_latent, ndtr
 from zoctn_gpb.distributions.base import Derivatives, Distribution, Response
-from zoctn_gpb.distributions.likelihood import LOG_SPREAD_BOUNDS, moments
-from zoctn_gpb.distributions.spline import Spline
-from zoctn_gpb.distributions.tobit import CensoredNormal, TobitLikelihood, censored_normal
+from zoctn_gpb.distributions.likelihood import LOG_SPREAD_BOUNDS, starting_moments
+from zoctn_gpb.distributions.spline import MAX_LOG_SLOPE, Spline, basis, warped_response
+from zoctn_gpb.distributions.tobit import CensoredNormal, TobitLikelihood, censored_normal_terms
+
+# These are sigma, a and b. In theta, a spline's log slopes come after them.
+_N_PARAMETERS = 3
+# With fewer rows than this at 0, at 1 or in the interior, a and b count as weakly identified.
+_MIN_ROWS_TO_IDENTIFY_SHAPE = 5
+# The (a, b) from which a fit starts: the Tobit shape, a U, a peak and two skews.
+_STARTING_SHAPES = ((0.0, 1.0), (0.0, 2.5), (0.0, 0.5), (2.0, 1.2), (-2.0, 1.2))
+_WHY_SHAPE_DIVERGES = "without enough zeros and ones the interior's shape is not tied to the latent scale"
+# The standard deviation of the Gaussian prior that shrinks each of a spline's log slopes towards 0.
+_LOG_SLOPE_PRIOR_SD = 0.15
 
 
 class ZOCTN(CensoredNormal):
@@ -29,7 +38,7 @@ class ZOCTN(CensoredNormal):
     a, b : array_like
         Shift and positive stretch of the interior. ``a=0, b=1`` is the two-limit Tobit model.
     spline : optional
-        Set by models with ``interior="spline"``; then ``spline(logit(Y)) = a + b logit(Z)``.
+        A monotone spline, which models with ``interior="spline"`` set. Then ``spline(logit(Y)) = a + b logit(Z)``.
 
     Examples
     --------
@@ -53,100 +62,122 @@ class ZOCTN(CensoredNormal):
 
     @staticmethod
     def terms(response: Response, mu: Array, *parameters: Any) -> Derivatives:
+        """Return the log density and its derivatives. `parameters` is (sigma, a, b).
+
+        In the interior, the density is the normal density of the latent z behind y, times dz / dy. At the boundaries
+        it is Tobit's mass, which does not depend on a and b.
+        """
         sigma, a, b = parameters
-        n = len(response.y)
-        z, z_slope, log_jacobian = np.empty((3, n))
-        _compiled.unbend(flat(response.logit, n), flat(a, n), flat(b, n), z, z_slope, log_jacobian)
-        terms = censored_normal(response, z, mu, sigma, 3)
-        inverse, inside = 1 / b, response.inside
-        terms.logpdf[:] += (log_jacobian + response.log_jacobian) * inside
-        terms.d_params[1] = d_a = (terms.d_mu * z_slope + 2 * z - 1) * inverse * inside
-        terms.d_params[2] = (d_a * (response.logit - a) - inside) * inverse
+        n_rows = len(response.y)
+        z, dz_dx, log_dz_dlogit = np.empty((3, n_rows))
+        fill_zoctn_latent(
+            as_vector(response.logit, n_rows), as_vector(a, n_rows), as_vector(b, n_rows), z, dz_dx, log_dz_dlogit
+        )
+        terms = censored_normal_terms(response, z, mu, sigma, n_params=_N_PARAMETERS)
+        is_interior = response.is_interior
+        terms.logpdf[:] += (log_dz_dlogit + response.log_jacobian) * is_interior
+        inverse_b = 1 / b
+        d_a = (terms.d_mu * dz_dx + 2 * z - 1) * inverse_b * is_interior
+        terms.d_params[1] = d_a
+        terms.d_params[2] = (d_a * (response.logit - a) - is_interior) * inverse_b
         return terms
 
     def terms_at(self, y: Array) -> Derivatives:
+        """Return the log density at `y` and its derivatives, after passing y's logit through the spline, if any."""
         response = Response.of(y)
         if self.spline is not None:
-            response = _warped(response, *self.spline(response.logit))
+            response = warped_response(response, *self.spline(response.logit))
         return self.terms(response, self.mu, self.sigma, self.a, self.b)
 
-    def _logit_response(self, z: Array) -> Array:
+    def _logit_from_latent(self, z: Array) -> Array:
+        """Return logit(y) for values of the latent variable in [0, 1]. It is infinite at 0 and 1."""
         with np.errstate(divide="ignore"):
-            s = self.a + self.b * np.log(z / (1 - z))
-        return s if self.spline is None else self.spline.inverse(s)
+            logits = self.a + self.b * np.log(z / (1 - z))
+        return logits if self.spline is None else self.spline.inverse(logits)
 
-    def _response(self, z: Array) -> Array:
-        return expit(self._logit_response(z))
+    def _y_from_latent(self, z: Array) -> Array:
+        return expit(self._logit_from_latent(z))
 
-    def cdf_at_logit(self, s: Array) -> Array:
+    def cdf_at_logit(self, logits: Array) -> Array:
+        """Return the CDF at ``y = expit(logits)``, which is the normal CDF of the latent value behind y."""
         if self.spline is not None:
-            s = self.spline(s)[0]
-        return ndtr((expit((s - self.a) / self.b) - self.mu) / self.sigma)
+            logits = self.spline(logits)[0]
+        return ndtr((expit((logits - self.a) / self.b) - self.mu) / self.sigma)
 
     def interior_cdf(self, y: Array) -> Array:
         return self.cdf_at_logit(logit(y))
 
     def breakpoints(self) -> Array:
-        zero = self.prob_zero()
-        levels = np.minimum(zero + np.maximum(1 - zero - self.prob_one(), 0) * quadrature.LEVELS, 1)
-        points = self._logit_response(np.clip(self.mu + self.sigma * ndtri(levels), 0, 1))
-        if self.spline is None:
-            return points
-        return np.hstack([points, np.broadcast_to(self.spline.knots, (len(points), len(self.spline.knots)))])
-
-
-def _warped(response: Response, value: Array, slope: Array) -> Response:
-    return replace(response, logit=value, log_jacobian=response.log_jacobian + np.log(slope))
-
-
-_FEW = 5  # rows
-_WEAK = "without enough zeros and ones the interior's shape is not tied to the latent scale"
+        """Return the logits at which quadrature cuts its panels: quantiles of the interior, and any spline's knots."""
+        latent_quantiles = np.clip(self.mu + self.sigma * ndtri(self._breakpoint_probabilities()), 0, 1)
+        logits = self._logit_from_latent(latent_quantiles)
+        return logits if self.spline is None else self.spline.append_knots(logits)
 
 
 class ZOCTNLikelihood(TobitLikelihood):
-    """theta is (log sigma, a, log b)."""
+    """The ZOC-TN likelihood, whose theta is (log sigma, a, log b)."""
 
     family = ZOCTN
     title = "ZOC-TN"
     bounds: tuple[tuple[float, float], ...] = (LOG_SPREAD_BOUNDS, (-30.0, 30.0), (np.log(0.02), np.log(30.0)))
-    diverged: ClassVar = {**TobitLikelihood.diverged, 1: _WEAK, 2: _WEAK}
+    diverged: ClassVar = {**TobitLikelihood.diverged, 1: _WHY_SHAPE_DIVERGES, 2: _WHY_SHAPE_DIVERGES}
 
     def natural(self, theta: Array) -> tuple[Any, ...]:
         return np.exp(theta[0]), theta[1], np.exp(theta[2])
 
     def weakly_identified(self, y: Array) -> tuple[int, ...]:
-        """It takes both boundaries to say how long the latent unit is, and an interior to have a shape."""
-        zeros, ones = np.sum(y == 0), np.sum(y == 1)
-        return (1, 2) if min(zeros, ones, len(y) - zeros - ones) < _FEW else ()
+        """Return the positions of a and log b in theta if y has too few zeros, ones or interior values, or else none.
+
+        It takes both boundaries to fix the unit of the latent scale, and an interior to have a shape.
+        """
+        n_zeros = np.sum(y == 0)
+        n_ones = np.sum(y == 1)
+        n_interior = len(y) - n_zeros - n_ones
+        return (1, 2) if min(n_zeros, n_ones, n_interior) < _MIN_ROWS_TO_IDENTIFY_SHAPE else ()
 
     def starts(self, y: Array, weight: Array) -> list[tuple[float, Array]]:
-        """The Tobit shape, a U, a peak and two skews: the likelihood can have more than one stationary point."""
-        found = []
-        for a, b in ((0.0, 1.0), (0.0, 2.5), (0.0, 0.5), (2.0, 1.2), (-2.0, 1.2)):
-            mean, sd = moments(expit((logit(y) - a) / b), weight)
-            found.append((mean, np.r_[np.log(sd), a, np.log(b), np.zeros(len(self.bounds) - 3)]))
-        return found
+        """Return a start for each of several interior shapes, since there can be more than one stationary point.
+
+        The intercept and sigma are the moments of the latent values that the shape implies. Log slopes start at 0.
+        """
+        log_slopes = np.zeros(len(self.bounds) - _N_PARAMETERS)
+        starts = []
+        for a, b in _STARTING_SHAPES:
+            latent = expit((logit(y) - a) / b)
+            mean, sd = starting_moments(latent, weight)
+            starts.append((mean, np.r_[np.log(sd), a, np.log(b), log_slopes]))
+        return starts
 
     def terms(self, response: Response, eta: Array, theta: Array, spread: Array | None = None) -> Derivatives:
+        """Return each row's log density and its derivatives in `eta` and in (log sigma, a, log b)."""
         terms = super().terms(response, eta, theta, spread)
-        terms.d_params[2] *= np.exp(theta[2])
+        terms.d_params[2] *= np.exp(theta[2])  # The chain rule, from b to log b.
         return terms
 
 
 @dataclass(frozen=True)
 class _SplineResponse(Response):
+    """A response with the spline's basis at its logits.
+
+    `value_basis` and `slope_basis` have shape (knots, rows). The slopes at the knots times these are the spline's
+    value and slope in each row.
+    """
+
     value_basis: Array
     slope_basis: Array
 
 
 class SplineLikelihood(ZOCTNLikelihood):
-    """ZOC-TN with a spline interior. theta goes on with the log slopes, which are penalised towards zero."""
+    """The ZOC-TN likelihood with a monotone spline in its interior.
 
-    PRIOR_SD = 0.15
+    Its theta is (log sigma, a, log b), followed by the spline's log slope at each of the `knots`, which are logits of
+    y. A prior shrinks the log slopes towards 0, where the spline is the identity.
+    """
 
     def __init__(self, knots: Array) -> None:
         self.knots = knots
-        self.bounds = (*ZOCTNLikelihood.bounds, *[(-spline.MAX_LOG_SLOPE, spline.MAX_LOG_SLOPE)] * len(knots))
+        log_slope_bounds = [(-MAX_LOG_SLOPE, MAX_LOG_SLOPE)] * len(knots)
+        self.bounds = (*ZOCTNLikelihood.bounds, *log_slope_bounds)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -158,31 +189,42 @@ class SplineLikelihood(ZOCTNLikelihood):
 
     @property
     def ridge(self) -> Array:
-        return np.r_[np.zeros(3), np.full(len(self.knots), self.PRIOR_SD**-2)]
+        return np.r_[np.zeros(_N_PARAMETERS), np.full(len(self.knots), _LOG_SLOPE_PRIOR_SD**-2)]
 
     def natural(self, theta: Array) -> tuple[Any, ...]:
-        return (*super().natural(theta), *theta[3:])
+        return (*super().natural(theta), *theta[_N_PARAMETERS:])
 
     def prepare(self, y: Array) -> Response:
+        """Return the response together with the spline's basis, which does not depend on theta."""
         response = Response.of(y)
-        values, slopes = spline.basis(self.knots, response.logit)
-        return _SplineResponse(**vars(response), value_basis=values, slope_basis=slopes)
+        value_basis, slope_basis = basis(self.knots, response.logit)
+        return _SplineResponse(**vars(response), value_basis=value_basis, slope_basis=slope_basis)
 
     def terms(self, response: Response, eta: Array, theta: Array, spread: Array | None = None) -> Derivatives:
+        """Return ZOC-TN's terms for the spline of y's logit, with the derivatives in the log slopes appended.
+
+        A knot's slope acts through the Jacobian and through the spline's value. Raising that value is the same as
+        lowering a, so the derivative in a serves for it.
+        """
         assert isinstance(response, _SplineResponse)
-        slopes = np.exp(theta[3:])
-        slope = slopes @ response.slope_basis
-        terms = super().terms(_warped(response, slopes @ response.value_basis, slope), eta, theta, spread)
-        inverse = 1 / slope
-        inverse[response.zeros] = inverse[response.ones] = 0
+        knot_slopes = np.exp(theta[_N_PARAMETERS:])
+        row_slopes = knot_slopes @ response.slope_basis
+        row_values = knot_slopes @ response.value_basis
+        terms = super().terms(warped_response(response, row_values, row_slopes), eta, theta, spread)
+        inverse_slopes = 1 / row_slopes
+        inverse_slopes[response.zeros] = 0  # A boundary's mass has no Jacobian.
+        inverse_slopes[response.ones] = 0
         d_params = np.empty((len(theta), len(eta)))
-        d_params[:3] = terms.d_params
-        for k, value in enumerate(slopes):
-            d_params[3 + k] = value * (response.slope_basis[k] * inverse - response.value_basis[k] * d_params[1])
+        d_params[:_N_PARAMETERS] = terms.d_params
+        d_a = d_params[1]
+        for k, knot_slope in enumerate(knot_slopes):
+            d_slope = response.slope_basis[k] * inverse_slopes - response.value_basis[k] * d_a
+            d_params[_N_PARAMETERS + k] = knot_slope * d_slope
         return terms._replace(d_params=d_params)
 
     def distribution(self, mu: Array, parameters: list[Any], variance: Array | None = None) -> Distribution:
-        plain = super().distribution(mu, parameters[:3], variance)
-        assert isinstance(plain, ZOCTN)
-        plain.spline = Spline(self.knots, np.array(parameters[3:]))
-        return plain
+        """Return the ZOC-TN distribution with its spline. `parameters` is sigma, a, b and then the log slopes."""
+        distribution = super().distribution(mu, parameters[:_N_PARAMETERS], variance)
+        assert isinstance(distribution, ZOCTN)
+        distribution.spline = Spline(self.knots, np.array(parameters[_N_PARAMETERS:]))
+        return distribution
