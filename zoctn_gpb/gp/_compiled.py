@@ -1,7 +1,13 @@
 """The inner loops of the Vecchia approximation: one small Cholesky factorisation for each cell.
 
-A matrix of 31 rows is too small for vector instructions, so `LANES` cells are solved side by side. Threads come from
-the caller: these functions only release the GIL, which, unlike numba's own pool, is safe under fork and under Dask.
+Each *target* cell is conditioned on its m neighbours. Their joint covariance C, the kernel plus the noise, has m + 1
+rows: the neighbours first and the target last. L is its Cholesky factor. A table of `neighbours` has shape
+(targets, m), and holds positions among the points, padded with -1. Points are scaled as by `Kernel.scaled`, and u is
+the distance between two of them.
+
+A matrix of 31 rows is too small for SIMD instructions, so a batch of `SIMD_WIDTH` targets is solved side by side. The
+last axis of every work array runs over those lanes. Threads come from the caller: these functions only release the GIL,
+which, unlike numba's own pool, is safe under fork and under Dask.
 """
 
 import numpy as np
@@ -9,116 +15,159 @@ from numba import njit
 
 from zoctn_gpb._runtime import compiler
 from zoctn_gpb._typing import Array
-from zoctn_gpb.gp._lanes import LANES, Lanes, filled, if_less, load, sqrt, store
+from zoctn_gpb.gp._simd import SIMD_WIDTH, SimdVector, broadcast, if_less, load, sqrt, store
 
 _compiled = compiler(nogil=True, fastmath=True, error_model="numpy")
 _inlined = njit(inline="always", fastmath=True, error_model="numpy")
-_FAR = 40.0  # the distance from which points count as unrelated
+
+# A `batch` has shape (4, m + 1, lanes). Its first axis holds each point's three coordinates and its noise variance.
+_TIME, _X, _Y, _NOISE = range(4)
+# The order of the parameters in the gradient and the Fisher information. All are on the log scale.
+_NOISE_SCALE, _VARIANCE, _SPACE_RANGE, _TIME_RANGE = range(4)
+_N_PARAMETERS = 4
+
+# From this distance on, points count as unrelated.
+_MAX_DISTANCE = 40.0
+# The exponential kernel's derivative divides by the distance, which is kept above this.
+_MIN_DISTANCE = 1e-12
+# Missing neighbours are put this far from the target and from each other.
+_MISSING_NEIGHBOUR_SPACING = 1e9
+# A Cholesky pivot is at least this share of the kernel's variance, so that rounding cannot make it negative.
+_MIN_RELATIVE_PIVOT = 1e-12
 
 
 @_inlined
-def _decay(u: Lanes) -> Lanes:
-    """exp(-u) to 1e-13 for u in [0, 40], as the 256th power of a short series."""
+def _exp_of_minus(u: SimdVector) -> SimdVector:
+    """Return exp(-u) to 1e-13 for u in [0, 40], as the 256th power of a short Taylor series."""
     x = u * (-1 / 256)
-    e = 1 / 120 + x * (1 / 720 + x * (1 / 5040 + x * (1 / 40320 + x * (1 / 362880))))
-    e = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * e))))
+    series = 1 / 120 + x * (1 / 720 + x * (1 / 5040 + x * (1 / 40320 + x * (1 / 362880))))
+    series = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * series))))
     for _ in range(8):
-        e *= e
-    return e
+        series *= series
+    return series
 
 
 @_inlined
-def _squared_gap(at: Array, axis: int, i: int, j: int) -> Lanes:
-    gap = load(at, (axis, i)) - load(at, (axis, j))
+def _squared_gap(batch: Array, axis: int, i: int, j: int) -> SimdVector:
+    """Return the squared difference between the batch's points i and j in one coordinate."""
+    gap = load(batch, (axis, i)) - load(batch, (axis, j))
     return gap * gap
 
 
 @_compiled
-def _load(points: Array, noise: Array, targets: Array, own_noise: Array, near: Array, first: int, at: Array) -> None:
-    """Fill `at` (4, size, LANES) with coordinates and noise: the neighbours, then the target."""
-    m = near.shape[1]
-    for lane in range(LANES):
-        row = min(first + lane, len(near) - 1)
-        for i in range(m):
-            j = near[row, i]
-            for axis in range(3):  # a missing neighbour is put far from everything
-                at[axis, i, lane] = points[j, axis] - targets[row, axis] if j >= 0 else 1e9 * (i + 1)
-            at[3, i, lane] = noise[j] if j >= 0 else 1.0
-        at[3, m, lane] = own_noise[row]
+def _gather_batch(
+    points: Array, noise: Array, targets: Array, target_noise: Array, neighbours: Array, first: int, batch: Array
+) -> None:
+    """Fill `batch` with the neighbourhoods of the targets from position `first` on, one in each lane.
 
-
-@_compiled
-def _covariances(at: Array, variance: float, smoothness: float, out: Array, slope: Array) -> None:
-    """Fill `out` below its diagonal with the kernel k, and `slope`, unless empty, with -k'(u) / u."""
-    linear, square = 1.0 * (smoothness > 1), (smoothness > 2) / 3
-    for i in range(at.shape[1]):
-        for j in range(i):
-            u = sqrt(_squared_gap(at, 0, i, j) + _squared_gap(at, 1, i, j) + _squared_gap(at, 2, i, j))
-            store(out, (i, j), if_less(u, _FAR, u, _FAR))
-        for j in range(i):  # apart from the square roots, so that the processor can work on several entries at once
-            u = load(out, (i, j))
-            decayed = variance * _decay(u)
-            store(out, (i, j), decayed * (1 + u * (linear + square * u)))
-            if len(slope):
-                own = decayed / if_less(u, 1e-12, 1e-12, u) if smoothness < 1 else decayed * (1 + square * (u - 2))
-                store(slope, (i, j), if_less(u, _FAR, own, 0.0))
-
-
-@_compiled
-def _factorise(at: Array, variance: float, smoothness: float, chol: Array, slope: Array, v: Array) -> None:
-    """Cholesky-factorise each lane's covariance, keeping the *inverse* of the diagonal.
-
-    `v` becomes (-kriging weights, 1). `slope` is as in `_covariances`.
+    Coordinates are relative to the target, whose own entries the caller must have set to 0. A missing neighbour is put
+    far from everything. Lanes beyond the last target repeat it.
     """
-    size, least = at.shape[1], 1e-12 * variance
-    _covariances(at, variance, smoothness, chol, slope)
-    for j in range(size):
-        left = variance + load(at, (3, j))
-        for k in range(j):
-            left -= load(chol, (j, k)) * load(chol, (j, k))
-        inverse = 1 / sqrt(if_less(left, least, least, left))
-        store(chol, (j, j), inverse)
-        for i in range(j + 1, size, 2):  # two rows at a time share their loads of row j
-            below = min(i + 1, size - 1)
-            first, second = load(chol, (i, j)), load(chol, (below, j))
-            for k in range(j):
-                shared = load(chol, (j, k))
-                first -= load(chol, (i, k)) * shared
-                second -= load(chol, (below, k)) * shared
-            store(chol, (i, j), first * inverse)
-            store(chol, (below, j), second * inverse)
-    store(v, (size - 1,), filled(1.0))
-    for i in range(size - 2, -1, -1):
-        total = filled(0.0)
-        for k in range(i + 1, size):
-            total -= load(chol, (k, i)) * load(v, (k,))
-        store(v, (i,), total * load(chol, (i, i)))
+    m = neighbours.shape[1]
+    for lane in range(SIMD_WIDTH):
+        target = min(first + lane, len(neighbours) - 1)
+        for i in range(m):
+            point = neighbours[target, i]
+            for axis in range(3):
+                batch[axis, i, lane] = (
+                    points[point, axis] - targets[target, axis] if point >= 0 else _MISSING_NEIGHBOUR_SPACING * (i + 1)
+                )
+            batch[_NOISE, i, lane] = noise[point] if point >= 0 else 1.0
+        batch[_NOISE, m, lane] = target_noise[target]
 
 
 @_compiled
-def _whiten(chol: Array, w: Array) -> None:
-    """Replace each lane of `w` by the solution of L x = w."""
-    for i in range(len(w)):
-        total = load(w, (i,))
-        for k in range(i):
-            total -= load(chol, (i, k)) * load(w, (k,))
-        store(w, (i,), total * load(chol, (i, i)))
+def _fill_covariances(batch: Array, variance: float, smoothness: float, covariance: Array, slope: Array) -> None:
+    """Fill `covariance` below its diagonal with the Matern kernel k(u) between the batch's points.
 
-
-@_compiled
-def _range_products(at: Array, slope: Array, v: Array, space: Array, time: Array) -> None:
-    """Set `space` and `time` to dC v, for the derivatives dC of the covariance in the two log ranges."""
-    for i in range(len(v)):
-        space_total, time_total = filled(0.0), filled(0.0)
+    `slope` gets -k'(u) / u likewise, unless it is empty. Both have shape (m + 1, m + 1, lanes).
+    """
+    # For a smoothness of 0.5, 1.5 or 2.5, k(u) = variance (1 + linear u + quadratic u^2) exp(-u).
+    linear = 1.0 * (smoothness > 1)
+    quadratic = (smoothness > 2) / 3
+    for i in range(batch.shape[1]):
         for j in range(i):
-            in_space = load(slope, (i, j)) * (_squared_gap(at, 1, i, j) + _squared_gap(at, 2, i, j))
-            in_time = load(slope, (i, j)) * _squared_gap(at, 0, i, j)
-            space_total += in_space * load(v, (j,))
-            time_total += in_time * load(v, (j,))
-            store(space, (j,), load(space, (j,)) + in_space * load(v, (i,)))
-            store(time, (j,), load(time, (j,)) + in_time * load(v, (i,)))
-        store(space, (i,), space_total)
-        store(time, (i,), time_total)
+            u = sqrt(_squared_gap(batch, _TIME, i, j) + _squared_gap(batch, _X, i, j) + _squared_gap(batch, _Y, i, j))
+            store(covariance, (i, j), if_less(u, _MAX_DISTANCE, u, _MAX_DISTANCE))
+        # This loop is apart from the square roots, so that the processor can work on several entries at once.
+        for j in range(i):
+            u = load(covariance, (i, j))
+            decayed = variance * _exp_of_minus(u)
+            store(covariance, (i, j), decayed * (1 + u * (linear + quadratic * u)))
+            if len(slope):
+                if smoothness < 1:
+                    pair_slope = decayed / if_less(u, _MIN_DISTANCE, _MIN_DISTANCE, u)
+                else:
+                    pair_slope = decayed * (1 + quadratic * (u - 2))
+                store(slope, (i, j), if_less(u, _MAX_DISTANCE, pair_slope, 0.0))
+
+
+@_compiled
+def _factorise(batch: Array, variance: float, smoothness: float, chol: Array, slope: Array, contrast: Array) -> None:
+    """Build each lane's covariance, factorise it, and solve for the target's kriging weights.
+
+    `chol`, of shape (m + 1, m + 1, lanes), gets L, with the *inverse* of its diagonal on the diagonal. `contrast`, of
+    shape (m + 1, lanes), gets (-kriging weights, 1), which turns the points' values into the target's residual. `slope`
+    is as in `_fill_covariances`.
+    """
+    size = batch.shape[1]
+    min_pivot = _MIN_RELATIVE_PIVOT * variance
+    _fill_covariances(batch, variance, smoothness, chol, slope)
+    for j in range(size):
+        pivot = variance + load(batch, (_NOISE, j))
+        for k in range(j):
+            pivot -= load(chol, (j, k)) * load(chol, (j, k))
+        inverse_diagonal = 1 / sqrt(if_less(pivot, min_pivot, min_pivot, pivot))
+        store(chol, (j, j), inverse_diagonal)
+        for i in range(j + 1, size, 2):  # Two rows at a time share their loads of row j.
+            next_i = min(i + 1, size - 1)
+            entry = load(chol, (i, j))
+            next_entry = load(chol, (next_i, j))
+            for k in range(j):
+                from_row_j = load(chol, (j, k))
+                entry -= load(chol, (i, k)) * from_row_j
+                next_entry -= load(chol, (next_i, k)) * from_row_j
+            store(chol, (i, j), entry * inverse_diagonal)
+            store(chol, (next_i, j), next_entry * inverse_diagonal)
+    # Back substitution.
+    store(contrast, (size - 1,), broadcast(1.0))
+    for i in range(size - 2, -1, -1):
+        total = broadcast(0.0)
+        for k in range(i + 1, size):
+            total -= load(chol, (k, i)) * load(contrast, (k,))
+        store(contrast, (i,), total * load(chol, (i, i)))
+
+
+@_compiled
+def _whiten(chol: Array, vectors: Array) -> None:
+    """Replace `vectors`, of shape (m + 1, lanes), by ``L^-1 vectors``. `chol` comes from `_factorise`."""
+    for i in range(len(vectors)):
+        total = load(vectors, (i,))
+        for k in range(i):
+            total -= load(chol, (i, k)) * load(vectors, (k,))
+        store(vectors, (i,), total * load(chol, (i, i)))
+
+
+@_compiled
+def _fill_range_products(batch: Array, slope: Array, contrast: Array, for_space: Array, for_time: Array) -> None:
+    """Set `for_space` and `for_time` to ``dC contrast``, for the covariance's derivative dC in each log range.
+
+    An entry of dC is `slope`, from `_fill_covariances`, times the pair's squared distance in space or in time. The
+    three vectors have shape (m + 1, lanes).
+    """
+    for i in range(len(contrast)):
+        space_total = broadcast(0.0)
+        time_total = broadcast(0.0)
+        for j in range(i):
+            d_space = load(slope, (i, j)) * (_squared_gap(batch, _X, i, j) + _squared_gap(batch, _Y, i, j))
+            d_time = load(slope, (i, j)) * _squared_gap(batch, _TIME, i, j)
+            space_total += d_space * load(contrast, (j,))
+            time_total += d_time * load(contrast, (j,))
+            # dC is symmetric, so this entry serves row j too.
+            store(for_space, (j,), load(for_space, (j,)) + d_space * load(contrast, (i,)))
+            store(for_time, (j,), load(for_time, (j,)) + d_time * load(contrast, (i,)))
+        store(for_space, (i,), space_total)
+        store(for_time, (i,), time_total)
 
 
 @_compiled
@@ -126,94 +175,130 @@ def condition(
     points: Array,
     noise: Array,
     targets: Array,
-    own_noise: Array,
-    near: Array,
+    target_noise: Array,
+    neighbours: Array,
     variance: float,
     smoothness: float,
     weights: Array,
-    variances: Array,
+    conditional_variances: Array,
 ) -> None:
-    """Fill in each target's kriging weights on its neighbours, and its variance given them."""
-    n, m = near.shape
-    at, chol, v = np.zeros((4, m + 1, LANES)), np.empty((m + 1, m + 1, LANES)), np.empty((m + 1, LANES))
+    """Fill in each target's kriging `weights` on its neighbours, and its variance given them.
+
+    `variance` and `smoothness` are the kernel's. The shapes of the arrays are as in `vecchia.condition`.
+    """
+    n_targets, m = neighbours.shape
+    batch = np.zeros((4, m + 1, SIMD_WIDTH))
+    chol = np.empty((m + 1, m + 1, SIMD_WIDTH))
+    contrast = np.empty((m + 1, SIMD_WIDTH))
     no_slope = np.empty((0, 0, 0))
-    for first in range(0, n, LANES):
-        _load(points, noise, targets, own_noise, near, first, at)
-        _factorise(at, variance, smoothness, chol, no_slope, v)
-        for s in range(min(LANES, n - first)):
-            variances[first + s] = 1 / chol[m, m, s] ** 2
+    for first in range(0, n_targets, SIMD_WIDTH):
+        _gather_batch(points, noise, targets, target_noise, neighbours, first, batch)
+        _factorise(batch, variance, smoothness, chol, no_slope, contrast)
+        for lane in range(min(SIMD_WIDTH, n_targets - first)):
+            conditional_variances[first + lane] = 1 / chol[m, m, lane] ** 2
             for i in range(m):
-                weights[first + s, i] = -v[i, s] if near[first + s, i] >= 0 else 0.0
+                weights[first + lane, i] = -contrast[i, lane] if neighbours[first + lane, i] >= 0 else 0.0
 
 
 @_compiled
 def score(
-    points: Array, noise: Array, values: Array, tilt: Array, near: Array, start: int, variance: float, smoothness: float
+    points: Array,
+    noise: Array,
+    values: Array,
+    tilt: Array,
+    neighbours: Array,
+    start: int,
+    variance: float,
+    smoothness: float,
 ) -> tuple[Array, Array]:
-    """Gradient and Fisher information of the conditional log densities of the cells from `start` on, by lane.
+    """Return the gradient and the Fisher information of a block of cells' log densities given their neighbours.
 
-    The parameters are the logs of (the noise's scale, variance, space range, time range). With
-    x = L^-1 values and w = L^-1 dC v / sqrt(d), a cell's gradient is ``w_m (x_m^2 - 1) / 2 + x_m sum_i w_i x_i``.
-    To that is added its derivative as `values` move along `tilt`.
+    `points`, `noise`, `values` and `tilt` cover all cells. `neighbours` covers only the block, which begins at the cell
+    `start`. The parameters are the logs of (the noise's scale, variance, space range, time range). The results have
+    shapes (4, lanes) and (4, 4, lanes), and the caller sums them over the lanes.
+
+    Let d be a cell's conditional variance, ``x = L^-1 values``, and ``w = L^-1 dC contrast / sqrt(d)`` for a parameter
+    whose derivative of the covariance is dC. The cell's gradient is ``w_m (x_m^2 - 1) / 2 + x_m sum_i w_i x_i``, with i
+    over the neighbours. To that is added its derivative as `values` move along `tilt`.
     """
-    n, m = near.shape
-    at, chol, v = np.zeros((4, m + 1, LANES)), np.empty((m + 1, m + 1, LANES)), np.empty((m + 1, LANES))
-    slope, x, t, w = np.empty_like(chol), np.empty_like(v), np.empty_like(v), np.empty((4, m + 1, LANES))
-    gradient, fisher = np.zeros((4, LANES)), np.zeros((4, 4, LANES))
-    for first in range(0, n, LANES):
-        _load(points, noise, points[start:], noise[start:], near, first, at)
-        _factorise(at, variance, smoothness, chol, slope, v)
-        for s in range(LANES):
-            row = min(first + s, n - 1)
-            x[m, s], t[m, s] = values[start + row], tilt[start + row]
+    n_targets, m = neighbours.shape
+    batch = np.zeros((4, m + 1, SIMD_WIDTH))
+    chol = np.empty((m + 1, m + 1, SIMD_WIDTH))
+    contrast = np.empty((m + 1, SIMD_WIDTH))
+    slope = np.empty_like(chol)
+    x = np.empty_like(contrast)
+    x_tilt = np.empty_like(contrast)  # This is to `tilt` what x is to `values`.
+    w = np.empty((_N_PARAMETERS, m + 1, SIMD_WIDTH))
+    gradient = np.zeros((_N_PARAMETERS, SIMD_WIDTH))
+    fisher = np.zeros((_N_PARAMETERS, _N_PARAMETERS, SIMD_WIDTH))
+    for first in range(0, n_targets, SIMD_WIDTH):
+        _gather_batch(points, noise, points[start:], noise[start:], neighbours, first, batch)
+        _factorise(batch, variance, smoothness, chol, slope, contrast)
+
+        # Gather the values and the tilt of each neighbourhood.
+        for lane in range(SIMD_WIDTH):
+            target = min(first + lane, n_targets - 1)
+            x[m, lane], x_tilt[m, lane] = values[start + target], tilt[start + target]
             for i in range(m):
-                j = near[row, i]
-                x[i, s], t[i, s] = (values[j], tilt[j]) if j >= 0 else (0.0, 0.0)
+                point = neighbours[target, i]
+                x[i, lane], x_tilt[i, lane] = (values[point], tilt[point]) if point >= 0 else (0.0, 0.0)
+
+        # Form dC contrast / sqrt(d), and whiten it. It is 0 in the lanes beyond the last cell, which so add nothing.
         for i in range(m + 1):
-            for s in range(LANES):
-                v[i, s] *= chol[m, m, s] * (first + s < n)
-                w[0, i, s] = at[3, i, s] * v[i, s]
-        _range_products(at, slope, v, w[2], w[3])
+            for lane in range(SIMD_WIDTH):
+                contrast[i, lane] *= chol[m, m, lane] * (first + lane < n_targets)
+                w[_NOISE_SCALE, i, lane] = batch[_NOISE, i, lane] * contrast[i, lane]
+        _fill_range_products(batch, slope, contrast, w[_SPACE_RANGE], w[_TIME_RANGE])
         _whiten(chol, x)
-        _whiten(chol, t)
-        for p in (0, 2, 3):
-            _whiten(chol, w[p])
-        for i in range(m + 1):  # the variance and the noise scale the whole matrix together
-            for s in range(LANES):
-                w[1, i, s] = 1.0 * (i == m and first + s < n) - w[0, i, s]
+        _whiten(chol, x_tilt)
+        for parameter in (_NOISE_SCALE, _SPACE_RANGE, _TIME_RANGE):
+            _whiten(chol, w[parameter])
+        # The variance and the noise together scale the whole matrix, so their two w sum to the last unit vector.
         for i in range(m + 1):
-            share, x_i, x_m = 0.5 if i == m else 1.0, load(x, (i,)), load(x, (m,))
-            moved = x_i * (x_m + load(t, (m,))) + load(t, (i,)) * x_m - 1.0 * (i == m)
-            for p in range(4):
-                own = share * load(w, (p, i))
-                store(gradient, (p,), load(gradient, (p,)) + own * moved)
-                for q in range(4):
-                    store(fisher, (p, q), load(fisher, (p, q)) + own * load(w, (q, i)))
+            for lane in range(SIMD_WIDTH):
+                w[_VARIANCE, i, lane] = 1.0 * (i == m and first + lane < n_targets) - w[_NOISE_SCALE, i, lane]
+
+        # Add the batch's terms to the sums. The target's own term counts half.
+        for i in range(m + 1):
+            share = 0.5 if i == m else 1.0
+            x_i = load(x, (i,))
+            x_m = load(x, (m,))
+            data_term = x_i * (x_m + load(x_tilt, (m,))) + load(x_tilt, (i,)) * x_m - 1.0 * (i == m)
+            for p in range(_N_PARAMETERS):
+                weighted_w = share * load(w, (p, i))
+                store(gradient, (p,), load(gradient, (p,)) + weighted_w * data_term)
+                for q in range(_N_PARAMETERS):
+                    store(fisher, (p, q), load(fisher, (p, q)) + weighted_w * load(w, (q, i)))
     return gradient, fisher
 
 
 @_compiled
-def precision_times(near: Array, weights: Array, variances: Array, values: Array) -> tuple[Array, float]:
-    """``B' D^-1 B values``, and the quadratic form in `values`."""
-    out, form = np.zeros(len(values)), 0.0
+def precision_times(neighbours: Array, weights: Array, variances: Array, values: Array) -> tuple[Array, float]:
+    """Return ``Q values`` and the quadratic form ``values' Q values``, for the Vecchia precision ``Q = B' D^-1 B``.
+
+    B is the identity less the kriging `weights`, of shape (cells, m), and D holds the conditional `variances`. Each
+    cell's `neighbours` are earlier cells, so cell i has min(i, m) of them.
+    """
+    product = np.zeros(len(values))
+    quadratic_form = 0.0
     for i in range(len(values)):
-        m = min(i, near.shape[1])
+        n_neighbours = min(i, neighbours.shape[1])
         residual = values[i]
-        for k in range(m):
-            residual -= weights[i, k] * values[np.uint32(near[i, k])]
-        scaled = residual / variances[i]
-        form += residual * scaled
-        out[i] += scaled
-        for k in range(m):
-            out[np.uint32(near[i, k])] -= weights[i, k] * scaled
-    return out, form
+        for k in range(n_neighbours):  # An unsigned index spares numba its test for a negative one.
+            residual -= weights[i, k] * values[np.uint32(neighbours[i, k])]
+        scaled_residual = residual / variances[i]
+        quadratic_form += residual * scaled_residual
+        product[i] += scaled_residual
+        for k in range(n_neighbours):
+            product[np.uint32(neighbours[i, k])] -= weights[i, k] * scaled_residual
+    return product, quadratic_form
 
 
 @_compiled
-def precision_diagonal(near: Array, weights: Array, variances: Array) -> Array:
-    """The diagonal of ``B' D^-1 B``."""
-    out = 1 / variances
-    for i in range(len(out)):
-        for k in range(min(i, near.shape[1])):
-            out[near[i, k]] += weights[i, k] ** 2 / variances[i]
-    return out
+def precision_diagonal(neighbours: Array, weights: Array, variances: Array) -> Array:
+    """Return the diagonal of the Vecchia precision ``B' D^-1 B``. The arguments are as in `precision_times`."""
+    diagonal = 1 / variances
+    for i in range(len(diagonal)):
+        for k in range(min(i, neighbours.shape[1])):
+            diagonal[neighbours[i, k]] += weights[i, k] ** 2 / variances[i]
+    return diagonal

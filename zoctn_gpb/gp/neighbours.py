@@ -1,4 +1,4 @@
-"""Nearest neighbours, as tables of positions padded with -1."""
+"""Nearest-neighbour searches. Each returns a table of int32 positions, with a row for each point that was asked for."""
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -6,35 +6,60 @@ from scipy.spatial import cKDTree
 from zoctn_gpb._runtime import blocks, threads
 from zoctn_gpb._typing import Array
 
+# A query for no more points than this runs on one thread.
+_MAX_SINGLE_THREAD_TARGETS = 500
+# The points that are looked up at once, which bounds the memory.
+_POINTS_PER_BLOCK = 32768
 
-def _query(tree: cKDTree, targets: Array, k: int) -> Array:
-    return tree.query(targets, k, workers=threads() if len(targets) > 500 else 1)[1].reshape(len(targets), k)
+
+def _query(tree: cKDTree, targets: Array, count: int) -> Array:
+    """Return the positions of each target's `count` nearest points, nearest first, in shape (targets, count)."""
+    workers = threads() if len(targets) > _MAX_SINGLE_THREAD_TARGETS else 1
+    _, positions = tree.query(targets, count, workers=workers)
+    return positions.reshape(len(targets), count)
 
 
 def nearest(tree: cKDTree, targets: Array, count: int) -> Array:
-    """For each target, the `count` nearest of the tree's points."""
+    """Return the positions of each target's `count` nearest points in the tree, or of all if it has fewer."""
     return _query(tree, targets, min(count, tree.n)).astype(np.int32)
 
 
+def _fill_nearest_earlier(neighbours: Array, tree: cKDTree, points: Array, rows: Array) -> None:
+    """Fill these `rows` of `neighbours` with the nearest earlier points, all of which the tree must hold.
+
+    The tree holds some later points too. So a few more candidates are asked for than are needed, and twice as many
+    again for each row that has too few earlier ones among them.
+    """
+    count = neighbours.shape[1]
+    n_candidates = count + count // 4 + 3
+    while len(rows):
+        candidates = _query(tree, points[rows], min(n_candidates, tree.n))
+        is_earlier = candidates < rows[:, None]
+        rank_among_earlier = is_earlier.cumsum(axis=1)
+        has_enough = rank_among_earlier[:, -1] >= count
+        is_kept = is_earlier & (rank_among_earlier <= count) & has_enough[:, None]
+        neighbours[rows[has_enough]] = candidates[is_kept].reshape(-1, count)
+        rows = rows[~has_enough]
+        n_candidates *= 2
+
+
 def nearest_earlier(points: Array, count: int) -> Array:
-    """For each point, the `count` nearest among those before it."""
-    n = len(points)
-    count = max(1, min(count, n - 1))
-    found = np.full((n, count), -1, dtype=np.int32)
-    start = min(n, count + 1)
-    found[:start] = np.where(np.arange(count) < np.arange(start)[:, None], np.arange(count), -1)
-    while start < n:
-        # A tree of only a few more points than come before these, so that most answers are earlier ones.
-        stop = min(n, start + start // 4 + 32)
+    """Return the positions of each point's `count` nearest among the points before it: its Vecchia conditioning set.
+
+    The shape is (points, count), with `count` cut to the number of other points, but at least 1. The first rows have
+    too few earlier points, and are padded with -1.
+    """
+    n_points = len(points)
+    count = max(1, min(count, n_points - 1))
+    neighbours = np.full((n_points, count), -1, dtype=np.int32)
+    # The first points take all that come before them.
+    start = min(n_points, count + 1)
+    neighbours[:start] = np.where(np.arange(count) < np.arange(start)[:, None], np.arange(count), -1)
+    while start < n_points:
+        # Each tree has only a few more points than come before `start`, so that most answers are earlier ones.
+        stop = min(n_points, start + start // 4 + 32)
         tree = cKDTree(points[:stop], balanced_tree=False)
-        for part in blocks(stop - start, 32768):
-            rows, k = np.arange(start + part.start, start + part.stop), count + count // 4 + 3
-            while len(rows):
-                near = _query(tree, points[rows], min(k, stop))
-                earlier = near < rows[:, None]
-                rank = earlier.cumsum(axis=1)
-                enough = rank[:, -1] >= count
-                found[rows[enough]] = near[earlier & (rank <= count) & enough[:, None]].reshape(-1, count)
-                rows, k = rows[~enough], 2 * k
+        for block in blocks(stop - start, _POINTS_PER_BLOCK):
+            _fill_nearest_earlier(neighbours, tree, points, np.arange(start + block.start, start + block.stop))
         start = stop
-    return found
+    return neighbours

@@ -1,4 +1,9 @@
-"""The Vecchia approximation of ``K + diag(noise)``."""
+"""The Vecchia (1988) approximation of the covariance ``K + diag(noise)``.
+
+It replaces a joint normal density by the product of each cell's density given a few of the earlier cells, its
+neighbours. The inverse covariance is then ``Q = B' D^-1 B``, where the sparse triangular B is the identity less each
+cell's kriging weights, and the diagonal D holds the conditional variances.
+"""
 
 import numpy as np
 
@@ -7,67 +12,129 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.gp import _compiled
 from zoctn_gpb.gp.kernel import Kernel
 
-_BLOCK = 1024
+# The cells that a thread takes at once. It is fixed, so that sums do not depend on the number of threads.
+_CELLS_PER_BLOCK = 1024
 
 
 def condition(
-    kernel: Kernel, points: Array, noise: Array, targets: Array, own_noise: Array, near: Array
+    kernel: Kernel, points: Array, noise: Array, targets: Array, target_noise: Array, neighbours: Array
 ) -> tuple[Array, Array]:
-    """Each target's kriging weights on its neighbours, and its variance given them. Points are already scaled."""
-    weights, variances = np.empty(near.shape), np.empty(len(near))
-    shape = float(kernel.variance), float(kernel.smoothness)
+    """Return each target's kriging weights on its neighbours, and its variance given them.
 
-    def fill(p: slice) -> None:
-        _compiled.condition(points, noise, targets[p], own_noise[p], near[p], *shape, weights[p], variances[p])
+    Parameters
+    ----------
+    kernel : Kernel
+        The GP's covariance.
+    points : array of shape (points, 3)
+        Where the GP is observed, already scaled by `kernel.scaled`.
+    noise : array of shape (points,)
+        The variance of the noise in each observation.
+    targets : array of shape (targets, 3)
+        Where the GP is predicted, scaled likewise.
+    target_noise : array of shape (targets,)
+        A noise variance that is added to each target's. Zeros give the variance of the GP itself.
+    neighbours : array of shape (targets, m)
+        The positions in `points` that each target is conditioned on, padded with -1.
 
-    thread_map(fill, blocks(len(near), _BLOCK))
+    Returns
+    -------
+    weights : array of shape (targets, m)
+        They are 0 for the padding.
+    variances : array of shape (targets,)
+    """
+    weights = np.empty(neighbours.shape)
+    variances = np.empty(len(neighbours))
+
+    def fill(block: slice) -> None:
+        _compiled.condition(
+            points,
+            noise,
+            targets[block],
+            target_noise[block],
+            neighbours[block],
+            float(kernel.variance),
+            float(kernel.smoothness),
+            weights[block],
+            variances[block],
+        )
+
+    thread_map(fill, blocks(len(neighbours), _CELLS_PER_BLOCK))
     return weights, variances
 
 
 class Factor:
-    """The inverse ``Q = B' D^-1 B`` of the pseudo-observations' covariance, for cells in a fixed order."""
+    """The sparse inverse ``Q = B' D^-1 B`` of the pseudo-observations' covariance ``K + diag(1 / W)``.
 
-    def __init__(self, kernel: Kernel, cells: Array, precision: Array, near: Array) -> None:
-        self.kernel, self.precision, self._near = kernel, precision, near
-        self._points, self._noise = kernel.scaled(cells), 1 / precision
-        self._weights, self._variances = condition(kernel, self._points, self._noise, self._points, self._noise, near)
+    The vectors that its methods take and return have one entry for each cell, in the order of `cells`.
 
-    def _solve(self, values: Array) -> tuple[Array, float]:
-        return _compiled.precision_times(self._near, self._weights, self._variances, np.ascontiguousarray(values))
+    Parameters
+    ----------
+    kernel : Kernel
+        The GP's covariance K.
+    cells : array of shape (cells, 2 or 3)
+        Their coordinates, not scaled, in the order in which they are conditioned.
+    precision : array of shape (cells,)
+        W, the precision of each cell's pseudo-observation.
+    neighbours : array of shape (cells, m)
+        Each cell's earlier neighbours, as `nearest_earlier` gives them.
+    """
+
+    def __init__(self, kernel: Kernel, cells: Array, precision: Array, neighbours: Array) -> None:
+        self.kernel = kernel
+        self.precision = precision
+        self._neighbours = neighbours
+        self._points = kernel.scaled(cells)
+        self._noise = 1 / precision
+        self._weights, self._variances = condition(
+            kernel, self._points, self._noise, targets=self._points, target_noise=self._noise, neighbours=neighbours
+        )
+
+    def _product_and_quadratic_form(self, values: Array) -> tuple[Array, float]:
+        """Return ``Q values`` and ``values' Q values``, which one pass gives together."""
+        return _compiled.precision_times(self._neighbours, self._weights, self._variances, np.ascontiguousarray(values))
 
     def precision_times(self, values: Array) -> Array:
-        """Q times a vector."""
-        return self._solve(values)[0]
+        """Return Q times a vector."""
+        return self._product_and_quadratic_form(values)[0]
 
     def mode(self, pseudo: Array) -> Array:
-        """The GP's posterior mean at the cells."""
-        return pseudo - self._solve(pseudo)[0] * self._noise
+        """Return the GP's posterior mean at the cells given these pseudo-observations: ``pseudo - W^-1 Q pseudo``."""
+        return pseudo - self.precision_times(pseudo) * self._noise
 
     def covariance_times(self, values: Array) -> Array:
-        """The posterior covariance, ``(K^-1 + W)^-1``, times a vector."""
+        """Return the posterior covariance, ``(K^-1 + W)^-1``, times a vector."""
         return self.mode(values * self._noise)
 
     def shrinkage(self) -> Array:
-        """For each cell, ``Q_jj / W_j``: 0 where its own rows decide its value, 1 where they have no say."""
-        return _compiled.precision_diagonal(self._near, self._weights, self._variances) * self._noise
+        """Return ``Q_jj / W_j`` for each cell: 0 where its own rows decide its value, and 1 where they have no say."""
+        return _compiled.precision_diagonal(self._neighbours, self._weights, self._variances) * self._noise
 
     def posterior_variance(self) -> Array:
+        """Return the GP's posterior variance at each cell, clipped to lie between 0 and the prior variance."""
         return np.clip(self._noise * (1 - self.shrinkage()), 0, self.kernel.variance)
 
     def log_density(self, pseudo: Array) -> float:
-        """The log density of the pseudo-observations, leaving out the powers of 2 pi."""
-        return -0.5 * float(np.log(self._variances).sum() + self._solve(pseudo)[1])
+        """Return the normal log density of the pseudo-observations, leaving out the powers of 2 pi."""
+        log_determinant = np.log(self._variances).sum()
+        _, quadratic_form = self._product_and_quadratic_form(pseudo)
+        return -0.5 * float(log_determinant + quadratic_form)
 
     def score(self, pseudo: Array, tilt: Array) -> tuple[Array, Array]:
-        """In log (noise scale, variance, space range, time range): a gradient and the Fisher information.
+        """Return the gradient of ``log_density(pseudo) - tilt' Q pseudo``, and the log density's Fisher information.
 
-        The gradient is that of ``log_density(pseudo) - tilt' Q pseudo``.
+        Both are in the logs of (a factor on all the noise, variance, space range, time range), and so have shapes (4,)
+        and (4, 4). The vector `tilt` is held fixed. With it, a caller adds the effect of the parameters on a term that
+        depends on them through the posterior mode.
         """
-        shape = float(self.kernel.variance), float(self.kernel.smoothness)
-        gradients, fishers = zip(
-            *thread_map(
-                lambda p: _compiled.score(self._points, self._noise, pseudo, tilt, self._near[p], p.start, *shape),
-                blocks(len(pseudo), _BLOCK),
+        variance = float(self.kernel.variance)
+        smoothness = float(self.kernel.smoothness)
+
+        def score_of_block(block: slice) -> tuple[Array, Array]:
+            neighbours = self._neighbours[block]
+            return _compiled.score(
+                self._points, self._noise, pseudo, tilt, neighbours, block.start, variance, smoothness
             )
-        )
-        return np.sum(gradients, axis=(0, -1)), np.sum(fishers, axis=(0, -1))
+
+        gradients, informations = zip(*thread_map(score_of_block, blocks(len(pseudo), _CELLS_PER_BLOCK)))
+        blocks_and_lanes = (0, -1)
+        return np.sum(gradients, axis=blocks_and_lanes), np.sum(informations, axis=blocks_and_lanes)
