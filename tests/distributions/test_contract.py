@@ -22,6 +22,7 @@ from zoctn_gpb.scores import crps, log_score, pit
 
 mp.mp.dps = 60
 SPLINE = Spline(np.array([-3.0, -1.0, 0.5, 2.0]), np.array([0.4, -0.8, 1.0, -0.3]))
+# Each family, with mu and then its other parameters.
 CASES = [
     (ZOCTN, (0.45, 0.28, -0.37, 1.21)),
     (ZOCTN, (0.3, 0.03, 0.5, 0.7)),
@@ -45,10 +46,12 @@ IDENTITY_SPLINE = Spline(np.array([-1.0, 1.0]), np.zeros(2))
 
 
 def binned(mu):
+    """Return a forest's kind of forecast, whose rows alternate between the two shapes."""
     return Binned(mu, 0.8, np.arange(np.size(mu)) % 2, Shapes(EDGES, CUTS))
 
 
 def hurdle(mu, spline=SPLINE):
+    """Return a hurdle whose three stages all move with `mu`."""
     return Hurdle(Probit(mu + 0.6, 1.0), Probit(mu - 1.1, 1.0), Severity(mu, 0.9, spline))
 
 
@@ -69,33 +72,43 @@ DISTRIBUTIONS = [family(*values) for family, values in CASES] + [
 every_distribution = pytest.mark.parametrize("dist", DISTRIBUTIONS, ids=repr)
 
 
-def reference_logpdf(family, y, mu, *p):
-    y, mu, p = mp.mpf(y), mp.mpf(mu), [mp.mpf(v) for v in p]
+def reference_logpdf(family, y, mu, *parameters):
+    """Return a family's log density, or its log mass at 0 and 1, from its definition in mpmath."""
+    y = mp.mpf(y)
+    mu = mp.mpf(mu)
+    parameters = [mp.mpf(value) for value in parameters]
     mean = 1 / (1 + mp.exp(-mu))
+    is_boundary = y in (0, 1)
 
-    def beta(x, phi):
+    def beta_density(x, phi):
         return x ** (mean * phi - 1) * (1 - x) ** ((1 - mean) * phi - 1) / mp.beta(mean * phi, (1 - mean) * phi)
 
     if family in (ZOCTN, Tobit):
-        sigma, a, b = p if family is ZOCTN else (p[0], 0, 1)
-        if y in (0, 1):
+        sigma, a, b = parameters if family is ZOCTN else (parameters[0], 0, 1)
+        if is_boundary:
             return mp.log(mp.ncdf((mu - 1 if y else -mu) / sigma))
         x = (mp.log(y / (1 - y)) - a) / b
-        z, rest = 1 / (1 + mp.exp(-x)), 1 / (1 + mp.exp(x))
-        return mp.log(mp.npdf(z, mu, sigma) * z * rest / (b * y * (1 - y)))
+        z = 1 / (1 + mp.exp(-x))
+        one_minus_z = 1 / (1 + mp.exp(x))
+        return mp.log(mp.npdf(z, mu, sigma) * z * one_minus_z / (b * y * (1 - y)))
     if family is BEINF:
-        return mp.log(p[1] * (p[2] if y else 1 - p[2]) if y in (0, 1) else (1 - p[1]) * beta(y, p[0]))
+        phi, alpha, gamma = parameters
+        if is_boundary:
+            return mp.log(alpha * (gamma if y else 1 - gamma))
+        return mp.log((1 - alpha) * beta_density(y, phi))
     if family is CensoredGamma:
-        k, x = p[0], (y + p[1]) * p[0] / mp.exp(mu)
-        if y in (0, 1):
-            return mp.log(mp.gammainc(k, *((x, mp.inf) if y else (0, x)), regularized=True))
-        return k * mp.log(x) - x - mp.loggamma(k) - mp.log(y + p[1])
+        k, xi = parameters
+        x = (y + xi) * k / mp.exp(mu)
+        if is_boundary:
+            limits = (x, mp.inf) if y else (0, x)
+            return mp.log(mp.gammainc(k, *limits, regularized=True))
+        return k * mp.log(x) - x - mp.loggamma(k) - mp.log(y + xi)
     if family is CensoredBeta:
-        phi, u = p
-        if y in (0, 1):
-            m = 1 - mean if y else mean
-            return mp.log(mp.betainc(m * phi, (1 - m) * phi, 0, u / (1 + 2 * u), regularized=True))
-        return mp.log(beta((y + u) / (1 + 2 * u), phi) / (1 + 2 * u))
+        phi, u = parameters
+        if is_boundary:
+            tail_mean = 1 - mean if y else mean  # The upper tail is the lower tail of the mirrored beta.
+            return mp.log(mp.betainc(tail_mean * phi, (1 - tail_mean) * phi, 0, u / (1 + 2 * u), regularized=True))
+        return mp.log(beta_density((y + u) / (1 + 2 * u), phi) / (1 + 2 * u))
     return y * mp.log(mean) + (1 - y) * mp.log(1 - mean)
 
 
@@ -106,6 +119,7 @@ def bin_edges(dist):
 
 
 def integral(dist, function, *cuts):
+    """Integrate a function over [0, 1], in pieces that end at `cuts` and at the distribution's quantiles."""
     quantiles = dist.ppf(np.array([1e-9, 1e-4, 0.1, 0.5, 0.9, 1 - 1e-4, 1 - 1e-9]))
     points = np.unique(np.r_[0, 1, quantiles, cuts, bin_edges(dist)])
     return sum(integrate.quad(function, a, b, epsabs=1e-9, limit=200)[0] for a, b in zip(points, points[1:]))
@@ -114,18 +128,18 @@ def integral(dist, function, *cuts):
 @pytest.mark.parametrize(("family", "values"), [*CASES, (QuasiBernoulli, (0.7,))])
 @pytest.mark.parametrize("y", [0.0, 1e-6, 0.31, 0.97, 1.0])
 def test_log_density_and_all_derivatives_equal_mpmath(family, values, y):
-    found = family(*values).derivatives(y)
+    terms = family(*values).derivatives(y)
     assert log_score(y, family(*values))[0] == pytest.approx(-float(reference_logpdf(family, y, *values)), abs=1e-9)
 
     def derivative(position, order=1):
-        def moved(v):
-            return reference_logpdf(family, y, *values[:position], v, *values[position + 1 :])
+        def logpdf_at(value):
+            return reference_logpdf(family, y, *values[:position], value, *values[position + 1 :])
 
-        return float(mp.diff(moved, values[position], order, h=mp.mpf("1e-12")))
+        return float(mp.diff(logpdf_at, values[position], order, h=mp.mpf("1e-12")))
 
-    assert found.d_mu[0] == pytest.approx(derivative(0), rel=1e-8, abs=1e-9)
-    assert found.d2_mu[0] == pytest.approx(derivative(0, 2), rel=1e-5, abs=1e-7)
-    assert found.d_params[:, 0] == pytest.approx([derivative(j) for j in range(1, len(values))], rel=1e-7, abs=1e-9)
+    assert terms.d_mu[0] == pytest.approx(derivative(0), rel=1e-8, abs=1e-9)
+    assert terms.d2_mu[0] == pytest.approx(derivative(0, 2), rel=1e-5, abs=1e-7)
+    assert terms.d_params[:, 0] == pytest.approx([derivative(j) for j in range(1, len(values))], rel=1e-7, abs=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -139,23 +153,24 @@ def test_log_density_and_all_derivatives_equal_mpmath(family, values, y):
     ],
 )
 def test_tails_stay_finite_where_the_probability_underflows(family, values):
-    found = family(*values).derivatives([0.0, 1.0])
-    assert found.logpdf.min() < -745
-    assert found.logpdf == pytest.approx([float(reference_logpdf(family, y, *values)) for y in (0, 1)], rel=1e-11)
-    assert all(np.isfinite(part).all() for part in found)
+    terms = family(*values).derivatives([0.0, 1.0])
+    assert terms.logpdf.min() < -745
+    assert terms.logpdf == pytest.approx([float(reference_logpdf(family, y, *values)) for y in (0, 1)], rel=1e-11)
+    assert all(np.isfinite(term).all() for term in terms)
 
 
 @every_distribution
 def test_cdf_is_the_integral_of_the_density_and_ppf_inverts_it(dist):
     assert dist.cdf([-0.1, 0, 1, 2]) == pytest.approx([0, dist.prob_zero()[0], 1, 1])
     assert np.exp(dist.logpdf([-0.1, 0, 1, 2])) == pytest.approx([0, dist.prob_zero()[0], dist.prob_one()[0], 0])
-    zero, one = dist.prob_zero()[0], dist.prob_one()[0]
-    levels = zero + (1 - zero - one) * np.array([0.1, 0.9])
-    low, high = dist.ppf(levels)
-    assert dist.cdf([low, high]) == pytest.approx(levels, abs=1e-9)
+    mass_at_zero = dist.prob_zero()[0]
+    mass_at_one = dist.prob_one()[0]
+    probabilities = mass_at_zero + (1 - mass_at_zero - mass_at_one) * np.array([0.1, 0.9])
+    low, high = dist.ppf(probabilities)
+    assert dist.cdf([low, high]) == pytest.approx(probabilities, abs=1e-9)
     mass = integrate.quad(lambda y: np.exp(dist.logpdf(y)[0]), low, high, points=bin_edges(dist), limit=200)[0]
-    assert mass == pytest.approx(levels[1] - levels[0], abs=1e-7)
-    assert dist.ppf([zero / 2, 1 - one / 2]).tolist() == [0, 1]
+    assert mass == pytest.approx(probabilities[1] - probabilities[0], abs=1e-7)
+    assert dist.ppf([mass_at_zero / 2, 1 - mass_at_one / 2]).tolist() == [0, 1]
 
 
 @every_distribution
@@ -172,9 +187,11 @@ def test_moments_and_crps_equal_adaptive_quadrature(dist):
 @settings(max_examples=150, derandomize=True, deadline=None, database=None)
 @given(st.floats(-0.5, 1.5), st.floats(-3.5, 1.2), st.floats(-3, 3), st.floats(-1.7, 1.7), st.floats(0, 1))
 def test_zoctn_crps_equals_the_quantile_form_for_any_shape(mu, log_sigma, a, log_b, y):
-    sigma, b = np.exp(log_sigma), np.exp(log_b)
+    sigma = np.exp(log_sigma)
+    b = np.exp(log_b)
 
     def pinball(u):
+        """Return twice the pinball loss of the quantile at the z-score `u`, times the normal density there."""
         gap = special.expit(a + b * special.logit(np.clip(mu + sigma * u, 0, 1))) - y
         return 2 * ((gap > 0) - special.ndtr(u)) * gap * np.exp(-u * u / 2) / np.sqrt(2 * np.pi)
 
@@ -202,16 +219,20 @@ def test_monte_carlo_crps_is_unbiased_with_few_draws():
 
 @pytest.mark.parametrize(("name", "parameters"), [("zoctn", [0.2, -0.3, 1.2]), ("censored_gamma", [10.0, 0.6])])
 def test_monte_carlo_log_score_converges_to_the_forecast_that_includes_the_gp(name, parameters):
-    y, mu, variance = np.array([0.0, 0.4, 1.0]), np.array([0.2, 0.3, 0.5]), np.array([0.02, 0.05, 0.1])
-    given_mu = LIKELIHOODS[name].distribution(mu, parameters)
-    estimate = log_score(y, given_mu, method="monte_carlo", latent_variance=variance, n_samples=200_000)
+    y = np.array([0.0, 0.4, 1.0])
+    mu = np.array([0.2, 0.3, 0.5])
+    variance = np.array([0.02, 0.05, 0.1])
+    conditional = LIKELIHOODS[name].distribution(mu, parameters)
+    estimate = log_score(y, conditional, method="monte_carlo", latent_variance=variance, n_samples=200_000)
     assert estimate == pytest.approx(log_score(y, LIKELIHOODS[name].distribution(mu, parameters, variance)), abs=0.01)
 
 
 @pytest.mark.parametrize("likelihood", [*LIKELIHOODS.values(), SplineLikelihood(SPLINE.knots)], ids=lambda x: x.title)
-def test_fitting_form_agrees_with_the_distribution_and_with_differences(likelihood):
-    y, eta = np.array([0.0, 0.02, 0.5, 0.93, 1.0]), np.linspace(0.1, 0.7, 5)
-    theta = likelihood.starts(y, np.ones(5))[0][1] + 0.1 * np.cos(np.arange(len(likelihood.bounds)))
+def test_a_likelihoods_terms_agree_with_its_distribution_and_with_finite_differences(likelihood):
+    y = np.array([0.0, 0.02, 0.5, 0.93, 1.0])
+    eta = np.linspace(0.1, 0.7, 5)
+    _, starting_theta = likelihood.starts(y, np.ones(5))[0]
+    theta = starting_theta + 0.1 * np.cos(np.arange(len(likelihood.bounds)))
     response = likelihood.prepare(y)
     terms = likelihood.terms(response, eta, theta)
     offset, slope = likelihood.link(theta)
@@ -221,9 +242,9 @@ def test_fitting_form_agrees_with_the_distribution_and_with_differences(likeliho
     up, down = (likelihood.terms(response, eta + h, theta) for h in (1e-5, -1e-5))
     assert terms.d_mu == pytest.approx((up.logpdf - down.logpdf) / 2e-5, abs=1e-6)
     assert terms.d2_mu == pytest.approx((up.d_mu - down.d_mu) / 2e-5, abs=1e-5)
-    for found, step in zip(terms.d_params, 1e-5 * np.eye(len(theta))):
+    for d_theta, step in zip(terms.d_params, 1e-5 * np.eye(len(theta))):
         up, down = (likelihood.terms(response, eta, theta + h) for h in (step, -step))
-        assert found == pytest.approx((up.logpdf - down.logpdf) / 2e-5, abs=1e-6)
+        assert d_theta == pytest.approx((up.logpdf - down.logpdf) / 2e-5, abs=1e-6)
 
 
 @pytest.mark.parametrize(("family", "values"), [*CASES[::3], (QuasiBernoulli, (0.7,))])
@@ -308,6 +329,6 @@ def test_a_share_within_rounding_of_a_boundary_is_scored_as_the_boundary():
         (lambda: crps(0.1, ZOCTN(0.5, 0.2, 0, 1), method="montecarlo"), "Did you mean 'monte_carlo'"),
     ],
 )
-def test_bad_input(call, message):
+def test_bad_input_raises_an_error_that_explains_it(call, message):
     with pytest.raises(InputError, match=message):
         call()
