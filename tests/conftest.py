@@ -26,7 +26,7 @@ def one_thread(request):
 @pytest.fixture
 def one_fold(monkeypatch):
     """A small book holds out one set of loans, and not five in turn."""
-    monkeypatch.setattr(holdout, "_FOLDS", 1)
+    monkeypatch.setattr(holdout, "_MAX_FOLDS", 1)
 
 
 @pytest.fixture

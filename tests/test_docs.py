@@ -33,7 +33,7 @@ def quickly(tmp_path, monkeypatch, one_fold, no_workers):
     """In a folder of its own, on fewer loans and trees."""
     simulate = data.simulate_book
     monkeypatch.setattr(data, "simulate_book", lambda n, **options: simulate(min(n, 700), **options))
-    monkeypatch.setattr(ensemble, "MOST_ROUNDS", 25)
+    monkeypatch.setattr(ensemble, "MAX_ROUNDS", 25)
     monkeypatch.chdir(tmp_path)
 
 

@@ -38,7 +38,7 @@ def estimator(mix):
 @pytest.mark.filterwarnings("ignore::zoctn_gpb.errors.DataWarning", "ignore::zoctn_gpb.errors.FitWarning")
 @pytest.mark.parametrize("seed", [*QUICK_SEEDS, *(pytest.param(seed, marks=pytest.mark.slow) for seed in SLOW_SEEDS)])
 def test_a_mix_of_options_serves_every_use(seed, one_fold, monkeypatch, tmp_path):
-    monkeypatch.setattr(ensemble, "MOST_ROUNDS", 20)
+    monkeypatch.setattr(ensemble, "MAX_ROUNDS", 20)
     mix, book = draw_options(seed), workout_book(400, seed=seed)
     print(mix)
     X = book[["ltv", "kind", "year"] if mix["time_column"] else ["ltv", "kind"]]

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 from zoctn_gpb.distributions import BEINF, LIKELIHOODS, ZOCTN, CensoredBeta, CensoredGamma, QuasiBernoulli, Tobit
-from zoctn_gpb.distributions.binned import Binned, Shapes
+from zoctn_gpb.distributions.binned import Binned, CutPoints
 from zoctn_gpb.distributions.composite import Hurdle, Mixture
 from zoctn_gpb.distributions.mixture import LatentMixture
 from zoctn_gpb.distributions.probit import Probit
@@ -47,7 +47,7 @@ IDENTITY_SPLINE = Spline(np.array([-1.0, 1.0]), np.zeros(2))
 
 def binned(mu):
     """Return a forest's kind of forecast, whose rows alternate between the two shapes."""
-    return Binned(mu, 0.8, np.arange(np.size(mu)) % 2, Shapes(EDGES, CUTS))
+    return Binned(mu, 0.8, np.arange(np.size(mu)) % 2, CutPoints(EDGES, CUTS))
 
 
 def hurdle(mu, spline=SPLINE):

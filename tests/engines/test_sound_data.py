@@ -160,8 +160,8 @@ def test_separated_data_leave_the_gp_nothing(engine):
 @pytest.mark.parametrize("kind", [lambda **options: ZOCTNGPBoost(n_estimators=5, **options), FractionalLinear])
 def test_gpboost_never_leaves_an_estimate_worse_than_it_found_it(kind, monkeypatch):
     X, y, coords, _ = field_data(400, sites=12, periods=3)
-    expected, read = kind(engine="native").fit(X, y, coords).predict(X, coords), gpboost_backend._read
-    monkeypatch.setattr(gpboost_backend, "_read", lambda *arguments: read(*arguments) + 0.05)
+    expected, read = kind(engine="native").fit(X, y, coords).predict(X, coords), gpboost_backend._read_parameters
+    monkeypatch.setattr(gpboost_backend, "_read_parameters", lambda *arguments: read(*arguments) + 0.05)
     np.testing.assert_array_equal(kind(engine="native").fit(X, y, coords).predict(X, coords), expected)
 
     def fail(*_, **__):

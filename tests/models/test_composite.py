@@ -28,7 +28,7 @@ MODELS = {
 @pytest.fixture(scope="module", params=MODELS)
 def model(request):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(holdout, "_FOLDS", 2)  # for speed
+        patch.setattr(holdout, "_MAX_FOLDS", 2)  # for speed
         return MODELS[request.param]()
 
 

@@ -95,7 +95,7 @@ def test_a_linear_part_is_cross_fitted_without_its_fold():
 
 def test_a_hurdles_part_is_cross_fitted_as_a_constant_if_any_fold_leaves_it_too_few_loans(monkeypatch):
     """All total losses lie in the first fold, but the final fit has them and so grows trees."""
-    monkeypatch.setattr(ensemble, "MOST_ROUNDS", 4)
+    monkeypatch.setattr(ensemble, "MAX_ROUNDS", 4)
     losses = np.where(ROWS < 60, y, np.minimum(y, 0.95))
     losses[:60][X["ltv"][:60] > 0.5] = 1
     model = FractionalBoost("hurdle", n_estimators=2, engine="custom")
@@ -126,7 +126,7 @@ def test_only_a_finished_fit_of_the_papers_model_is_checked_for_missed_segments(
 
 
 def test_a_search_for_the_number_of_trees_warns_if_it_ends_near_its_limit(monkeypatch, one_fold, recwarn):
-    monkeypatch.setattr(ensemble, "MOST_ROUNDS", 8)
+    monkeypatch.setattr(ensemble, "MAX_ROUNDS", 8)
     FractionalBoost("tobit", n_estimators=8, early_stopping_rounds=3).fit(X, y)
     assert not recwarn
     with pytest.warns(FitWarning, match="still improving after 8 trees"):

@@ -70,7 +70,7 @@ def expected_failures(model):
     expected_failed_checks=expected_failures,
 )
 def test_check_estimator(estimator, check, monkeypatch, one_fold):
-    monkeypatch.setattr(ensemble, "MOST_ROUNDS", 30)  # the blend has no option for that
+    monkeypatch.setattr(ensemble, "MAX_ROUNDS", 30)  # the blend has no option for that
     check(estimator)
 
 

@@ -20,7 +20,7 @@ _ROWS_PER_MEAN_BLOCK = 4096
 
 
 @dataclass(frozen=True)
-class Shapes:
+class CutPoints:
     """The shape of each row's distribution, as the latent values at which Y passes the bins' edges.
 
     Attributes
@@ -57,7 +57,7 @@ class Binned(Distribution):
     sigma: Array
     row: Array
 
-    def __init__(self, mu: ArrayLike, sigma: ArrayLike, row: ArrayLike, shapes: Shapes) -> None:
+    def __init__(self, mu: ArrayLike, sigma: ArrayLike, row: ArrayLike, shapes: CutPoints) -> None:
         super().__init__(mu, sigma, row)
         self.shapes = shapes
 

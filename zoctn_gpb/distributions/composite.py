@@ -200,9 +200,9 @@ class Hurdle(Composite):
     def draw_at(self, rng: np.random.Generator, mu: Array) -> Array:
         """Draw the three stages independently, each shifted by ``(mu - self.mu) / unit``, and combine them."""
         shift = (mu - self.mu) / self.unit
-        return joined(*(part.draw_at(rng, part.mu + shift) for part in self.parts))
+        return combine_stages(*(part.draw_at(rng, part.mu + shift) for part in self.parts))
 
 
-def joined(any_loss: Array, total_loss: Array, severity: Array) -> Array:
+def combine_stages(any_loss: Array, total_loss: Array, severity: Array) -> Array:
     """Combine a hurdle's three stages into LGD. Draws of the stages give a draw, and their means give the mean."""
     return any_loss * (total_loss + (1 - total_loss) * severity)

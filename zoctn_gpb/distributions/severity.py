@@ -112,7 +112,7 @@ class SeverityLikelihood(TobitLikelihood):
         return Severity(mu, widened_sigma(parameters[0], variance), self.spline)
 
 
-def normalising(y: Array) -> Spline:
+def fit_normalising_spline(y: Array) -> Spline:
     """Fit the spline under which the logits of `y` are most like a normal sample with a standard deviation of 1.
 
     `y` has shape (rows,), and lies strictly between 0 and 1. The fit is by maximum likelihood, with a penalty on the

@@ -10,7 +10,7 @@ from zoctn_gpb.engines.estimation.weighting import effective_size
 from zoctn_gpb.engines.likelihood.row_terms import RowTerms, Terms
 from zoctn_gpb.engines.task import TaskData
 
-_FOLDS = 5  # The most folds that a small book holds out in turn. Each further fold takes one in this many rows.
+_MAX_FOLDS = 5  # The most folds that a small book holds out in turn. Each further fold takes one in this many rows.
 _ENOUGH_INFORMATIVE_ROWS = 400  # With fewer held out, luck decides the number of trees.
 _ENOUGH_LATEST_ROWS = 2000  # No earlier period is added to the held-out ones once they have this many rows.
 _MIN_TRAINING_ROWS = 1000  # The latest periods may hold over half of the rows if they leave this many.
@@ -76,8 +76,8 @@ def folds(data: TaskData, seed: int, enough: float = _ENOUGH_INFORMATIVE_ROWS) -
     priority = -np.random.default_rng(seed).permutation(n_rows)  # The rows with the highest are held out next.
     if data.time is not None and data.time[masks[0]].min() > data.time[is_unused].max():
         priority = data.time
-    fold_size = max(n_rows // _FOLDS, 1)
-    while is_unused.any() and len(masks) < _FOLDS and informative_rows(data.take(~is_unused)) < enough:
+    fold_size = max(n_rows // _MAX_FOLDS, 1)
+    while is_unused.any() and len(masks) < _MAX_FOLDS and informative_rows(data.take(~is_unused)) < enough:
         lowest_priority = np.sort(priority[is_unused])[-fold_size:][0]
         is_held = is_unused & (priority >= lowest_priority)
         if is_held.sum() > n_rows / 2:

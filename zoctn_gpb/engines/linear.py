@@ -15,7 +15,7 @@ from zoctn_gpb.engines.estimation.period_fitter import Conclusion, Effect, Local
 from zoctn_gpb.engines.likelihood.newton import maximise
 from zoctn_gpb.engines.likelihood.objective import Objective, Point
 from zoctn_gpb.engines.task import Task
-from zoctn_gpb.gp.vecchia import Factor
+from zoctn_gpb.gp.vecchia import VecchiaFactor
 from zoctn_gpb.latent_fit import Fit
 
 _AT_BOUND = 1e-3
@@ -178,7 +178,7 @@ def _allow_for_the_kernel(objective: Objective, point: Point, covariance: Array)
 
     def log_variance(at: Array) -> float:
         kernel = field.kernel(at, found.mode.kernel.smoothness, slope)
-        factor = Factor(kernel, field.cells, found.factor.precision, found.mode.near)
+        factor = VecchiaFactor(kernel, field.cells, found.factor.precision, found.mode.near)
         return -float(np.log(factor.precision @ (1 - factor.mode(ones))))
 
     here = log_variance(logs)
@@ -263,7 +263,7 @@ def fit_linear(task: Task, engine: str, groups: Array | None, origin: Array) -> 
     if levels is not None and effect is not None:
         effect, objective, point = _with_periods(levels, effect, objective, point)
     point, converged = (
-        gpboost_backend.settle(task, objective, point)
+        gpboost_backend.refined_estimate(task, objective, point)
         if engine == "native"
         else maximum_likelihood.final_estimate(objective, point)
     )

@@ -62,7 +62,7 @@ def condition(
     return weights, variances
 
 
-class Factor:
+class VecchiaFactor:
     """The sparse inverse ``Q = B' D^-1 B`` of the pseudo-observations' covariance ``K + diag(1 / W)``.
 
     The vectors that its methods take and return have one entry for each cell, in the order of `cells`.

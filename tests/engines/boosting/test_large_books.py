@@ -132,7 +132,7 @@ def test_cells_that_were_forecast_before_get_the_same_forecast(monkeypatch):
     model = ZOCTNGPBoost(n_estimators=2, period_effect=True).fit(X[:600], y[:600], coords[:600])
     row_slices = [slice(0, 800), slice(400, 1200), slice(None, None, -1)]
     remembered = [model.predict(X[rows], coords[rows]) for rows in row_slices]
-    assert len(posterior._MEMORY[model.fitted_.fit.posterior].cells) == 1500
-    monkeypatch.setattr(posterior, "_MOST_REMEMBERED", 0)
+    assert len(posterior._PREDICTION_CACHE[model.fitted_.fit.posterior].cells) == 1500
+    monkeypatch.setattr(posterior, "_MAX_CACHED_CELLS", 0)
     for rows, forecast in zip(row_slices, remembered):
         np.testing.assert_array_equal(forecast, model.predict(X[rows], coords[rows]))

@@ -23,7 +23,7 @@ EVERY_KIND = ["boost", "boost_hurdle", "forest", "linear"]
 
 @pytest.fixture(autouse=True)
 def few_trees(one_fold, monkeypatch):
-    monkeypatch.setattr(ensemble, "MOST_ROUNDS", 25)
+    monkeypatch.setattr(ensemble, "MAX_ROUNDS", 25)
 
 
 @pytest.fixture

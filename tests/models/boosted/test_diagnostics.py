@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from zoctn_gpb import FractionalBoost, scores
 from zoctn_gpb.distributions import Tobit
-from zoctn_gpb.engines.boosting.ensemble import EarlyStopping
+from zoctn_gpb.engines.boosting.early_stopping import EarlyStopping
 from zoctn_gpb.engines.task import TaskData
 from zoctn_gpb.errors import collect_warnings
 from zoctn_gpb.inputs.loans import Loans

@@ -23,7 +23,7 @@ from zoctn_gpb.engines.task import Task, TaskData, TreeOptions
 from zoctn_gpb.latent_fit import Fit
 
 ENGINES: dict[str, type[CustomBoosting | NativeBoosting]] = {"custom": CustomBoosting, "native": NativeBoosting}
-MOST_ROUNDS = 800  # Early stopping tries no more rounds than this, unless the caller sets another limit.
+MAX_ROUNDS = 800  # Early stopping tries no more rounds than this, unless the caller sets another limit.
 
 
 def _finish(run: Boosting, state: Round, spread_factor: float = 1.0, *, final: bool = True) -> Fit:
@@ -93,7 +93,7 @@ def choose_rounds(task: Task, options: TreeOptions, patience: int, verbose: bool
     """
     with progress(None, "Choosing the number of trees", "tree", verbose) as bar:
         folds = holdout.folds(task.data, task.seed)
-        stopped = stop_early_on_folds(task, options, folds, MOST_ROUNDS, patience, on_round=bar.update)
+        stopped = stop_early_on_folds(task, options, folds, MAX_ROUNDS, patience, on_round=bar.update)
         assessments = [assess(run, best) for run, best in stopped.runs]
         return stopped.decision(widening(assessments), assessments[0].x), stopped.scores
 
@@ -118,7 +118,7 @@ def cross_fit(
     """
     every_fold_has_rows = all(is_held.any() for is_held in folds)
     stopping_folds = folds if every_fold_has_rows else holdout.folds(task.data, task.seed)
-    stopped = stop_early_on_folds(task, options, stopping_folds, MOST_ROUNDS, patience)
+    stopped = stop_early_on_folds(task, options, stopping_folds, MAX_ROUNDS, patience)
     _, first_best = stopped.runs[0]
     stopping = stopped.decision(widening=1.0, final_x=first_best.x)
     if every_fold_has_rows:

@@ -126,7 +126,7 @@ def _set_parameters(gp_model: Any, objective: Objective, x: Array, mode: Mode | 
     return kernel_names
 
 
-def _read(gp_model: Any, objective: Objective, x: Array, kernel_names: list[str]) -> Array:
+def _read_parameters(gp_model: Any, objective: Objective, x: Array, kernel_names: list[str]) -> Array:
     """Return a copy of `x` with GPBoost's estimates of theta and the kernel, clipped to the objective's bounds.
 
     They are read by position, since GPBoost's names for them differ by release. `kernel_names` comes from
@@ -159,12 +159,12 @@ def _refined_by_gpboost(task: Task, objective: Objective, start: Point) -> Array
             gp_model, objective, start.x, start.mode, init_coef=start.x[coefficients], maxit=_MAX_OPTIMISER_STEPS
         )
         gp_model.fit(task.data.y, X=objective.design, offset=offset)
-        x = _read(gp_model, objective, start.x, kernel_names)
+        x = _read_parameters(gp_model, objective, start.x, kernel_names)
         x[coefficients] = np.ravel(gp_model.get_coef(format_pandas=False))[: coefficients.stop]
     return x
 
 
-def settle(task: Task, objective: Objective, start: Point) -> tuple[Point, bool]:
+def refined_estimate(task: Task, objective: Objective, start: Point) -> tuple[Point, bool]:
     """Return the native engine's final estimate of the coefficients and parameters, and whether it converged.
 
     The custom engine's estimate is made first, and GPBoost refines it. The refinement is kept only if it is clearly
@@ -283,7 +283,7 @@ class NativeBoosting(Boosting):
 
     def _final_estimate(self, objective: Objective, start: Point) -> tuple[Point, bool]:
         """Return the estimate of the parameters that GPBoost has had a chance to refine, and whether it converged."""
-        return settle(self.context.task, objective, start)
+        return refined_estimate(self.context.task, objective, start)
 
     def trees_as_text(self, n_trees: int, factor: float) -> str:
         """Return the first `n_trees` of GPBoost's trees, times `factor`, in LightGBM's text format."""

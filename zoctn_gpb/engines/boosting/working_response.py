@@ -13,7 +13,7 @@ from zoctn_gpb.engines.boosting import _compiled
 from zoctn_gpb.engines.boosting.context import BoostingContext
 from zoctn_gpb.engines.likelihood.laplace import Mode
 from zoctn_gpb.engines.likelihood.layout import INTERCEPT
-from zoctn_gpb.gp.vecchia import Factor, condition
+from zoctn_gpb.gp.vecchia import VecchiaFactor, condition
 
 # A row's curvature is at least this share of the typical one. That keeps the working response near the current fit
 # where rows sit beyond a boundary.
@@ -56,7 +56,7 @@ class WorkingResponse:
         The GP's mean predictive variance at the held-out rows, or 0.
     """
 
-    factor: Factor
+    factor: VecchiaFactor
 
     def __init__(
         self, context: BoostingContext, offset: Array, x: Array, mode: Mode | None, previous: "WorkingResponse | None"
@@ -92,7 +92,7 @@ class WorkingResponse:
     def _factorise(self, context: BoostingContext, mode: Mode, precision: Array) -> None:
         """Compute the Vecchia factor for the cells' precisions, and the kriging weights of any held-out cells."""
         assert self.field is not None
-        self.factor = Factor(mode.kernel, self.field.cells, precision, mode.near)
+        self.factor = VecchiaFactor(mode.kernel, self.field.cells, precision, mode.near)
         if context.held_out_cells is None:
             return
         held_out_cells, cell_of_row = context.held_out_cells

@@ -13,7 +13,7 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.engines.likelihood.laplace import LatentField, Mode
 from zoctn_gpb.engines.likelihood.objective import Objective
 from zoctn_gpb.gp.neighbours import nearest_earlier
-from zoctn_gpb.gp.vecchia import Factor
+from zoctn_gpb.gp.vecchia import VecchiaFactor
 
 _STEP = np.log(3.0)  # between the ranges that are tried; Newton's method finds its way from half of that
 _VARIANCES = (0.01, 0.1, 1.0)  # that are tried with each, as shares of the squared spread
@@ -49,7 +49,7 @@ class _RoughLikelihood:
         kernel = self._field.kernel(logs, self._smoothness, self._slope)
         if kernel.ratio not in self._near:
             self._near[kernel.ratio] = nearest_earlier(kernel.scaled(self._cells), _NEIGHBOURS)
-        return Factor(kernel, self._cells, self._precision, self._near[kernel.ratio]).log_density(self._pseudo)
+        return VecchiaFactor(kernel, self._cells, self._precision, self._near[kernel.ratio]).log_density(self._pseudo)
 
 
 def _candidates(field: LatentField, logs: Array, name: str, log_spread: float) -> list[Array]:

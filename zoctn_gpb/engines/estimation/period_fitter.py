@@ -14,7 +14,7 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.engines.estimation import weighting
 from zoctn_gpb.engines.likelihood.objective import Objective, Point
 from zoctn_gpb.engines.task import Task, TaskData
-from zoctn_gpb.gp.vecchia import Factor
+from zoctn_gpb.gp.vecchia import VecchiaFactor
 from zoctn_gpb.periods import averaging
 from zoctn_gpb.periods.evidence import SAME_TIME, Evidence
 from zoctn_gpb.periods.posterior import History, PeriodPosterior
@@ -30,7 +30,7 @@ class Local:
     gradient: Array
     curvature: Array
     cell: Array | None = None
-    factor: Factor | None = None
+    factor: VecchiaFactor | None = None
     gp: Array | None = None
 
     @classmethod

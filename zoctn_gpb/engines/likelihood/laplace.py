@@ -12,7 +12,7 @@ from zoctn_gpb.engines.task import GPOptions
 from zoctn_gpb.gp.kernel import Kernel, find_cells
 from zoctn_gpb.gp.neighbours import nearest_earlier
 from zoctn_gpb.gp.posterior import Posterior
-from zoctn_gpb.gp.vecchia import Factor
+from zoctn_gpb.gp.vecchia import VecchiaFactor
 
 _NAMES = ("variance", "space_range", "time_range")
 _RANGE_RIDGE = 0.1  # enough to hold the ranges still where there is no signal to estimate them from
@@ -41,7 +41,7 @@ class Approximation:
     """The Laplace approximation at a mode."""
 
     mode: Mode
-    factor: Factor
+    factor: VecchiaFactor
     pseudo: Array
     log_likelihood: float  # with the GP integrated out; -inf if no mode was found
 
@@ -122,7 +122,7 @@ class LatentField:
                 np.maximum(self.sum_by_cell(curvatures), kept * precision),
             )
             pseudo = values + gradient / precision
-            factor = Factor(start.kernel, self.cells, precision, start.near)
+            factor = VecchiaFactor(start.kernel, self.cells, precision, start.near)
             step = factor.mode(pseudo) - values
             left = float(precision @ step**2)
             if best is None or left < least:

@@ -11,7 +11,7 @@ from zoctn_gpb._runtime import limit_threads
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines import engine_choice
 from zoctn_gpb.engines.boosting import ensemble
-from zoctn_gpb.engines.boosting.ensemble import EarlyStopping
+from zoctn_gpb.engines.boosting.early_stopping import EarlyStopping
 from zoctn_gpb.engines.task import Task, TaskData, TreeOptions
 from zoctn_gpb.errors import FitWarning, InputError, warn
 from zoctn_gpb.inputs import target
@@ -145,7 +145,7 @@ class BoostFitter:
     ) -> tuple[Fit, list[float]]:
         """Return the fit of the round that scores best on the `held_out` rows, and every round's score."""
         options = self.options
-        max_rounds = ensemble.MOST_ROUNDS if options.n_estimators is None else options.n_estimators
+        max_rounds = ensemble.MAX_ROUNDS if options.n_estimators is None else options.n_estimators
 
         def fit_on(engine: str) -> tuple[Fit, list[float]]:
             patience = options.early_stopping_rounds
@@ -160,7 +160,7 @@ class BoostFitter:
     ) -> None:
         """Warn if early stopping hit its limit, if trees found no split, or if ZOC-TN misses a large segment."""
         options = self.options
-        if options.n_estimators is None and stopping.rounds > ensemble.MOST_ROUNDS - options.early_stopping_rounds:
+        if options.n_estimators is None and stopping.rounds > ensemble.MAX_ROUNDS - options.early_stopping_rounds:
             message = f"The held-out score was still improving after {stopping.rounds} trees. Raise learning_rate."
             warn(message, FitWarning)
         n_trees = count_trees(fit.trees)

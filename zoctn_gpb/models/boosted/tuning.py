@@ -10,9 +10,9 @@ from sklearn.base import clone
 from zoctn_gpb import scores
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines import engine_choice, holdout
-from zoctn_gpb.engines.boosting import ensemble
+from zoctn_gpb.engines.boosting import ensemble, spread_correction
 from zoctn_gpb.engines.boosting.context import BoostingContext
-from zoctn_gpb.engines.boosting.ensemble import EarlyStopping
+from zoctn_gpb.engines.boosting.early_stopping import EarlyStopping, stop_early
 from zoctn_gpb.engines.boosting.loop import Boosting, Round
 from zoctn_gpb.engines.task import Task, TaskData
 from zoctn_gpb.models.boosted.estimator import FractionalBoost
@@ -96,15 +96,15 @@ class Trials:
             if metric == "mse"
             else holdout.LogScore(likelihood, self._held_out, True)
         )
-        (best_round,), history = ensemble.stop_early([(boosting, measure)], most, patience, go_on)
+        (best_round,), history = stop_early([(boosting, measure)], most, patience, go_on)
         return history, lambda: self._outcome(boosting, best_round, metric)
 
     def _outcome(self, boosting: Boosting, best_round: Round, metric: str) -> Outcome:
         """Score a round's forecast of the held-out rows, with its spread corrected as the final model's would be."""
         held_out = self._held_out
         likelihood = self._context.task.likelihood
-        assessment = ensemble.assess(boosting, best_round)
-        stopping = EarlyStopping(best_round.number, ensemble.widening([assessment]))
+        assessment = spread_correction.assess(boosting, best_round)
+        stopping = EarlyStopping(best_round.number, spread_correction.widening([assessment]))
         forecast = assessment.forecast(likelihood, stopping.widening)
         if metric == "mse" or not likelihood.is_density:
             losses = (held_out.y - forecast.mean()) ** 2

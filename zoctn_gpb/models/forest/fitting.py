@@ -17,6 +17,7 @@ from zoctn_gpb.distributions.severity import SeverityLikelihood
 from zoctn_gpb.distributions.spline import Spline
 from zoctn_gpb.engines import forest
 from zoctn_gpb.engines.boosting import ensemble
+from zoctn_gpb.engines.boosting.early_stopping import EarlyStopping
 from zoctn_gpb.engines.estimation.weighting import effective_size
 from zoctn_gpb.models.forest.model import ForestModel
 from zoctn_gpb.models.latent.records import BoostRecord
@@ -76,7 +77,7 @@ def fit_forest(training: TrainingData) -> ForestModel:
     information = max(information, _MIN_OBSERVED_INFORMATION)
     error_rows = replace(rows, y=expit(HURDLE_UNIT * (mean_error / information)))
     problem = _as_normal_problem(replace(training, rows=error_rows))
-    fit = ensemble.fit_rounds(problem.task, options, "custom", ensemble.EarlyStopping(0), False)
+    fit = ensemble.fit_rounds(problem.task, options, "custom", EarlyStopping(0), False)
 
     assert fit.in_sample is not None
     shift = fit.in_sample.mu / HURDLE_UNIT

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
-from zoctn_gpb.distributions.binned import Shapes
+from zoctn_gpb.distributions.binned import CutPoints
 from zoctn_gpb.distributions.composite import HURDLE_UNIT
 from zoctn_gpb.inputs.encoder import Batch, InputEncoder
 from zoctn_gpb.models.contract import Contributions, Description, FittedModel, Stored
@@ -43,7 +43,7 @@ class ForestModel(FittedModel):
     def forecast(self, batch: Batch) -> LatentForecast:
         """Return the error model's latent forecast, with each loan's histogram from the forest as its likelihood."""
         bin_probabilities = self.error_model.schema.averaged_over_blanks(self.forest.shares, batch.matrix)
-        shapes = Shapes(self.forest.edges, HURDLE_UNIT * self.forest.normal_scores(bin_probabilities))
+        shapes = CutPoints(self.forest.edges, HURDLE_UNIT * self.forest.normal_scores(bin_probabilities))
         return replace(self.error_model.forecast(batch), likelihood=shapes, parameters=[self.sigma])
 
     def contributions(self, batch: Batch, units: str) -> Contributions:

@@ -13,7 +13,7 @@ from scipy.special import ndtri
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions.probit import ProbitLikelihood
-from zoctn_gpb.distributions.severity import SeverityLikelihood, normalising
+from zoctn_gpb.distributions.severity import SeverityLikelihood, fit_normalising_spline
 from zoctn_gpb.engines.task import TaskData
 from zoctn_gpb.latent_fit import Fit
 from zoctn_gpb.models.hurdle.model import HurdleModel
@@ -80,7 +80,7 @@ def split_into_stages(training: TrainingData) -> list[Stage]:
         loans = replace(training, rows=rows, matrix=training.matrix[mask])
         if mask.any():
             loans = loans.with_relative_weights()
-        likelihood = ProbitLikelihood() if name == "probit" else SeverityLikelihood(normalising(rows.y))
+        likelihood = ProbitLikelihood() if name == "probit" else SeverityLikelihood(fit_normalising_spline(rows.y))
         stages.append(Stage(LatentProblem(loans, name, likelihood), mask))
     return stages
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Distribution
-from zoctn_gpb.distributions.composite import HURDLE_UNIT, Hurdle, joined
+from zoctn_gpb.distributions.composite import HURDLE_UNIT, Hurdle, combine_stages
 from zoctn_gpb.inputs.encoder import Batch, InputEncoder
 from zoctn_gpb.models.contract import (
     ConditionalSampler,
@@ -65,7 +65,7 @@ class HurdleForecast(Forecast):
             sampler(rng, in_part_units.with_correlated_cycle(correlation, rng))
             for sampler, correlation in zip(samplers, self.correlations)
         ]
-        return lambda rows: joined(*(draw(rows) for draw in conditional_samplers))
+        return lambda rows: combine_stages(*(draw(rows) for draw in conditional_samplers))
 
     def shared_variance(self, weight: Array) -> float:
         """Return the square of the parts' mean systematic standard deviation, on the usual latent scale."""
@@ -78,7 +78,7 @@ class HurdleForecast(Forecast):
         def shift_in_part_units(sd: Array) -> Array:
             return shift(sd * HURDLE_UNIT) / HURDLE_UNIT
 
-        return joined(*(part.mean_given(shift_in_part_units, probability) for part in self.parts))
+        return combine_stages(*(part.mean_given(shift_in_part_units, probability) for part in self.parts))
 
 
 def _lgd_gradient(any_loss: Array, total_loss: Array, severity: Array) -> Array:
@@ -140,7 +140,7 @@ class HurdleModel(FittedModel):
         middle = (start + end) / 2
         mean_gradient = (_lgd_gradient(*start) + 4 * _lgd_gradient(*middle) + _lgd_gradient(*end)) / 6
         combined = weighted_sum(by_part, mean_gradient, n_features=batch.matrix.shape[1])
-        return replace(combined, base=joined(*start))
+        return replace(combined, base=combine_stages(*start))
 
     def describe(self) -> Description:
         """Return the lead part's description, with the trees and the convergence of all three parts."""

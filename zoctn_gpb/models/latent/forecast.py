@@ -9,7 +9,7 @@ from scipy import sparse
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Distribution, Likelihood
-from zoctn_gpb.distributions.binned import Shapes
+from zoctn_gpb.distributions.binned import CutPoints
 from zoctn_gpb.gp.kernel import find_cells
 from zoctn_gpb.gp.posterior import Posterior
 from zoctn_gpb.models.contract import ConditionalSampler, Forecast, Sampler, SystematicDraws
@@ -109,7 +109,7 @@ class LatentForecast(Forecast):
         The posteriors of the GP and the period effect at the loans.
     """
 
-    likelihood: Likelihood | Shapes
+    likelihood: Likelihood | CutPoints
     parameters: list[float | Array]
     fixed: Array
     gp: GPForecast | None = None
