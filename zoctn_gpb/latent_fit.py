@@ -1,4 +1,7 @@
-"""What an engine returns: the fitted parts of a latent mean, as plain data."""
+"""What an engine returns: the fitted parts of a latent mean, as plain data.
+
+The soft clip on log sigma is here too, since both fitting and forecasting apply it.
+"""
 
 from dataclasses import dataclass, field
 
@@ -8,54 +11,57 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.gp.posterior import Posterior
 from zoctn_gpb.periods.posterior import PeriodPosterior
 
+_MAX_UNCLIPPED_OFFSET = 1.2  # An offset to log sigma is left as it is up to this size, either way.
+_SOFT_CLIP_MARGIN = 0.4  # Beyond that size, it can gain at most this much more.
+
 
 @dataclass(frozen=True)
 class InSample:
-    """The training rows' latent means, and their offsets to log sigma. No model keeps them."""
+    """The fitted values of the training rows. No model keeps them."""
 
-    mu: Array
-    spread: Array | None
+    mu: Array  # Each row's latent mean.
+    spread: Array | None  # Each row's offset to log sigma, or None if sigma is constant.
 
 
 @dataclass(frozen=True)
 class Fit:
-    """The latent mean is ``intercept + X coef + trees(X) + GP + periods``.
+    """A fitted latent model, whose latent mean is ``intercept + X coef + trees(X) + GP + period effect``.
 
-    Log sigma gains ``scale_coef`` or ``scale_trees``.
+    If sigma varies, log sigma gains an offset from `scale_coef` or `scale_trees`, which passes through `soft_clip`.
     """
 
-    engine: str
-    parameters: dict[str, float]
+    engine: str  # The name of the engine that made the fit.
+    parameters: dict[str, float]  # The likelihood's parameters by name, such as sigma, a and b.
     intercept: float
-    log_likelihood: float
+    log_likelihood: float  # That of the training rows, with any GP integrated out.
     converged: bool
-    diverged: dict[str, str]  # parameters that have no finite estimate, and why
-    posterior: Posterior | None = None
-    coef: Array = field(default_factory=lambda: np.empty(0))
-    trees: str = ""
-    scale_coef: Array = field(default_factory=lambda: np.empty(0))
-    scale_trees: str = ""
-    periods: PeriodPosterior | None = None
+    diverged: dict[str, str]  # The parameters that have no finite estimate, each with the reason.
+    posterior: Posterior | None = None  # The GP's posterior, or None without a GP.
+    coef: Array = field(default_factory=lambda: np.empty(0))  # A linear model's coefficients.
+    trees: str = ""  # A boosted model's trees, in LightGBM's text format.
+    scale_coef: Array = field(default_factory=lambda: np.empty(0))  # The coefficients of log sigma.
+    scale_trees: str = ""  # The trees for log sigma.
+    periods: PeriodPosterior | None = None  # The period effect, if there is one.
     in_sample: InSample | None = None
 
 
-_FREE, _MARGIN = 1.2, 0.4
-
-
-def _beyond(raw: Array) -> Array:
-    return np.copysign(np.tanh(np.maximum(np.abs(raw) - _FREE, 0) / _MARGIN), raw)
+def _saturation(raw: Array) -> Array:
+    """Return the signed share of the soft clip's margin that each offset uses: 0 if it is unclipped, and at most 1."""
+    excess = np.maximum(np.abs(raw) - _MAX_UNCLIPPED_OFFSET, 0)
+    return np.copysign(np.tanh(excess / _SOFT_CLIP_MARGIN), raw)
 
 
 def soft_clip(raw: Array) -> tuple[Array, Array]:
-    """A row's offset to log sigma, and its slope in `raw`.
+    """Limit the rows' offsets to log sigma smoothly. Return the limited offsets, and their derivatives in `raw`.
 
-    It is `raw` up to 1.2 either way and never passes 1.6, so sigma cannot collapse on tied values.
+    An offset is `raw` up to 1.2 either way, and never passes 1.6. So sigma cannot collapse on tied values.
     """
-    beyond = _beyond(raw)
-    return np.clip(raw, -_FREE, _FREE) + _MARGIN * beyond, 1 - beyond**2
+    saturation = _saturation(raw)
+    offsets = np.clip(raw, -_MAX_UNCLIPPED_OFFSET, _MAX_UNCLIPPED_OFFSET) + _SOFT_CLIP_MARGIN * saturation
+    return offsets, 1 - saturation**2
 
 
 def soft_clip_second_derivative(raw: Array) -> Array:
-    """The second derivative of that offset in `raw`."""
-    beyond = _beyond(raw)
-    return -2 * beyond * (1 - beyond**2) / _MARGIN
+    """Return the second derivatives in `raw` of the offsets that `soft_clip` returns."""
+    saturation = _saturation(raw)
+    return -2 * saturation * (1 - saturation**2) / _SOFT_CLIP_MARGIN

@@ -56,8 +56,9 @@ def condition(prior, design, y, error_variance):
 def mixture_moments(weights, means, covariances):
     """Return the mean and covariance of a mixture. The weights need not sum to 1."""
     mean = np.average(means, axis=0, weights=weights)
-    spreads = [covariance + np.outer(part - mean, part - mean) for part, covariance in zip(means, covariances)]
-    return mean, np.average(spreads, axis=0, weights=weights)
+    deviations = np.asarray(means) - mean
+    central_moments = [covariance + np.outer(gap, gap) for gap, covariance in zip(deviations, covariances)]
+    return mean, np.average(central_moments, axis=0, weights=weights)
 
 
 def mixture_quantile(weights, means, sds, probability):
@@ -72,9 +73,10 @@ def restrict_sign(log_likelihood, mean, covariance, position, sign):
     """
     sd = np.sqrt(covariance[position, position])
     nodes, node_weights = HALF_LINE_RULE
-    reach = max(sign * mean[position], 0) + 9 * sd
-    values = sign * reach * (nodes + 1) / 2
-    masses = node_weights * reach / 2 * np.exp(-(((values - mean[position]) / sd) ** 2) / 2) / (sd * np.sqrt(2 * np.pi))
+    half_line_length = max(sign * mean[position], 0) + 9 * sd
+    values = sign * half_line_length * (nodes + 1) / 2
+    density = np.exp(-(((values - mean[position]) / sd) ** 2) / 2) / (sd * np.sqrt(2 * np.pi))
+    masses = node_weights * half_line_length / 2 * density
     restricted_mean = np.average(values, weights=masses)
     restricted_variance = np.average((values - restricted_mean) ** 2, weights=masses)
     regression = covariance[position] / sd**2
@@ -95,7 +97,8 @@ class DenseAverage:
 
     def __init__(self, loans, unit, new_times=(), noise_ratios=(0.0,), constraint=None, other_terms=None):
         self.times = np.union1d(loans.time, new_times)
-        self.cycles = np.array([(s, p, r) for r, p, s in product(noise_ratios, PERSISTENCES, unit * STEP_SIZES)])
+        grid = product(noise_ratios, PERSISTENCES, unit * STEP_SIZES)
+        self.cycles = np.array([(step_size, persistence, noise) for noise, persistence, step_size in grid])
         self.sets = np.array(list(product([0, 1], repeat=loans.series.shape[1])), int)
         other_design, other_prior = other_terms or (np.empty((len(loans.y), 0)), np.empty((0, 0)))
         design = np.hstack([loans.design(self.times), other_design])

@@ -12,6 +12,7 @@ from zoctn_gpb.periods import averaging
 
 
 def without_information(loans):
+    """Return the loans with errors so large that the posterior is the prior."""
     return replace(loans, error_variance=np.full(len(loans.y), 1e14))
 
 
@@ -38,7 +39,7 @@ def test_a_long_history_gives_the_true_step_size_and_persistence(persistence):
     assert mean_persistence == pytest.approx(persistence, abs=0.15)
 
 
-def test_a_series_that_matters_is_found_among_more_than_the_search_keeps():
+def test_a_series_that_matters_is_found_among_more_series_than_the_beam_is_wide():
     slopes = np.zeros(14)
     slopes[[3, 13]] = 0.3, -0.2
     posterior = fit_posterior(simulate_loans(2000 + np.arange(20.0), slopes, loans_per_period=100))
@@ -50,14 +51,14 @@ def test_the_search_tries_no_pair_of_series_when_each_alone_is_ruled_out(monkeyp
     """The loans are so precise that each idle series costs over 9 in log probability."""
     loans = simulate_loans(YEARS_WITH_GAPS, [0.0, 0.0, 0.0])
     loans = replace(loans, y=0.1 * np.cos(loans.time), error_variance=np.full(len(loans.y), 1e-9))
-    evaluate = averaging._Grid.given
+    posterior_given = averaging._CycleGrid.posterior_given
     sets_tried = []
 
-    def record(grid, chosen, *arguments):
-        sets_tried.append(chosen)
-        return evaluate(grid, chosen, *arguments)
+    def record(grid, series_set, *arguments):
+        sets_tried.append(series_set)
+        return posterior_given(grid, series_set, *arguments)
 
-    monkeypatch.setattr(averaging._Grid, "given", record)
+    monkeypatch.setattr(averaging._CycleGrid, "posterior_given", record)
     fit_posterior(loans)
     assert sets_tried == [(), (0,), (1,), (2,)]
 

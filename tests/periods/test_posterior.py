@@ -18,11 +18,12 @@ MIXTURE = Joint(TIMES, WEIGHTS, MEANS, COVARIANCES)
 NORMAL = Joint(TIMES, np.ones(1), MEANS[1:], COVARIANCES[1:])
 # By hand: the mean of the covariances, plus 0.8 * 0.2 times the outer product of the difference (2, -2.5) in means.
 MIXTURE_COVARIANCE = np.array([[1.64, -1.02], [-1.02, 1.8]])
-# Under this loading the two parts have the means 2 and -1, and the variances 2.65 and 6.
+# Under this loading the two components have the means 2 and -1, and the variances 2.65 and 6.
 LOADING = np.array([1.0, 2.0])
 
 
 def mixture_cdf(x, added_variance=0.0):
+    """Return the CDF of the combination `LOADING` under `MIXTURE`, plus independent normal noise."""
     return WEIGHTS @ stats.norm.cdf(x, [2, -1], np.sqrt(np.array([2.65, 6]) + added_variance))
 
 
@@ -73,7 +74,7 @@ def test_a_quantile_inverts_the_mixtures_cdf(probability, added_variance):
 
 
 @pytest.mark.parametrize("probability", [1e-6, 0.3, 1 - 1e-6])
-def test_quantiles_are_found_when_the_parts_lie_far_apart(probability):
+def test_quantiles_are_found_when_the_components_lie_far_apart(probability):
     joint = Joint(TIMES[:1], np.array([0.5, 0.5]), np.array([[-100.0], [100.0]]), np.ones((2, 1, 1)))
     expected = stats.norm.ppf(2 * probability, -100) if probability < 0.5 else stats.norm.isf(2 - 2 * probability, 100)
     assert joint.quantile(np.ones(1), probability) == pytest.approx(expected)
@@ -97,7 +98,7 @@ def test_the_tail_factor_is_one_within_a_standard_deviation_of_the_centre(probab
     assert MIXTURE.tail_factor(LOADING, probability) == 1
 
 
-@pytest.mark.parametrize("loading", [LOADING, np.zeros(2)], ids=["steered", "not steered"])
+@pytest.mark.parametrize("loading", [LOADING, np.zeros(2)], ids=["conditioned on scores", "unconditioned"])
 def test_drawn_errors_have_a_mean_of_zero_and_the_mixtures_covariance_and_tail(loading):
     rng = np.random.default_rng(0)
     errors = MIXTURE.errors(rng, loading, rng.standard_normal(200_000))

@@ -1,4 +1,4 @@
-"""What an engine is given, and what it returns."""
+"""What an engine is given: the training rows, the likelihood and the options. It returns a `latent_fit.Fit`."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,53 +9,62 @@ from zoctn_gpb.distributions import Likelihood
 
 @dataclass(frozen=True)
 class TaskData:
-    """Checked rows. Weights are above zero; `points` is None without a GP, and `period` without a period effect."""
+    """Training rows that have been checked and encoded as numbers. Each array's first axis is the row."""
 
-    X: Array
-    y: Array
-    weight: Array
-    points: Array | None = None
-    time: Array | None = None  # by which the latest rows are held out
-    period: Array | None = None
-    series: Array | None = None  # of the period effect, standardised
-    baseline: Array | None = None  # a known part of the latent mean, which boosting builds on and a `Fit` leaves out
+    X: Array  # The features, of shape (rows, features).
+    y: Array  # The losses, in [0, 1].
+    weight: Array  # All are above zero.
+    points: Array | None = None  # The GP's coordinates, (x, y) or (time, x, y). None without a GP.
+    time: Array | None = None  # The time by which the latest rows are held out.
+    period: Array | None = None  # The time of each row's period. None without a period effect.
+    series: Array | None = None  # The period effect's economic series, standardised, of shape (rows, series).
+    baseline: Array | None = None  # A known part of the latent mean, which boosting builds on and a `Fit` leaves out.
 
     def take(self, rows: Array) -> "TaskData":
-        return TaskData(*(None if part is None else part[rows] for part in vars(self).values()))  # type: ignore[arg-type]
+        """Return the data of these rows, which are given as positions or as a mask."""
+        arrays = (None if array is None else array[rows] for array in vars(self).values())
+        return TaskData(*arrays)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
 class GPOptions:
-    n_neighbors: int = 30
-    smoothnesses: tuple[float, ...] = (1.5,)  # more than one: choose by likelihood
-    fixed: dict[str, float] = field(default_factory=dict)
+    """The options of the GP and of its Vecchia approximation."""
+
+    n_neighbors: int = 30  # The earlier cells on which each cell is conditioned.
+    smoothnesses: tuple[float, ...] = (1.5,)  # The Matern smoothness. Among several, the likelihood chooses.
+    fixed: dict[str, float] = field(default_factory=dict)  # The kernel's parameters that are not estimated, by name.
 
 
 @dataclass(frozen=True)
 class Task:
+    """A model to fit and the rows to fit it to: all that an engine needs, apart from the options of its trees."""
+
     data: TaskData
     likelihood: Likelihood
-    gp: GPOptions = GPOptions()
+    gp: GPOptions = GPOptions()  # Used only if the data have points.
     seed: int = 0
-    categorical: tuple[int, ...] = ()  # columns of X that hold category codes
-    scale_columns: tuple[int, ...] = ()  # columns of X on which log sigma depends
-    amounts: bool = False  # whether the weights are amounts, as opposed to counts of rows
-    series_signs: tuple[int, ...] = ()  # the monotone constraints on the series
-    ridge: Array | None = None  # of a linear model: the precision of a normal prior on each coefficient
-    periods_last: bool = False  # whether the period effect gets only what the finished trees leave
+    categorical: tuple[int, ...] = ()  # The columns of X that hold category codes.
+    scale_columns: tuple[int, ...] = ()  # The columns of X on which log sigma depends.
+    amounts: bool = False  # Whether the weights are amounts, such as exposures, as opposed to counts of rows.
+    series_signs: tuple[int, ...] = ()  # Each series' monotone constraint: 1, -1, or 0 for none.
+    ridge: Array | None = None  # In a linear model, the precision of a normal prior on each coefficient.
+    periods_last: bool = False  # Whether the period effect is fitted only to what the finished trees leave.
 
     @property
     def splits_weights(self) -> bool:
-        """Whether the GP and the rest of the model weigh the rows differently. `weighting` says why."""
+        """Return whether the GP weighs the rows differently from the rest. `estimation.weighting` says why it does."""
         return self.amounts and self.data.points is not None
 
     def take(self, rows: Array) -> "Task":
+        """Return the same task on these rows, which are given as positions or as a mask."""
         return replace(self, data=self.data.take(rows))
 
 
 @dataclass(frozen=True)
 class TreeOptions:
+    """How the boosted trees are grown."""
+
     learning_rate: float
-    line_search: bool
-    params: dict[str, Any]  # by LightGBM's names; GPBoost knows them too
-    extra: dict[str, Any]  # the user's other LightGBM parameters
+    line_search: bool  # Whether each tree's step length is searched for, before the learning rate shrinks it.
+    params: dict[str, Any]  # The trees' parameters, by LightGBM's names, which GPBoost knows too.
+    extra: dict[str, Any]  # The user's other LightGBM parameters.

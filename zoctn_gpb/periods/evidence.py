@@ -1,4 +1,4 @@
-"""What the loans say of the periods and the series, and the cycle that links one period to the next."""
+"""What the loans say of the periods and the series, and the covariance of the cycle that links the periods."""
 
 from dataclasses import dataclass, replace
 
@@ -6,16 +6,20 @@ import numpy as np
 
 from zoctn_gpb._typing import Array
 
-SAME_TIME = 1e-6
+SAME_TIME = 1e-6  # Times that are closer than this differ only by rounding, and are one period.
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """A log-likelihood ``score . c - c' information c / 2``, where c is a value for each period and then the slopes."""
+    """The loans' log-likelihood as a quadratic, ``score . c - c' information c / 2``, with any GP integrated out.
 
-    times: Array  # of the periods, in years if time has a calendar
-    information: Array
-    score: Array
+    The vector c holds a value for each period, which is the intercept plus the cycle, and then a slope for each series.
+    The fields' names are keys in stored files.
+    """
+
+    times: Array  # The training periods in order, in years if time has a calendar.
+    information: Array  # The shape is (len(c), len(c)).
+    score: Array  # The log-likelihood's gradient where c is zero.
 
     @property
     def n_periods(self) -> int:
@@ -26,21 +30,30 @@ class Evidence:
         return len(self.score) - len(self.times)
 
     def scaled(self, factor: float) -> "Evidence":
-        """The evidence on `factor` times c."""
+        """Return the same evidence in other units: that on `factor` times c."""
         return replace(self, information=self.information / factor**2, score=self.score / factor)
 
     def regressors(self) -> Array:
-        """The matrix that turns (level, slopes) into c."""
-        out = np.zeros((len(self.score), 1 + self.n_series))
-        out[: self.n_periods, 0], out[self.n_periods :, 1:] = 1.0, np.eye(self.n_series)
-        return out
+        """Return the matrix that turns (intercept, slopes) into c where the cycle is zero: (len(c), 1 + series)."""
+        return regressors_for(self.n_periods, self.n_series)
+
+
+def regressors_for(n_periods: int, n_series: int) -> Array:
+    """Return the matrix that repeats the intercept of (intercept, slopes) for each period, and keeps the slopes."""
+    matrix = np.zeros((n_periods + n_series, 1 + n_series))
+    matrix[:n_periods, 0] = 1.0
+    matrix[n_periods:, 1:] = np.eye(n_series)
+    return matrix
 
 
 def cycle_covariance(left: Array, right: Array, persistence: Array | float, noise: Array | float) -> Array:
-    """Between two sets of times, for a cycle whose step over one unit of time has a variance of 1.
+    """Return the covariance between two sets of times of a stationary AR(1) process plus white noise.
 
-    `noise` is the variance of a part that each period has to itself.
+    `persistence` is the autocorrelation over one unit of time, and the step over that time has a variance of 1. `noise`
+    is the variance of a part that each period has to itself. The result has the shape (len(left), len(right)), against
+    which `persistence` and `noise` broadcast.
     """
-    gap = np.abs(np.subtract.outer(left, right))
-    same = gap < SAME_TIME
-    return np.where(same, 1.0, persistence**gap) / (1 - persistence**2) + noise * same
+    lag = np.abs(np.subtract.outer(left, right))
+    is_same_period = lag < SAME_TIME
+    correlation = np.where(is_same_period, 1.0, persistence**lag)
+    return correlation / (1 - persistence**2) + noise * is_same_period
