@@ -1,9 +1,12 @@
-"""Where the Laplace approximation fails: a wide GP on cells that lie wholly at a boundary.
+"""Expectation propagation for wholly censored cells, on which the Laplace approximation fails under a wide GP.
 
-A cell whose loans are all zeros, or all ones, says only on which side of a wall its GP value lies. Where the GP is far
-wider than the noise, the mode sits just beyond the wall, with next to no curvature. The approximation then counts the
-cell as certain, and so can prefer a GP that is mere noise to the true model. It also leaves half of the cell's
-posterior on the wrong side. Both are mended by integrating each such cell exactly, given what the others say of it.
+A cell is wholly censored if its losses are all 0, or all 1. It says only on which side of a threshold its GP value
+lies. Where the GP is far wider than the noise, the likelihood is nearly a step, and the mode sits just beyond the
+threshold, with next to no curvature. The Laplace approximation then counts the cell as certain, and so can prefer a GP
+that is mere noise to the true model. It also leaves half of the cell's posterior on the wrong side.
+
+`laplace_error` measures the first fault, and `posterior` mends the second. Both integrate each such cell's likelihood
+numerically against its cavity distribution: the normal distribution that the other cells imply for its value.
 """
 
 from dataclasses import replace
@@ -20,114 +23,182 @@ from zoctn_gpb.gp.neighbours import nearest
 from zoctn_gpb.gp.posterior import Posterior
 from zoctn_gpb.gp.vecchia import condition
 
-# Variances of the GP, over the squared spread: below which the likelihood is not checked, and above which a cell's
-# posterior is corrected.
-_HARMLESS, _STEEP = 0.5, 4.0
-_REACH, _NODES = 4.0, 31  # of the integral: standard deviations either way, and its points
-_ZOOMS, _NEGLIGIBLE = 5, 9.0  # the most grids for a posterior; how far below its peak a log density is left out
-_SWEEPS, _DAMPING = 8, 0.5  # of expectation propagation
-_LEAST = 1e-3  # ratio, either way, of a cell's own precision to the others'
+# These three are variances of the GP over sigma squared.
+_MIN_VARIANCE_TO_CHECK = 0.5  # Below this the Laplace approximation is harmless, and its error is taken as zero.
+_MIN_VARIANCE_TO_CORRECT = 4.0  # Above this a cell's posterior is corrected.
+_MIN_POSTERIOR_VARIANCE = 1e-6  # This keeps a cavity's precision finite.
+
+_GRID_HALF_WIDTH = 4.0  # An integral covers this many of the cavity's standard deviations either way.
+_GRID_NODES = 31
+_MAX_GRID_REFINEMENTS = 5
+_NEGLIGIBLE_LOG_DENSITY = 9.0  # A finer grid leaves out what lies this far below the peak.
+
+_EP_SWEEPS = 8
+_EP_DAMPING = 0.5  # The share of each update that is applied.
+_MIN_PRECISION_RATIO = 1e-3  # The least ratio, either way, of a pseudo-observation's precision to its cavity's.
 
 
 class _CensoredCells:
-    """The cells that lie wholly at one boundary. Their values are measured from the mode."""
+    """The cells whose losses are all 0 or all 1, with their exact likelihoods as functions of their GP values.
 
-    def __init__(self, objective: Objective, x: Array, found: Approximation) -> None:
-        field, y, spread = objective.field, objective.rows.y, objective.log_sigma_offsets(x)
+    `mask` marks them among all cells, and `mode` holds the GP's mode in each. The methods' arguments and results have
+    an entry for each censored cell, and all GP values in them are measured from that mode.
+    """
+
+    def __init__(self, objective: Objective, x: Array, laplace: Approximation) -> None:
+        field = objective.field
         assert field is not None
-        self.cells = (field.sum_by_cell(y != 0) == 0) | (field.sum_by_cell(y != 1) == 0)
-        chosen = self.cells[field.cell]
-        self._cell = (np.cumsum(self.cells) - 1)[field.cell[chosen]]
-        self._rows = RowTerms(objective.rows.likelihood, y[chosen], objective.rows.weight[chosen])
-        self._eta, self._theta = objective.linear_predictor(x, found.mode)[chosen], x[objective.layout.theta]
-        self._spread = None if spread is None else spread[chosen]
-        self.sigma, self.mode = float(np.exp(self._theta[0])), found.mode.values[self.cells]
+        y = objective.rows.y
+        self.mask = (field.sum_by_cell(y != 0) == 0) | (field.sum_by_cell(y != 1) == 0)
+        self.mode = laplace.mode.values[self.mask]
 
-    def _log_likelihood(self, move: Array) -> Array:
-        eta = self._eta + move[self._cell]
-        by_row = self._rows.map(lambda part, terms: terms(eta[part], self._theta).logpdf, self._spread)
-        return np.bincount(self._cell, self._rows.weight * np.concatenate(by_row))
+        their_rows = self.mask[field.cell]
+        self._cell_of_row = (np.cumsum(self.mask) - 1)[field.cell[their_rows]]
+        self._rows = RowTerms(objective.rows.likelihood, y[their_rows], objective.rows.weight[their_rows])
+        self._eta = objective.linear_predictor(x, laplace.mode)[their_rows]
+        self._theta = x[objective.layout.theta]
+        log_sigma_offsets = objective.log_sigma_offsets(x)
+        self._log_sigma_offsets = None if log_sigma_offsets is None else log_sigma_offsets[their_rows]
+        self.sigma = float(np.exp(self._theta[0]))
 
-    def integrand(self, mean: Array, precision: Array) -> Array:
-        """The log of each node's weight times the likelihood times that normal density, both 1 at the mode.
+    def _log_likelihood(self, shift: Array) -> Array:
+        """Return each censored cell's log-likelihood when its GP value lies `shift` above the mode."""
+        eta = self._eta + shift[self._cell_of_row]
+        by_block = self._rows.map(lambda block, terms: terms(eta[block], self._theta).logpdf, self._log_sigma_offsets)
+        return np.bincount(self._cell_of_row, self._rows.weight * np.concatenate(by_block))
 
-        The nodes lie close together near the mode, where the wall is, and further apart away from it.
+    def log_integrals(self, cavity_mean: Array, cavity_precision: Array) -> Array:
+        """Return the log of each cell's integral of its likelihood times its normal cavity density, by quadrature.
+
+        Both factors are scaled to 1 at the mode. The nodes are spaced by a hyperbolic sine: close together near the
+        mode, where the likelihood has its step, and further apart away from it.
         """
-        sd = precision**-0.5
-        inner = np.minimum(self.sigma, sd)
-        span, positions = np.arcsinh((_REACH * sd + np.abs(mean)) / inner), np.linspace(-1, 1, _NODES)[:, None]
-        nodes = inner * np.sinh(span * positions)
-        widths = inner * np.cosh(span * positions) * span * 2 / (_NODES - 1)
-        own = np.array([self._log_likelihood(move) for move in nodes]) - self._log_likelihood(np.zeros(len(sd)))
-        return own + precision * nodes * (mean - nodes / 2) + np.log(widths)
+        cavity_sd = cavity_precision**-0.5
+        finest_scale = np.minimum(self.sigma, cavity_sd)
+        half_range = np.arcsinh((_GRID_HALF_WIDTH * cavity_sd + np.abs(cavity_mean)) / finest_scale)
+        even_grid = np.linspace(-1, 1, _GRID_NODES)[:, None]
+        nodes = finest_scale * np.sinh(half_range * even_grid)  # The shape is (nodes, cells).
+        widths = finest_scale * np.cosh(half_range * even_grid) * half_range * 2 / (_GRID_NODES - 1)
 
-    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        """The mean and variance of the likelihood times that normal density.
+        at_nodes = np.array([self._log_likelihood(shift) for shift in nodes])
+        log_likelihood_ratio = at_nodes - self._log_likelihood(np.zeros(len(cavity_sd)))
+        log_cavity_ratio = cavity_precision * nodes * (cavity_mean - nodes / 2)
+        return logsumexp(log_likelihood_ratio + log_cavity_ratio + np.log(widths), axis=0)
 
-        Its mass may lie in a narrow range far from the mode, so an even grid closes in on it.
+    def tilted_moments(self, cavity_mean: Array, cavity_variance: Array) -> tuple[Array, Array]:
+        """Return the mean and variance of each cell's tilted distribution: its likelihood times its normal cavity.
+
+        The mass may lie in a narrow range far from the mode. So an even grid closes in on it, until no cell's grid
+        would shrink by half.
         """
-        reach, cells = _REACH * np.sqrt(variance), np.arange(len(mean))
-        low, high = np.minimum(mean, 0) - reach, np.maximum(mean, 0) + reach
-        for _ in range(_ZOOMS):
-            nodes, width = np.linspace(low, high, _NODES), high - low
-            logs = np.array([self._log_likelihood(move) for move in nodes]) - (nodes - mean) ** 2 / (2 * variance)
-            matters = logs >= logs.max(axis=0) - _NEGLIGIBLE
-            low = nodes[matters.argmax(axis=0), cells] - width / (_NODES - 1)
-            high = nodes[-1 - matters[::-1].argmax(axis=0), cells] + width / (_NODES - 1)
+        cells = np.arange(len(cavity_mean))
+        half_width = _GRID_HALF_WIDTH * np.sqrt(cavity_variance)
+        low = np.minimum(cavity_mean, 0) - half_width
+        high = np.maximum(cavity_mean, 0) + half_width
+        for _ in range(_MAX_GRID_REFINEMENTS):
+            nodes = np.linspace(low, high, _GRID_NODES)  # The shape is (nodes, cells).
+            width = high - low
+            log_likelihood = np.array([self._log_likelihood(shift) for shift in nodes])
+            log_density = log_likelihood - (nodes - cavity_mean) ** 2 / (2 * cavity_variance)
+
+            has_mass = log_density >= log_density.max(axis=0) - _NEGLIGIBLE_LOG_DENSITY
+            first_with_mass = has_mass.argmax(axis=0)
+            last_with_mass = -1 - has_mass[::-1].argmax(axis=0)
+            spacing = width / (_GRID_NODES - 1)
+            low = nodes[first_with_mass, cells] - spacing
+            high = nodes[last_with_mass, cells] + spacing
             if (high - low > width / 2).all():
                 break
-        shares = softmax(logs, axis=0)
-        centre = np.sum(shares * nodes, axis=0)
-        return centre, np.sum(shares * (nodes - centre) ** 2, axis=0)
+        probabilities = softmax(log_density, axis=0)
+        mean = np.sum(probabilities * nodes, axis=0)
+        variance = np.sum(probabilities * (nodes - mean) ** 2, axis=0)
+        return mean, variance
 
 
-def _walls(objective: Objective, x: Array, found: Approximation | None, least: float) -> _CensoredCells | None:
-    if found is None or found.mode.kernel.variance < least * np.exp(2 * x[objective.layout.log_spread]):
+def _censored_cells_under_wide_gp(
+    objective: Objective, x: Array, laplace: Approximation, min_variance: float
+) -> _CensoredCells | None:
+    """Return the wholly censored cells, or None if there are none or the GP is too narrow for them to matter.
+
+    It is too narrow if its variance is under `min_variance` times sigma squared.
+    """
+    if laplace.mode.kernel.variance < min_variance * np.exp(2 * x[objective.layout.log_spread]):
         return None
-    walls = _CensoredCells(objective, x, found)
-    return walls if walls.cells.any() else None
+    censored = _CensoredCells(objective, x, laplace)
+    return censored if censored.mask.any() else None
 
 
 def laplace_error(objective: Objective, point: Point) -> float:
-    """The approximate log-likelihood, less one in which the cells that lie wholly at a boundary are exact."""
-    found = point.laplace
-    if found is None or (walls := _walls(objective, point.x, found, _HARMLESS)) is None:
+    """Return by how much the Laplace approximation overstates the log-likelihood in the wholly censored cells.
+
+    For each such cell, the Gaussian integral that the approximation assumes is compared with a numerical one, given the
+    other cells. The result is zero without a GP, under a narrow GP, or if no cell is wholly censored.
+    """
+    laplace = point.laplace
+    if laplace is None:
         return 0.0
-    # What the other cells say of each is its posterior with its own part taken out.
-    own = found.factor.precision[walls.cells]
-    variance = np.maximum(found.factor.posterior_variance()[walls.cells], 1e-6 * walls.sigma**2)
-    precision = np.maximum(1 / variance - own, 1 / found.mode.kernel.variance)
-    mean = own * (walls.mode - found.pseudo[walls.cells]) / precision
-    laplace = np.log(2 * np.pi / (precision + own)) / 2
-    return float(np.sum(laplace - logsumexp(walls.integrand(mean, precision), axis=0)))
+    censored = _censored_cells_under_wide_gp(objective, point.x, laplace, _MIN_VARIANCE_TO_CHECK)
+    if censored is None:
+        return 0.0
+
+    # A cell's cavity is its posterior with its pseudo-observation divided out. It is never wider than the prior.
+    pseudo_precision = laplace.factor.precision[censored.mask]
+    posterior_variance = np.maximum(
+        laplace.factor.posterior_variance()[censored.mask], _MIN_POSTERIOR_VARIANCE * censored.sigma**2
+    )
+    cavity_precision = np.maximum(1 / posterior_variance - pseudo_precision, 1 / laplace.mode.kernel.variance)
+    cavity_mean = pseudo_precision * (censored.mode - laplace.pseudo[censored.mask]) / cavity_precision
+
+    gaussian_log_integrals = np.log(2 * np.pi / (cavity_precision + pseudo_precision)) / 2
+    return float(np.sum(gaussian_log_integrals - censored.log_integrals(cavity_mean, cavity_precision)))
 
 
-def posterior(objective: Objective, x: Array, found: Approximation) -> Posterior:
-    """The GP's posterior, with pseudo-observations that give each cell at a steep wall its exact mean and variance.
+def _match_moments(censored: _CensoredCells, cavity_mean: Array, cavity_variance: Array) -> tuple[Array, Array]:
+    """Return the pseudo-observations that, with these cavities, give each censored cell its exact mean and variance.
 
-    This is expectation propagation (Minka, 2001), on those cells alone. Each is kriged from its nearest, as a new
-    cell would be: the Vecchia factor's errors would feed on themselves.
+    This is the site update of expectation propagation. The results are its natural parameters: the precision, and the
+    precision times the pseudo-observation. `cavity_mean` is measured from the mode, but the pseudo-observation is not.
+    """
+    tilted_mean, tilted_variance = censored.tilted_moments(cavity_mean, cavity_variance)
+    tilted_variance = np.maximum(tilted_variance, _MIN_PRECISION_RATIO * cavity_variance)
+    precision = np.maximum(1 / tilted_variance - 1 / cavity_variance, _MIN_PRECISION_RATIO / cavity_variance)
+    weighted_pseudo = precision * (censored.mode + tilted_mean) + (tilted_mean - cavity_mean) / cavity_variance
+    return precision, weighted_pseudo
+
+
+def posterior(objective: Objective, x: Array, laplace: Approximation) -> Posterior:
+    """Return the GP's posterior, with the wholly censored cells corrected by expectation propagation (Minka, 2001).
+
+    Only a censored cell whose cavity is far wider than the noise gets a new pseudo-observation. All others keep that of
+    the Laplace approximation. Each cavity is kriged from the nearest other cells, as a new cell would be, because the
+    errors of the Vecchia factor would feed on themselves over the sweeps.
     """
     assert objective.field is not None
-    plain = objective.field.posterior(found)
-    if (walls := _walls(objective, x, found, _STEEP)) is None:
-        return plain
-    points, pseudo, precision = plain.kernel.scaled(plain.cells), plain.pseudo.copy(), plain.precision.copy()
-    targets = points[walls.cells]
-    near = np.ascontiguousarray(nearest(cKDTree(points), targets, 2 * plain.n_neighbors + 1)[:, 1:])  # not itself
-    steep = np.zeros(len(targets), bool)
-    for _ in range(_SWEEPS):
-        weights, variance = condition(plain.kernel, points, 1 / precision, targets, np.zeros(len(targets)), near)
-        steep |= variance > _STEEP * walls.sigma**2
-        if not steep.any():
+    uncorrected = objective.field.posterior(laplace)
+    censored = _censored_cells_under_wide_gp(objective, x, laplace, _MIN_VARIANCE_TO_CORRECT)
+    if censored is None:
+        return uncorrected
+
+    kernel = uncorrected.kernel
+    pseudo = uncorrected.pseudo.copy()
+    precision = uncorrected.precision.copy()
+    points = kernel.scaled(uncorrected.cells)
+    targets = points[censored.mask]
+    near_with_self = nearest(cKDTree(points), targets, 2 * uncorrected.n_neighbors + 1)
+    near = np.ascontiguousarray(near_with_self[:, 1:])
+
+    needs_correction = np.zeros(len(targets), bool)
+    for _ in range(_EP_SWEEPS):
+        weights, cavity_variance = condition(kernel, points, 1 / precision, targets, np.zeros(len(targets)), near)
+        needs_correction |= cavity_variance > _MIN_VARIANCE_TO_CORRECT * censored.sigma**2
+        if not needs_correction.any():
             break
-        mean = np.einsum("ij,ij->i", weights, pseudo[near]) - walls.mode
-        exact_mean, exact_variance = walls.moments(mean, variance)
-        exact_variance = np.maximum(exact_variance, _LEAST * variance)
-        wanted = np.maximum(1 / exact_variance - 1 / variance, _LEAST / variance)
-        pull = wanted * (walls.mode + exact_mean) + (exact_mean - mean) / variance
-        at = np.flatnonzero(walls.cells)[steep]
-        pull = (1 - _DAMPING) * precision[at] * pseudo[at] + _DAMPING * pull[steep]
-        precision[at] = (1 - _DAMPING) * precision[at] + _DAMPING * wanted[steep]
-        pseudo[at] = pull / precision[at]
-    return replace(plain, pseudo=pseudo, precision=precision)
+        cavity_mean = np.einsum("ij,ij->i", weights, pseudo[near]) - censored.mode
+        matched_precision, matched_weighted_pseudo = _match_moments(censored, cavity_mean, cavity_variance)
+
+        cells = np.flatnonzero(censored.mask)[needs_correction]
+        kept_precision = (1 - _EP_DAMPING) * precision[cells]
+        weighted_pseudo = kept_precision * pseudo[cells] + _EP_DAMPING * matched_weighted_pseudo[needs_correction]
+        precision[cells] = kept_precision + _EP_DAMPING * matched_precision[needs_correction]
+        pseudo[cells] = weighted_pseudo / precision[cells]
+    return replace(uncorrected, pseudo=pseudo, precision=precision)

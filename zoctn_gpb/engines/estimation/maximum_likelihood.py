@@ -1,4 +1,8 @@
-"""Maximum likelihood for everything but the trees: where to start, how to go on, and what is found."""
+"""Maximum likelihood for everything but the trees.
+
+A fit goes through `initial_values`, `first_point`, `improve` any number of times, `final_estimate` and `to_fit`.
+`improve` is Newton's method with safeguards against the ways in which a GP's estimate goes wrong.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,9 +11,9 @@ import numpy as np
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Likelihood
-from zoctn_gpb.engines.estimation import censored_ep, kernel_search, weighting
+from zoctn_gpb.engines.estimation import censored_ep, kernel_search, starting_values, weighting
 from zoctn_gpb.engines.estimation.period_fitter import Effect, PeriodFitter
-from zoctn_gpb.engines.likelihood.laplace import LatentField, Mode
+from zoctn_gpb.engines.likelihood.laplace import Approximation, LatentField, Mode
 from zoctn_gpb.engines.likelihood.layout import INTERCEPT
 from zoctn_gpb.engines.likelihood.newton import maximise
 from zoctn_gpb.engines.likelihood.objective import Objective, Point
@@ -18,215 +22,293 @@ from zoctn_gpb.engines.task import Task
 from zoctn_gpb.errors import EngineError
 from zoctn_gpb.latent_fit import Fit, InSample
 
-_SAMPLE, _COMPETING = 4000, 1000  # rows on which the index is fitted, and on which starting values compete
-_ROUGH = 0.2  # the log-likelihood that a competing start may leave ungained
-_MOST_RETREATS = 20  # doublings of the spread: enough to cross its whole range
-_ONE_PARAMETER = 1.0  # the log-likelihood that it must earn, by AIC
-_WITHIN_REACH = 0.1  # the log-likelihood a row that a few steps might win back
-_POLISHED_BELOW = 5000  # rows. With more, what the search for the mode has left is nothing to any one of them
-_SLIGHT_ERROR = 3.0  # in log-likelihood
+_MAX_SPREAD_DOUBLINGS = 20  # Enough to cross the spread's whole range.
+_MAX_NEIGHBOUR_RENEWALS = 3
+_AIC_PENALTY = 1.0  # The log-likelihood that one parameter must earn.
+_TOLERATED_LAPLACE_ERROR = 3.0  # In log-likelihood.
+MAX_GAP_AT_BOUND = 1e-3  # An entry of x that is closer than this to a bound has ended at it.
 
+# The fit that tests whether the GP's variance is needed.
+_MAX_RECOVERABLE_LOSS_PER_ROW = 0.1  # The log-likelihood that a few steps might win back.
+_MAX_STEPS_WITHOUT_VARIANCE = 10
 
-def _best_start(task: Task, design: Array, with_weak_prior: Callable[[Objective], Objective]) -> Array:
-    """Coefficients and theta: the best optimum that the likelihood's starts reach on a sample, without a GP.
+# The final estimate. A tolerance is the log-likelihood that it may leave ungained.
+_FINAL_TOLERANCE_WITH_GP = 0.01
+_MAX_FINAL_STEPS_WITH_GP = 60
+_FINAL_TOLERANCE = 1e-12
+_MAX_FINAL_STEPS = 200
+_MAX_ROWS_FOR_FULL_PRECISION = 50_000  # With more, rounding in the sum over the rows hides gains as small as that.
+_FINAL_TOLERANCE_OF_LARGE_BOOK = 1e-6
 
-    They compete on one index, that of least squares, so that their cost does not grow with the columns.
-    """
-    size, rows = max(_SAMPLE, 500 * design.shape[1]), np.arange(len(design))
-    if len(design) > size:
-        rows = np.sort(np.random.default_rng(0).choice(len(design), size, replace=False))
-    y, weight, slopes = task.data.y[rows], task.data.weight[rows] / task.data.weight.mean(), design[rows, 1:]
-    centred = y - np.average(y, weights=weight)
-    index = np.linalg.solve((slopes.T * weight) @ slopes + np.eye(slopes.shape[1]), (slopes.T * weight) @ centred)
-    narrow = np.column_stack([design[rows, 0], slopes @ index])[:, : design.shape[1]]
-    few = slice(None, None, max(1, len(y) // _COMPETING))
-
-    def climbed(likelihood: Likelihood, starts: list[Array]) -> Point:
-        objective = with_weak_prior(Objective(RowTerms(likelihood, y[few], weight[few]), narrow[few]))
-        points = (objective.evaluate(np.clip(x, objective.lower, objective.upper)) for x in starts)
-        found = [maximise(objective, point, _ROUGH, 40)[0] for point in points if np.isfinite(point.value)]
-        if not found:
-            raise EngineError("The likelihood is not finite at any starting value. Check y and the weights.")
-        return max(found, key=lambda point: point.value)
-
-    plain, width = task.likelihood.plain, narrow.shape[1]
-    starts = [np.r_[level, np.zeros(width - 1), theta] for level, theta in plain.starts(y[few], weight[few])]
-    best = climbed(plain, starts).x
-    if more := len(task.likelihood.bounds) - len(plain.bounds):
-        best = climbed(task.likelihood, [np.r_[best, np.zeros(more)]]).x
-    return np.r_[best[0], best[1:width] * index, best[width:]]
-
-
-def _untethered(objective: Objective) -> Objective:
-    return objective
+# The last mode is polished only in a smaller book. With more rows, what its search has left is nothing to any of them.
+_POLISH_MODE_BELOW_ROWS = 5000
+_POLISHED_MODE_TOLERANCE = 1e-12
 
 
 @dataclass(frozen=True)
 class InitialValues:
-    """A task's objective, and starting values for its coefficients and theta. Any `effect` is its offset."""
+    """A task's objective, and the values from which its fit starts."""
 
-    objective: Objective
-    x: Array
-    effect: Effect | None
+    objective: Objective  # Its offset is the sum of any period effect and any baseline.
+    x: Array  # The coefficients and theta. `first_point` adds the scale coefficients and the kernel.
+    effect: Effect | None  # The first estimate of the period effect, if there is one.
+
+
+def _without_prior(objective: Objective) -> Objective:
+    return objective
 
 
 def initial_values(
     task: Task,
     design: Array,
     scale_design: Array | None = None,
-    levels: PeriodFitter | None = None,
-    with_weak_prior: Callable[[Objective], Objective] = _untethered,
+    period_fitter: PeriodFitter | None = None,
+    with_weak_prior: Callable[[Objective], Objective] = _without_prior,
     known: Array | None = None,
 ) -> InitialValues:
-    """`tether` adds any prior, and `known` starting values save their search.
+    """Build a task's objective, and find starting values for the coefficients, theta and any period effect.
 
-    A period effect is fitted before the GP, which would start by taking up the cycle.
+    `design` holds the linear terms of eta, the constant first, and `scale_design` those of log sigma. `with_weak_prior`
+    adds any prior on theta to an objective. `known` coefficients and theta, from a warm start, save the search for
+    them. The period effect is fitted before the GP, which would otherwise start by taking up the cycle.
     """
-    data, x = task.data, _best_start(task, design, with_weak_prior) if known is None else known
-    field, weight, effect = None, data.weight, None
-    if levels is not None:
-        effect = levels.first(Objective(RowTerms(task.likelihood, data.y, weight), design), x)
+    data = task.data
+    x = starting_values.best_start(task, design, with_weak_prior) if known is None else known
+
+    effect = None
+    if period_fitter is not None:
+        effect = period_fitter.initial_effect(Objective(RowTerms(task.likelihood, data.y, data.weight), design), x)
+
+    field = None
+    weight = data.weight
     if data.points is not None:
-        field = LatentField(data.points, task.gp, float(np.exp(x[design.shape[1]])), task.seed)
-        weight = weighting.as_evidence(weight, field.cell) if task.amounts else weight
+        spread = float(np.exp(x[design.shape[1]]))
+        field = LatentField(data.points, task.gp, spread, task.seed)
+        if task.amounts:
+            weight = weighting.as_evidence(weight, field.cell)
+
     objective = with_weak_prior(Objective(RowTerms(task.likelihood, data.y, weight), design, scale_design, field))
-    offset = (0.0 if effect is None else effect.rows) + (0.0 if data.baseline is None else data.baseline)
-    return InitialValues(objective.with_offsets(offset), x, effect)
+    period_offset = 0.0 if effect is None else effect.rows
+    baseline = 0.0 if data.baseline is None else data.baseline
+    return InitialValues(objective.with_offsets(period_offset + baseline), x, effect)
 
 
 def first_point(objective: Objective, x: Array) -> Point:
-    """A good point to start from. The prior on the kernel is centred on it."""
-    x, field = np.r_[x, objective.prior_mean[len(x) :]], objective.field
+    """Complete the starting coefficients and theta in `x`, and return the objective's point there.
+
+    Scale coefficients start at zero, and the kernel comes from a grid search. The objective is changed in place: its
+    prior on the kernel is centred on that start.
+    """
+    x = np.r_[x, objective.prior_mean[len(x) :]]
+    field = objective.field
     if field is None:
-        return restart(objective, x, None)
-    mode = field.new_mode(field.kernel(field.start, np.median(field.options.smoothnesses)))
-    x, mode = kernel_search.survey(objective, x, mode)
+        return restart(objective, x, mode=None)
+    default_kernel = field.kernel(field.start, np.median(field.options.smoothnesses))
+    x, mode = kernel_search.grid_search(objective, x, field.new_mode(default_kernel))
     objective.prior_mean[objective.layout.kernel] = x[objective.layout.kernel]
     return restart(objective, x, mode)
 
 
 def begin(task: Task, design: Array, scale_design: Array | None = None) -> tuple[Objective, Point]:
+    """Return a task's objective and its first point, without a period effect, a weak prior or a warm start."""
     start = initial_values(task, design, scale_design)
     return start.objective, first_point(start.objective, start.x)
 
 
+def _at_zero(mode: Mode) -> Mode:
+    """Return a mode with the same kernel and neighbours, in which the GP is zero everywhere."""
+    return replace(mode, values=np.zeros(len(mode.values)))
+
+
 def restart(objective: Objective, x: Array, mode: Mode | None) -> Point:
-    """The point at `x`. Where that has no finite likelihood, the spread is doubled until it has."""
-    x, spread = x.copy(), objective.layout.log_spread
-    for _ in range(_MOST_RETREATS):
+    """Evaluate the objective at `x`, and make sure that an optimiser can start there.
+
+    While the likelihood is not finite, the spread is doubled and the GP is set back to zero. If that never helps, an
+    `EngineError` is raised.
+    """
+    x = x.copy()
+    log_spread = slice(objective.layout.log_spread, objective.layout.log_spread + 1)  # Empty if there is no theta.
+    for _ in range(_MAX_SPREAD_DOUBLINGS):
         point = objective.evaluate(x, mode)
         if np.isfinite(point.value):
             return point
-        x[spread : spread + 1] = np.minimum(x + np.log(2), objective.upper)[spread : spread + 1]
-        mode = None if mode is None else replace(mode, values=np.zeros(len(mode.values)))
+        x[log_spread] = np.minimum(x + np.log(2), objective.upper)[log_spread]
+        mode = None if mode is None else _at_zero(mode)
     raise EngineError("The likelihood is not finite at any spread. Check y, the features and the weights.")
 
 
-def _revived(objective: Objective, point: Point) -> Point:
-    """A GP without variance has no gradient to come back by, though new trees may have laid its signal bare."""
+def _revive_collapsed_gp(objective: Objective, point: Point) -> Point:
+    """If the GP's variance has collapsed, search the grid of kernels again. Return the better of the two points.
+
+    A GP without variance has no gradient to come back by, though new trees may have laid its signal bare.
+    """
     if point.mode is None or not kernel_search.has_collapsed(objective, point.x):
         return point
-    x, mode = kernel_search.survey(objective, point.x, point.mode)
-    other = point if x is point.x else objective.evaluate(x, mode)
-    return other if other.value > point.value else point
+    x, mode = kernel_search.grid_search(objective, point.x, point.mode)
+    if x is point.x:
+        return point
+    revived = objective.evaluate(x, mode)
+    return revived if revived.value > point.value else point
 
 
-def _without_unearned_variance(objective: Objective, point: Point) -> Point:
-    """Where the trees separate the zeros from the ones, any variance fits, and a large one would blur the forecasts."""
-    at = objective.layout.kernel.start
+def _drop_unneeded_gp_variance(objective: Objective, point: Point) -> Point:
+    """Return a point with the least GP variance if that fits as well by AIC, and otherwise `point`.
+
+    Only an estimated variance of at least sigma squared is tested. Where the trees separate the zeros from the ones,
+    any variance fits, and a large one would blur the forecasts.
+    """
+    layout = objective.layout
     if point.mode is None or objective.field is None or "variance" not in objective.field.free:
         return point
-    if point.x[at] < 2 * point.x[objective.layout.log_spread]:
+    log_variance = layout.kernel.start
+    if point.x[log_variance] < 2 * point.x[layout.log_spread]:
         return point
+
     x = point.x.copy()
     x[INTERCEPT] += point.mode.values[objective.field.cell].mean()
-    x[at] = objective.lower[at]
-    bare = objective.evaluate(x, replace(point.mode, values=np.zeros(len(point.mode.values))))
-    if bare.value > point.value - _WITHIN_REACH * objective.total_weight:
-        bare = maximise(objective.with_fixed(objective.layout.kernel, x), bare, _ONE_PARAMETER / 10, 10)[0]
-    return bare if bare.value > point.value - _ONE_PARAMETER else point
+    x[log_variance] = objective.lower[log_variance]
+    without_variance = objective.evaluate(x, _at_zero(point.mode))
+    if without_variance.value > point.value - _MAX_RECOVERABLE_LOSS_PER_ROW * objective.total_weight:
+        fixed_kernel = objective.with_fixed(layout.kernel, x)
+        without_variance, _ = maximise(fixed_kernel, without_variance, _AIC_PENALTY / 10, _MAX_STEPS_WITHOUT_VARIANCE)
+    return without_variance if without_variance.value > point.value - _AIC_PENALTY else point
+
+
+def _corrected_value(objective: Objective, point: Point) -> float:
+    """Return a point's value, less what the Laplace approximation overstates in wholly censored cells."""
+    return point.value - censored_ep.laplace_error(objective, point)
 
 
 def is_clearly_better(objective: Objective, point: Point, than: Point) -> bool:
-    """Whether a point wins by more than a flat likelihood or the approximation's error could account for."""
-    if not point.value > than.value + _ONE_PARAMETER:
+    """Return whether `point` beats `than` by more than a flat likelihood or the Laplace error could account for."""
+    if not point.value > than.value + _AIC_PENALTY:
         return False
-    return point.value - censored_ep.laplace_error(objective, point) > than.value - censored_ep.laplace_error(
-        objective, than
-    )
+    return _corrected_value(objective, point) > _corrected_value(objective, than)
 
 
-def improve(objective: Objective, point: Point, tolerance: float, most_steps: int) -> tuple[Point, bool]:
-    """Maximise. A move of the kernel that only the approximation's error has paid for is undone."""
-    start = _revived(objective, point)
-    free, converged = _climb(objective, start, tolerance, most_steps)
-    free = _without_unearned_variance(objective, free)
-    approximation_error = censored_ep.laplace_error(objective, free)
-    if approximation_error < _SLIGHT_ERROR or free.value - approximation_error > start.value + _SLIGHT_ERROR:
-        return free, converged
-    held, held_converged = _climb(objective.with_fixed(objective.layout.kernel, start.x), start, tolerance, most_steps)
-    if held.value - censored_ep.laplace_error(objective, held) > free.value - approximation_error + _SLIGHT_ERROR:
-        return held, held_converged
-    return free, converged
+def _maximise_renewing_neighbours(
+    objective: Objective, point: Point, tolerance: float, most_steps: int
+) -> tuple[Point, bool]:
+    """Maximise, and do so again with new Vecchia neighbours if the ratio of the GP's ranges has moved.
 
-
-def _climb(objective: Objective, point: Point, tolerance: float, most_steps: int) -> tuple[Point, bool]:
-    """Maximise, choosing the GP's neighbours again whenever the ratio of its ranges has moved."""
-    for _ in range(3):
+    Return the last point, and whether the last maximisation converged.
+    """
+    field = objective.field
+    for _ in range(_MAX_NEIGHBOUR_RENEWALS):
         point, converged = maximise(objective, point, tolerance, most_steps)
-        field, mode = objective.field, point.mode
+        mode = point.mode
         if field is None or mode is None or field.neighbours_hold(mode):
             break
         point = restart(objective, point.x, field.new_mode(mode.kernel, mode.values))
     return point, converged
 
 
+def improve(objective: Objective, point: Point, tolerance: float, most_steps: int) -> tuple[Point, bool]:
+    """Maximise from `point` by Newton's method. Return the new point, and whether it has converged.
+
+    `tolerance` is the log-likelihood that may be left ungained. A GP has three safeguards. One whose variance has
+    collapsed gets a new start. A large variance that the data do not need is dropped. And if the gain may be due only
+    to the error of the Laplace approximation, the fit is repeated with the kernel fixed at its start, and that fit is
+    kept if it is clearly better once the error is taken out of both.
+    """
+    start = _revive_collapsed_gp(objective, point)
+    optimum, converged = _maximise_renewing_neighbours(objective, start, tolerance, most_steps)
+    optimum = _drop_unneeded_gp_variance(objective, optimum)
+
+    laplace_error = censored_ep.laplace_error(objective, optimum)
+    corrected_value = optimum.value - laplace_error
+    if laplace_error < _TOLERATED_LAPLACE_ERROR or corrected_value > start.value + _TOLERATED_LAPLACE_ERROR:
+        return optimum, converged
+
+    fixed_kernel = objective.with_fixed(objective.layout.kernel, start.x)
+    fallback, fallback_converged = _maximise_renewing_neighbours(fixed_kernel, start, tolerance, most_steps)
+    if _corrected_value(objective, fallback) > corrected_value + _TOLERATED_LAPLACE_ERROR:
+        return fallback, fallback_converged
+    return optimum, converged
+
+
 def final_estimate(objective: Objective, point: Point, slack: float = 0.0) -> tuple[Point, bool]:
-    """Maximise to the end, at each smoothness that is open, and keep the best. `slack` may be left ungained."""
-    if objective.field is None or point.mode is None:
-        large = len(objective.design) > 50_000  # then rounding in the sum hides smaller gains
-        return maximise(objective, point, slack + (1e-6 if large else 1e-12) * objective.rows.weight.mean(), 200)
-    found, mode = [], point.mode
+    """Maximise to full precision from `point`. Return the estimate, and whether it has converged.
+
+    A GP is fitted at each smoothness that its options allow, and the best is kept. `slack` is extra log-likelihood that
+    may be left ungained.
+    """
+    mode = point.mode
+    if objective.field is None or mode is None:
+        is_large = len(objective.design) > _MAX_ROWS_FOR_FULL_PRECISION
+        tolerance = _FINAL_TOLERANCE_OF_LARGE_BOOK if is_large else _FINAL_TOLERANCE
+        return maximise(objective, point, slack + tolerance * objective.rows.weight.mean(), _MAX_FINAL_STEPS)
+
+    results = []
     for smoothness in objective.field.options.smoothnesses:
         start = point
         if smoothness != mode.kernel.smoothness:
-            start = restart(objective, point.x, replace(mode, kernel=replace(mode.kernel, smoothness=smoothness)))
-        found.append(improve(objective, start, slack + 0.01, 60))
-    return max(found, key=lambda result: result[0].value)
+            kernel = replace(mode.kernel, smoothness=smoothness)
+            start = restart(objective, point.x, replace(mode, kernel=kernel))
+        results.append(improve(objective, start, slack + _FINAL_TOLERANCE_WITH_GP, _MAX_FINAL_STEPS_WITH_GP))
+    return max(results, key=lambda result: result[0].value)
 
 
 def diverged(objective: Objective, x: Array) -> dict[int, str]:
-    """The entries of theta that have ended at a bound, and what that means."""
-    theta, reasons = objective.layout.theta, objective.rows.likelihood.diverged
+    """Return the positions in theta that have ended at a bound, each with the likelihood's account of what it means."""
+    theta = objective.layout.theta
     gaps = np.minimum(x[theta] - objective.lower[theta], objective.upper[theta] - x[theta])
-    return {j: reason for j, reason in reasons.items() if gaps[j] < 1e-3}
+    return {j: reason for j, reason in objective.rows.likelihood.diverged.items() if gaps[j] < MAX_GAP_AT_BOUND}
+
+
+def _diverged_by_name(likelihood: Likelihood, theta: Array, reasons: dict[int, str]) -> dict[str, str]:
+    """Pass the reason for each diverged entry of theta on to the reported parameters that depend on that entry."""
+    depends = likelihood.jacobian(theta)[:, :-2] != 0  # The shape is (len(theta), reported parameters).
+    return {
+        name: reason
+        for j, reason in reasons.items()
+        for name, is_affected in zip(likelihood.names, depends[j])
+        if is_affected
+    }
+
+
+def _polished(objective: Objective, x: Array, laplace: Approximation) -> Approximation:
+    """Return the Laplace approximation with its mode found to full precision, if the book is small and that works."""
+    if len(objective.design) >= _POLISH_MODE_BELOW_ROWS:
+        return laplace
+    polished = objective.approximate(x, laplace.mode, _POLISHED_MODE_TOLERANCE)
+    return polished if np.isfinite(polished.log_likelihood) else laplace
 
 
 def to_fit(task: Task, objective: Objective, point: Point, engine: str, converged: bool, lost: dict[int, str]) -> Fit:
-    """A point as plain data, on the latent scale. `lost` holds the entries of theta that have run off."""
-    likelihood, x = objective.rows.likelihood, point.x
+    """Turn an estimate into a `Fit`: plain data on the scale of the latent mean, still without trees or period effect.
+
+    `lost` holds the positions in theta that have diverged, each with its reason. Where the GP was given other weights
+    than the task's amounts, the coefficients and the spread are shifted to those amounts. The GP's posterior is
+    corrected in wholly censored cells.
+    """
+    likelihood = objective.rows.likelihood
+    layout = objective.layout
+    x = point.x
     if task.splits_weights:
-        x = x + weighting.shift_to(objective, point, task.data.weight)
-    theta, posterior, log_likelihood = x[objective.layout.theta], None, point.log_likelihood
-    (offset, slope), mode = likelihood.link(theta), point.mode
+        x = x + weighting.shift_to_amounts(objective, point, task.data.weight)
+    theta = x[layout.theta]
+    link_offset, link_slope = likelihood.link(theta)
+
+    mode = point.mode
+    log_likelihood = point.log_likelihood
+    posterior = None
     if objective.field is not None and point.laplace is not None:
-        found = point.laplace
-        if len(objective.design) < _POLISHED_BELOW:
-            found = objective.approximate(point.x, found.mode, 1e-12)
-        if not np.isfinite(found.log_likelihood):
-            found = point.laplace
-        mode = found.mode
-        posterior, log_likelihood = censored_ep.posterior(objective, point.x, found).times(slope), found.log_likelihood
-    moved = likelihood.jacobian(theta)[:, :-2] != 0
+        laplace = _polished(objective, point.x, point.laplace)
+        mode = laplace.mode
+        log_likelihood = laplace.log_likelihood
+        posterior = censored_ep.posterior(objective, point.x, laplace).times(link_slope)
+
+    latent_means = link_offset + link_slope * objective.linear_predictor(x, mode)
     return Fit(
         engine=engine,
         parameters={name: float(value) for name, value in zip(likelihood.names, likelihood.natural(theta))},
-        intercept=float(offset + slope * x[INTERCEPT]),
+        intercept=float(link_offset + link_slope * x[INTERCEPT]),
         log_likelihood=float(log_likelihood),
         converged=converged and bool(np.isfinite(log_likelihood)),
-        diverged={name: reason for j, reason in lost.items() for name, hit in zip(likelihood.names, moved[j]) if hit},
+        diverged=_diverged_by_name(likelihood, theta, lost),
         posterior=posterior,
-        coef=slope * x[objective.layout.coefficients][1:],
-        scale_coef=x[objective.layout.scale],
-        in_sample=InSample(offset + slope * objective.linear_predictor(x, mode), objective.log_sigma_offsets(x)),
+        coef=link_slope * x[layout.slopes],
+        scale_coef=x[layout.scale],
+        in_sample=InSample(latent_means, objective.log_sigma_offsets(x)),
     )

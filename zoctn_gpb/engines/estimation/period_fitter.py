@@ -1,8 +1,12 @@
-"""Fitting a period effect beside everything else.
+"""Fit the period effect in turns with everything else.
 
-To the rest of an engine the effect is an offset, like the trees. It is renewed by a Newton step of its own, in which
-the GP and any linear coefficients are integrated out. Taken in turns with those, it would hardly move: a GP can stand
-in for a period's level almost perfectly.
+The effect's unknowns, called its terms here, are a value for each period and then a slope for each economic series. To
+the rest of an engine the effect is an offset, like the trees. It is renewed by a Newton step in which the GP and any
+linear coefficients are integrated out. If they were held fixed instead, the effect would hardly move: a GP can stand in
+for a period's level almost perfectly.
+
+While the rest is being fitted, the terms have one normal prior. Only `PeriodFitter.conclude` averages over the kinds
+of cycle and the sets of series, as `periods.averaging` describes.
 """
 
 from dataclasses import dataclass, replace
@@ -19,26 +23,29 @@ from zoctn_gpb.periods import averaging
 from zoctn_gpb.periods.evidence import SAME_TIME, Evidence
 from zoctn_gpb.periods.posterior import History, PeriodPosterior
 
-# Of the typical curvature. The first keeps a first step from overshooting where most rows lie at a boundary.
-_FIRST_FLOOR, _FLOOR = 0.1, 1e-7
+# A row's least curvature, as a share of the typical one.
+_MIN_RELATIVE_CURVATURE = 1e-7
+_MIN_RELATIVE_CURVATURE_AT_START = 0.1  # This keeps the first step from overshooting where most rows lie at a boundary.
 
 
 @dataclass(frozen=True)
 class Local:
-    """The likelihood near the current fit: each row's gradient and curvature, and any GP at its mode."""
+    """The second-order expansion of the log-likelihood in eta around the current fit, and any GP at its mode."""
 
-    gradient: Array
-    curvature: Array
-    cell: Array | None = None
-    factor: Factor | None = None
-    gp: Array | None = None
+    gradient: Array  # Each row's weighted gradient.
+    curvature: Array  # Each row's weighted curvature.
+    cell: Array | None = None  # Each row's cell. This and the next two are None without a GP.
+    factor: Factor | None = None  # The Vecchia factor of the cells' pseudo-observations.
+    gp: Array | None = None  # The GP's mode in each cell.
 
     @classmethod
-    def at(cls, objective: Objective, point: Point, floor: float = _FLOOR) -> "Local":
-        theta, eta = point.x[objective.layout.theta], objective.linear_predictor(point.x, point.mode)
-        least = floor * objective.rows.typical_curvature(eta, theta)
+    def at(cls, objective: Objective, point: Point, relative_floor: float = _MIN_RELATIVE_CURVATURE) -> "Local":
+        """Return the expansion at a point. No row's curvature is under `relative_floor` times the typical one."""
+        theta = point.x[objective.layout.theta]
+        eta = objective.linear_predictor(point.x, point.mode)
+        min_curvature = relative_floor * objective.rows.typical_curvature(eta, theta)
         _, gradient, curvature = objective.rows.gradient_and_curvature(
-            eta, theta, objective.log_sigma_offsets(point.x), least
+            eta, theta, objective.log_sigma_offsets(point.x), min_curvature
         )
         if objective.field is None or point.laplace is None:
             return cls(gradient, curvature)
@@ -46,156 +53,235 @@ class Local:
 
 
 @dataclass(frozen=True)
-class Effect:
-    """The period effect while it is fitted."""
+class Information:
+    """The information on the period effect's terms and then on any linear coefficients, with any GP integrated out."""
 
-    values: Array  # of the periods, and then the slopes
-    rows: Array
-    prior: Array  # the covariance that stands in for the average over cycles until the end
-    information: "Information | None" = None  # which the next step may use again
+    matrix: Array
+    cell_means: sparse.csr_array | None = (
+        None  # With a GP, each unknown's regressor averaged by cell: (cells, unknowns).
+    )
 
 
 @dataclass(frozen=True)
-class Information:
-    """On the periods, the slopes and any linear coefficients. `in_cells` are those terms' means in the GP's cells."""
+class Effect:
+    """The period effect while it is fitted, on the scale of eta."""
 
-    matrix: Array
-    in_cells: sparse.csr_array | None = None
-
-
-class PeriodFitter:
-    """A task's periods and series. `linear` holds the columns of a linear model, without the constant."""
-
-    def __init__(self, task: Task, linear: Array | None = None) -> None:
-        data = task.data
-        assert data.period is not None and data.series is not None
-        self.times, self._period = np.unique(data.period, return_inverse=True)
-        self._series, self._weight, self._signs = data.series, data.weight, np.array(task.series_signs, int)
-        self._dense = data.series if linear is None else np.column_stack([data.series, linear])
-        self._size = len(self.times) + data.series.shape[1]
-        self._is_last = task.periods_last
-        self._trust: Array | float = 1.0
-        if task.amounts and data.points is None:  # with a GP, the rows already count as evidence
-            self._trust = weighting.as_evidence(data.weight, self._period) / data.weight
-
-    def rows(self, values: Array) -> Array:
-        return values[self._period] + self._series @ values[len(self.times) :]
-
-    def on(self, other: TaskData, effect: Effect) -> Array:
-        """The effect at other rows. A period that training did not have takes the value of the last one before it."""
-        assert other.period is not None and other.series is not None
-        period = np.maximum(np.searchsorted(self.times, other.period + SAME_TIME) - 1, 0)
-        return effect.values[period] + other.series @ effect.values[len(self.times) :]
-
-    def _by_period(self, values: Array) -> Array:
-        return np.bincount(self._period, values, len(self.times))
-
-    def _information(self, local: Local) -> Information:
-        n, weight = len(self.times), local.curvature * self._trust
-        # Linear terms are centred where the information lies. Otherwise one that is barely known, such as that of a
-        # level with only cures, would pass its uncertainty on to every period.
-        linear = self._dense[:, self._series.shape[1] :]
-        linear -= np.average(linear, axis=0, weights=weight) if linear.size else 0.0
-        weighted = self._dense * weight[:, None]
-        crossed = np.reshape([self._by_period(column) for column in weighted.T], (-1, n))
-        matrix = np.block([[np.diag(self._by_period(weight)), crossed.T], [crossed, weighted.T @ self._dense]])
-        if local.cell is None or local.factor is None:
-            return Information(matrix)
-
-        # Differences within cells count in full. The cells' means count as far as the GP cannot explain them.
-        precision = np.bincount(local.cell, weight)
-        of_periods = sparse.csr_array((weight, (local.cell, self._period)), shape=(len(precision), n))
-        of_dense = np.reshape([np.bincount(local.cell, column) for column in weighted.T], (-1, len(precision)))
-        sums = sparse.csr_array(sparse.hstack([of_periods, sparse.csr_array(of_dense.T)]))
-        means = sparse.csr_array(sums / precision[:, None])
-        columns = sparse.csr_array(means.T)
-        between = np.array([columns @ local.factor.precision_times(own.toarray().ravel()) for own in columns])
-        matrix += between - (columns @ sums).toarray()
-        return Information((matrix + matrix.T) / 2, means)
-
-    def _evidence(self, local: Local, values: Array, information: Information) -> Evidence:
-        gradient, size = local.gradient * self._trust, self._size
-        score = np.r_[self._by_period(gradient), gradient @ self._dense]
-        if information.in_cells is not None:
-            assert local.cell is not None and local.factor is not None and local.gp is not None
-            pooled = np.bincount(local.cell, gradient)
-            pseudo = local.gp + pooled / np.bincount(local.cell, local.curvature)
-            score += (local.factor.precision_times(pseudo) - pooled) @ information.in_cells
-        follows = self._follows(information)
-        matrix = information.matrix[:size, :size] + information.matrix[:size, size:] @ follows
-        return Evidence(self.times, matrix, score[:size] + score[size:] @ follows + matrix @ values)
-
-    def _follows(self, information: Information) -> Array:
-        """How the linear coefficients would move with the periods and the slopes."""
-        own, crossed = information.matrix[self._size :, self._size :], information.matrix[self._size :, : self._size]
-        return -np.linalg.pinv(own, hermitian=True) @ crossed if own.size else crossed
-
-    def _solved(self, evidence: Evidence, prior: Array, information: Information | None) -> Effect:
-        values = prior @ np.linalg.solve(np.eye(len(prior)) + evidence.information @ prior, evidence.score)
-        rows = self.rows(values)
-        level = np.average(rows, weights=self._weight)  # which has a parameter of its own
-        values[: len(self.times)] -= level
-        return Effect(values, rows - level, prior, information)
-
-    def first(self, plain: Objective, x: Array) -> Effect:
-        """Before there is any GP."""
-        if self._is_last:
-            return Effect(np.zeros(self._size), np.zeros(len(self._period)), np.empty(0))
-        local = Local.at(plain, Point(x, 0.0, x, 0.0), _FIRST_FLOOR)
-        evidence = self._evidence(local, np.zeros(self._size), self._information(local))
-        return self._solved(
-            evidence, averaging.likeliest_prior(evidence, _unit(plain, x, plain.linear_predictor(x))), None
-        )
-
-    def step(self, effect: Effect, local: Local) -> Effect:
-        if self._is_last:
-            return effect
-        information = effect.information or self._information(local)
-        return self._solved(self._evidence(local, effect.values, information), effect.prior, information)
-
-    def conclude(self, effect: Effect, objective: Objective, point: Point) -> "Conclusion":
-        """The average over cycles and series, on the latent scale."""
-        local, n = Local.at(objective, point), len(self.times)
-        information, slope = (
-            self._information(local),
-            objective.rows.likelihood.link(point.x[objective.layout.theta])[1],
-        )
-        evidence = self._evidence(local, effect.values, information).scaled(slope)
-        average = averaging.average(
-            evidence, self._signs, slope * _unit(objective, point.x, objective.linear_predictor(point.x))
-        )
-        weight = local.curvature * self._trust
-        precision, gp = self._by_period(weight), np.zeros(n)
-        series = np.reshape([self._by_period(weight * own) for own in self._series.T], (-1, n)).T / precision[:, None]
-        history = History(self._by_period(np.ones(len(weight))), series, gp, precision / slope**2)
-        in_cells = None if information.in_cells is None else information.in_cells[:, : self._size]
-        posterior = PeriodPosterior(evidence, average, history, in_cells)
-        joint = posterior.at(self.times)
-        if local.cell is not None and local.factor is not None and local.gp is not None and in_cells is not None:
-            mode = local.gp - local.factor.mode(in_cells @ (joint.mean / slope - effect.values))
-            gp += slope * self._by_period(weight * mode[local.cell]) / precision
-        follows = self._follows(information)
-        return Conclusion(
-            posterior,
-            objective.with_offsets(objective.offset - effect.rows + self.rows(joint.mean / slope), objective.spread),
-            follows @ joint.covariance @ follows.T / slope**2,
-            float(np.sum(joint.covariance * evidence.information)) - 1,
-        )
+    values: Array  # The terms: a value for each period, and then a slope for each series.
+    rows: Array  # The effect in each training row. Its weighted mean is zero.
+    prior: Array  # The terms' prior covariance, which stands in for the average over cycles until the end.
+    information: Information | None = None  # That of the last step, which the next one may use again.
 
 
 @dataclass(frozen=True)
 class Conclusion:
+    """The finished period effect, and what it means for the rest of the fit."""
+
     posterior: PeriodPosterior
-    objective: Objective  # with the posterior's mean as the effect
-    linear_covariance: Array  # what the effect's uncertainty adds to that of the linear coefficients
-    degrees_of_freedom: float
-
-
-def _unit(objective: Objective, x: Array, eta: Array) -> float:
-    """The standard deviation of a loan's latent value."""
-    return float(np.sqrt(1 / objective.rows.typical_curvature(eta, x[objective.layout.theta]) + eta.var()))
+    objective: Objective  # The objective whose offset has the posterior mean as its period effect.
+    linear_covariance: Array  # What the effect's uncertainty adds to the covariance of the linear coefficients.
+    degrees_of_freedom: float  # The effective number of parameters that the effect adds to the intercept.
 
 
 def outdated(effect: Effect | None) -> Effect | None:
-    """The effect without its information, once the parameters under that have changed."""
+    """Return the effect without its cached information. Call this once the other parameters have changed."""
     return None if effect is None else replace(effect, information=None)
+
+
+def _latent_sd(objective: Objective, x: Array) -> float:
+    """Return the standard deviation of a loan's latent value on the scale of eta, without any GP.
+
+    It joins the noise and the variation of the linear predictor. The period effect's priors are stated in this unit.
+    """
+    eta = objective.linear_predictor(x)
+    noise_variance = 1 / objective.rows.typical_curvature(eta, x[objective.layout.theta])
+    return float(np.sqrt(noise_variance + eta.var()))
+
+
+class PeriodFitter:
+    """The estimator of a task's period effect: `initial_effect` starts it, `step` renews it, and `conclude` ends it.
+
+    `linear` holds the columns of a linear model without the constant, whose coefficients are integrated out in each
+    step. The attribute `times` holds the distinct training periods, in order.
+    """
+
+    def __init__(self, task: Task, linear: Array | None = None) -> None:
+        data = task.data
+        assert data.period is not None and data.series is not None
+        self.times, self._period_of_row = np.unique(data.period, return_inverse=True)
+        self._series = data.series
+        self._weight = data.weight
+        self._signs = np.array(task.series_signs, int)
+        self._covariates = data.series if linear is None else np.column_stack([data.series, linear])
+        self._n_terms = len(self.times) + data.series.shape[1]
+        self._waits_for_trees = task.periods_last
+        # This factor turns amounts into weights that can serve as precisions. With a GP, the rows already have those.
+        self._reweighting: Array | float = 1.0
+        if task.amounts and data.points is None:
+            self._reweighting = weighting.as_evidence(data.weight, self._period_of_row) / data.weight
+
+    def rows(self, values: Array) -> Array:
+        """Return the effect in each training row, given the `values` of its terms."""
+        return values[self._period_of_row] + self._series @ values[len(self.times) :]
+
+    def on(self, data: TaskData, effect: Effect) -> Array:
+        """Return the effect in other rows, such as held-out ones.
+
+        A period that training did not have takes the value of the last training period before it, or else of the first.
+        """
+        assert data.period is not None and data.series is not None
+        period = np.maximum(np.searchsorted(self.times, data.period + SAME_TIME) - 1, 0)
+        return effect.values[period] + data.series @ effect.values[len(self.times) :]
+
+    def _sum_by_period(self, values: Array) -> Array:
+        return np.bincount(self._period_of_row, values, len(self.times))
+
+    def _information(self, local: Local) -> Information:
+        """Return the information on the periods' values, the series' slopes and any linear coefficients, in that order.
+
+        Without a GP it is ``Z' W Z``, where Z holds an indicator of each period and then the covariates, and W the
+        rows' curvatures. With a GP, differences within a cell still count in full, but the cells' means count only as
+        far as the GP cannot explain them.
+        """
+        n_periods = len(self.times)
+        row_precision = local.curvature * self._reweighting
+
+        # The linear columns are centred, in place, where the information lies. Otherwise a coefficient that is barely
+        # known, such as that of a category with only cures, would pass its uncertainty on to every period.
+        linear = self._covariates[:, self._series.shape[1] :]
+        if linear.size:
+            linear -= np.average(linear, axis=0, weights=row_precision)
+
+        weighted = self._covariates * row_precision[:, None]
+        period_block = np.diag(self._sum_by_period(row_precision))
+        cross_block = np.reshape([self._sum_by_period(column) for column in weighted.T], (-1, n_periods))
+        matrix = np.block([[period_block, cross_block.T], [cross_block, weighted.T @ self._covariates]])
+        if local.cell is None or local.factor is None:
+            return Information(matrix)
+
+        cell_precision = np.bincount(local.cell, row_precision)
+        n_cells = len(cell_precision)
+        period_sums = sparse.csr_array((row_precision, (local.cell, self._period_of_row)), shape=(n_cells, n_periods))
+        covariate_sums = np.reshape([np.bincount(local.cell, column) for column in weighted.T], (-1, n_cells))
+        cell_sums = sparse.csr_array(sparse.hstack([period_sums, sparse.csr_array(covariate_sums.T)]))
+        cell_means = sparse.csr_array(cell_sums / cell_precision[:, None])
+
+        # The information between cells is exchanged for what it is under the GP's covariance.
+        means_by_unknown = sparse.csr_array(cell_means.T)
+        between_cells_with_gp = np.array(
+            [means_by_unknown @ local.factor.precision_times(means.toarray().ravel()) for means in means_by_unknown]
+        )
+        between_cells_without_gp = (means_by_unknown @ cell_sums).toarray()
+        matrix += between_cells_with_gp - between_cells_without_gp
+        return Information((matrix + matrix.T) / 2, cell_means)
+
+    def _linear_response(self, information: Information) -> Array:
+        """Return how far the best linear coefficients move for a unit of each term: (coefficients, terms)."""
+        n_terms = self._n_terms
+        linear_block = information.matrix[n_terms:, n_terms:]
+        cross_block = information.matrix[n_terms:, :n_terms]
+        if not linear_block.size:
+            return cross_block
+        return -np.linalg.pinv(linear_block, hermitian=True) @ cross_block
+
+    def _evidence(self, local: Local, values: Array, information: Information) -> Evidence:
+        """Return the log-likelihood as a quadratic in the terms, with any GP and linear coefficients integrated out.
+
+        `local` is the expansion where the terms have these `values`. The result's score is that at terms of zero.
+        """
+        n_terms = self._n_terms
+        gradient = local.gradient * self._reweighting
+        score = np.r_[self._sum_by_period(gradient), gradient @ self._covariates]
+        if information.cell_means is not None:
+            # As in the information, the part between cells is exchanged for what it is under the GP's covariance.
+            assert local.cell is not None and local.factor is not None and local.gp is not None
+            cell_gradient = np.bincount(local.cell, gradient)
+            pseudo = local.gp + cell_gradient / np.bincount(local.cell, local.curvature)
+            score += (local.factor.precision_times(pseudo) - cell_gradient) @ information.cell_means
+
+        response = self._linear_response(information)
+        terms_information = information.matrix[:n_terms, :n_terms] + information.matrix[:n_terms, n_terms:] @ response
+        terms_score = score[:n_terms] + score[n_terms:] @ response
+        return Evidence(self.times, terms_information, terms_score + terms_information @ values)
+
+    def _posterior_mean(self, evidence: Evidence, prior: Array, information: Information | None) -> Effect:
+        """Return the effect at the terms' posterior mean, under a zero-mean normal prior with the covariance `prior`.
+
+        The effect is then centred over the rows, since the model's intercept is a parameter of its own. `information`
+        is only kept for the next step.
+        """
+        values = prior @ np.linalg.solve(np.eye(len(prior)) + evidence.information @ prior, evidence.score)
+        by_row = self.rows(values)
+        mean_effect = np.average(by_row, weights=self._weight)
+        values[: len(self.times)] -= mean_effect
+        return Effect(values, by_row - mean_effect, prior, information)
+
+    def initial_effect(self, without_gp: Objective, x: Array) -> Effect:
+        """Return a first estimate, by one Newton step from zero, and choose the prior that later steps use.
+
+        `x` holds the starting values of an objective that has no GP yet. If the effect is to be fitted only after the
+        trees, it is zero.
+        """
+        if self._waits_for_trees:
+            return Effect(np.zeros(self._n_terms), np.zeros(len(self._period_of_row)), prior=np.empty(0))
+        unevaluated = Point(x, value=0.0, gradient=np.zeros(len(x)), log_likelihood=0.0)
+        local = Local.at(without_gp, unevaluated, _MIN_RELATIVE_CURVATURE_AT_START)
+        evidence = self._evidence(local, np.zeros(self._n_terms), self._information(local))
+        prior = averaging.likeliest_prior(evidence, _latent_sd(without_gp, x))
+        return self._posterior_mean(evidence, prior, information=None)
+
+    def step(self, effect: Effect, local: Local) -> Effect:
+        """Return the effect after one Newton step, given the likelihood's expansion `local` around the current fit.
+
+        The effect's cached information is used if it has one. An effect that waits for the trees is left as it is.
+        """
+        if self._waits_for_trees:
+            return effect
+        information = effect.information or self._information(local)
+        evidence = self._evidence(local, effect.values, information)
+        return self._posterior_mean(evidence, effect.prior, information)
+
+    def _history(self, row_precision: Array, link_slope: float) -> History:
+        """Return the summary of each training period. Its means of the GP are left at zero, for the caller to fill."""
+        n_periods = len(self.times)
+        period_precision = self._sum_by_period(row_precision)
+        series_sums = [self._sum_by_period(row_precision * series) for series in self._series.T]
+        return History(
+            loans=self._sum_by_period(np.ones(len(row_precision))),
+            series=np.reshape(series_sums, (-1, n_periods)).T / period_precision[:, None],
+            gp=np.zeros(n_periods),
+            precision=period_precision / link_slope**2,
+        )
+
+    def conclude(self, effect: Effect, objective: Objective, point: Point) -> Conclusion:
+        """Finish the period effect at the final `point`, by Bayesian averaging over cycles and sets of series.
+
+        `effect` is the working estimate, which the objective has in its offset. The posterior is on the scale of the
+        latent mean, whereas the rest of the result is on that of eta.
+        """
+        local = Local.at(objective, point)
+        information = self._information(local)
+        link_slope = objective.link_slope(point.x)
+        evidence = self._evidence(local, effect.values, information).scaled(link_slope)
+        average = averaging.average(evidence, self._signs, link_slope * _latent_sd(objective, point.x))
+
+        row_precision = local.curvature * self._reweighting
+        history = self._history(row_precision, link_slope)
+        in_cells = None if information.cell_means is None else information.cell_means[:, : self._n_terms]
+        posterior = PeriodPosterior(evidence, average, history, in_cells)
+        joint = posterior.at(self.times)
+        final_values = joint.mean / link_slope
+
+        if local.cell is not None and local.factor is not None and local.gp is not None and in_cells is not None:
+            # The GP was fitted beside the working estimate, so it gives back its share of the change to the final one.
+            gp = local.gp - local.factor.mode(in_cells @ (final_values - effect.values))
+            gp_sums = self._sum_by_period(row_precision * gp[local.cell])
+            history.gp[:] += link_slope * gp_sums / self._sum_by_period(row_precision)
+
+        final_offset = objective.offset - effect.rows + self.rows(final_values)
+        response = self._linear_response(information)
+        return Conclusion(
+            posterior=posterior,
+            objective=objective.with_offsets(final_offset, objective.spread),
+            linear_covariance=response @ joint.covariance @ response.T / link_slope**2,
+            degrees_of_freedom=float(np.sum(joint.covariance * evidence.information)) - 1,
+        )

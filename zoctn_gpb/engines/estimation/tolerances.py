@@ -1,17 +1,21 @@
 """How exactly the parameters are estimated, between trees and at the end."""
 
-_ROWS_PER_UNIT = 10_000
-_SLACK, _SLACK_FROM = 0.1, 10_000  # of log-likelihood, which is under half a standard error; from this many rows
+_ROWS_PER_UNIT_OF_TOLERANCE = 10_000
+_FINAL_SLACK = 0.1  # In log-likelihood. It is under half a standard error.
+_MIN_ROWS_FOR_FINAL_SLACK = 10_000
 
 
 def rough_tolerance(n_rows: int) -> float:
-    """The log-likelihood that a fit between trees may leave ungained.
+    """Return the log-likelihood that an estimate between trees may leave ungained.
 
     One unit is within sampling error. In a large book, so is a ten-thousandth for each row: less than one tree moves.
     """
-    return 1.0 + n_rows / _ROWS_PER_UNIT
+    return 1.0 + n_rows / _ROWS_PER_UNIT_OF_TOLERANCE
 
 
 def final_slack(n_rows: int) -> float:
-    """The same for the last fit. A boosted model reports no standard errors, so it need not be exact."""
-    return _SLACK if n_rows >= _SLACK_FROM else 0.0
+    """Return the extra log-likelihood that a boosted model's last estimate may leave ungained: none in a small book.
+
+    A boosted model reports no standard errors, so its estimate need not be exact.
+    """
+    return _FINAL_SLACK if n_rows >= _MIN_ROWS_FOR_FINAL_SLACK else 0.0

@@ -1,11 +1,11 @@
-"""The log-likelihood of everything but the trees, with the GP integrated out.
+"""The penalised log-likelihood of everything but the trees, with the GP integrated out.
 
-Row i has the latent mean ``eta_i = offset_i + design_i . coefficients + g(cell_i)``, where the offset is the trees'
-sum and g the GP. Without a GP, the objective is the sum of the rows' log densities. With one, it is the Laplace
-approximation of that sum's integral over g. `layout` names the parts of its argument x.
+Row i has the linear predictor ``eta_i = offset_i + design_i . coefficients + g(cell_i)``, where g is the GP, and the
+offset holds the trees' sum and any period effect. Without a GP, the log-likelihood is the weighted sum of the rows' log
+densities. With one, it is the Laplace approximation of the likelihood's integral over g.
 
-The design's first column is the constant, so the level is always estimated jointly with the rest. Otherwise the GP
-would absorb it, and its range would run off.
+The design's first column is the constant, so the intercept is always estimated jointly with the rest. Otherwise the GP
+would absorb it, and the GP's range would diverge.
 """
 
 import copy
@@ -15,301 +15,292 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from zoctn_gpb._typing import Array
-from zoctn_gpb.distributions.base import Derivatives
+from zoctn_gpb.engines.likelihood import laplace_derivatives
+from zoctn_gpb.engines.likelihood.chain_rule import ChainRule
 from zoctn_gpb.engines.likelihood.laplace import Approximation, LatentField, Mode
 from zoctn_gpb.engines.likelihood.layout import Layout
-from zoctn_gpb.engines.likelihood.row_terms import RowTerms, Terms
+from zoctn_gpb.engines.likelihood.row_terms import RowTerms, Terms, stacked_scores
 from zoctn_gpb.gp.kernel import Kernel
-from zoctn_gpb.latent_fit import soft_clip, soft_clip_second_derivative
 
-_FLOOR = 1e-7  # of the typical curvature: where a whole cell is far beyond a boundary, its own is zero
-_HELD = 1e-9  # the room that a held entry has, since the solver refuses equal bounds
-_MODE_TOLERANCE = 1e-3  # twice the log-likelihood that the search for the mode may leave ungained
-_SCALE_PRIOR_SD = 2.0  # of a feature's effect on log sigma, for its most extreme row
-# The longest step: of a standardised coefficient, of a log kernel parameter, and of all else.
-_COEFFICIENT_REACH, _KERNEL_REACH, _REACH = 5.0, 1.5, 1.0
-# The information is taken from a sample of this many rows for each parameter, in books of at least this size.
-_SAMPLE_ROWS, _LARGE = 500, 50_000
-_ETA_STEP, _THETA_STEP = 1e-3, 1e-6  # of finite differences; the first is in sigmas
+# A row's least curvature, as a share of 1 / sigma**2. A cell that lies wholly far beyond a boundary would have none.
+_MIN_RELATIVE_CURVATURE = 1e-7
+FIXED_ENTRY_ROOM = 1e-9  # How far a fixed entry of x may move either way, since the solver refuses equal bounds.
+_MODE_TOLERANCE = 1e-3  # Twice the log-likelihood that the search for the mode may leave ungained.
+_SCALE_PRIOR_SD = 2.0  # The prior standard deviation of a feature's effect on log sigma, in its most extreme row.
+
+_MAX_COEFFICIENT_STEP = 5.0  # The longest Newton step in a standardised coefficient.
+_MAX_KERNEL_STEP = 1.5  # The longest in the log of a kernel parameter.
+_MAX_OTHER_STEP = 1.0  # The longest in theta or a scale coefficient.
+
+# In a large book without a GP, Newton's method starts with the information of a sample of the rows.
+_MIN_ROWS_TO_SAMPLE = 50_000
+_SAMPLED_ROWS_PER_PARAMETER = 500
+_MIN_BOOK_TO_SAMPLE_RATIO = 4
 
 
 @dataclass(frozen=True)
 class Point:
-    """The objective at one x."""
+    """The objective evaluated at one parameter vector."""
 
     x: Array
-    value: float  # the log-likelihood less the penalties
-    gradient: Array
+    value: float  # The log-likelihood less the priors' penalties. It is -inf where the evaluation failed.
+    gradient: Array  # The gradient of `value` in x.
     log_likelihood: float
-    laplace: Approximation | None = None
-    kernel_information: Array | None = None
+    laplace: Approximation | None = None  # None without a GP.
+    kernel_information: Array | None = None  # The pseudo-observations' Fisher information, from `Factor.score`.
 
     @property
     def mode(self) -> Mode | None:
+        """Return the GP's mode at this point, or None without a GP."""
         return None if self.laplace is None else self.laplace.mode
 
 
-def _scores(terms: Derivatives) -> Array:
-    """Each row's derivatives in (eta, theta)."""
-    return np.vstack([terms.d_mu, terms.d_params])
-
-
 class Objective:
-    """`lower` and `upper` bound x. A normal prior with the mean `centre` and the precision `ridge` penalises it."""
+    """The function that fitting maximises: the log-likelihood of a parameter vector x, plus a normal log prior.
+
+    Parameters
+    ----------
+    rows : RowTerms
+        The likelihood, the losses and their weights.
+    design : array of shape (rows, coefficients)
+        The linear terms of eta. The first column is the constant.
+    scale_design : array of shape (rows, scale coefficients), optional
+        The linear terms of log sigma.
+    field : LatentField, optional
+        The GP's cells, if there is a GP.
+
+    Attributes
+    ----------
+    layout : Layout
+        Where each group of parameters lies in x.
+    offset : float or array of shape (rows,)
+        The known part of eta: the trees, and any period effect.
+    spread : array of shape (rows,) or None
+        Known offsets to log sigma, from the trees for log sigma.
+    lower, upper : arrays of shape (len(x),)
+        The bounds of x.
+    prior_mean, ridge : arrays of shape (len(x),)
+        The means and precisions of the normal priors. A precision of zero is no prior.
+    max_step : array of shape (len(x),)
+        How far one Newton step may move each entry.
+    """
 
     def __init__(
         self, rows: RowTerms, design: Array, scale_design: Array | None = None, field: LatentField | None = None
     ) -> None:
-        self.rows, self.design, self.field = rows, design, field
+        self.rows = rows
+        self.design = design
         self.scale_design = np.empty((len(design), 0)) if scale_design is None else scale_design
-        self.offset: Array | float = 0.0  # the trees
-        self.spread: Array | None = None  # the trees for log sigma
+        self.field = field
+        self.offset: Array | float = 0.0
+        self.spread: Array | None = None
         self.total_weight = float(rows.weight.sum())
         self.mode_tolerance = _MODE_TOLERANCE
+
         n_kernel = 0 if field is None else len(field.free)
-        self.layout = at = Layout.of(design.shape[1], len(rows.likelihood.bounds), self.scale_design.shape[1], n_kernel)
+        layout = Layout.of(design.shape[1], len(rows.likelihood.bounds), self.scale_design.shape[1], n_kernel)
+        self.layout = layout
 
-        self.lower, self.upper = np.full(at.size, -np.inf), np.full(at.size, np.inf)
-        self.lower[at.theta], self.upper[at.theta] = np.reshape(rows.likelihood.bounds, (-1, 2)).T
-        self.prior_mean, self.ridge = np.zeros(at.size), np.zeros(at.size)
-        self.ridge[at.theta] = rows.likelihood.ridge
-        self.ridge[at.scale] = (np.abs(self.scale_design).max(axis=0) / _SCALE_PRIOR_SD) ** 2
-        self.reach = np.full(at.size, _REACH)
-        self.reach[at.coefficients] = _COEFFICIENT_REACH
+        self.lower = np.full(layout.size, -np.inf)
+        self.upper = np.full(layout.size, np.inf)
+        self.lower[layout.theta], self.upper[layout.theta] = np.reshape(rows.likelihood.bounds, (-1, 2)).T
+
+        self.prior_mean = np.zeros(layout.size)
+        self.ridge = np.zeros(layout.size)
+        self.ridge[layout.theta] = rows.likelihood.ridge
+        self.ridge[layout.scale] = (np.abs(self.scale_design).max(axis=0) / _SCALE_PRIOR_SD) ** 2
+
+        self.max_step = np.full(layout.size, _MAX_OTHER_STEP)
+        self.max_step[layout.coefficients] = _MAX_COEFFICIENT_STEP
+
         if field is not None:
-            self.lower[at.kernel], self.upper[at.kernel] = field.lower, field.upper
-            self.prior_mean[at.kernel], self.ridge[at.kernel] = field.start, field.ridge
-            self.reach[at.kernel] = _KERNEL_REACH
+            self.lower[layout.kernel] = field.lower
+            self.upper[layout.kernel] = field.upper
+            self.prior_mean[layout.kernel] = field.start
+            self.ridge[layout.kernel] = field.ridge
+            self.max_step[layout.kernel] = _MAX_KERNEL_STEP
 
-    # Variants. Each is a copy.
+    # Variants. Each is a shallow copy, which shares the arrays that it does not change.
 
     def with_offsets(self, offset: Array | float, spread: Array | None = None) -> "Objective":
-        """The same objective, given the trees' sums for the latent mean and for log sigma."""
-        changed = copy.copy(self)
-        changed.offset, changed.spread = offset, spread
-        return changed
+        """Return a copy whose known offsets are replaced: `offset` for eta, and `spread` for log sigma."""
+        variant = copy.copy(self)
+        variant.offset = offset
+        variant.spread = spread
+        return variant
 
     def with_fixed(self, entries: slice, x: Array) -> "Objective":
-        """The same objective, with some entries held where they are in `x`."""
-        changed = copy.copy(self)
-        changed.lower, changed.upper = self.lower.copy(), self.upper.copy()
-        changed.lower[entries], changed.upper[entries] = x[entries] - _HELD, x[entries] + _HELD
-        return changed
+        """Return a copy whose bounds hold these `entries` at the values that they have in `x`."""
+        variant = copy.copy(self)
+        variant.lower = self.lower.copy()
+        variant.upper = self.upper.copy()
+        variant.lower[entries] = x[entries] - FIXED_ENTRY_ROOM
+        variant.upper[entries] = x[entries] + FIXED_ENTRY_ROOM
+        return variant
 
     def with_prior(self, entries: Sequence[int], to: Array, sd: float) -> "Objective":
-        """The same objective, with a normal prior on some entries of theta that is centred on those of `to`."""
-        changed, at = copy.copy(self), self.layout.log_spread + np.array(entries, int)
-        changed.ridge, changed.prior_mean = self.ridge.copy(), self.prior_mean.copy()
-        changed.ridge[at], changed.prior_mean[at] = sd**-2, to[list(entries)]
-        return changed
+        """Return a copy with a normal prior of standard deviation `sd` on these `entries` of theta.
+
+        `to` is a whole vector theta, whose same entries are the prior's means.
+        """
+        positions = self.layout.theta.start + np.array(entries, int)
+        variant = copy.copy(self)
+        variant.ridge = self.ridge.copy()
+        variant.prior_mean = self.prior_mean.copy()
+        variant.ridge[positions] = sd**-2
+        variant.prior_mean[positions] = to[list(entries)]
+        return variant
 
     def sampled(self) -> "Objective":
-        """A stand-in whose information is much cheaper, and good enough to step by; or itself, if there is none."""
-        n, size = len(self.design), _SAMPLE_ROWS * self.layout.size
-        if self.field is not None or n < 4 * size or n < _LARGE:
-            return self
-        some = np.sort(np.random.default_rng(0).choice(n, size, replace=False))
-        rows = self.rows
-        return self.restricted(some, RowTerms(rows.likelihood, rows.y[some], rows.weight[some] * (n / size)), None)
+        """Return a copy on a random sample of the rows, whose information is much cheaper and good enough to step by.
 
-    def restricted(self, some: Array, rows: RowTerms, field: LatentField | None) -> "Objective":
-        """The same objective on some of its rows, which `rows` and `field` describe."""
-        offset = np.broadcast_to(self.offset, len(self.design))[some]
-        changed = self.with_offsets(offset, None if self.spread is None else self.spread[some])
-        changed.rows, changed.field, changed.total_weight = rows, field, float(rows.weight.sum())
-        changed.design, changed.scale_design = self.design[some], self.scale_design[some]
-        return changed
+        The sample's weights are scaled up to the whole book. With a GP, or in a small book, it returns `self`.
+        """
+        n_rows = len(self.design)
+        n_sampled = _SAMPLED_ROWS_PER_PARAMETER * self.layout.size
+        if self.field is not None or n_rows < _MIN_BOOK_TO_SAMPLE_RATIO * n_sampled or n_rows < _MIN_ROWS_TO_SAMPLE:
+            return self
+        sample = np.sort(np.random.default_rng(0).choice(n_rows, n_sampled, replace=False))
+        weight = self.rows.weight[sample] * (n_rows / n_sampled)
+        return self.restricted(sample, RowTerms(self.rows.likelihood, self.rows.y[sample], weight), field=None)
+
+    def restricted(self, positions: Array, rows: RowTerms, field: LatentField | None) -> "Objective":
+        """Return a copy on only the rows at `positions`. The caller supplies the `rows` and `field` of that subset."""
+        offset = np.broadcast_to(self.offset, len(self.design))[positions]
+        variant = self.with_offsets(offset, None if self.spread is None else self.spread[positions])
+        variant.rows = rows
+        variant.field = field
+        variant.total_weight = float(rows.weight.sum())
+        variant.design = self.design[positions]
+        variant.scale_design = self.scale_design[positions]
+        return variant
+
+    # What x implies.
+
+    def linear_predictor(self, x: Array, mode: Mode | None = None) -> Array:
+        """Return each row's eta: with the GP at `mode`, or without the GP if no mode is given."""
+        without_gp = self.offset + self.design.dot(x[self.layout.coefficients])
+        if mode is None or self.field is None:
+            return without_gp
+        return without_gp + mode.values[self.field.cell]
+
+    def log_sigma_offsets(self, x: Array) -> Array | None:
+        """Return each row's offset to log sigma, or None if sigma is constant."""
+        return self._chain_rule(x).log_sigma_offsets
+
+    def link_slope(self, x: Array) -> float:
+        """Return the factor that turns the scale of eta into that of the latent mean."""
+        return self.rows.likelihood.link(x[self.layout.theta])[1]
+
+    def kernel(self, x: Array, smoothness: float) -> Kernel:
+        """Return the GP's kernel at `x`, on the scale of eta."""
+        assert self.field is not None
+        return self.field.kernel(x[self.layout.kernel], smoothness, self.link_slope(x))
+
+    def _chain_rule(self, x: Array) -> ChainRule:
+        return ChainRule(x, self.layout, self.design, self.scale_design, self.rows.weight, self.spread)
 
     # The value and the gradient.
 
-    def linear_predictor(self, x: Array, mode: Mode | None = None) -> Array:
-        """Each row's latent mean: with the GP at `mode`, or else without it."""
-        fixed = self.offset + self.design.dot(x[self.layout.coefficients])
-        return fixed if mode is None or self.field is None else fixed + mode.values[self.field.cell]
-
-    def _spread(self, x: Array) -> tuple[Array | None, Array | None]:
-        """Each row's offset to log sigma, and where that is linear in x, its slope in that linear predictor."""
-        if self.scale_design.size:
-            return soft_clip(self.scale_design @ x[self.layout.scale])
-        return self.spread, None
-
-    def log_sigma_offsets(self, x: Array) -> Array | None:
-        """Each row's offset to log sigma, if sigma varies."""
-        return self._spread(x)[0]
-
-    def _scale_rows(self, part: slice, slope: Array | None) -> Array:
-        return self.scale_design[part] if slope is None else self.scale_design[part] * slope[part, None]
-
-    def _project(self, part: slice, scores: Array, slope: Array | None) -> Array:
-        """Sum one block's weighted derivatives in (eta, theta) into a derivative in x."""
-        weight, out = self.rows.weight[part], np.zeros(len(self.lower))
-        out[self.layout.coefficients], out[self.layout.theta] = (
-            (weight * scores[0]) @ self.design[part],
-            scores[1:] @ weight,
-        )
-        if slope is not None:
-            out[self.layout.scale] = (weight * scores[1] * slope[part]) @ self.scale_design[part]
-        return out
-
     def evaluate(self, x: Array, start: Mode | None = None) -> Point:
-        """The value and the gradient. With a GP, its mode is searched for from `start`."""
-        point = self._plain(x) if start is None else self._marginal(x, start)
-        pull = self.ridge * (x - self.prior_mean)
-        value = float(point.value - pull @ (x - self.prior_mean) / 2)
-        sound = np.isfinite(value) and np.isfinite(point.gradient).all()
-        return replace(point, value=value if sound else -np.inf, gradient=point.gradient - pull)
+        """Return the penalised log-likelihood and its gradient at `x`. The value is -inf if either is not finite.
+
+        With a GP, `start` must be given. The search for the GP's mode begins there, and keeps its neighbours and its
+        smoothness.
+        """
+        unpenalised = self._evaluate_without_gp(x) if start is None else self._evaluate_with_gp(x, start)
+        from_prior_mean = x - self.prior_mean
+        penalty_gradient = self.ridge * from_prior_mean
+        value = float(unpenalised.value - penalty_gradient @ from_prior_mean / 2)
+        if not (np.isfinite(value) and np.isfinite(unpenalised.gradient).all()):
+            value = -np.inf
+        return replace(unpenalised, value=value, gradient=unpenalised.gradient - penalty_gradient)
 
     def value_only(self, x: Array, start: Mode | None) -> Point:
-        """A point to describe, but not to climb from: with a GP, its gradient is left at zero."""
+        """Return a point that describes a fit at `x`, but from which no optimiser may start.
+
+        With a GP, the costly gradient is left at zero, and the value leaves out the priors.
+        """
         if start is None:
             return self.evaluate(x)
-        found = self.approximate(x, start, self.mode_tolerance)
-        return Point(x, found.log_likelihood, np.zeros(len(x)), found.log_likelihood, found)
+        laplace = self.approximate(x, start, self.mode_tolerance)
+        return Point(x, laplace.log_likelihood, np.zeros(len(x)), laplace.log_likelihood, laplace)
 
-    def _plain(self, x: Array) -> Point:
-        """Without a GP: the sum over the rows."""
-        spread, slope = self._spread(x)
+    def _evaluate_without_gp(self, x: Array) -> Point:
+        """Return the weighted sum of the rows' log densities and its gradient, without the priors."""
+        chain = self._chain_rule(x)
         offset = np.broadcast_to(self.offset, len(self.design))
 
-        def block(part: slice, terms: Terms) -> Array:
-            found = terms(offset[part] + self.design[part].dot(x[self.layout.coefficients]), x[self.layout.theta])
-            return np.r_[self.rows.weight[part] @ found.logpdf, self._project(part, _scores(found), slope)]
+        def value_and_gradient(block: slice, terms: Terms) -> Array:
+            eta = offset[block] + self.design[block].dot(x[self.layout.coefficients])
+            derivatives = terms(eta, x[self.layout.theta])
+            value = self.rows.weight[block] @ derivatives.logpdf
+            return np.r_[value, chain.gradient(block, stacked_scores(derivatives))]
 
-        total = np.sum(self.rows.map(block, spread), axis=0)
-        return Point(x, total[0], total[1:], total[0])
-
-    def kernel(self, x: Array, smoothness: float) -> Kernel:
-        assert self.field is not None
-        return self.field.kernel(x[self.layout.kernel], smoothness, self.rows.likelihood.link(x[self.layout.theta])[1])
+        totals = np.sum(self.rows.map(value_and_gradient, chain.log_sigma_offsets), axis=0)
+        return Point(x, value=totals[0], gradient=totals[1:], log_likelihood=totals[0])
 
     def approximate(self, x: Array, start: Mode, tolerance: float) -> Approximation:
-        """The GP's mode at x, and the Laplace approximation there."""
-        assert self.field is not None
-        theta, fixed, spread = x[self.layout.theta], self.linear_predictor(x), self._spread(x)[0]
-        kernel = self.kernel(x, start.kernel.smoothness)
-        floor = _FLOOR * np.exp(-2 * theta[0])
-        return self.field.approximate(
-            replace(start, kernel=kernel),
-            lambda g: self.rows.gradient_and_curvature(fixed + g, theta, spread, floor),
-            tolerance,
-        )
+        """Find the GP's mode at `x`, searching from `start`, and return the Laplace approximation there.
 
-    def _marginal(self, x: Array, start: Mode) -> Point:
-        """The Laplace approximation and its gradient (Rasmussen and Williams, 2006, section 5.5.1).
-
-        The approximation has a log determinant, which depends on the rows' curvatures. Those move with x directly,
-        and through the mode. Both ways need third derivatives, which are taken as differences of the scores in eta.
+        `tolerance` is twice the log-likelihood that the search may leave ungained.
         """
         assert self.field is not None
-        field, theta = self.field, x[self.layout.theta]
-        found = self.approximate(x, start, self.mode_tolerance)
-        if not np.isfinite(found.log_likelihood):
-            return Point(x, -np.inf, np.zeros(len(x)), -np.inf, found)
-        factor, eta = found.factor, self.linear_predictor(x, found.mode)
-        spread, slope = self._spread(x)
-        variance, h = factor.posterior_variance(), _ETA_STEP * np.exp(theta[0])
-        determinant_in_eta = np.empty(len(eta))
+        theta = x[self.layout.theta]
+        eta_without_gp = self.linear_predictor(x)
+        log_sigma_offsets = self.log_sigma_offsets(x)
+        kernel = self.kernel(x, start.kernel.smoothness)
+        min_curvature = _MIN_RELATIVE_CURVATURE * np.exp(-2 * theta[0])
 
-        def block(part: slice, terms: Terms) -> tuple[slice, Array, Array]:
-            """The rows' scores with the determinant's direct part, and the scores' slopes in eta."""
-            down, here, up = (_scores(terms(eta[part] + step, theta)) for step in (-h, 0, h))
-            direct = (up + down - 2 * here) * (variance[field.cell[part]] / (2 * h * h))
-            determinant_in_eta[part] = self.rows.weight[part] * direct[0]
-            return part, here + direct, (up - down) / (2 * h)
+        def expand_likelihood(gp: Array) -> tuple[float, Array, Array]:
+            return self.rows.gradient_and_curvature(eta_without_gp + gp, theta, log_sigma_offsets, min_curvature)
 
-        pieces = self.rows.map(block, spread)
+        return self.field.approximate(replace(start, kernel=kernel), expand_likelihood, tolerance)
 
-        # Through the mode: x moves the scores, and the posterior covariance turns that into a move of the mode.
-        determinant_in_mode = field.sum_by_cell(determinant_in_eta)
-        drift = factor.covariance_times(determinant_in_mode)
-        gradient = np.zeros(len(x))
-        for part, scores, in_eta in pieces:
-            gradient += self._project(part, scores + drift[field.cell[part]] * in_eta, slope)
+    def _evaluate_with_gp(self, x: Array, start: Mode) -> Point:
+        """Return the Laplace approximation of the log-likelihood and its gradient, without the priors."""
+        assert self.field is not None
+        laplace = self.approximate(x, start, self.mode_tolerance)
+        if not np.isfinite(laplace.log_likelihood):
+            return Point(x, value=-np.inf, gradient=np.zeros(len(x)), log_likelihood=-np.inf, laplace=laplace)
+        eta = self.linear_predictor(x, laplace.mode)
+        gradient, kernel_information = laplace_derivatives.gradient_and_kernel_information(
+            self.rows, self.field, self._chain_rule(x), laplace, eta
+        )
+        return Point(x, laplace.log_likelihood, gradient, laplace.log_likelihood, laplace, kernel_information)
 
-        tilt = determinant_in_mode / factor.precision
-        in_kernel, information = factor.score(found.pseudo, tilt)
-        in_noise, in_variance = in_kernel[:2]
-        gradient[self.layout.kernel] = in_kernel[field.slots]
-
-        # The Vecchia weights depend on sigma too, which the formulas above, being exact ones, leave out.
-        residual = found.pseudo - found.mode.values
-        exact_in_noise = factor.precision @ (residual * (residual / 2 + tilt - drift)) - factor.shrinkage().sum() / 2
-        gradient[self.layout.log_spread] += 2 * (in_noise - exact_in_noise)
-
-        if "variance" in field.options.fixed:  # fixed on the latent scale, so it moves with the link's slope
-            likelihood = self.rows.likelihood
-            gradient[self.layout.theta] -= (
-                2 * in_variance * likelihood.jacobian(theta)[:, -1] / likelihood.link(theta)[1]
-            )
-        return Point(x, found.log_likelihood, gradient, found.log_likelihood, found, information)
-
-    # The curvature.
-
-    def _hessians(self, point: Point) -> tuple[Array, list[Array]]:
-        """The rows' Hessian in x with the GP held. With a GP, also each block's derivatives in both eta and x."""
-        at, theta = self.layout, point.x[self.layout.theta]
-        eta = self.linear_predictor(point.x, point.mode)
-        spread, slope = self._spread(point.x)
-
-        def block(part: slice, terms: Terms) -> tuple[Array, Array]:
-            found, weight = terms(eta[part], theta), self.rows.weight[part]
-            here, out = _scores(found), np.zeros((at.size, at.size))
-            steps = _THETA_STEP * np.eye(len(theta))
-            in_theta = [(_scores(terms(eta[part], theta + step)) - here) / _THETA_STEP for step in steps]
-            for column, change in enumerate(in_theta, at.theta.start):
-                out[column] = out[:, column] = self._project(part, change, slope)
-            design, scale = self.design[part], self._scale_rows(part, slope)
-            bent = design.T * (weight * found.d2_mu)
-            out[at.coefficients, at.coefficients] = bent @ design
-            if slope is not None:  # the scale's coefficients act through log sigma, the first of theta
-                eta_and_sigma, sigma_twice = in_theta[0][:2]
-                out[at.coefficients, at.scale] = (design.T * (weight * eta_and_sigma)) @ scale
-                out[at.scale, at.coefficients] = out[at.coefficients, at.scale].T
-                raw = self.scale_design[part]
-                twice = sigma_twice * slope[part] ** 2 + here[1] * soft_clip_second_derivative(raw @ point.x[at.scale])
-                out[at.scale, at.scale] = (raw.T * (weight * twice)) @ raw
-            if self.field is None:
-                return out, np.empty(0)
-            with_eta = [weight * change[0] for change in in_theta]
-            return out, np.vstack([bent, *with_eta, scale.T * with_eta[0]])
-
-        hessians, crossed = zip(*self.rows.map(block, spread))
-        return np.sum(hessians, axis=0), list(crossed)
+    # Second derivatives, and the rows' scores.
 
     def information(self, point: Point) -> Array:
-        """Minus the Hessian. With a GP it is approximate: the expected one in sigma and the kernel."""
-        hessian, crossed = self._hessians(point)
-        information = np.diag(self.ridge) - hessian
+        """Return minus the Hessian of the penalised log-likelihood at a point, with the shape (len(x), len(x)).
+
+        With a GP it is approximate: in sigma and the kernel it is the expected information.
+        """
+        eta = self.linear_predictor(point.x, point.mode)
+        chain = self._chain_rule(point.x)
+
+        def block_hessian(block: slice, terms: Terms) -> tuple[Array, Array]:
+            return chain.hessian(block, terms, eta[block], with_mixed=self.field is not None)
+
+        hessians, mixed_by_block = zip(*self.rows.map(block_hessian, chain.log_sigma_offsets))
+        information = np.diag(self.ridge) - np.sum(hessians, axis=0)
         if self.field is None or point.laplace is None or point.kernel_information is None:
             return information
-
-        # What the GP can absorb of a change in x is no information about x.
-        factor, others = point.laplace.factor, self.layout.kernel.start
-        pooled = np.array(
-            [self.field.sum_by_cell(np.concatenate([piece[j] for piece in crossed])) for j in range(others)]
+        laplace_derivatives.integrate_gp_out_of_information(
+            information, list(mixed_by_block), self.layout, self.field, point.laplace.factor, point.kernel_information
         )
-        absorbed = pooled @ np.transpose([factor.covariance_times(row) for row in pooled])
-        information[:others, :others] -= (absorbed + absorbed.T) / 2
-
-        # The cells' noise goes with sigma squared, and comes first in the pseudo-observations' own information.
-        sigma, kernel, slots, of_cells = (
-            self.layout.log_spread,
-            self.layout.kernel,
-            self.field.slots,
-            point.kernel_information,
-        )
-        information[sigma, sigma] += 2 * factor.shrinkage().sum() - 4 * of_cells[0, 0]
-        information[sigma, kernel] = information[kernel, sigma] = 2 * of_cells[0, slots]
-        information[kernel, kernel] += of_cells[np.ix_(slots, slots)]
         return information
 
     def row_scores(self, x: Array, function: Callable[[slice, Array], Array]) -> list[Array]:
-        """Without a GP: apply `function` to each block's unweighted scores, of shape (rows, len(x))."""
-        eta, (spread, slope) = self.linear_predictor(x), self._spread(x)
+        """Call ``function(block, scores)`` for each block of rows, and return the results. There must be no GP.
 
-        def block(part: slice, terms: Terms) -> Array:
-            found = terms(eta[part], x[self.layout.theta])
-            scale = self._scale_rows(part, slope).T * (found.d_params[0] if slope is not None else 1.0)
-            return function(part, np.vstack([self.design[part].T * found.d_mu, found.d_params, scale]).T)
+        `scores` holds each row's unweighted gradient in x, with the shape (rows in the block, len(x)).
+        """
+        eta = self.linear_predictor(x)
+        chain = self._chain_rule(x)
 
-        return self.rows.map(block, spread)
+        def call_on_scores(block: slice, terms: Terms) -> Array:
+            derivatives = terms(eta[block], x[self.layout.theta])
+            return function(block, chain.row_scores(block, derivatives))
+
+        return self.rows.map(call_on_scores, chain.log_sigma_offsets)

@@ -1,4 +1,4 @@
-"""A likelihood's terms over many rows, in blocks that stay in the cache."""
+"""Evaluate a likelihood's log density and derivatives over many rows, in blocks that stay in the processor's cache."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -11,39 +11,64 @@ from zoctn_gpb.distributions import Likelihood
 from zoctn_gpb.distributions.base import Derivatives
 
 T = TypeVar("T")
-Terms = Callable[[Array, Array], Derivatives]  # of one block's eta, and theta
+# A function of one block's eta and of theta, which returns those rows' unweighted log densities and derivatives.
+Terms = Callable[[Array, Array], Derivatives]
+
+_ROWS_PER_BLOCK = 16384
+_MIN_TYPICAL_CURVATURE = 1e-3
+
+
+def stacked_scores(derivatives: Derivatives) -> Array:
+    """Return each row's derivatives in eta and then in theta, with the shape (1 + len(theta), rows)."""
+    return np.vstack([derivatives.d_mu, derivatives.d_params])
 
 
 class RowTerms:
+    """The training rows' losses `y` and weights, both of shape (rows,), prepared once for many evaluations."""
+
     def __init__(self, likelihood: Likelihood, y: Array, weight: Array) -> None:
-        self.likelihood, self.y, self.weight = likelihood, y, weight
-        self._blocks = [(part, likelihood.prepare(y[part])) for part in blocks(len(y), 16384)]
+        self.likelihood = likelihood
+        self.y = y
+        self.weight = weight
+        self._blocks = [(block, likelihood.prepare(y[block])) for block in blocks(len(y), _ROWS_PER_BLOCK)]
 
     def map(self, function: Callable[[slice, Terms], T], spread: Array | None = None) -> list[T]:
-        """Call `function` with each block's rows, and a function that gives their unweighted terms."""
+        """Call ``function(block, terms)`` for each block of rows, on several threads, and return the results in order.
 
-        def call(number: int) -> T:
-            part, response = self._blocks[number]
-            own = None if spread is None else spread[part]
-            with np.errstate(all="ignore"):  # a trial step may overflow; its value is then refused
-                return function(part, lambda eta, theta: self.likelihood.terms(response, eta, theta, own))
+        `block` is a slice of the rows. ``terms(eta, theta)`` gives their unweighted log densities and derivatives.
+        `spread` holds an offset to log sigma for every row, if sigma varies.
+        """
 
-        return thread_map(call, range(len(self._blocks)))
+        def call_on_block(number: int) -> T:
+            block, response = self._blocks[number]
+            block_spread = None if spread is None else spread[block]
+            with np.errstate(all="ignore"):  # A trial step may overflow. Its value is then refused.
+                return function(block, lambda eta, theta: self.likelihood.terms(response, eta, theta, block_spread))
+
+        return thread_map(call_on_block, range(len(self._blocks)))
 
     def gradient_and_curvature(
         self, eta: Array, theta: Array, spread: Array | None, floor: float
     ) -> tuple[float, Array, Array]:
-        """The log-likelihood, and each row's weighted gradient and curvature in eta. Curvature is at least `floor`."""
-        gradient, curvature = np.empty(len(eta)), np.empty(len(eta))
+        """Return the weighted log-likelihood, and each row's weighted gradient and curvature in eta.
 
-        def block(part: slice, terms: Terms) -> float:
-            found, weight = terms(eta[part], theta), self.weight[part]
-            gradient[part], curvature[part] = weight * found.d_mu, weight * np.maximum(-found.d2_mu, floor)
-            return float(weight @ found.logpdf)
+        A row's curvature is raised to `floor` before it is weighted, so that a Newton step can divide by it.
+        """
+        gradient = np.empty(len(eta))
+        curvature = np.empty(len(eta))
 
-        return sum(self.map(block, spread)), gradient, curvature
+        def fill_block(block: slice, terms: Terms) -> float:
+            derivatives = terms(eta[block], theta)
+            weight = self.weight[block]
+            gradient[block] = weight * derivatives.d_mu
+            curvature[block] = weight * np.maximum(-derivatives.d2_mu, floor)
+            return float(weight @ derivatives.logpdf)
+
+        log_likelihood = sum(self.map(fill_block, spread))
+        return log_likelihood, gradient, curvature
 
     def typical_curvature(self, eta: Array, theta: Array) -> float:
-        """That of an observation in the middle of the interior, at the mean of eta."""
-        middle = self.likelihood.prepare(np.array([0.5]))
-        return max(abs(float(self.likelihood.terms(middle, np.array([eta.mean()]), theta).d2_mu[0])), 1e-3)
+        """Return the curvature of a loss of one half at the mean of `eta`. Under ZOC-TN it is 1 / sigma**2."""
+        half = self.likelihood.prepare(np.array([0.5]))
+        derivatives = self.likelihood.terms(half, np.array([eta.mean()]), theta)
+        return max(abs(float(derivatives.d2_mu[0])), _MIN_TYPICAL_CURVATURE)
