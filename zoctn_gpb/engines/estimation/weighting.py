@@ -14,7 +14,7 @@ from zoctn_gpb.engines.likelihood.row_terms import RowTerms
 
 # A loan that is alone in its cell counts as one loan, unless its weight is under this share of the mean. It then
 # fades out, so that a tiny weight acts like a weight of zero.
-NEGLIGIBLE = 0.1
+_NEGLIGIBLE_WEIGHT_SHARE = 0.1
 _MAX_LEVERAGE = 0.99  # The largest share of a cell's GP value that one of its rows is taken to decide.
 REFIT_TOLERANCE = 1e-4  # The log-likelihood that a fit with the GP taken as known may leave ungained.
 MAX_REFIT_STEPS = 30
@@ -34,7 +34,7 @@ def as_evidence(weight: Array, cell: Array) -> Array:
     relative = weight / weight.mean()
     cell_sums = np.bincount(cell, relative)
     cell_squares = np.bincount(cell, relative**2)
-    cell_factors = cell_sums / np.maximum(cell_squares, NEGLIGIBLE * cell_sums)
+    cell_factors = cell_sums / np.maximum(cell_squares, _NEGLIGIBLE_WEIGHT_SHARE * cell_sums)
     return relative * cell_factors[cell]
 
 
