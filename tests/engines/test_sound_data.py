@@ -174,8 +174,8 @@ def test_the_gp_has_next_to_no_variance_where_a_feature_separates_the_losses(eng
 def test_gpboost_never_leaves_an_estimate_worse_than_it_found_it(make_model, monkeypatch):
     X, y, coords, _ = field_data(400, sites=12, periods=3)
     expected = make_model(engine="native").fit(X, y, coords).predict(X, coords)
-    read = gpboost_backend._read
-    monkeypatch.setattr(gpboost_backend, "_read", lambda *arguments: read(*arguments) + 0.05)
+    read = gpboost_backend._read_parameters
+    monkeypatch.setattr(gpboost_backend, "_read_parameters", lambda *arguments: read(*arguments) + 0.05)
     np.testing.assert_array_equal(make_model(engine="native").fit(X, y, coords).predict(X, coords), expected)
 
     def fail(*_, **__):

@@ -69,7 +69,7 @@ def test_the_marginal_likelihood_equals_gpboosts_published_value(real_data):
     objective = Objective(
         RowTerms(LIKELIHOODS["zoctn"], data["y"].to_numpy(), np.ones(100)), np.ones((100, 1)), None, field
     )
-    start = field.renewed(field.kernel(np.empty(0), 1.5))
+    start = field.new_mode(field.kernel(np.empty(0), 1.5))
     approximation = objective.approximate(np.array([0.0, np.log(0.5), -0.5, np.log(1.2)]), start, 1e-14)
     assert -approximation.log_likelihood == pytest.approx(116.2406869, abs=1e-6)
 

@@ -8,7 +8,12 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.engines.boosting import gpboost_backend
 from zoctn_gpb.engines.estimation import maximum_likelihood, tolerances
 from zoctn_gpb.engines.estimation.inference import Inference, infer
-from zoctn_gpb.engines.estimation.period_fitter import Effect, Local, PeriodFitter, outdated
+from zoctn_gpb.engines.estimation.period_fitter import (
+    LocalExpansion,
+    PeriodFitter,
+    WorkingEffect,
+    without_cached_information,
+)
 from zoctn_gpb.engines.likelihood.objective import FIXED_ENTRY_ROOM, Objective, Point
 from zoctn_gpb.engines.task import Task
 from zoctn_gpb.latent_fit import Fit
@@ -40,8 +45,8 @@ def _bound_sigma_by_constant_fit(objective: Objective, point: Point) -> Point:
 
 
 def _alternate_with_period_effect(
-    period_fitter: PeriodFitter, effect: Effect, objective: Objective, point: Point
-) -> tuple[Effect, Objective, Point]:
+    period_fitter: PeriodFitter, effect: WorkingEffect, objective: Objective, point: Point
+) -> tuple[WorkingEffect, Objective, Point]:
     """Fit the other parameters and the period effect in turns, until the effect stands still.
 
     Return the last effect, the objective that has it as its offset, and that objective's point.
@@ -50,7 +55,7 @@ def _alternate_with_period_effect(
     for _ in range(_MAX_TURNS):
         point, _converged = maximum_likelihood.improve(objective, point, tolerance, _MAX_NEWTON_STEPS_PER_TURN)
         previous = effect
-        effect = outdated(period_fitter.step(effect, Local.at(objective, point))) or effect
+        effect = without_cached_information(period_fitter.step(effect, LocalExpansion.at(objective, point))) or effect
         objective = objective.with_offsets(effect.rows)
         point = maximum_likelihood.restart(objective, point.x, point.mode)
         if np.std(effect.rows - previous.rows) < _SETTLED_EFFECT_CHANGE * objective.layout.spread_or_one(point.x):
@@ -88,7 +93,7 @@ def fit_linear(task: Task, engine: str, groups: Array | None, origin: Array) -> 
         effect, objective, point = _alternate_with_period_effect(period_fitter, effect, objective, point)
 
     if engine == "native":
-        point, converged = gpboost_backend.settle(task, objective, point)
+        point, converged = gpboost_backend.refined_estimate(task, objective, point)
     else:
         point, converged = maximum_likelihood.final_estimate(objective, point)
 

@@ -48,7 +48,7 @@ def test_the_information_is_the_numerical_hessian_where_a_varying_sigma_nears_it
     design = np.column_stack([np.ones(len(y)), X["u"]])
     objective = Objective(RowTerms(LIKELIHOODS["zoctn"], y, np.ones(len(y))), design, X[["v", "w"]].to_numpy())
     x = np.array([0.5, 0.1, -1.0, -0.4, 0.2, 0.9, -0.5])
-    assert np.mean(np.abs(objective.spread_at(x)) > 1.2) > 0.2
+    assert np.mean(np.abs(objective.log_sigma_offsets(x)) > 1.2) > 0.2
     numerical = approx_hess(x, lambda at: -objective.evaluate(at).value, 1e-5)
     np.testing.assert_allclose(objective.information(objective.evaluate(x)), numerical, rtol=5e-3, atol=0.1)
 

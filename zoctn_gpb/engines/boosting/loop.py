@@ -18,7 +18,7 @@ from zoctn_gpb.engines.boosting.context import MAX_ROUGH_NEWTON_STEPS, BoostingC
 from zoctn_gpb.engines.boosting.warm_start import WarmStart
 from zoctn_gpb.engines.boosting.working_response import WorkingResponse
 from zoctn_gpb.engines.estimation import maximum_likelihood
-from zoctn_gpb.engines.estimation.period_fitter import Effect, Local, outdated
+from zoctn_gpb.engines.estimation.period_fitter import LocalExpansion, WorkingEffect, without_cached_information
 from zoctn_gpb.engines.holdout import LogScore, Measure
 from zoctn_gpb.engines.likelihood.laplace import Mode
 from zoctn_gpb.engines.likelihood.layout import INTERCEPT
@@ -42,7 +42,7 @@ class Round:
     tree_sums: Array  # The sum of all trees on each training row.
     x: Array  # The intercept, theta and the kernel's parameters.
     mode: Mode | None  # The GP's mode.
-    effect: Effect | None = None  # The period effect.
+    effect: WorkingEffect | None = None  # The period effect.
     baseline: Array | None = None  # A known part of each row's linear predictor.
 
     @property
@@ -160,12 +160,12 @@ class Boosting(ABC):
             noise_precision = objective.rows.typical_curvature(x[INTERCEPT] + current.tree_sums, x[layout.theta])
             x[layout.log_spread] += np.log1p(unexplained_variance * noise_precision) / 2
         x = np.clip(x, objective.lower, objective.upper)
-        self.current = replace(current, x=x, mode=mode, effect=outdated(current.effect))
+        self.current = replace(current, x=x, mode=mode, effect=without_cached_information(current.effect))
 
     def _copy_parameters(self, warm_start: WarmStart) -> None:
         """Take the parameters that the early stopping run had at this round, in place of a refit."""
         x, mode = self.context.adopt_parameters(warm_start.x_at(self.current.number), self.current.mode)
-        self.current = replace(self.current, x=x, mode=mode, effect=outdated(self.current.effect))
+        self.current = replace(self.current, x=x, mode=mode, effect=without_cached_information(self.current.effect))
 
     def _renew_working_response(self) -> None:
         """Take an IRLS step: approximate the likelihood at the current fit, and refit the GP and the period effect."""
@@ -183,7 +183,7 @@ class Boosting(ABC):
         if fitter is None or current.effect is None:
             return
         gradient = working.curvature * self.residual
-        derivatives = Local(gradient, working.curvature)
+        derivatives = LocalExpansion(gradient, working.curvature)
         if working.field is not None and current.mode is not None:
             derivatives = replace(derivatives, cell=working.field.cell, factor=working.factor, gp=current.mode.values)
         effect = fitter.step(current.effect, derivatives)

@@ -8,12 +8,12 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.engines.estimation import weighting
 from zoctn_gpb.engines.estimation.covariances import covariances_without_gp, invert_information
 from zoctn_gpb.engines.estimation.maximum_likelihood import MAX_GAP_AT_BOUND
-from zoctn_gpb.engines.estimation.period_fitter import Conclusion
+from zoctn_gpb.engines.estimation.period_fitter import FinalEffect
 from zoctn_gpb.engines.likelihood.layout import INTERCEPT
 from zoctn_gpb.engines.likelihood.newton import maximise
 from zoctn_gpb.engines.likelihood.objective import Objective, Point
 from zoctn_gpb.engines.task import Task
-from zoctn_gpb.gp.vecchia import Factor
+from zoctn_gpb.gp.vecchia import VecchiaFactor
 
 # An estimate that has gone far out along a flat ridge has diverged just as surely as one at its bound. It counts as
 # diverged if its standard error is above these.
@@ -128,7 +128,7 @@ def _kernel_uncertainty_correction(objective: Objective, point: Point, covarianc
     def intercept_log_variance(kernel_logs: Array) -> float:
         """Return the log variance of the generalised least-squares mean of the pseudo-observations."""
         kernel = field.kernel(kernel_logs, laplace.mode.kernel.smoothness, link_slope)
-        factor = Factor(kernel, field.cells, laplace.factor.precision, laplace.mode.near)
+        factor = VecchiaFactor(kernel, field.cells, laplace.factor.precision, laplace.mode.near)
         return -float(np.log(factor.precision @ (1 - factor.mode(ones))))
 
     estimated_logs = point.x[kernel_entries]
@@ -146,7 +146,7 @@ def _kernel_uncertainty_correction(objective: Objective, point: Point, covarianc
 
 
 def infer(
-    task: Task, objective: Objective, point: Point, clusters: Array | None, origin: Array, periods: Conclusion | None
+    task: Task, objective: Objective, point: Point, clusters: Array | None, origin: Array, periods: FinalEffect | None
 ) -> tuple[Inference, dict[int, str]]:
     """Return the uncertainty of the estimate at `point`, and the diverged positions in theta, each with its reason.
 

@@ -62,7 +62,7 @@ class _RoughLikelihood:
         if kernel.ratio not in self._neighbours_by_range_ratio:
             self._neighbours_by_range_ratio[kernel.ratio] = nearest_earlier(kernel.scaled(self._cells), _N_NEIGHBOURS)
         near = self._neighbours_by_range_ratio[kernel.ratio]
-        return Factor(kernel, self._cells, self._precision, near).log_density(self._pseudo)
+        return VecchiaFactor(kernel, self._cells, self._precision, near).log_density(self._pseudo)
 
 
 def _candidate_kernels(field: LatentField, kernel_logs: Array, range_name: str, log_spread: float) -> list[Array]:

@@ -12,7 +12,7 @@ import numpy as np
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Likelihood
 from zoctn_gpb.engines.estimation import censored_ep, kernel_search, starting_values, weighting
-from zoctn_gpb.engines.estimation.period_fitter import Effect, PeriodFitter
+from zoctn_gpb.engines.estimation.period_fitter import PeriodFitter, WorkingEffect
 from zoctn_gpb.engines.likelihood.laplace import Approximation, LatentField, Mode
 from zoctn_gpb.engines.likelihood.layout import INTERCEPT
 from zoctn_gpb.engines.likelihood.newton import maximise
@@ -51,7 +51,7 @@ class InitialValues:
 
     objective: Objective  # Its offset is the sum of any period effect and any baseline.
     x: Array  # The coefficients and theta. `first_point` adds the scale coefficients and the kernel.
-    effect: Effect | None  # The first estimate of the period effect, if there is one.
+    effect: WorkingEffect | None  # The first estimate of the period effect, if there is one.
 
 
 def _without_prior(objective: Objective) -> Objective:

@@ -29,17 +29,19 @@ _MIN_RELATIVE_CURVATURE_AT_START = 0.1  # This keeps the first step from oversho
 
 
 @dataclass(frozen=True)
-class Local:
+class LocalExpansion:
     """The second-order expansion of the log-likelihood in eta around the current fit, and any GP at its mode."""
 
     gradient: Array  # Each row's weighted gradient.
     curvature: Array  # Each row's weighted curvature.
     cell: Array | None = None  # Each row's cell. This and the next two are None without a GP.
-    factor: Factor | None = None  # The Vecchia factor of the cells' pseudo-observations.
+    factor: VecchiaFactor | None = None  # The Vecchia factor of the cells' pseudo-observations.
     gp: Array | None = None  # The GP's mode in each cell.
 
     @classmethod
-    def at(cls, objective: Objective, point: Point, relative_floor: float = _MIN_RELATIVE_CURVATURE) -> "Local":
+    def at(
+        cls, objective: Objective, point: Point, relative_floor: float = _MIN_RELATIVE_CURVATURE
+    ) -> "LocalExpansion":
         """Return the expansion at a point. No row's curvature is under `relative_floor` times the typical one."""
         theta = point.x[objective.layout.theta]
         eta = objective.linear_predictor(point.x, point.mode)
@@ -63,7 +65,7 @@ class Information:
 
 
 @dataclass(frozen=True)
-class Effect:
+class WorkingEffect:
     """The period effect while it is fitted, on the scale of eta."""
 
     values: Array  # The terms: a value for each period, and then a slope for each series.
@@ -73,7 +75,7 @@ class Effect:
 
 
 @dataclass(frozen=True)
-class Conclusion:
+class FinalEffect:
     """The finished period effect, and what it means for the rest of the fit."""
 
     posterior: PeriodPosterior
@@ -82,7 +84,7 @@ class Conclusion:
     degrees_of_freedom: float  # The effective number of parameters that the effect adds to the intercept.
 
 
-def outdated(effect: Effect | None) -> Effect | None:
+def without_cached_information(effect: WorkingEffect | None) -> WorkingEffect | None:
     """Return the effect without its cached information. Call this once the other parameters have changed."""
     return None if effect is None else replace(effect, information=None)
 
@@ -123,7 +125,7 @@ class PeriodFitter:
         """Return the effect in each training row, given the `values` of its terms."""
         return values[self._period_of_row] + self._series @ values[len(self.times) :]
 
-    def on(self, data: TaskData, effect: Effect) -> Array:
+    def on(self, data: TaskData, effect: WorkingEffect) -> Array:
         """Return the effect in other rows, such as held-out ones.
 
         A period that training did not have takes the value of the last training period before it, or else of the first.
@@ -135,7 +137,7 @@ class PeriodFitter:
     def _sum_by_period(self, values: Array) -> Array:
         return np.bincount(self._period_of_row, values, len(self.times))
 
-    def _information(self, local: Local) -> Information:
+    def _information(self, local: LocalExpansion) -> Information:
         """Return the information on the periods' values, the series' slopes and any linear coefficients, in that order.
 
         Without a GP it is ``Z' W Z``, where Z holds an indicator of each period and then the covariates, and W the
@@ -183,7 +185,7 @@ class PeriodFitter:
             return cross_block
         return -np.linalg.pinv(linear_block, hermitian=True) @ cross_block
 
-    def _evidence(self, local: Local, values: Array, information: Information) -> Evidence:
+    def _evidence(self, local: LocalExpansion, values: Array, information: Information) -> Evidence:
         """Return the log-likelihood as a quadratic in the terms, with any GP and linear coefficients integrated out.
 
         `local` is the expansion where the terms have these `values`. The result's score is that at terms of zero.
@@ -203,7 +205,7 @@ class PeriodFitter:
         terms_score = score[:n_terms] + score[n_terms:] @ response
         return Evidence(self.times, terms_information, terms_score + terms_information @ values)
 
-    def _posterior_mean(self, evidence: Evidence, prior: Array, information: Information | None) -> Effect:
+    def _posterior_mean(self, evidence: Evidence, prior: Array, information: Information | None) -> WorkingEffect:
         """Return the effect at the terms' posterior mean, under a zero-mean normal prior with the covariance `prior`.
 
         The effect is then centred over the rows, since the model's intercept is a parameter of its own. `information`
@@ -213,23 +215,23 @@ class PeriodFitter:
         by_row = self.rows(values)
         mean_effect = np.average(by_row, weights=self._weight)
         values[: len(self.times)] -= mean_effect
-        return Effect(values, by_row - mean_effect, prior, information)
+        return WorkingEffect(values, by_row - mean_effect, prior, information)
 
-    def initial_effect(self, without_gp: Objective, x: Array) -> Effect:
+    def initial_effect(self, without_gp: Objective, x: Array) -> WorkingEffect:
         """Return a first estimate, by one Newton step from zero, and choose the prior that later steps use.
 
         `x` holds the starting values of an objective that has no GP yet. If the effect is to be fitted only after the
         trees, it is zero.
         """
         if self._waits_for_trees:
-            return Effect(np.zeros(self._n_terms), np.zeros(len(self._period_of_row)), prior=np.empty(0))
+            return WorkingEffect(np.zeros(self._n_terms), np.zeros(len(self._period_of_row)), prior=np.empty(0))
         unevaluated = Point(x, value=0.0, gradient=np.zeros(len(x)), log_likelihood=0.0)
-        local = Local.at(without_gp, unevaluated, _MIN_RELATIVE_CURVATURE_AT_START)
+        local = LocalExpansion.at(without_gp, unevaluated, _MIN_RELATIVE_CURVATURE_AT_START)
         evidence = self._evidence(local, np.zeros(self._n_terms), self._information(local))
         prior = averaging.likeliest_prior(evidence, _latent_sd(without_gp, x))
         return self._posterior_mean(evidence, prior, information=None)
 
-    def step(self, effect: Effect, local: Local) -> Effect:
+    def step(self, effect: WorkingEffect, local: LocalExpansion) -> WorkingEffect:
         """Return the effect after one Newton step, given the likelihood's expansion `local` around the current fit.
 
         The effect's cached information is used if it has one. An effect that waits for the trees is left as it is.
@@ -252,13 +254,13 @@ class PeriodFitter:
             precision=period_precision / link_slope**2,
         )
 
-    def conclude(self, effect: Effect, objective: Objective, point: Point) -> Conclusion:
+    def conclude(self, effect: WorkingEffect, objective: Objective, point: Point) -> FinalEffect:
         """Finish the period effect at the final `point`, by Bayesian averaging over cycles and sets of series.
 
         `effect` is the working estimate, which the objective has in its offset. The posterior is on the scale of the
         latent mean, whereas the rest of the result is on that of eta.
         """
-        local = Local.at(objective, point)
+        local = LocalExpansion.at(objective, point)
         information = self._information(local)
         link_slope = objective.link_slope(point.x)
         evidence = self._evidence(local, effect.values, information).scaled(link_slope)
@@ -279,7 +281,7 @@ class PeriodFitter:
 
         final_offset = objective.offset - effect.rows + self.rows(final_values)
         response = self._linear_response(information)
-        return Conclusion(
+        return FinalEffect(
             posterior=posterior,
             objective=objective.with_offsets(final_offset, objective.spread),
             linear_covariance=response @ joint.covariance @ response.T / link_slope**2,

@@ -57,7 +57,7 @@ class Approximation:
     """The Laplace approximation at a mode."""
 
     mode: Mode
-    factor: Factor  # The Vecchia factor of the pseudo-observations' covariance. It holds their precisions too.
+    factor: VecchiaFactor  # The Vecchia factor of the pseudo-observations' covariance. It holds their precisions too.
     pseudo: Array  # The pseudo-observations, of shape (cells,).
     log_likelihood: float  # With the GP integrated out. It is -inf if no mode was found.
 
@@ -97,7 +97,7 @@ def _kernel_limits(cells: Array, cell_of_row: Array, spread: float) -> dict[str,
     return limits
 
 
-def _laplace_log_likelihood(rows_log_likelihood: float, gradient: Array, factor: Factor, pseudo: Array) -> float:
+def _laplace_log_likelihood(rows_log_likelihood: float, gradient: Array, factor: VecchiaFactor, pseudo: Array) -> float:
     """Return the Laplace approximation of the log-likelihood, with the GP integrated out.
 
     The rows' likelihood at the GP's current values is divided by the density of the pseudo-observations at those

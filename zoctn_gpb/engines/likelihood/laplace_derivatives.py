@@ -15,7 +15,7 @@ from zoctn_gpb.engines.likelihood.chain_rule import ChainRule
 from zoctn_gpb.engines.likelihood.laplace import Approximation, LatentField
 from zoctn_gpb.engines.likelihood.layout import Layout
 from zoctn_gpb.engines.likelihood.row_terms import RowTerms, Terms, stacked_scores
-from zoctn_gpb.gp.vecchia import Factor
+from zoctn_gpb.gp.vecchia import VecchiaFactor
 
 _ETA_DIFFERENCE = 1e-3  # The step of the central differences in eta, in sigmas.
 
@@ -81,7 +81,7 @@ def integrate_gp_out_of_information(
     mixed_by_block: list[Array],
     layout: Layout,
     field: LatentField,
-    factor: Factor,
+    factor: VecchiaFactor,
     kernel_information: Array,
 ) -> None:
     """Turn the `information` on x with the GP held at its mode into that with the GP integrated out, in place.
