@@ -7,9 +7,9 @@ from scipy.optimize import minimize_scalar
 
 from tests.helpers import field_data
 from zoctn_gpb import FractionalBoost, FractionalLinear, RandomSearch, ZOCTNGPBoost, scores
+from zoctn_gpb.engines import holdout
 from zoctn_gpb.errors import EngineError, InputError
 from zoctn_gpb.inputs.loans import Loans
-from zoctn_gpb.models.boosted import tuning
 
 X, y, coords, _ = field_data(2500, sites=30, periods=4)
 past = coords[:, 0] < 2003  # All but the last period.
@@ -73,7 +73,7 @@ def test_a_last_period_of_a_few_loans_does_not_decide_and_a_lucky_trial_does_not
     assert list(result.trials["chosen"]) == [True] + [False] * 7
     untuned = ZOCTNGPBoost(engine="custom").fit(X[rows], y[rows], coords[rows])
     np.testing.assert_array_equal(result.model.predict(X, coords), untuned.predict(X, coords))
-    assert tuning._validation_rows(MODEL.prepare(Loans(X[rows], y[rows], coords[rows])).rows, 0).sum() > 200
+    assert holdout.for_tuning(MODEL.prepare(Loans(X[rows], y[rows], coords[rows])).rows, 0).sum() > 200
 
 
 def test_bad_input():

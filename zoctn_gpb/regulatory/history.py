@@ -13,6 +13,7 @@ from zoctn_gpb._runtime import limit_threads, progress
 from zoctn_gpb._typing import Array
 from zoctn_gpb.backtesting.folds import coords_for
 from zoctn_gpb.backtesting.windows import period_starts
+from zoctn_gpb.engines import holdout
 from zoctn_gpb.errors import InputError, collect_warnings, warn
 from zoctn_gpb.inputs.dates import read_times
 from zoctn_gpb.inputs.encoder import Batch, with_time
@@ -98,7 +99,7 @@ def _read_coords(model: Estimator, frame: pd.DataFrame, names: Sequence[str] | N
 def _random_folds(frame: pd.DataFrame, seed: int) -> Array:
     """Return a random fold for each row. The defaults of one `loan_id` stay together."""
     loan = pd.factorize(frame["loan_id"])[0] if "loan_id" in frame else np.arange(len(frame))
-    return np.random.default_rng(seed).permutation(len(frame))[loan] % _N_FOLDS
+    return holdout.random_folds_of_loans(loan, _N_FOLDS, seed)
 
 
 @dataclass(frozen=True)

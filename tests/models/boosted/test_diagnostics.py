@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from zoctn_gpb import FractionalBoost, scores
 from zoctn_gpb.distributions import Tobit
+from zoctn_gpb.engines import holdout
 from zoctn_gpb.engines.boosting.early_stopping import EarlyStopping
 from zoctn_gpb.engines.task import TaskData
 from zoctn_gpb.errors import collect_warnings
@@ -67,9 +68,7 @@ def test_the_whole_book_is_no_segment():
 
 
 def held_out(n_loans, time=None):
-    return tuning._validation_rows(
-        TaskData(np.zeros((n_loans, 1)), np.full(n_loans, 0.5), np.ones(n_loans), time=time), 0
-    )
+    return holdout.for_tuning(TaskData(np.zeros((n_loans, 1)), np.full(n_loans, 0.5), np.ones(n_loans), time=time), 0)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from zoctn_gpb._typing import Array
-from zoctn_gpb.engines import holdout
+from zoctn_gpb.engines import held_out_scores, holdout
 from zoctn_gpb.engines.boosting import warm_start
 from zoctn_gpb.engines.boosting.context import BoostingContext
 from zoctn_gpb.engines.boosting.lightgbm_backend import CustomBoosting
@@ -27,7 +27,7 @@ class EarlyStopping:
 
 
 def stop_early(
-    runs: Sequence[tuple[Boosting, holdout.Measure]],
+    runs: Sequence[tuple[Boosting, held_out_scores.Measure]],
     max_rounds: int,
     patience: int,
     keep_going: Callable[[list[float]], bool],
@@ -152,7 +152,7 @@ def stop_early_on_folds(
     for is_held in folds:
         held_out = task.data.take(is_held)
         runs.append(CustomBoosting(BoostingContext(task.take(~is_held), held_out), options))
-        measures.append(holdout.LogScore(task.likelihood, held_out, free_level=True))
+        measures.append(held_out_scores.LogScore(task.likelihood, held_out, free_level=True))
     checkpoints = None
     if len(folds) == 1 and warm_start.can_reuse_trees(task.data, folds[0]):
         checkpoints = _Checkpoints(runs[0], folds[0])

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from zoctn_gpb._runtime import progress
 from zoctn_gpb._typing import Array
-from zoctn_gpb.engines import holdout
+from zoctn_gpb.engines import held_out_scores, holdout
 from zoctn_gpb.engines.boosting import spread_correction
 from zoctn_gpb.engines.boosting.context import BoostingContext
 from zoctn_gpb.engines.boosting.early_stopping import EarlyStopping, stop_early, stop_early_on_folds
@@ -80,7 +80,7 @@ def fit_with_eval_set(
             return True
 
         run = ENGINES[engine](BoostingContext(task, held_out), options)
-        measure = holdout.LogScore(task.likelihood, held_out, free_level=False)
+        measure = held_out_scores.LogScore(task.likelihood, held_out, free_level=False)
         (best,), scores = stop_early([(run, measure)], max_rounds, patience, advance_bar)
         return _finish(run, best), scores
 

@@ -19,7 +19,7 @@ from zoctn_gpb.engines.boosting.warm_start import WarmStart
 from zoctn_gpb.engines.boosting.working_response import WorkingResponse
 from zoctn_gpb.engines.estimation import maximum_likelihood
 from zoctn_gpb.engines.estimation.period_fitter import LocalExpansion, WorkingEffect, without_cached_information
-from zoctn_gpb.engines.holdout import LogScore, Measure
+from zoctn_gpb.engines.held_out_scores import LogScore, Measure
 from zoctn_gpb.engines.likelihood.laplace import Mode
 from zoctn_gpb.engines.likelihood.layout import INTERCEPT
 from zoctn_gpb.engines.likelihood.objective import Objective, Point

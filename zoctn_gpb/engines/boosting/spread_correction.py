@@ -16,7 +16,7 @@ from scipy.optimize import brentq
 from zoctn_gpb._runtime import thinning
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Distribution, Likelihood
-from zoctn_gpb.engines import holdout
+from zoctn_gpb.engines import held_out_scores
 from zoctn_gpb.engines.boosting.loop import Boosting, Round
 from zoctn_gpb.engines.estimation.weighting import effective_size
 from zoctn_gpb.engines.likelihood.objective import Objective, Point
@@ -79,7 +79,7 @@ def assess(run: Boosting, state: Round) -> Assessment:
     if context.period_fitter is not None and state.effect is not None:
         mu = mu + link_slope * context.period_fitter.on(held_out, state.effect)
 
-    log_score = holdout.LogScore(likelihood, held_out, free_level=True)
+    log_score = held_out_scores.LogScore(likelihood, held_out, free_level=True)
     log_score((mu - link_offset) / link_slope, theta)  # This fits the held-out rows' level and spread.
     excess = 0.0
     if len(theta) and log_score.log_spread is not None:

@@ -9,36 +9,19 @@ from sklearn.base import clone
 
 from zoctn_gpb import scores
 from zoctn_gpb._typing import Array
-from zoctn_gpb.engines import engine_choice, holdout
+from zoctn_gpb.engines import engine_choice, held_out_scores, holdout
 from zoctn_gpb.engines.boosting import ensemble, spread_correction
 from zoctn_gpb.engines.boosting.context import BoostingContext
 from zoctn_gpb.engines.boosting.early_stopping import EarlyStopping, stop_early
 from zoctn_gpb.engines.boosting.loop import Boosting, Round
-from zoctn_gpb.engines.task import Task, TaskData
+from zoctn_gpb.engines.task import Task
 from zoctn_gpb.models.boosted.estimator import FractionalBoost
 from zoctn_gpb.models.boosted.fitting import tree_options_for
 from zoctn_gpb.models.boosted.options import BoostOptions
 from zoctn_gpb.models.training.data import TrainingData
 
-_ENOUGH_INFORMATIVE_ROWS = 200  # So many can tell trials apart.
-_CUT_QUANTILES = np.arange(0.5, 0.91, 0.05)  # The held-out rows may begin at these quantiles of time.
-_ENOUGH_TRAINING_ROWS = 1000  # Over half the rows may be held out if this many are left.
 _MIN_INFORMATIVE_ROWS_TO_WIN = 50  # With fewer, no trial replaces the model as it was given.
 _MIN_RIVALS = 4  # Even a single rival must win by the margin that this many would need.
-
-
-def _validation_rows(rows: TaskData, seed: int) -> Array:
-    """Mark the last period, and those before it until there are enough rows. Failing that, a random fifth to third."""
-    n_rows = len(rows.y)
-    if rows.time is not None:
-        starts = np.unique(np.r_[rows.time.max(), np.quantile(rows.time, _CUT_QUANTILES, method="higher")])
-        for start in starts[::-1]:
-            is_held_out = rows.time >= start
-            leaves_enough = is_held_out.sum() <= max(n_rows / 2, n_rows - _ENOUGH_TRAINING_ROWS)
-            if leaves_enough and holdout.informative_rows(rows.take(is_held_out)) >= _ENOUGH_INFORMATIVE_ROWS:
-                return is_held_out
-    n_held_out = np.clip(_ENOUGH_INFORMATIVE_ROWS, n_rows // 5, max(n_rows // 3, 1))
-    return np.random.default_rng(seed).permutation(n_rows) < n_held_out
 
 
 @dataclass(frozen=True)
@@ -69,7 +52,7 @@ class Trials:
         self.model = model
         self._problem = model.problem_for(training)
         task = _as_spatial(self._problem.task) if spatial else self._problem.task
-        is_held_out = _validation_rows(task.data, task.seed)
+        is_held_out = holdout.for_tuning(task.data, task.seed)
         self._held_out = task.data.take(is_held_out)
         self._context = BoostingContext(task.take(~is_held_out), self._held_out)
 
@@ -92,9 +75,9 @@ class Trials:
         boosting = engine_choice.run(candidate.engine, context.task, tree_options, False, start_on)
         likelihood = context.task.likelihood
         measure = (
-            holdout.SquaredError(likelihood, self._held_out)
+            held_out_scores.SquaredError(likelihood, self._held_out)
             if metric == "mse"
-            else holdout.LogScore(likelihood, self._held_out, True)
+            else held_out_scores.LogScore(likelihood, self._held_out, True)
         )
         (best_round,), history = stop_early([(boosting, measure)], most, patience, go_on)
         return history, lambda: self._outcome(boosting, best_round, metric)

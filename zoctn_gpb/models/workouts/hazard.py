@@ -12,6 +12,7 @@ from scipy.special import ndtr, ndtri
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions.probit import ProbitLikelihood
+from zoctn_gpb.engines import holdout
 from zoctn_gpb.engines.boosting import ensemble
 from zoctn_gpb.engines.task import GPOptions, TaskData
 from zoctn_gpb.inputs.geometry import Geometry
@@ -110,9 +111,7 @@ def fit_hazard(workouts: Workouts) -> LatentModel | None:
     # Each bin has loans of its own years, so a period effect that came first would take up the bins' differences.
     task = replace(problem.task, periods_last=True)
 
-    last_loan = row_loan.max()
-    loan_is_held_out = np.random.default_rng(loans.seed).permutation(last_loan + 1) < _HELD_OUT_SHARE * last_loan
-    is_held_out = loan_is_held_out[row_loan]
+    is_held_out = holdout.random_loans(row_loan, _HELD_OUT_SHARE, loans.seed)
     options = internal_tree_options(task, _LEARNING_RATE)
     fit = ensemble.fit_without(task, options, is_held_out, _MAX_ROUNDS, _PATIENCE)
 
