@@ -1,4 +1,16 @@
-"""Data in: users' own tables, Freddie Mac's loan-level files, and simulated books."""
+"""Get data in: users' own tables, Freddie Mac's loan-level files, and simulated books.
+
+`reading` directs the reading of a user's table, in these steps:
+
+1. `containers` unpacks the file and tells its format.
+2. `delimited` (CSV and its kin), `sheets` (Excel) or `typed` (Parquet, Stata, SAS) yields its cells in pieces.
+   `layout` finds the header and the empty rows for them.
+3. `totals` finds the rows that are totals or notes, and not loans.
+4. `column_parser` decides what each column holds and converts it. `cells` reads a single number or date.
+
+`freddie` builds the paper's table from Freddie Mac's files. `simulated` draws a book of defaults, and `cash_flows` the
+payments behind one. Both tables take their features' names from `predictors`, and their coordinates from `places`.
+"""
 
 from zoctn_gpb.data.cash_flows import simulate_cash_flows
 from zoctn_gpb.data.freddie.table import freddie_table

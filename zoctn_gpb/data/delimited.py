@@ -1,14 +1,12 @@
-"""CSV and its kin, as pieces of text cells indexed by line."""
+"""Read CSV and its kin as pieces of text cells, indexed by line, and find the lines that are malformed."""
 
-import codecs
 import csv
 import io
-import shutil
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,96 +17,54 @@ import pyarrow.csv
 from zoctn_gpb._files import without_apostrophe
 from zoctn_gpb.data import cells, layout, totals
 from zoctn_gpb.data.containers import check_width
-from zoctn_gpb.data.typed import Kinds
-from zoctn_gpb.errors import InputError, quoted, warn
+from zoctn_gpb.data.typed import KindByPosition
+from zoctn_gpb.errors import InputError, warn
 
-_MARKS = {b"\xff\xfe\0\0": "utf-32", b"\0\0\xfe\xff": "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
-_PIECE = 16 << 20  # bytes
-_SAMPLE = 1 << 21  # characters in which the header is looked for
-_MARKING = "zoctn_gpb.mark"
-codecs.register_error(_MARKING, lambda error: (cells.UNDECODED, getattr(error, "end", 0)))
-
-
-def _first_bad_line(path: Path, encoding: str) -> int | None:
-    decoder, lines = codecs.getincrementaldecoder(encoding)(), 1
-    with open(path, "rb") as file:
-        try:
-            while block := file.read(1 << 22):
-                lines += decoder.decode(block).count("\n")
-            decoder.decode(b"", final=True)
-        except UnicodeError as error:
-            return lines + block[: getattr(error, "start", 0)].count(b"\n")
-    return None
-
-
-def _encoding(path: Path, given: str | None) -> str | None:
-    """None is UTF-8 with stray bytes, which matter only if they are in a column that is used."""
-    with open(path, "rb") as file:
-        start = file.read(4096)
-    known = given or next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
-    if known is None and b"\0" in start:
-        if start.count(0) < len(start) / 3:
-            raise InputError("It is not a table: not text, Parquet, Excel, Stata or SAS. Save it as one of those.")
-        known = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    try:
-        line = _first_bad_line(path, known or "utf-8")
-    except LookupError:
-        raise InputError(f"The encoding {quoted(given)} is unknown. Try utf-8, cp1252 or utf-16.") from None
-    if line is None:
-        return known or "utf-8"
-    if known:
-        raise InputError(f"Line {line} is not valid {known}. Name the file's code page with --encoding.")
-    if not start.decode(errors="ignore").isascii() or _first_bad_line(path, "cp1252"):
-        return None
-    warn(f"Line {line} is not UTF-8, so the file is read as Windows-1252. If letters look wrong, set --encoding.")
-    return "cp1252"
-
-
-def in_utf8(path: Path, encoding: str | None, scratch: Path) -> Path:
-    """The file, or a copy. Arrow would recode by calling Python from its own threads, which can hang at exit."""
-    if (encoding := _encoding(path, encoding)) == "utf-8":
-        return path
-    with (
-        open(path, encoding=encoding or "utf-8", errors=_MARKING, newline="") as file,
-        open(scratch / "utf8", "w", encoding="utf-8", newline="") as copy,
-    ):
-        shutil.copyfileobj(file, copy)
-    return scratch / "utf8"
+_USUAL_DELIMITERS = ",;\t|"
+_BYTES_PER_PIECE = 16 << 20
+_MAX_CHARACTERS_TO_FIND_HEADER = 1 << 21
+_MAX_RAGGED_ROWS = 100_000
+_MAX_CHARACTERS_KEPT_OF_RAGGED_ROW = 10_000
 
 
 @contextmanager
-def _long_fields() -> Iterator[None]:
-    """Under the wrong delimiter, a whole line is one field."""
-    before = csv.field_size_limit(2 * _SAMPLE)
+def _allowing_long_fields() -> Iterator[None]:
+    """Raise the csv module's limit on a field's size, since under a wrong delimiter a whole line is one field."""
+    previous_limit = csv.field_size_limit(2 * _MAX_CHARACTERS_TO_FIND_HEADER)
     try:
         yield
     finally:
-        csv.field_size_limit(before)
+        csv.field_size_limit(previous_limit)
 
 
-def _is_number(cell: str) -> bool:
-    return any(cells.number(cell.strip(), mark) is not None for mark in ".,")
+def _has_swallowed_rows(row: list[str], position: int, delimiter: str) -> bool:
+    """Tell whether the multi-line cell `row[position]` comes from a quote that was not closed, and is no real note.
 
-
-def _has_swallowed(row: list[str], j: int, delimiter: str) -> bool:
-    """Whether a cell of several lines is the rest of its row and the rows below, after a quote that was not closed."""
-    first, *others = row[j].splitlines()
-    if not (others := [line for line in others if line.strip()]):
+    If so, its first line holds the rest of its own row, and its next line looks like another row: it has as many
+    fields, with numbers in the same columns.
+    """
+    first_line, *later_lines = row[position].splitlines()
+    later_lines = [line for line in later_lines if line.strip()]
+    if not later_lines:
         return False
-    fields = next(csv.reader([others[0][:_SAMPLE]], delimiter=delimiter))
-    is_cut = len(others) == 1 and len(fields) == j + 1  # at a second stray quote, in the same column
-    if len(fields) != len(row) and not is_cut:
+    next_row = next(csv.reader([later_lines[0][:_MAX_CHARACTERS_TO_FIND_HEADER]], delimiter=delimiter))
+    ends_at_second_quote = len(later_lines) == 1 and len(next_row) == position + 1  # A stray one in the same column.
+    if len(next_row) != len(row) and not ends_at_second_quote:
         return False
-    if first.count(delimiter) < len(row) - 1 - j:
+    if first_line.count(delimiter) < len(row) - 1 - position:
         return False
-    pairs = [(own, other) for k, (own, other) in enumerate(zip(row, fields)) if k != j and other.strip()]
-    return len(row) == 1 or all(_is_number(other) for own, other in pairs if _is_number(own))
+    below_numbers = [
+        below.strip()
+        for j, (above, below) in enumerate(zip(row, next_row))
+        if j != position and below.strip() and cells.is_number(above.strip())
+    ]
+    return len(row) == 1 or all(map(cells.is_number, below_numbers))
 
 
-def _open_quote(line: int, lines: int) -> InputError:
+def _open_quote_error(line: int, n_swallowed_lines: int) -> InputError:
     return InputError(
-        f"Line {line} has an open quote, which runs on over {lines:,} more line(s) that look like rows. Close it, or "
-        'write a quote inside a value as "".'
+        f"Line {line} has an open quote, which runs on over {n_swallowed_lines:,} more line(s) that look like rows. "
+        'Close it, or write a quote inside a value as "".'
     )
 
 
@@ -121,105 +77,175 @@ def _without_apostrophes(column: pa.Array) -> pa.Array:
     return pa.array(distinct, column.type).take(encoded.indices)
 
 
-def _find_table(sample: str, wanted: Collection[str], given: str | None) -> tuple[str, list[str], int, int]:
-    """The delimiter, the header, the header's line, and the number of fields in the rows below."""
-    found = []
-    for delimiter in given or ",;\t|":
-        reader, rows, lines = csv.reader(io.StringIO(sample, newline=""), delimiter=delimiter), [], []
-        try:
-            for row in islice(reader, 100):
-                rows.append([without_apostrophe(cell) for cell in row])
-                lines.append(reader.line_num)
-        except csv.Error:
-            pass  # an open quote; the full reading names its line
-        if not any(cell.strip() for row in rows for cell in row):
-            raise InputError("It is empty.")
-        at, matches = layout.find_header(rows, wanted)
-        widths = [len(row) for row in rows[at + 1 :] if any(row)] or [len(rows[at])]
-        width = max(widths, key=widths.count)
-        size = len(rows[at])
-        alike = widths.count(width) * (abs(width - size) < 2) * (at + 1 < len(rows))
-        found.append(((matches, size > 1, alike, -at, size), (delimiter, rows[at], lines[at], width)))
-    return max(found, key=lambda pair: pair[0])[1]
+def _means_no_rows(error: pa.ArrowInvalid) -> bool:
+    """Tell whether Arrow failed only because nothing follows the header. It says so in its message's text alone."""
+    return "Empty CSV" in str(error) or "Could not skip" in str(error)
+
+
+class _TableStart(NamedTuple):
+    """What a file's first rows look like under one delimiter."""
+
+    delimiter: str
+    header: list[str]
+    header_line: int  # The header ends on this line.
+    row_width: int  # Most rows below the header have this many fields.
+    plausibility: tuple[int, ...]  # The delimiter for which this is greatest is chosen.
+
+
+def _try_delimiter(sample: str, wanted: Collection[str], delimiter: str) -> _TableStart:
+    """Split the start of a file at `delimiter`, find the header, and rate how much the result looks like a table.
+
+    The criteria are, in order: wanted names in the header, more than one column, rows about as wide as the header, an
+    early header, and a wide one.
+    """
+    reader = csv.reader(io.StringIO(sample, newline=""), delimiter=delimiter)
+    rows = []
+    line_numbers = []
+    try:
+        for row in islice(reader, layout.MAX_ROWS_TO_FIND_HEADER):
+            rows.append([without_apostrophe(cell) for cell in row])
+            line_numbers.append(reader.line_num)
+    except csv.Error:
+        pass  # There is an open quote. The full reading names its line.
+    if not any(cell.strip() for row in rows for cell in row):
+        raise InputError("It is empty.")
+    position, n_matches = layout.find_header(rows, wanted)
+    header = rows[position]
+    body = rows[position + 1 :]
+    widths = [len(row) for row in body if any(row)] or [len(header)]
+    row_width = max(widths, key=widths.count)
+    n_fitting_rows = widths.count(row_width) if body and abs(row_width - len(header)) < 2 else 0
+    plausibility = (n_matches, len(header) > 1, n_fitting_rows, -position, len(header))
+    return _TableStart(delimiter, header, line_numbers[position], row_width, plausibility)
+
+
+class _RaggedRows:
+    """The rows whose number of fields is not the header's. Arrow hands each to `set_aside`, and skips it."""
+
+    def __init__(self, delimiter: str, n_columns: int) -> None:
+        self._delimiter = delimiter
+        self._n_columns = n_columns
+        self.rows: list[tuple[int, list[str]]] = []  # Each row's line, and the fields of its first line of text.
+        self.lines_with_open_quote: set[int] = set()  # These rows hold other rows.
+
+    def set_aside(self, row: Any) -> str:
+        """Record one of Arrow's invalid rows, and tell Arrow to skip it, or to stop if there are too many."""
+        first_line, *later_lines = row.text.rstrip().splitlines() or [""]
+        fields = next(csv.reader([first_line[:_MAX_CHARACTERS_KEPT_OF_RAGGED_ROW]], delimiter=self._delimiter), [])
+        self.rows.append((row.number, fields))
+        if any(line.count(self._delimiter) >= self._n_columns - 1 for line in later_lines):
+            self.lines_with_open_quote.add(row.number)
+        return "skip" if len(self.rows) < _MAX_RAGGED_ROWS else "error"
+
+    def lines_of_next_rows(self, last_line: int, n_rows: int) -> pd.Index:
+        """Return the line numbers of the `n_rows` regular rows that follow `last_line`."""
+        lines = last_line + 1 + np.arange(n_rows + len(self.rows))
+        lines = lines[~np.isin(lines, [line for line, _ in self.rows])]
+        return pd.Index(lines[:n_rows], dtype=int, name="line")
 
 
 class Delimited:
-    """`path` is in UTF-8."""
+    """The table in a delimited text file, which must be in UTF-8.
+
+    The header is the row that best matches the `wanted` names, so titles may stand above it. Without a `delimiter`,
+    the usual ones are tried.
+    """
 
     def __init__(self, path: Path, wanted: Collection[str], delimiter: str | None) -> None:
         self._path = path
         with open(path, encoding="utf-8", newline="") as file:
-            sample = file.read(_SAMPLE).removeprefix("\ufeff")
-        with _long_fields():
-            self.delimiter, header, self._line, width = _find_table(sample, wanted, delimiter)
+            sample = file.read(_MAX_CHARACTERS_TO_FIND_HEADER).removeprefix("\ufeff")
+        with _allowing_long_fields():
+            trials = [_try_delimiter(sample, wanted, candidate) for candidate in delimiter or _USUAL_DELIMITERS]
+        self.delimiter, header, self._header_line, row_width, _ = max(trials, key=lambda trial: trial.plausibility)
         check_width(len(header))
-        if any(name.count("\n") > 1 and name.count(self.delimiter) >= 2 * max(len(header) - 1, 1) for name in header):
-            raise _open_quote(1, self._line - 1)
+        delimiters_in_two_rows = 2 * max(len(header) - 1, 1)
+        if any(name.count("\n") > 1 and name.count(self.delimiter) >= delimiters_in_two_rows for name in header):
+            raise _open_quote_error(1, self._header_line - 1)
         # A delimiter at the end of every row, or of the header alone, adds an empty field.
-        trailing = width == len(header) + 1 or (width < len(header) and not any(header[width:]))
-        self.header, self._padded = ([*header, ""][:width] if trailing else header), width == len(header) + 1
+        self._rows_have_extra_field = row_width == len(header) + 1
+        header_has_extra_fields = row_width < len(header) and not any(header[row_width:])
+        self.header = [*header, ""][:row_width] if self._rows_have_extra_field or header_has_extra_fields else header
 
-    def _refuse(self, line: int, row: list[str]) -> InputError:
+    def pieces(self, kinds: KindByPosition) -> Iterator[pd.DataFrame]:
+        """Yield all the columns as text, under their positions and indexed by line. `kinds` is not needed.
+
+        A row with another number of fields is refused, unless it is empty, or a total or a note at the end.
+        """
+        ragged = _RaggedRows(self.delimiter, len(self.header))
+        names = [str(j) for j in range(len(self.header))]
+        text_dtype = pd.StringDtype("pyarrow")
+        last_line = self._header_line
+        try:
+            with self._open_with_arrow(names, ragged) as batches:
+                for batch in batches:
+                    columns = [_without_apostrophes(column) for column in batch.columns]
+                    frame = pa.record_batch(columns, names).to_pandas(types_mapper=lambda _: text_dtype)
+                    frame.index = ragged.lines_of_next_rows(last_line, len(batch))
+                    if len(frame):
+                        last_line = int(frame.index[-1])
+                    self._refuse_ragged_rows_among_data(frame, ragged)
+                    self._refuse_values_without_a_name(frame)
+                    self._refuse_open_quotes(batch, frame)
+                    yield frame.set_axis(range(len(names)), axis=1)
+        except pa.ArrowInvalid as error:
+            if not ragged.rows and not _means_no_rows(error):
+                raise InputError(
+                    f"It cannot be read beyond line {last_line}: look for an open quote. ({error})"
+                ) from error
+        for line, row in ragged.rows:
+            if line in ragged.lines_with_open_quote or not totals.is_footer(row, len(self.header)):
+                raise self._ragged_row_error(line, row)
+            if any(cell.strip() for cell in row):
+                warn(f"Line {line} is a total or a note, and was left out.")
+
+    def _open_with_arrow(self, names: list[str], ragged: _RaggedRows) -> Any:
+        """Return Arrow's stream of the rows below the header, with every column as text under one of `names`."""
+        reading = pyarrow.csv.ReadOptions(
+            use_threads=False, block_size=_BYTES_PER_PIECE, skip_rows=self._header_line, column_names=names
+        )
+        parsing = pyarrow.csv.ParseOptions(
+            delimiter=self.delimiter,
+            newlines_in_values=True,
+            ignore_empty_lines=False,
+            invalid_row_handler=ragged.set_aside,
+        )
+        converting = pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()))
+        return pyarrow.csv.open_csv(pa.OSFile(str(self._path)), reading, parsing, converting)
+
+    def _ragged_row_error(self, line: int, row: list[str]) -> InputError:
         return InputError(
             f"Line {line} has {len(row)} fields, but the header has {len(self.header)}. Look for a line that is cut "
             f"short, an open quote, or a {self.delimiter!r} in a value without quotes; or set --delimiter."
         )
 
-    def pieces(self, kinds: Kinds) -> Iterator[pd.DataFrame]:
-        odd: list[tuple[int, list[str]]] = []  # rows with another number of fields
-        unclosed: set[int] = set()  # those of them that hold other rows
+    def _refuse_ragged_rows_among_data(self, frame: pd.DataFrame, ragged: _RaggedRows) -> None:
+        """Refuse a ragged row that is not empty and has two or more filled rows below it, and so is no footer."""
+        if not ragged.rows:
+            return
+        filled_lines = frame.index[~layout.blank_rows(frame)]
+        for line, row in ragged.rows:
+            if len(filled_lines) > 1 and line < filled_lines[-2] and any(cell.strip() for cell in row):
+                raise self._ragged_row_error(line, row)
 
-        def set_aside(row: Any) -> str:
-            first, *others = row.text.rstrip().splitlines() or [""]
-            odd.append((row.number, next(csv.reader([first[:10_000]], delimiter=self.delimiter), [])))
-            if any(line.count(self.delimiter) >= len(self.header) - 1 for line in others):
-                unclosed.add(row.number)
-            return "skip" if len(odd) < 100_000 else "error"
-
-        names, last, text = [str(j) for j in range(len(self.header))], self._line, pd.StringDtype("pyarrow")
-        reading = pyarrow.csv.ReadOptions(use_threads=False, block_size=_PIECE, skip_rows=last, column_names=names)
-        parsing = pyarrow.csv.ParseOptions(
-            delimiter=self.delimiter, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=set_aside
-        )
-        converting = pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()))
-        try:
-            with pyarrow.csv.open_csv(pa.OSFile(str(self._path)), reading, parsing, converting) as batches:
-                for batch in batches:
-                    lines = last + 1 + np.arange(len(batch) + len(odd))
-                    lines = lines[~np.isin(lines, [line for line, _ in odd])]
-                    columns = [_without_apostrophes(column) for column in batch.columns]
-                    frame = pa.record_batch(columns, names).to_pandas(types_mapper=lambda _: text)
-                    frame.index = pd.Index(lines[: len(batch)], dtype=int, name="line")
-                    last = int(frame.index[-1]) if len(frame) else last
-                    self._check(frame, odd)
-                    self._check_quotes(batch, frame)
-                    yield frame.set_axis(range(len(names)), axis=1)
-        except pa.ArrowInvalid as error:
-            if not odd and "Empty CSV" not in str(error) and "Could not skip" not in str(error):
-                raise InputError(f"It cannot be read beyond line {last}: look for an open quote. ({error})") from error
-        for line, row in odd:
-            if line in unclosed or not totals.is_afterword(row, len(self.header)):
-                raise self._refuse(line, row)
-            if any(cell.strip() for cell in row):
-                warn(f"Line {line} is a total or a note, and was left out.")
-
-    def _check_quotes(self, batch: pa.RecordBatch, frame: pd.DataFrame) -> None:
-        for j, column in enumerate(batch.columns):
-            content = np.frombuffer(column.buffers()[2] or b"", np.uint8)
-            if content.min(initial=255) > ord("\r"):
-                continue
-            for line, row in frame[frame.iloc[:, j].str.contains("[\r\n]").to_numpy(bool)].iterrows():
-                with _long_fields():
-                    if _has_swallowed(list(row), j, self.delimiter):
-                        raise _open_quote(line, len(row.iloc[j].splitlines()) - 1)
-
-    def _check(self, frame: pd.DataFrame, odd: list[tuple[int, list[str]]]) -> None:
-        """Among the data, only an empty line may have another number of fields."""
-        filled = frame.index[~layout.blank_rows(frame)] if odd else []
-        for line, row in odd:
-            if len(filled) > 1 and line < filled[-2] and any(cell.strip() for cell in row):
-                raise self._refuse(line, row)
-        if self._padded and (extra := (frame.iloc[:, -1].str.strip() != "").to_numpy(bool)).any():
+    def _refuse_values_without_a_name(self, frame: pd.DataFrame) -> None:
+        """Refuse a value in the extra last field, which was put down to a delimiter at the end of each row."""
+        if not self._rows_have_extra_field:
+            return
+        is_filled = (frame.iloc[:, -1].str.strip() != "").to_numpy(bool)
+        if is_filled.any():
             raise InputError(
-                f"Line {frame.index[extra][0]} has more fields than the header has names. Name every column."
+                f"Line {frame.index[is_filled][0]} has more fields than the header has names. Name every column."
             )
+
+    def _refuse_open_quotes(self, batch: pa.RecordBatch, frame: pd.DataFrame) -> None:
+        """Refuse a cell that has swallowed the rows below it. `batch` holds the same cells as `frame`, for speed."""
+        for j, column in enumerate(batch.columns):
+            text_bytes = np.frombuffer(column.buffers()[2] or b"", np.uint8)
+            if text_bytes.min(initial=255) > ord("\r"):  # The column has no line break.
+                continue
+            is_multiline = frame.iloc[:, j].str.contains("[\r\n]").to_numpy(bool)
+            for line, row in frame[is_multiline].iterrows():
+                with _allowing_long_fields():
+                    if _has_swallowed_rows(list(row), j, self.delimiter):
+                        raise _open_quote_error(line, len(row.iloc[j].splitlines()) - 1)

@@ -1,7 +1,11 @@
-"""A simulated book of defaulted mortgages, shaped like the paper's and with the truth attached."""
+"""Simulate a book of defaulted mortgages, shaped like the paper's and with the truth attached.
+
+Two random generators are used. `world_rng` draws what does not depend on the book's size: the economy, the cycle, the
+field and the courts. `loan_rng` draws the loans. A seed's book depends on the order of the draws from each.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,13 +13,14 @@ from scipy.special import ndtr, ndtri
 
 from zoctn_gpb._runtime import blocks
 from zoctn_gpb._typing import Array
-from zoctn_gpb.data.places import MAINLAND, zip3_areas
+from zoctn_gpb.data.places import MAINLAND_STATES, zip3_areas
 from zoctn_gpb.data.predictors import FEATURES
 from zoctn_gpb.distributions import ZOCTN
 from zoctn_gpb.errors import check_choice, check_integer, check_number
 
-TRUE_PARAMETERS = {"sigma": 0.23, "a": -0.369, "b": 1.21}
-TRUE_RANGES = {"space_range": 5.0, "time_range": 10.0}
+TRUE_PARAMETERS = {"sigma": 0.23, "a": -0.369, "b": 1.21}  # These are the ZOC-TN likelihood's.
+TRUE_RANGES = {"space_range": 5.0, "time_range": 10.0}  # These are the field's, in degrees and in years.
+# Each function gives one feature's additive effect on the latent mean.
 TRUE_EFFECTS: dict[str, Callable[[Array], Array]] = {
     "original_upb": lambda v: -0.08 + 0.43 * np.clip(np.log(200_000 / v) / np.log(200 / 30), 0, 1.2) ** 1.25,
     "ltv_at_default": lambda v: np.interp(v, [20, 40, 80], [-0.26, -0.18, 0.03]),
@@ -29,10 +34,17 @@ TRUE_EFFECTS: dict[str, Callable[[Array], Array]] = {
     "msa": lambda v: -0.11 * v,
     "multiple_borrowers": lambda v: -0.06 * v,
 }
-_MEAN_MU = 0.563  # with a latent spread of 0.33 in all, it gives the paper's 4.2% zeros and 9.0% ones
+_MEAN_MU = 0.563  # With a latent spread of 0.33 in all, this gives the paper's 4.2% zeros and 9.0% ones.
+_CRISIS_YEAR = 2010
+_CYCLE_AUTOCORRELATION = 0.7  # From one year to the next.
+_SHARE_OF_STATES_WITH_SLOW_COURTS = 0.4
+_SHARE_WITHOUT_DEBT_TO_INCOME = 0.05
+_N_FOURIER_FEATURES = 800
+_FIELD_ORIGIN = (2010, -95, 38)  # The year, longitude and latitude from which the field's phases are counted.
+_CELLS_PER_BLOCK = 2048
 
-# Minimum, quartiles and maximum. The quartiles are the paper's; its few wild extremes are pulled in.
-_LOAN_QUANTILES = {
+# These are the minimum, the quartiles and the maximum. The quartiles are the paper's; its wild extremes are pulled in.
+_FEATURE_QUANTILES = {
     "credit_score": (500, 652, 689, 731, 850),
     "original_debt_to_income": (5, 32, 38, 45, 65),
     "original_ltv": (20, 75, 80, 90, 115),
@@ -40,7 +52,7 @@ _LOAN_QUANTILES = {
     "ir_spread": (-2.5, 0.845, 1.475, 2.125, 5.5),
     "n_months": (6, 31, 50, 75, 220),
 }
-_LEVELS: dict[str, dict[Any, float]] = {
+_CATEGORY_SHARES: dict[str, dict[Any, float]] = {
     "occupancy": {"I": 0.082, "P": 0.891, "S": 0.027},
     "loan_purpose": {"C": 0.371, "N": 0.335, "P": 0.294},
     "nr_units": {1: 0.973, 2: 0.018, 3: 0.005, 4: 0.004},
@@ -48,55 +60,131 @@ _LEVELS: dict[str, dict[Any, float]] = {
     "msa": {0: 0.214, 1: 0.786},
     "multiple_borrowers": {0: 0.597, 1: 0.403},
 }
-# Value in calm years, change at the depth of the crisis, trend a year, and noise by year and by state and year.
-_MACRO = {
-    "gdp_growth": (4.3, -4.0, 0.0, 1.0, 2.0),
-    "ln_income_per_capita": (10.6, -0.02, 0.033, 0.005, 0.1),
-    "ln_expenditures_per_capita": (10.42, -0.02, 0.033, 0.005, 0.1),
-    "unemployment_rate": (5.2, 4.0, 0.0, 0.5, 1.3),
-    "hpi_growth": (4.5, -12.0, 0.0, 1.5, 4.0),
-    "construction_growth": (5.0, -14.0, 0.0, 2.5, 5.5),
-    "gross_operating_surplus_growth": (4.5, -2.2, 0.0, 1.5, 3.5),
-    "inflation_rate": (2.3, -0.5, 0.0, 1.0, 0.0),
-    "djia_growth": (8.0, -6.0, 0.0, 14.0, 0.0),
+
+
+class _MacroProcess(NamedTuple):
+    """The law of one macroeconomic feature."""
+
+    calm_value: float
+    change_in_crisis: float  # At the crisis's depth.
+    trend_per_year: float
+    yearly_sd: float  # Of the noise that all states share in a year.
+    state_sd: float  # Of each state's departure from the others.
+
+
+_MACRO_PROCESSES = {
+    "gdp_growth": _MacroProcess(4.3, -4.0, 0.0, 1.0, 2.0),
+    "ln_income_per_capita": _MacroProcess(10.6, -0.02, 0.033, 0.005, 0.1),
+    "ln_expenditures_per_capita": _MacroProcess(10.42, -0.02, 0.033, 0.005, 0.1),
+    "unemployment_rate": _MacroProcess(5.2, 4.0, 0.0, 0.5, 1.3),
+    "hpi_growth": _MacroProcess(4.5, -12.0, 0.0, 1.5, 4.0),
+    "construction_growth": _MacroProcess(5.0, -14.0, 0.0, 2.5, 5.5),
+    "gross_operating_surplus_growth": _MacroProcess(4.5, -2.2, 0.0, 1.5, 3.5),
+    "inflation_rate": _MacroProcess(2.3, -0.5, 0.0, 1.0, 0.0),
+    "djia_growth": _MacroProcess(8.0, -6.0, 0.0, 14.0, 0.0),
 }
+_COLUMNS = (
+    *("loan_id", "default_year", "default_date", "resolved_date", "zip3", "state", "upb_at_default", "lgd"),
+    *FEATURES,
+    *("true_mu", "true_field", "true_cycle"),
+)
 
 
-def _crisis(years: Array) -> Array:
-    return np.exp(-0.5 * ((years - 2010) / 2.0) ** 2)
+def _crisis_depth(years: Array) -> Array:
+    """Return the depth of the crisis in each year: a bell curve with a peak of 1, and a width of two years."""
+    return np.exp(-0.5 * ((years - _CRISIS_YEAR) / 2.0) ** 2)
 
 
-def _loans(rng: np.random.Generator, n: int) -> dict[str, Array]:
-    scores = np.r_[-3.5, ndtri([0.25, 0.5, 0.75]), 3.5]
-    out: dict[str, Array] = {
-        name: np.interp(rng.standard_normal(n), scores, values) for name, values in _LOAN_QUANTILES.items()
-    }
-    out = {name: values.round(3 if name == "ir_spread" else 0) for name, values in out.items()}
-    out |= {name: rng.choice(list(shares), n, p=list(shares.values())) for name, shares in _LEVELS.items()}
-    out["insurance_percent"] = (out["original_ltv"] > 80) * rng.choice([0.0, 12, 25, 30], n, p=[0.35, 0.13, 0.29, 0.23])
-    left = np.clip(1 - out["n_months"] * rng.uniform(0.0008, 0.002, n), 0.3, 1)
-    out["ltv_at_default"], out["upb_at_default"] = (out["original_ltv"] * left).round(2), out["original_upb"] * left
-    out["original_debt_to_income"][rng.random(n) < 0.05] = np.nan
-    return out
+def _draw_loan_features(rng: np.random.Generator, n_loans: int) -> dict[str, Array]:
+    """Return the features that depend on neither time nor place, and `upb_at_default`, each (n_loans,).
+
+    A numeric feature is a normal draw, mapped piecewise linearly through the feature's quantiles.
+    """
+    normal_quantiles = np.r_[-3.5, ndtri([0.25, 0.5, 0.75]), 3.5]
+    loans: dict[str, Array] = {}
+    for name, quantiles in _FEATURE_QUANTILES.items():
+        values = np.interp(rng.standard_normal(n_loans), normal_quantiles, quantiles)
+        loans[name] = values.round(3 if name == "ir_spread" else 0)
+    for name, shares in _CATEGORY_SHARES.items():
+        loans[name] = rng.choice(list(shares), n_loans, p=list(shares.values()))
+    insured_percent = rng.choice([0.0, 12, 25, 30], n_loans, p=[0.35, 0.13, 0.29, 0.23])
+    loans["insurance_percent"] = (loans["original_ltv"] > 80) * insured_percent
+    share_repaid_per_month = rng.uniform(0.0008, 0.002, n_loans)
+    share_outstanding = np.clip(1 - loans["n_months"] * share_repaid_per_month, 0.3, 1)
+    loans["ltv_at_default"] = (loans["original_ltv"] * share_outstanding).round(2)
+    loans["upb_at_default"] = loans["original_upb"] * share_outstanding
+    loans["original_debt_to_income"][rng.random(n_loans) < _SHARE_WITHOUT_DEBT_TO_INCOME] = np.nan
+    return loans
 
 
-def _field(rng: np.random.Generator, cells: Array) -> Array:
-    """A Matern 1.5 field of variance 1, as a sum of waves with Student-t frequencies. It shares no code with `gp`."""
-    waves, ranges = 800, [TRUE_RANGES["time_range"], *[TRUE_RANGES["space_range"]] * 2]
-    frequencies = rng.standard_normal((3, waves)) / np.sqrt(rng.chisquare(3, waves) / 3)
-    phases, scaled = rng.uniform(0, 2 * np.pi, waves), (cells - [2010, -95, 38]) / ranges
-    sums = [np.cos(scaled[part] @ frequencies + phases).sum(axis=1) for part in blocks(len(cells), 2048)]
-    return np.concatenate(sums) * np.sqrt(2 / waves)
+def _draw_macro_feature(rng: np.random.Generator, process: _MacroProcess, years: Array, n_states: int) -> Array:
+    """Return one macroeconomic feature, (n_years, n_states). Half of the states' variance persists over the years."""
+    expected = (
+        process.calm_value
+        + process.change_in_crisis * _crisis_depth(years)
+        + process.trend_per_year * (years - _CRISIS_YEAR)
+    )
+    countrywide = expected + rng.normal(0, process.yearly_sd, len(years))
+    persistent = rng.standard_normal(n_states)
+    transient = rng.standard_normal((len(years), n_states))
+    departure = 0.7 * (persistent + transient)  # Its variance is about 1.
+    return countrywide[:, None] + process.state_sd * departure
 
 
-def _realistic(book: dict[str, Array], rng: np.random.Generator, luck: Array, delay: Array) -> Array:
-    """Each workout's months. The book's losses are changed to go with them."""
-    n = len(luck)
-    cured = rng.random(n) < ndtr(-0.7 - 2 * (book["true_mu"] - _MEAN_MU))
-    slowness = delay + rng.normal(0, 0.35, n)
-    book["true_mu"] = book["true_mu"] + 0.25 * (slowness - 0.3)
-    book["lgd"] = np.where(cured, 0.0, ZOCTN(book["true_mu"], *TRUE_PARAMETERS.values()).ppf(ndtr(luck)))
-    return np.ceil(np.where(cured, rng.lognormal(np.log(4), 0.6, n), 20 * np.exp(slowness)))
+def _draw_cycle(rng: np.random.Generator, n_years: int) -> Array:
+    """Return a stationary AR(1) series of variance 1, (n_years,)."""
+    cycle = rng.standard_normal(n_years)
+    for t in range(1, n_years):
+        cycle[t] = _CYCLE_AUTOCORRELATION * cycle[t - 1] + np.sqrt(1 - _CYCLE_AUTOCORRELATION**2) * cycle[t]
+    return cycle
+
+
+def _draw_field(rng: np.random.Generator, cells: Array) -> Array:
+    """Return a Matern 1.5 field of variance 1 at `cells` (n_cells, 3), whose columns are year, longitude and latitude.
+
+    It is a sum of random Fourier features (Rahimi and Recht, 2007), whose frequencies are Student-t with 3 degrees of
+    freedom. So it shares no code with `gp`.
+    """
+    normal = rng.standard_normal((3, _N_FOURIER_FEATURES))
+    frequencies = normal / np.sqrt(rng.chisquare(3, _N_FOURIER_FEATURES) / 3)
+    phases = rng.uniform(0, 2 * np.pi, _N_FOURIER_FEATURES)
+    ranges = [TRUE_RANGES["time_range"], TRUE_RANGES["space_range"], TRUE_RANGES["space_range"]]
+    scaled = (cells - _FIELD_ORIGIN) / ranges
+    sums = [np.cos(scaled[block] @ frequencies + phases).sum(axis=1) for block in blocks(len(cells), _CELLS_PER_BLOCK)]
+    return np.concatenate(sums) * np.sqrt(2 / _N_FOURIER_FEATURES)
+
+
+def _distinct_cells(years: Array, areas: pd.DataFrame, year: Array, area: Array) -> tuple[Array, Array]:
+    """Return the distinct (year, lon, lat) of the loans, (n_cells, 3), and each loan's cell.
+
+    `year` and `area` are each loan's positions in `years` and in `areas`.
+    """
+    keys, cell_of_loan = np.unique(year * len(areas) + area, return_inverse=True)
+    cell_year, cell_area = np.divmod(keys, len(areas))
+    return np.column_stack([years[cell_year], areas[["lon", "lat"]].to_numpy()[cell_area]]), cell_of_loan
+
+
+def _loss_at(mu: Array, noise: Array) -> Array:
+    """Return the ZOC-TN losses with latent means `mu`, at the quantiles that the standard normal `noise` gives."""
+    return ZOCTN(mu, *TRUE_PARAMETERS.values()).ppf(ndtr(noise))
+
+
+def _draw_realistic_workouts(
+    rng: np.random.Generator, mu: Array, noise: Array, log_delay: Array
+) -> tuple[Array, Array, Array]:
+    """Return each loan's latent mean if it is sold, its loss, and its workout's months, with cures among the loans.
+
+    A loan with a low `mu` is likelier to cure, which takes a few months and loses nothing. A sale takes about 20 months
+    times exp(`log_delay`), and the longer it takes, the higher is its latent mean. All arrays are (n_loans,).
+    """
+    n_loans = len(mu)
+    is_cured = rng.random(n_loans) < ndtr(-0.7 - 2 * (mu - _MEAN_MU))
+    log_slowness = log_delay + rng.normal(0, 0.35, n_loans)
+    mu_of_sale = mu + 0.25 * (log_slowness - 0.3)
+    lgd = np.where(is_cured, 0.0, _loss_at(mu_of_sale, noise))
+    months_to_cure = rng.lognormal(np.log(4), 0.6, n_loans)
+    months_to_sale = 20 * np.exp(log_slowness)
+    return mu_of_sale, lgd, np.ceil(np.where(is_cured, months_to_cure, months_to_sale))
 
 
 def simulate_book(
@@ -114,15 +202,19 @@ def simulate_book(
     Parameters
     ----------
     n_loans : int
-        The paper's table has 366,859. Most default in 2008-2012.
+        The number of loans. The paper's table has 366,859. Most default in 2008-2012.
+    first_year, last_year : int
+        The first and the last year of default.
     cycle : float
-        Standard deviation of a national cycle on the latent scale, which no feature reveals. 0 for none.
+        Standard deviation of a countrywide cycle on the latent scale, which no feature reveals. 0 for none.
     field : float
-        Standard deviation of the space-time field.
+        Standard deviation of the space-time field on the latent scale. 0 for none.
     realistic_workouts : bool
         About a quarter of the loans cure within months, and lose nothing. Sales take two years or more: longer in
         states with slow courts, and in the crisis. The longer they take, the more they lose. `true_mu` is then the
         latent mean of a sale, given its length.
+    random_state : int
+        The seed. Books of different sizes with one seed share their economy, cycle and field.
 
     Returns
     -------
@@ -141,41 +233,51 @@ def simulate_book(
     check_integer("last_year", last_year, first_year, 2200)
     check_integer("random_state", random_state, 0)
     check_choice("realistic_workouts", realistic_workouts, (True, False))
-    for name, value in (("cycle", cycle), ("field", field)):
-        check_number(name, value, 0, 10, ends="[]")
-    world, rng = np.random.default_rng(random_state).spawn(2)  # the world does not depend on the book's size
-    years, areas = np.arange(first_year, last_year + 1), zip3_areas()
-    areas = areas[areas["state"].isin(MAINLAND) & (areas["size"] > 1)]
-    state = pd.factorize(areas["state"])[0]
-    busy, popular = 0.085 + _crisis(years), np.sqrt(areas["size"].to_numpy()) * world.lognormal(0, 0.9, len(areas))
-    year = np.sort(rng.choice(len(years), n_loans, p=busy / busy.sum()))
-    area = rng.choice(len(areas), n_loans, p=popular / popular.sum())
-    out = _loans(rng, n_loans) | {name: areas[name].to_numpy()[area] for name in ("lon", "lat", "state")}
-    for name, (calm, dip, trend, by_year, by_state) in _MACRO.items():
-        national = calm + dip * _crisis(years) + trend * (years - 2010) + world.normal(0, by_year, len(years))
-        local = 0.7 * (world.standard_normal(state.max() + 1) + world.standard_normal((len(years), state.max() + 1)))
-        out[name] = (national[:, None] + by_state * local)[year, state[area]].round(3)
-    swings = world.standard_normal(len(years))
-    for t in range(1, len(years)):
-        swings[t] = 0.7 * swings[t - 1] + np.sqrt(1 - 0.7**2) * swings[t]
-    used, cell = np.unique(year * len(areas) + area, return_inverse=True)
-    cells = np.column_stack([years[used // len(areas)], areas[["lon", "lat"]].to_numpy()[used % len(areas)]])
-    out["true_field"], out["true_cycle"] = field * _field(world, cells)[cell], cycle * swings[year]
-    mu = sum(effect(out[name]) for name, effect in TRUE_EFFECTS.items()) + out["true_field"] + out["true_cycle"]
-    out["true_mu"] = mu + (_MEAN_MU - mu.mean())
-    luck = rng.standard_normal(n_loans)
-    out["lgd"] = ZOCTN(out["true_mu"], *TRUE_PARAMETERS.values()).ppf(ndtr(luck))
-    month = ((years[year] - 1970) * 12 + rng.integers(0, 12, n_loans)).astype("datetime64[M]")
-    workout = np.ceil(14.5 * np.exp(0.15 * luck + rng.normal(0, 0.6, n_loans)))  # slow workouts lose more
+    check_number("cycle", cycle, 0, 10, ends="[]")
+    check_number("field", field, 0, 10, ends="[]")
+    world_rng, loan_rng = np.random.default_rng(random_state).spawn(2)
+
+    # When and where each loan defaults, as positions among the years, the areas and the states.
+    years = np.arange(first_year, last_year + 1)
+    areas = zip3_areas()
+    areas = areas[areas["state"].isin(MAINLAND_STATES) & (areas["size"] > 1)]
+    state_of_area, states = pd.factorize(areas["state"])
+    year_weight = 0.085 + _crisis_depth(years)
+    area_weight = np.sqrt(areas["size"].to_numpy()) * world_rng.lognormal(0, 0.9, len(areas))
+    year = np.sort(loan_rng.choice(len(years), n_loans, p=year_weight / year_weight.sum()))
+    area = loan_rng.choice(len(areas), n_loans, p=area_weight / area_weight.sum())
+    state = state_of_area[area]
+
+    # The features.
+    book = _draw_loan_features(loan_rng, n_loans)
+    for name in ("lon", "lat", "state"):
+        book[name] = areas[name].to_numpy()[area]
+    for name, process in _MACRO_PROCESSES.items():
+        book[name] = _draw_macro_feature(world_rng, process, years, len(states))[year, state].round(3)
+
+    # The latent mean and the loss.
+    book["true_cycle"] = cycle * _draw_cycle(world_rng, len(years))[year]
+    cells, cell_of_loan = _distinct_cells(years, areas, year, area)
+    book["true_field"] = field * _draw_field(world_rng, cells)[cell_of_loan]
+    feature_effects = sum(effect(book[name]) for name, effect in TRUE_EFFECTS.items())
+    mu = feature_effects + book["true_field"] + book["true_cycle"]
+    book["true_mu"] = mu + (_MEAN_MU - mu.mean())
+    noise = loan_rng.standard_normal(n_loans)
+    book["lgd"] = _loss_at(book["true_mu"], noise)
+
+    # The dates. A workout shares the loss's noise, so slow workouts lose more.
+    default_month = ((years[year] - 1970) * 12 + loan_rng.integers(0, 12, n_loans)).astype("datetime64[M]")
+    workout_months = np.ceil(14.5 * np.exp(0.15 * noise + loan_rng.normal(0, 0.6, n_loans)))
     if realistic_workouts:
-        slow_courts = (world.random(state.max() + 1) < 0.4)[state[area]]
-        workout = _realistic(out, rng, luck, 0.35 * slow_courts + 0.3 * _crisis(years)[year])
-    out |= {
-        "loan_id": np.char.add("SIM", np.char.zfill(np.arange(n_loans).astype(str), 8)),
-        "default_year": years[year],
-        "default_date": month.astype("datetime64[s]"),
-        "resolved_date": (month + workout.astype(int)).astype("datetime64[s]"),
-        "zip3": areas.index.to_numpy()[area],
-    }
-    front = ["loan_id", "default_year", "default_date", "resolved_date", "zip3", "state", "upb_at_default", "lgd"]
-    return pd.DataFrame({name: out[name] for name in (*front, *FEATURES, "true_mu", "true_field", "true_cycle")})
+        has_slow_courts = world_rng.random(len(states)) < _SHARE_OF_STATES_WITH_SLOW_COURTS
+        log_delay = 0.35 * has_slow_courts[state] + 0.3 * _crisis_depth(years)[year]
+        book["true_mu"], book["lgd"], workout_months = _draw_realistic_workouts(
+            loan_rng, book["true_mu"], noise, log_delay
+        )
+
+    book["loan_id"] = np.char.add("SIM", np.char.zfill(np.arange(n_loans).astype(str), 8))
+    book["default_year"] = years[year]
+    book["default_date"] = default_month.astype("datetime64[s]")
+    book["resolved_date"] = (default_month + workout_months.astype(int)).astype("datetime64[s]")
+    book["zip3"] = areas.index.to_numpy()[area]
+    return pd.DataFrame({name: book[name] for name in _COLUMNS})
