@@ -1,3 +1,5 @@
+"""Run the command line as `python -m zoctn_gpb`."""
+
 import sys
 
 from zoctn_gpb.cli import main

@@ -1,6 +1,12 @@
 """The command line. It exits with 0 on success, 2 for a user's mistake, 1 for a failure and 130 on Ctrl-C.
 
 `monitor` exits with 3 where a check fails.
+
+- `arguments` declares the commands and their flags, and `console` writes to standard error. Only these two are imported
+  before a command runs, so that help needs neither numpy nor pandas.
+- `experiments`, `models` and `regulatory` hold a function for each command. It takes the flags as keyword arguments,
+  and returns the exit code.
+- `tables` reads the loans to fit on, and `batches` the loans to forecast. `extract` counts their months in default.
 """
 
 import os
@@ -11,37 +17,48 @@ from importlib import import_module
 from typing import Any
 
 from zoctn_gpb.cli.arguments import parser
+from zoctn_gpb.cli.console import say
 from zoctn_gpb.errors import DataWarning, EngineError, FitWarning, InputError, reason
 
+_EXIT_FAILURE = 1
+_EXIT_MISTAKE = 2
+_EXIT_INTERRUPTED = 130
+_PATH_ERRORS = (PermissionError, NotADirectoryError, IsADirectoryError, FileExistsError, FileNotFoundError)
 
-def say(message: Any) -> None:
-    print(message, file=sys.stderr)
+
+def _run_command(handler: str, flags: dict[str, Any]) -> int:
+    """Import and call the command's function, named as "module:function", and turn any error into an exit code."""
+    module_name, function_name = handler.split(":")
+    try:
+        command = getattr(import_module(f"{__name__}.{module_name}"), function_name)
+        return int(command(**flags))
+    except InputError as error:
+        say(f"error: {error}")
+        return _EXIT_MISTAKE
+    except KeyboardInterrupt:
+        say("Interrupted. What was finished is kept; run the same command to go on.")
+        return _EXIT_INTERRUPTED
+    except _PATH_ERRORS as error:
+        say(f"error: cannot use {error.filename}: {error.strerror}. Check the path.")
+        return _EXIT_MISTAKE
+    except Exception as error:
+        if os.environ.get("ZOCTN_GPB_DEBUG"):
+            raise
+        explains_itself = isinstance(error, EngineError | OSError | MemoryError)
+        hint = "" if explains_itself else " (Set ZOCTN_GPB_DEBUG=1 for the traceback.)"
+        say(f"failed: {reason(error)}{hint}")
+        return _EXIT_FAILURE
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = vars(parser().parse_args(arguments))
-    module, name = options.pop("command").split(":")
-    for stream in (sys.stdout, sys.stderr):  # a Windows console may lack a user's letters
-        getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
+    """Run the command in `arguments`, by default those of the process, and return its exit code."""
+    flags = vars(parser().parse_args(arguments))
+    handler = flags.pop("command")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # A Windows console may lack a user's letters.
     with warnings.catch_warnings():
-        for ours in (DataWarning, FitWarning):  # they are part of the output, whatever Python's filters say
-            warnings.simplefilter("default", ours)
+        for category in (DataWarning, FitWarning):  # These are part of the output, whatever Python's filters say.
+            warnings.simplefilter("default", category)
         warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
-        try:
-            return int(getattr(import_module(f"{__name__}.{module}"), name)(**options))
-        except InputError as error:
-            say(f"error: {error}")
-            return 2
-        except KeyboardInterrupt:
-            say("Interrupted. What was finished is kept; run the same command to go on.")
-            return 130
-        except (PermissionError, NotADirectoryError, IsADirectoryError, FileExistsError, FileNotFoundError) as error:
-            say(f"error: cannot use {error.filename}: {error.strerror}. Check the path.")
-            return 2
-        except Exception as error:
-            if os.environ.get("ZOCTN_GPB_DEBUG"):
-                raise
-            known = isinstance(error, EngineError | OSError | MemoryError)
-            hint = "" if known else " (Set ZOCTN_GPB_DEBUG=1 for the traceback.)"
-            say(f"failed: {reason(error)}{hint}")
-            return 1
+        return _run_command(handler, flags)

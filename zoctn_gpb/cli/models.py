@@ -1,6 +1,6 @@
-"""The commands fit, predict and explain."""
+"""The commands fit, predict and explain. Their arguments are the flags in `arguments`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,120 +17,178 @@ from zoctn_gpb.errors import InputError, check_integer, collect_warnings
 from zoctn_gpb.inputs import realised
 from zoctn_gpb.models.file_columns import FileColumns
 from zoctn_gpb.models.linear.estimator import FractionalLinear
+from zoctn_gpb.regulatory.calibrated import Calibration
+
+_DEFAULT_QUANTILES = (0.05, 0.5, 0.95)
+_MAX_ROWS_EXPLAINED_IN_REPORT = 2000
+
+
+def _build_estimator(name: str | None, options: dict[str, Any], settings: Mapping[str, Any]) -> Any:
+    """Return the named estimator with these options and the seed. By default it is boost, with any possible GP."""
+    if not name:
+        name = "boost"
+        if settings["coords"] or settings["zip"]:
+            name = "boost_spatiotemporal" if settings["time"] else "boost_spatial"
+    if settings["random_state"] is not None:
+        options = {"random_state": settings["random_state"]} | options
+    return config.build_models([name], options, source="--model")[name]
+
+
+def _refuse_missing_losses(losses: pd.Series) -> None:
+    """Refuse blank losses in a fit that was not told which workouts are open."""
+    is_missing = losses.isna().to_numpy()
+    if is_missing.any():
+        raise InputError(
+            f"The target {losses.name!r} is missing (NaN) in {_columns.rows(losses, is_missing)}. Drop those rows, or, "
+            "if their workouts are still open, give --resolved and --as-of."
+        )
+
+
+def _fit_and_summarise(estimator: Any, verbose: bool, *arguments: Any, **keywords: Any) -> str:
+    """Fit the estimator with these arguments, and return the text to print: its coefficients, or its main facts."""
+    if isinstance(estimator, FractionalLinear):
+        return estimator.fit(*arguments, **keywords).summary_text()
+    estimator.set_params(verbose=verbose).fit(*arguments, **keywords)
+    estimator.set_params(verbose=False)
+    return "\n".join(f"{fact + ':':<18}{value}" for fact, value in estimator.fitted_.describe().facts.items())
 
 
 def fit(
     data: str, out: str, model: str | None, model_options: list[tuple[str, Any]], verbose: bool, **settings: Any
 ) -> int:
+    """Fit one model to the table `data`, and save it to `out`, with its columns' names for later commands."""
     tables.require(settings, "target")
-    if (resolved := settings["resolved"]) or settings["as_of"]:
+    if settings["resolved"] or settings["as_of"]:
         tables.require(settings, "resolved", "as_of", "time")
     _files.check_outputs([out], [data])
-    time, placed, freq = settings["time"], settings["coords"] or settings["zip"], settings["freq"] or "year"
-    with_gp = "boost_spatiotemporal" if time else "boost_spatial"
-    name = model or (with_gp if placed else "boost")
-    seed = {} if settings["random_state"] is None else {"random_state": settings["random_state"]}
-    estimator = config.build_models([name], seed | dict(model_options), "--model")[name]
+    target = settings["target"]
+    time_column = settings["time"]
+    resolved = settings["resolved"]
+    freq = settings["freq"] or "year"
+    estimator = _build_estimator(model, dict(model_options), settings)
     extract = Extract.at(settings["as_of"], settings["date_order"]) if resolved else None
-    frame = tables.read_training(data, settings)
-    target, places, weight = settings["target"], settings["coords"] or [], settings["sample_weight"]
-    if {target, resolved} & set(settings["features"]) or len(places) not in (0, 2):
+
+    frame = tables.read_training(data, settings)  # This settles `features` and `coords`.
+    coord_columns = settings["coords"] or []
+    if {target, resolved} & set(settings["features"]) or len(coord_columns) not in (0, 2):
         raise InputError("Neither the target nor its end can be a feature, and --coords takes two columns: x,y.")
     if realised.is_its_loss(frame, target):
         frame = frame.assign(**{target: _columns.capped(frame[target])})
-    workout, step = None, 0.0
-    if extract is not None:
-        workout, step = extract.months_in_default(frame[time], frame[resolved], frame[target])
-    elif (missing := frame[target].isna().to_numpy()).any():
-        raise InputError(
-            f"The target {target!r} is missing (NaN) in {_columns.rows(frame[target], missing)}. Drop those rows, or, "
-            "if their workouts are still open, give --resolved and --as-of."
-        )
-    X, y = frame[settings["features"]], _columns.shares(frame[target], f"The target {target!r}", allow_missing=True)
-    when = None if time is None else period_starts(frame[time], freq)
-    coords = frame[places] if places else None
-    if when is not None and places:
-        coords = pd.concat([when.rename("time"), frame[places]], axis=1)
-    warn_of_leaks(X, y)
-    if isinstance(estimator, FractionalLinear):
-        print(estimator.fit(X, y, coords, weight and frame[weight], time=when, workout=workout).summary_text())
+    workout_months = None
+    resolution = 0.0
+    if extract is None:
+        _refuse_missing_losses(frame[target])
     else:
-        estimator.set_params(verbose=verbose).fit(X, y, coords, weight and frame[weight], time=when, workout=workout)
-        estimator.set_params(verbose=False)
-        print("\n".join(f"{fact + ':':<18}{value}" for fact, value in estimator.fitted_.describe().facts.items()))
+        workout_months, resolution = extract.months_in_default(frame[time_column], frame[resolved], frame[target])
+
+    X = frame[settings["features"]]
+    y = _columns.shares(frame[target], f"The target {target!r}", allow_missing=True)
+    weights = frame[settings["sample_weight"]] if settings["sample_weight"] else None
+    time = None if time_column is None else period_starts(frame[time_column], freq)
+    coords = frame[coord_columns] if coord_columns else None
+    if time is not None and coords is not None:
+        coords = pd.concat([time.rename("time"), coords], axis=1)
+    warn_of_leaks(X, y)
+    print(_fit_and_summarise(estimator, verbose, X, y, coords, weights, time=time, workout=workout_months))
+
     estimator.file_columns_ = FileColumns(
-        time, places, settings["zip"], settings.get("zip_width"), freq, resolved, step, target
+        time=time_column,
+        coords=coord_columns,
+        zip=settings["zip"],
+        zip_width=settings.get("zip_width"),
+        freq=freq,
+        resolved=resolved,
+        resolution=resolution,
+        target=target,
     )
     estimator.save(out)
     print(f"The model is in {out}.")
     return 0
 
 
-def _beside(ids: pd.DataFrame, columns: dict[str, Any]) -> pd.DataFrame:
-    return ids.rename(columns={name: f"input_{name}" for name in columns}).assign(**columns)
+def _with_results(ids: pd.DataFrame, results: dict[str, Any]) -> pd.DataFrame:
+    """Return the copied input columns and then the results. An input with a result's name gets the prefix input_."""
+    return ids.rename(columns={name: f"input_{name}" for name in results}).assign(**results)
+
+
+def _forecast_table(
+    model: Any, calibration: Calibration | None, loans: batches.Loans, quantiles: Sequence[float]
+) -> pd.DataFrame:
+    """Return the loans' rows of the output: ids, any months open, the forecast, and any calibrated LGD.
+
+    The forecast is the mean, and, if the model has a whole distribution, its quantiles and its masses at 0 and 1.
+    """
+    forecast = model.fitted_.forecast(loans.batch).distribution()
+    results = {} if loans.months_open is None else {"months_open": loans.months_open}
+    results["mean"] = forecast.mean()
+    if model.has_distribution:
+        for probability in quantiles:
+            results[f"q{100 * probability:02.10g}"] = forecast.ppf(probability)
+        results["prob_zero"] = forecast.prob_zero()
+        results["prob_one"] = forecast.prob_one()
+    if calibration is not None:
+        results |= dict(calibration.of_batch(loans.batch, loans.frame).items())
+    return _with_results(loans.ids, results)
 
 
 def predict(
     path: str, data: str, out: str, ids: list[str] | None, quantiles: list[float] | None, verbose: bool, **flags: Any
 ) -> int:
+    """Forecast the loans in `data` with the model or calibration in `path`, and write them to `out` piece by piece."""
     _files.check_outputs([out], [path, data])
     if Path(out).suffix.lower() not in (".csv", ".tsv", ".parquet"):
         raise InputError(f"--out must end in .csv, .tsv or .parquet, unlike {out}.")
-    (model, calibration), count = batches.model_in(path), 0
-    pools = {calibration.pool_column: "text"} if calibration and calibration.pool_column else {}
-    whole = model.has_distribution
-    if quantiles and not whole:
+    model, calibration = batches.model_in(path)
+    pool_column = {calibration.pool_column: "text"} if calibration and calibration.pool_column else {}
+    if quantiles and not model.has_distribution:
         raise InputError("A quasi-likelihood forecasts the mean alone. Leave out --quantiles.")
+    n_rows = 0
 
-    def forecasts() -> Iterator[pd.DataFrame]:
-        nonlocal count
-        for loans in batches.read(model, data, ids, flags, pools):
-            forecast = model.fitted_.forecast(loans.batch).distribution()
-            columns = {} if loans.months_open is None else {"months_open": loans.months_open}
-            columns["mean"] = forecast.mean()
-            if whole:
-                columns |= {f"q{100 * level:02.10g}": forecast.ppf(level) for level in quantiles or (0.05, 0.5, 0.95)}
-                columns |= {"prob_zero": forecast.prob_zero(), "prob_one": forecast.prob_one()}
-            if calibration is not None:
-                columns |= dict(calibration.of_batch(loans.batch, loans.frame).items())
-            yield _beside(loans.ids, columns)
-            count += len(forecast)
-            bar.update(len(forecast))
+    def forecast_pieces(bar: Any) -> Iterator[pd.DataFrame]:
+        nonlocal n_rows
+        for loans in batches.read(model, data, flags, ids=ids, required=pool_column):
+            yield _forecast_table(model, calibration, loans, quantiles or _DEFAULT_QUANTILES)
+            n_rows += len(loans.frame)
+            bar.update(len(loans.frame))
 
     with progress(None, "Predicting", "row", verbose) as bar, limit_threads(model.n_jobs):
-        _files.write_pieces(out, forecasts())
-    print(f"Forecasts of {count:,} rows are in {out}.")
+        _files.write_pieces(out, forecast_pieces(bar))
+    print(f"Forecasts of {n_rows:,} rows are in {out}.")
     return 0
+
+
+def _shap_table(loans: batches.Loans, shap: Any) -> pd.DataFrame:
+    """Return a row for each explained loan: its ids, its line in the file, the base value and its SHAP values."""
+    results = {"line": loans.X.index[shap.rows], "base_value": shap.base_values}
+    results |= {f"shap_{name}": values for name, values in zip(shap.feature_names, np.transpose(shap.values))}
+    return _with_results(loans.ids.iloc[shap.rows], results)
 
 
 def explain(
     path: str, data: str, out: str, ids: list[str] | None, units: str | None, max_rows: int, verbose: bool, **flags: Any
 ) -> int:
+    """Write the SHAP values of up to `max_rows` loans in `data`, and a report on the model, to the folder `out`."""
     from zoctn_gpb.report import write_report
 
     check_integer("--max-rows", max_rows, 1)
-    table, report = Path(out) / "shap_values.csv", Path(out) / "report.html"
-    _files.check_outputs([table, report], [path, data])
-    model = batches.model_in(path)[0]
-    loans = batches.whole(batches.read(model, data, ids, flags))
-    kept, X, coords, time = loans.ids, loans.X, loans.coords, loans.time
-    with progress(2, "Explaining", "step", verbose) as bar, collect_warnings():  # reading has given them
-        found = explanation.explain(model, X, coords, time=time, units=units, max_rows=max_rows)
-        values = {f"shap_{name}": column for name, column in zip(found.feature_names, np.transpose(found.values))}
-        _files.write_table(
-            table,
-            _beside(kept.iloc[found.rows], {"line": X.index[found.rows], "base_value": found.base_values, **values}),
-        )
+    table_path = Path(out) / "shap_values.csv"
+    report_path = Path(out) / "report.html"
+    _files.check_outputs([table_path, report_path], [path, data])
+    model, _ = batches.model_in(path)
+    loans = batches.concatenate(batches.read(model, data, flags, ids=ids))
+    with progress(2, "Explaining", "step", verbose) as bar, collect_warnings():  # Reading has given the same warnings.
+        shap = explanation.explain(model, loans.X, loans.coords, time=loans.time, units=units, max_rows=max_rows)
+        _files.write_table(table_path, _shap_table(loans, shap))
         bar.update()
         write_report(
             model,
-            report,
-            X,
-            coords,
-            time=time,
+            report_path,
+            loans.X,
+            loans.coords,
+            time=loans.time,
             description=f"Model: {Path(path).name}. Loans: {Path(data).name}.",
-            max_rows=min(max_rows, 2000),
+            max_rows=min(max_rows, _MAX_ROWS_EXPLAINED_IN_REPORT),
         )
         bar.update()
-    print(f"SHAP values of {len(found.rows):,} of the {len(X):,} rows are in {table}; open {report}.")
+    print(f"SHAP values of {len(shap.rows):,} of the {len(loans.X):,} rows are in {table_path}; open {report_path}.")
     return 0
