@@ -1,3 +1,5 @@
+"""Each command, run from its flags to its files, and the mistakes that it refuses."""
+
 import shutil
 import subprocess
 import sys
@@ -20,9 +22,9 @@ def test_default_features_are_listed_and_clipping_is_counted(run, book):
     data = book[["loan_id", "default_year", "default_date", "occupancy", "n_months"]].assign(LGD=book["lgd"] * 1.1)
     data.to_csv("loans.csv", index=False)
     assert "--clip" in run(f"{BACKTEST} --models linear", 2)
-    said = run(f"{BACKTEST} --models linear --clip --segments occupancy")
-    assert "Features: occupancy, n_months. Left out as dates or ids: 'loan_id', 'default_date'" in said
-    assert f"0 values below 0 and {(data['LGD'] > 1).sum()} above 1" in said
+    output = run(f"{BACKTEST} --models linear --clip --segments occupancy")
+    assert "Features: occupancy, n_months. Left out as dates or ids: 'loan_id', 'default_date'" in output
+    assert f"0 values below 0 and {(data['LGD'] > 1).sum()} above 1" in output
     assert set(pd.read_csv("backtest/segments.csv")["segment"]) == set("IPS")
 
 
@@ -34,15 +36,19 @@ def test_a_failed_fold_exits_with_one(run, book):
 
 def test_fit_predict_and_explain(run, book, monkeypatch):
     run(f"{FIT} --set n_estimators=10 --set scale=covariates --set interior=spline --out model")
-    model, new = load("model"), book[::-5].drop(columns=["lon", "lat", "lgd"]).reset_index(drop=True)
+    model = load("model")
+    new = book[::-5].drop(columns=["lon", "lat", "lgd"]).reset_index(drop=True)
     assert (model.gp_, model.n_estimators_, model.interior) == ("spatiotemporal", 10, "spline")
-    new["loan_id"], new.loc[:2, "occupancy"], new.loc[5, "zip3"] = [f"{n:05}" for n in new.index], "=new", "967"
+    new["loan_id"] = [f"{n:05}" for n in new.index]
+    new.loc[:2, "occupancy"] = "=new"
+    new.loc[5, "zip3"] = "967"  # This is in Hawaii.
     new.to_csv("new.csv", index=False, sep=";", decimal=",")
-    monkeypatch.setattr(delimited, "_PIECE", 50_000)
-    said = run("predict model new.csv --out out.csv --quantiles 0.5,0.999 --quiet")
-    assert "3 rows have a category of 'occupancy'" in said and "1 rows lie far" in said
-    out, usual = pd.read_csv("out.csv", dtype={"loan_id": str}), book[::-5][6:]
-    forecast = model.predict_distribution(usual, usual[WHERE])
+    monkeypatch.setattr(delimited, "_BYTES_PER_PIECE", 50_000)
+    output = run("predict model new.csv --out out.csv --quantiles 0.5,0.999 --quiet")
+    assert "3 rows have a category of 'occupancy'" in output and "1 rows lie far" in output
+    out = pd.read_csv("out.csv", dtype={"loan_id": str})
+    unchanged = book[::-5][6:]
+    forecast = model.predict_distribution(unchanged, unchanged[WHERE])
     expected = np.c_[forecast.mean(), forecast.ppf(0.999), forecast.prob_zero(), forecast.prob_one()]
     np.testing.assert_allclose(out[["mean", "q99.9", "prob_zero", "prob_one"]][6:], expected, atol=1e-12)
     assert list(out["loan_id"]) == list(new["loan_id"])
@@ -126,9 +132,8 @@ def test_the_papers_configs_are_valid_and_have_its_features(name, pytestconfig):
 
 def test_the_simulation_study(run):
     assert "w_shaped" in run("simulation-study --repetitions 1 --n-jobs 1")
-    assert (
-        len(pd.read_csv("simulation_study/summary.csv")) == 30 and len(pd.read_csv("simulation_study/pit.csv")) == 2525
-    )
+    assert len(pd.read_csv("simulation_study/summary.csv")) == 30
+    assert len(pd.read_csv("simulation_study/pit.csv")) == 2525
 
 
 def test_help_has_examples(run):
@@ -151,21 +156,28 @@ SMALL = "--target lgd --model linear --features n_months,occupancy,lon,lat --qui
 
 
 def means():
+    """Return the mean forecasts that the last `predict` wrote."""
     return pd.read_csv("out.csv")["mean"].to_numpy()
 
 
 @pytest.mark.parametrize(
     "save",
     [
-        lambda f: f.to_csv("new", index=False, sep=";", decimal=",", date_format="%d.%m.%Y", encoding="utf-16"),
-        lambda f: f.assign(zip=f["zip"].astype(float), occupancy=f["occupancy"].str.lower()).to_csv("new", index=False),
-        lambda f: f.assign(zip=f["zip"].astype(int), tags=[[1, 2]] * len(f)).to_parquet("new"),
-        lambda f: f.assign(when=f["when"].dt.strftime("%Y%m").astype(int)).to_stata("new", write_index=False),
-        lambda f: (
-            f.assign(zip=f["zip"] + "-1234").rename(columns=str.upper).to_excel("new.xlsx")
+        lambda frame: frame.to_csv("new", index=False, sep=";", decimal=",", date_format="%d.%m.%Y", encoding="utf-16"),
+        lambda frame: frame.assign(zip=frame["zip"].astype(float), occupancy=frame["occupancy"].str.lower()).to_csv(
+            "new", index=False
+        ),
+        lambda frame: frame.assign(zip=frame["zip"].astype(int), tags=[[1, 2]] * len(frame)).to_parquet("new"),
+        lambda frame: frame.assign(when=frame["when"].dt.strftime("%Y%m").astype(int)).to_stata(
+            "new", write_index=False
+        ),
+        lambda frame: (
+            frame.assign(zip=frame["zip"] + "-1234").rename(columns=str.upper).to_excel("new.xlsx")
             or shutil.move("new.xlsx", "new")
         ),
-        lambda f: f.assign(a=1, b=2).rename(columns={"b": "a"}).to_csv("new", index=False, date_format="%Y%m%d"),
+        lambda frame: (
+            frame.assign(a=1, b=2).rename(columns={"b": "a"}).to_csv("new", index=False, date_format="%Y%m%d")
+        ),
     ],
 )
 def test_next_years_file_in_another_form_gives_the_same_forecasts(run, book, save):
@@ -174,7 +186,8 @@ def test_next_years_file_in_another_form_gives_the_same_forecasts(run, book, sav
     loans.to_csv("loans.csv", index=False)
     run(f"fit loans.csv {SMALL} --model linear_spatiotemporal --set engine=custom --time when --zip zip")
     run("predict model loans.csv --out out.csv --quiet")
-    expected, chosen = means(), (loans["zip"] < "03").to_numpy()  # all of which lose a zero
+    expected = means()
+    chosen = (loans["zip"] < "03").to_numpy()  # Each of these codes loses a zero when it is saved as a number.
     save(loans[chosen])
     assert "warning" not in run("predict model new --out out.csv --quiet")
     np.testing.assert_allclose(means(), expected[chosen], atol=1e-12)
@@ -184,12 +197,12 @@ def test_a_zip_code_keeps_the_width_that_it_had_in_training(run, book):
     loans = book[:300].assign(zip=np.resize(["00725", "72501", "94105"], 300))
     loans.assign(lgd=loans["lgd"].where(loans["zip"] != "00725", loans["lgd"] / 2)).to_csv("loans.csv", index=False)
     run(f"fit loans.csv {SMALL} --zip zip")
-    found = []
+    forecasts = []
     for code in ("00725", "725", "72501"):
         loans[:1].assign(zip=code).to_csv("new.csv", index=False)
         run("predict model new.csv --out out.csv --quiet")
-        found.append(means()[0])
-    assert found[0] == found[1] < found[2] - 0.1
+        forecasts.append(means()[0])
+    assert forecasts[0] == forecasts[1] < forecasts[2] - 0.1
 
 
 def test_rows_without_a_date_or_a_place_can_be_left_out_and_are_counted(run, book):
@@ -202,11 +215,11 @@ def test_rows_without_a_date_or_a_place_can_be_left_out_and_are_counted(run, boo
         f"{BACKTEST} {place} --models linear --features n_months",
         "predict model loans.csv --out out.csv --id loan_id --quiet",
     ):
-        assert "'default_date' is missing in 3 rows (the first is line 2" in (said := run(command, 2))
-        assert "--drop-incomplete" in said
-        assert "Left out 4 rows without a date or a place (3 for 'default_date', 1 for 'zip3'" in run(
-            f"{command} --drop-incomplete"
-        )
+        output = run(command, 2)
+        assert "'default_date' is missing in 3 rows (the first is line 2" in output
+        assert "--drop-incomplete" in output
+        output = run(f"{command} --drop-incomplete")
+        assert "Left out 4 rows without a date or a place (3 for 'default_date', 1 for 'zip3'" in output
     assert list(pd.read_csv("out.csv")["loan_id"]) == list(book["loan_id"].drop([0, 1, 2, 9]))
     assert "Left out 4 rows" in load_backtest("backtest").config["description"]
 
@@ -214,9 +227,9 @@ def test_rows_without_a_date_or_a_place_can_be_left_out_and_are_counted(run, boo
 def test_a_file_in_pieces_gets_one_warning(run, book, monkeypatch):
     run(f"fit loans.csv {SMALL}")
     book.assign(n_months=book["n_months"] * 30).to_csv("new.csv", index=False)
-    monkeypatch.setattr(delimited, "_PIECE", 200_000)
-    said = run("predict model new.csv --out out.csv --quiet")
-    assert said.count("warning") == 1 and "'n_months' seems to be in other units: its 4,000 values" in said
+    monkeypatch.setattr(delimited, "_BYTES_PER_PIECE", 200_000)
+    output = run("predict model new.csv --out out.csv --quiet")
+    assert output.count("warning") == 1 and "'n_months' seems to be in other units: its 4,000 values" in output
 
 
 def test_a_date_that_is_not_a_feature_never_blocks_the_file(run, book):
@@ -248,10 +261,11 @@ def test_an_extract_with_open_loans_is_fitted_and_its_open_loans_are_forecast(ru
     assert "ended in the last 24 months" in run(f"{fit} --resolved resolved_date --as-of 2014-12-31")
     assert "ended in the last" not in run(f"{fit} --resolved resolved_date --as-of 2012-12-31")
     run("predict m loans.csv --as-of 2012-12-31 --id loan_id --out open.csv --quiet")
-    found, loans = pd.read_csv("open.csv")[is_open], book[is_open]
+    forecasts = pd.read_csv("open.csv")[is_open]
+    loans = book[is_open]
     months = 12 * (2012 - loans["default_date"].dt.year) + 12 - loans["default_date"].dt.month
-    np.testing.assert_allclose(found["months_open"], months)
-    np.testing.assert_allclose(found["mean"], load("m").predict(loans[["ltv_at_default"]], open_for=months))
+    np.testing.assert_allclose(forecasts["months_open"], months)
+    np.testing.assert_allclose(forecasts["mean"], load("m").predict(loans[["ltv_at_default"]], open_for=months))
 
 
 def test_freddie_macs_open_workouts_go_straight_into_a_fit(run, tmp_path):

@@ -18,7 +18,7 @@ AS_OF = "--as-of 2008-01-02"
 
 @pytest.fixture
 def expected(run):
-    """The forecasts from a tidy file. The model is left in the file `m`."""
+    """Return the forecasts from a tidy file, and leave the model in the file `m`."""
     BOOK.to_csv("loans.csv", index=False)
     run(f"{FIT} {AS_OF}")
     run(f"{PREDICT} {AS_OF}")
@@ -45,6 +45,7 @@ def test_placeholders_and_the_order_of_dates_change_nothing(run, expected, form,
 
 
 def day_numbers(column):
+    """Return dates as a spreadsheet counts them."""
     return (column - pd.Timestamp("1899-12-30")).dt.days
 
 

@@ -1,3 +1,5 @@
+"""Freddie Mac's files give the table worked by hand in every layout, and damaged ones are refused by line."""
+
 import zipfile
 
 import numpy as np
@@ -33,6 +35,7 @@ EXCLUDED = {
 
 
 def run(folder, **options):
+    """Return the table that is built from the files in `folder`/raw, and the counts of loans by outcome."""
     counts = freddie_table(folder / "raw", folder / "table.parquet", **options)["loans"]
     return pd.read_parquet(folder / "table.parquet"), counts
 
@@ -47,15 +50,9 @@ def test_each_layout_gives_the_table_worked_by_hand(tmp_path, layout):
     assert list(table["upb_at_default"]) == [90000, 80000, 80000, 50000] and list(table["n_months"]) == [36, 36, 40, 35]
     assert list(table["multiple_borrowers"]) == [1, 0, 1, 1] and list(table["msa"]) == [1, 0, 1, 1]
     first = table.iloc[0]
-    assert (first["zip3"], first["default_year"], first["ltv_at_default"], first["original_ltv"]) == (
-        "021",
-        2008,
-        72,
-        90,
-    )
-    assert first["resolved_date"] == pd.Timestamp("2009-03") and (first["lon"], first["lat"]) == pytest.approx(
-        (-71.1, 42.3), abs=0.1
-    )
+    assert list(first[["zip3", "default_year", "ltv_at_default", "original_ltv"]]) == ["021", 2008, 72, 90]
+    assert first["resolved_date"] == pd.Timestamp("2009-03")
+    assert (first["lon"], first["lat"]) == pytest.approx((-71.1, 42.3), abs=0.1)
     assert table.loc[1, ["credit_score", "original_debt_to_income"]].isna().all() and "ir_spread" not in table
     assert sorted(path.name for path in tmp_path.iterdir()) == ["raw", "table.accounting.csv", "table.parquet"]
 
@@ -101,61 +98,80 @@ def test_rates_state_figures_and_open_workouts(tmp_path):
 def test_an_interrupted_run_resumes(tmp_path, monkeypatch):
     for number in (1, 2, 3):
         write(tmp_path / "raw", "2025", KEPT, 2005, number)
-    seen, reduce = [], quarter.reduce
+    quarters_read = []
+    extract_defaults = quarter.extract_defaults
 
-    def counted(origination, *rest):
-        seen.append(origination.shown[-6:-4])
-        if len(seen) == 3:
+    def interrupted_at_third_call(origination, *rest):
+        quarters_read.append(origination.display_name[-6:-4])
+        if len(quarters_read) == 3:
             raise KeyboardInterrupt
-        return reduce(origination, *rest)
+        return extract_defaults(origination, *rest)
 
-    monkeypatch.setattr(quarter, "reduce", counted)
+    monkeypatch.setattr(quarter, "extract_defaults", interrupted_at_third_call)
     with pytest.raises(KeyboardInterrupt):
         run(tmp_path)
     assert not (tmp_path / "table.parquet").exists()
     write(tmp_path / "raw", "2025", KEPT[:1], 2005, 2)
-    assert len(run(tmp_path)[0]) == 9 and seen == ["Q1", "Q2", "Q3", "Q2", "Q3"]
+    assert len(run(tmp_path)[0]) == 9 and quarters_read == ["Q1", "Q2", "Q3", "Q2", "Q3"]
+
+
+def copy_to_second_quarter(*paths):
+    for path in paths:
+        path.with_name(path.name.replace("Q1", "Q2")).write_bytes(path.read_bytes())
 
 
 def edit(path, change):
+    """Replace a file's text by what `change` makes of it."""
     path.write_text(change(path.read_text("latin-1")), encoding="latin-1")
 
 
 @pytest.mark.parametrize(
-    ("harm", "message"),
+    ("damage", "message"),
     [
-        (lambda o, p: edit(p, lambda t: t[:-40]), "time_2005Q1.txt, line 40: it does not have 32 fields"),
         (
-            lambda o, p: edit(p, lambda t: t.replace("|200805|", "|200805||", 1)),
+            lambda orig, perf: edit(perf, lambda text: text[:-40]),
+            "time_2005Q1.txt, line 40: it does not have 32 fields",
+        ),
+        (
+            lambda orig, perf: edit(perf, lambda text: text.replace("|200805|", "|200805||", 1)),
             "time_2005Q1.txt, line 3: it does not have",
         ),
-        (lambda o, p: edit(p, lambda t: "".join(t.splitlines(True)[:8])), "no rows for the loans of .* from line 3"),
-        (lambda o, p: edit(p, lambda t: t.replace("90000.00", "9o000.00", 1)), "line 2: field 3 is not a number"),
-        (lambda o, p: edit(p, lambda t: t.replace("|RA|", "|Z|", 1)), "line 3: its month, delinquency"),
         (
-            lambda o, p: edit(p, lambda t: t.replace("|-36000|", "|36000|")),
+            lambda orig, perf: edit(perf, lambda text: "".join(text.splitlines(True)[:8])),
+            "no rows for the loans of .* from line 3",
+        ),
+        (
+            lambda orig, perf: edit(perf, lambda text: text.replace("90000.00", "9o000.00", 1)),
+            "line 2: field 3 is not a number",
+        ),
+        (lambda orig, perf: edit(perf, lambda text: text.replace("|RA|", "|Z|", 1)), "line 3: its month, delinquency"),
+        (
+            lambda orig, perf: edit(perf, lambda text: text.replace("|-36000|", "|36000|")),
             "line 4: the actual loss has the opposite sign",
         ),
-        (lambda o, p: edit(p, lambda t: ""), "line 1 is empty"),
-        (lambda o, p: edit(o, lambda t: t.replace("\n", "|||\n")), "data_2005Q1.txt, line 1 has 35 fields.*no known"),
-        (lambda o, p: edit(o, lambda t: t[:-30]), "data_2005Q1.txt, line 10: it does not have"),
+        (lambda orig, perf: edit(perf, lambda text: ""), "line 1 is empty"),
         (
-            lambda o, p: edit(o, lambda t: "".join(t.splitlines(True)[:9])),
+            lambda orig, perf: edit(orig, lambda text: text.replace("\n", "|||\n")),
+            "data_2005Q1.txt, line 1 has 35 fields.*no known",
+        ),
+        (lambda orig, perf: edit(orig, lambda text: text[:-30]), "data_2005Q1.txt, line 10: it does not have"),
+        (
+            lambda orig, perf: edit(orig, lambda text: "".join(text.splitlines(True)[:9])),
             "time_2005Q1.txt, line 37: the loan F05Q10000009 is not in",
         ),
-        (lambda o, p: edit(o, lambda t: t + t), "line 11: the loan F05Q10000000 is there twice"),
-        (lambda o, p: o.unlink(), "time_2005Q1.txt has no origination file"),
-        (lambda o, p: write(o.parent, "release47", KEPT), "both hold 2005Q1"),
-        (lambda o, p: write(o.parent, "sample", KEPT), "both hold 2005"),
+        (lambda orig, perf: edit(orig, lambda text: text + text), "line 11: the loan F05Q10000000 is there twice"),
+        (lambda orig, perf: orig.unlink(), "time_2005Q1.txt has no origination file"),
+        (lambda orig, perf: write(orig.parent, "release47", KEPT), "both hold 2005Q1"),
+        (lambda orig, perf: write(orig.parent, "sample", KEPT), "both hold 2005"),
         (
-            lambda o, p: [x.with_name(x.name.replace("Q1", "Q2")).write_bytes(x.read_bytes()) for x in (o, p)],
+            copy_to_second_quarter,
             "quarter is duplicated",
         ),
-        (lambda o, p: (o.parent / "2006.zip").write_bytes(b"PK\x03\x04cut"), "2006.zip is damaged"),
+        (lambda orig, perf: (orig.parent / "2006.zip").write_bytes(b"PK\x03\x04cut"), "2006.zip is damaged"),
     ],
 )
-def test_bad_files_are_named_and_leave_no_table(tmp_path, harm, message):
-    harm(*write(tmp_path / "raw", "2025", [loan()] * 10))
+def test_bad_files_are_named_and_leave_no_table(tmp_path, damage, message):
+    damage(*write(tmp_path / "raw", "2025", [loan()] * 10))
     with pytest.raises(InputError, match=message):
         run(tmp_path)
     assert not (tmp_path / "table.parquet").exists()
@@ -163,10 +179,11 @@ def test_bad_files_are_named_and_leave_no_table(tmp_path, harm, message):
 
 @pytest.mark.parametrize("layout", ["2017", "2021"])
 def test_placeholder_zeros_are_counted_out_and_the_flag_n_is_no_defect(tmp_path, layout):
-    ends = [{7: "N"}, {7: "Y", 15: 0, 22: 0}, {7: "N", 15: "U", 22: 0}, {7: "N", 22: 0}, {7: "N", 22: ""}]
+    # Field 7 is the repurchase flag, 15 the sale proceeds, and 22 the loss.
+    closing_fields = [{7: "N"}, {7: "Y", 15: 0, 22: 0}, {7: "N", 15: "U", 22: 0}, {7: "N", 22: 0}, {7: "N", 22: ""}]
     path = write(tmp_path / "raw", layout, [loan(end=(200903, "09", 0 if n == 3 else 36000)) for n in range(5)])[1]
     rows = [line.split("|") for line in path.read_text().splitlines()]
-    for row, changes in zip((row for row in rows if row[8]), ends):
+    for row, changes in zip((row for row in rows if row[8]), closing_fields):
         for field, value in changes.items():
             row[field - 1] = str(value)
     path.write_text("".join("|".join(row) + "\n" for row in rows))

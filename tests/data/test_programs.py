@@ -1,4 +1,4 @@
-"""What Excel, SAS and Stata really write; and rows that are not loans."""
+"""Files are read as Excel, SAS and Stata really write them, and rows that are not loans are left out."""
 
 import datetime
 import zipfile
@@ -23,6 +23,7 @@ def path(tmp_path):
 
 
 def read(path, text, *columns, **options):
+    """Write `text` to the file, and read back the named columns, or all."""
     path.write_bytes(text if isinstance(text, bytes) else text.encode())
     return read_table(path, list(columns) or None, **options)
 
@@ -59,13 +60,10 @@ LOANS = "A1,north,100,0.2\nA2,north,300,0.6\n{}B1,south,600,0.4\nB2,south,50,0.1
     ],
 )
 def test_totals_are_left_out_and_counted(path, middle, end):
-    with pytest.warns(DataWarning, match=f"{(middle + end).count(chr(10))} total"):
-        assert list(read(path, "id,region,amount,lgd\n" + LOANS.format(middle, end), "lgd")["lgd"]) == [
-            0.2,
-            0.6,
-            0.4,
-            0.1,
-        ]
+    n_totals = (middle + end).count("\n")
+    with pytest.warns(DataWarning, match=f"{n_totals} total"):
+        table = read(path, "id,region,amount,lgd\n" + LOANS.format(middle, end), "lgd")
+    assert list(table["lgd"]) == [0.2, 0.6, 0.4, 0.1]
 
 
 def test_a_loan_that_is_called_total_is_kept(path):
@@ -74,10 +72,10 @@ def test_a_loan_that_is_called_total_is_kept(path):
         assert len(read(path, "id,region,amount,lgd\n" + LOANS.format("", "Total Fitness LLC,north,70,0.5\n"))) == 5
 
 
-@pytest.mark.parametrize(("other", "columns"), [("47.11", ["amount"]), ("47.11", []), ("0,5", ["amount"])])
-def test_a_code_or_an_unused_column_never_sets_the_decimal_mark(path, other, columns):
+@pytest.mark.parametrize(("other_cell", "columns"), [("47.11", ["amount"]), ("47.11", []), ("0,5", ["amount"])])
+def test_a_code_or_an_unused_column_never_sets_the_decimal_mark(path, other_cell, columns):
     with pytest.raises(InputError, match="--decimal"):
-        read(path, f"amount;other\n250.000;{other}\n125.500;{other}\n", *columns)
+        read(path, f"amount;other\n250.000;{other_cell}\n125.500;{other_cell}\n", *columns)
 
 
 def test_an_unused_column_never_blocks_the_file(path):
@@ -93,6 +91,7 @@ def test_an_unused_column_never_blocks_the_file(path):
 
 
 def workbook(path, rows, formats=()):
+    """Write an .xlsx file. `formats` are the numbers of built-in formats, for the first column below the header."""
     book = openpyxl.Workbook()
     for row in rows:
         book.active.append(row)
@@ -108,7 +107,8 @@ def test_excels_error_cells_are_missing_and_counted(path):
 
 
 def test_every_built_in_format_of_excel(path):
-    dates, numbers = [14, 15, 16, 17, 22, *range(27, 32), 34, 35, 36, *range(50, 59)], [*range(14), *range(37, 45), 48]
+    dates = [14, 15, 16, 17, 22, *range(27, 32), 34, 35, 36, *range(50, 59)]
+    numbers = [*range(14), *range(37, 45), 48]
     workbook(path, [["when"], *[[40360]] * len(dates)], dates)
     assert list(read_table(path)["when"]) == [JULY] * len(dates)
     workbook(path, [["amount"], *[[-1234.5]] * len(numbers)], numbers)
@@ -128,7 +128,7 @@ def test_every_built_in_format_of_excel(path):
         (["1-Jul-10", "Jul-10", "01JUL2010:13:30:00", "2010JUL", "2010M07", "2010h2", "2010年7月1日"], [JULY] * 7),
     ],
 )
-def test_their_formats_in_a_text_file(path, cells, expected):
+def test_formats_of_excel_sas_and_stata_in_a_text_file(path, cells, expected):
     np.testing.assert_array_equal(list(read(path, "a,b\n" + "".join(f"{cell},x\n" for cell in cells))["a"]), expected)
 
 
@@ -139,15 +139,15 @@ def test_a_day_without_a_year_is_not_a_year(path):
 
 def test_sas_formats(path):
     days = "DATE9. MONYY7. YYMMN6. YYQ6. YYMON7. DDMMYYP10. MMDDYYS8. E8601DA. WORDDATE18. YEAR4. JULIAN7. NLDATE20."
-    values = dict.fromkeys(days.split(), 18444.0) | dict.fromkeys(
-        ["DATETIME20.", "DTDATE9.", "E8601DT."], 18444.0 * 86400
-    )
-    others = {"COMMA12.2": 18444.0, "DOLLAR9.": 18444.0, "PERCENT8.1": 0.5, "TIME8.": 3600.0}
-    forms = {f"c{j}": form for j, form in enumerate(values | others)}
-    frame = pd.DataFrame({name: [(values | others)[form], np.nan, 1.0] for name, form in forms.items()})
-    pyreadstat.write_xport(frame, str(path), variable_format=forms)
+    days_to_july = 18444.0  # SAS counts from 1960.
+    dates = dict.fromkeys(days.split(), days_to_july)
+    dates |= dict.fromkeys(["DATETIME20.", "DTDATE9.", "E8601DT."], days_to_july * 86400)
+    value_by_format = dates | {"COMMA12.2": 18444.0, "DOLLAR9.": 18444.0, "PERCENT8.1": 0.5, "TIME8.": 3600.0}
+    formats = {f"c{j}": sas_format for j, sas_format in enumerate(value_by_format)}
+    frame = pd.DataFrame({name: [value_by_format[sas_format], np.nan, 1.0] for name, sas_format in formats.items()})
+    pyreadstat.write_xport(frame, str(path), variable_format=formats)
     table = read_table(path)
-    assert list(table.iloc[0]) == [*[JULY] * len(values), 18444, 18444, 0.5, pd.Timedelta(hours=1)]
+    assert list(table.iloc[0]) == [*[JULY] * len(dates), 18444, 18444, 0.5, pd.Timedelta(hours=1)]
     assert table.iloc[1].isna().all()
 
 
@@ -180,6 +180,6 @@ def test_limits_are_checked_before_the_parsing(path, monkeypatch):
     with pytest.raises(InputError, match="limit is 5,000"):
         read(path, ",".join(names) + "\n" + ",".join(["1"] * 5001))
     workbook(path, [["a" * 200]] * 2000)
-    monkeypatch.setattr(containers, "MOST_BYTES", 2 * path.stat().st_size)
+    monkeypatch.setattr(containers, "_MAX_UNPACKED_BYTES", 2 * path.stat().st_size)
     with pytest.raises(InputError, match="larger than the limit"):
         read_table(path)

@@ -19,14 +19,17 @@ from zoctn_gpb.errors import DataWarning, InputError
 
 
 def csv(frame, path, encoding="utf-8", before="", after="", **options):
+    """Write the frame as CSV, between the texts `before` and `after`."""
     path.write_bytes((before + frame.to_csv(index=False, **options) + after).encode(encoding))
 
 
 def dated(form):
+    """Return a writer of CSV files with dates in this format."""
     return lambda frame, path: csv(frame, path, date_format=form)
 
 
 def money(frame):
+    """Return the frame with dollar signs, percentages, and negative numbers in brackets."""
     amounts = frame["approved_amount"].map("${:,.2f}".format)
     return frame.assign(
         approved_amount=amounts,
@@ -36,6 +39,7 @@ def money(frame):
 
 
 def excel(frame, path):
+    """Write the frame to a workbook's second sheet, between a title and a total, with ZIP3 codes as numbers."""
     with open(path, "wb") as file, pd.ExcelWriter(file, engine="openpyxl") as book:
         pd.DataFrame([["Read me"]]).to_excel(book, sheet_name="Notes")
         frame.assign(zip3=frame["zip3"].astype(int)).to_excel(
@@ -46,38 +50,48 @@ def excel(frame, path):
 
 
 FORMS = {
-    "bom": lambda f, p: csv(f, p, "utf-8-sig", lineterminator="\r\n"),
-    "utf16 tabs": lambda f, p: csv(f, p, "utf-16", sep="\t"),
-    "utf16 without a mark": lambda f, p: csv(f, p, "utf-16-le"),
-    "code page, old mac": lambda f, p: csv(f, p, "cp1252", "Prêts en €\r", lineterminator="\r"),
-    "semicolons": lambda f, p: csv(
-        f.assign(approved_amount=f["approved_amount"].map(lambda v: f"{v:,} €".replace(",", "."))),
-        p,
+    "bom": lambda frame, path: csv(frame, path, "utf-8-sig", lineterminator="\r\n"),
+    "utf16 tabs": lambda frame, path: csv(frame, path, "utf-16", sep="\t"),
+    "utf16 without a mark": lambda frame, path: csv(frame, path, "utf-16-le"),
+    "code page, old mac": lambda frame, path: csv(frame, path, "cp1252", "Prêts en €\r", lineterminator="\r"),
+    "semicolons": lambda frame, path: csv(
+        frame.assign(approved_amount=frame["approved_amount"].map(lambda v: f"{v:,} €".replace(",", "."))),
+        path,
         sep=";",
         decimal=",",
     ),
-    "money": lambda f, p: csv(money(f), p),
-    "title and total": lambda f, p: csv(
-        f, p, before="Loans, all\n\n", after="\nTotal,,,,,,99,,,,,,,,0.8\nSource: the SBA\n"
+    "money": lambda frame, path: csv(money(frame), path),
+    "title and total": lambda frame, path: csv(
+        frame, path, before="Loans, all\n\n", after="\nTotal,,,,,,99,,,,,,,,0.8\nSource: the SBA\n"
     ),
-    "empty rows and columns": lambda f, p: csv(f.reindex([*f.index[:5], -1, *f.index[5:]]).assign(**{"": None}), p),
-    "names": lambda f, p: csv(f.rename(columns=lambda name: f" {name.upper().replace('_', ' ')} "), p),
-    **{f"missing {mark}": lambda f, p, mark=mark: csv(f, p, na_rep=mark) for mark in ("NA", "n/a", "#N/A", ".")},
+    "empty rows and columns": lambda frame, path: csv(
+        frame.reindex([*frame.index[:5], -1, *frame.index[5:]]).assign(**{"": None}), path
+    ),
+    "names": lambda frame, path: csv(frame.rename(columns=lambda name: f" {name.upper().replace('_', ' ')} "), path),
+    **{
+        f"missing {mark}": lambda frame, path, mark=mark: csv(frame, path, na_rep=mark)
+        for mark in ("NA", "n/a", "#N/A", ".")
+    },
     **{form: dated(form) for form in ("%d.%m.%Y", "%m/%d/%y", "%d-%b-%Y", "%B %d, %Y", "%d%b%Y", "%Y/%m/%d 00:00")},
     **{
-        m.__name__: lambda f, p, m=m: p.write_bytes(m.compress(f.to_csv(index=False).encode()))
-        for m in (gzip, bz2, lzma)
+        module.__name__: lambda frame, path, module=module: path.write_bytes(
+            module.compress(frame.to_csv(index=False).encode())
+        )
+        for module in (gzip, bz2, lzma)
     },
-    "zip": lambda f, p: f.to_csv(p, index=False, compression="zip"),
-    "parquet": lambda f, p: f.to_parquet(p),
+    "zip": lambda frame, path: frame.to_csv(path, index=False, compression="zip"),
+    "parquet": lambda frame, path: frame.to_parquet(path),
     "excel": excel,
-    "stata": lambda f, p: f.to_stata(p, write_index=False, version=118, convert_dates={"charge_off_date": "td"}),
-    "old stata": lambda f, p: f.to_stata(p, write_index=False, version=114),
-    "sas": lambda f, p: pyreadstat.write_xport(f, str(p), file_format_version=8),
+    "stata": lambda frame, path: frame.to_stata(
+        path, write_index=False, version=118, convert_dates={"charge_off_date": "td"}
+    ),
+    "old stata": lambda frame, path: frame.to_stata(path, write_index=False, version=114),
+    "sas": lambda frame, path: pyreadstat.write_xport(frame, str(path), file_format_version=8),
 }
 
 
 def forecasts(table):
+    """Return the losses and the forecasts of a small backtest on the SBA's loans."""
     setup = {"target": "lgd", "time": "charge_off_date", "features": SBA, "first_test": 2013}
     return backtest(["linear_tobit"], table, **setup).predictions[["y", "mean"]]
 
@@ -96,9 +110,8 @@ def expected(clean):
 def test_the_sba_file_in_every_form_gives_the_same_backtest(clean, expected, tmp_path, form):
     FORMS[form](clean.copy(), tmp_path / "loans")
     table = read_table(tmp_path / "loans", [*SBA, "lgd", "charge_off_date", "zip3"])
-    assert list(table["zip3"]) == list(clean["zip3"]) and list(table["charge_off_date"]) == list(
-        clean["charge_off_date"]
-    )
+    assert list(table["zip3"]) == list(clean["zip3"])
+    assert list(table["charge_off_date"]) == list(clean["charge_off_date"])
     np.testing.assert_array_equal(forecasts(table), expected)
 
 
@@ -126,7 +139,7 @@ def read(tmp_path, text, /, **options):
         ("a,b\nЖ,x\n".encode("cp1251"), {"encoding": "cp1251"}, ["Ж"]),
     ],
 )
-def test_cells(tmp_path, text, options, expected):
+def test_cells_are_read_as_they_are_meant(tmp_path, text, options, expected):
     assert list(read(tmp_path, text, **options)["a"]) == expected
 
 
@@ -153,18 +166,18 @@ def test_cells(tmp_path, text, options, expected):
     ],
     ids=lambda value: str(value)[:25],
 )
-def test_what_is_ambiguous_or_broken(tmp_path, text, message):
+def test_what_is_ambiguous_or_broken_is_refused(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, text)
 
 
 def test_pieces_keep_their_lines_and_rows_left_out_are_counted(tmp_path, monkeypatch):
-    monkeypatch.setattr(delimited, "_PIECE", 256)
+    monkeypatch.setattr(delimited, "_BYTES_PER_PIECE", 256)
     rows = [f"{n},{n},5" if n % 50 else "," for n in range(2, 400)]
     with pytest.warns(DataWarning, match="Line 400 is a total"):
         table = read(tmp_path, "\n".join(["a,b,c", *rows, "Total,7"]))
     assert list(table["a"]) == list(table.index) and len(table) == 391
-    monkeypatch.setattr(containers, "MOST_BYTES", 1000)
+    monkeypatch.setattr(containers, "_MAX_UNPACKED_BYTES", 1000)
     with pytest.raises(InputError, match="larger than the limit"):
         read(tmp_path, gzip.compress(b"a,b\n" * 999))
 

@@ -23,7 +23,7 @@ def transport_file(tmp_path):
 @pytest.mark.parametrize("rows_in_a_piece", [2, 4, 100])
 @pytest.mark.parametrize("encoding", ["cp1252", "windows_1252", "latin-1", "latin1"])
 def test_labels_and_cells_are_decoded_in_every_piece(transport_file, monkeypatch, encoding, rows_in_a_piece):
-    monkeypatch.setattr(typed, "_PIECE", rows_in_a_piece)
+    monkeypatch.setattr(typed, "_ROWS_PER_PIECE", rows_in_a_piece)
     assert read_table(transport_file, encoding=encoding)["region"].to_dict() == dict(enumerate(REGIONS, 1))
 
 
