@@ -6,14 +6,16 @@ import numpy as np
 import pytest
 
 from zoctn_gpb import _archive
-from zoctn_gpb.cli.batches import model_in
+from zoctn_gpb.cli.batches import load_model_or_calibration
 from zoctn_gpb.errors import InputError
 from zoctn_gpb.models.loading import load
 from zoctn_gpb.regulatory.calibrated import load_calibration
 
 
 @pytest.mark.parametrize("start", [b"id,balance\n", b"PAR1", b"PK\x03\x04xl/workbook.xml"])
-@pytest.mark.parametrize(("loader", "kind"), [(load, "model"), (model_in, "model"), (load_calibration, "calibration")])
+@pytest.mark.parametrize(
+    ("loader", "kind"), [(load, "model"), (load_model_or_calibration, "model"), (load_calibration, "calibration")]
+)
 def test_a_large_foreign_file_is_not_read_into_memory(tmp_path, start, loader, kind):
     path = tmp_path / "book"
     with open(path, "wb") as file:

@@ -92,8 +92,10 @@ def _check_model_table(name: str, table: Any) -> None:
     """Refuse an entry of [models] that is no table, or that does not say which kind of model it is."""
     if not isinstance(table, dict):
         raise InputError("it must be a table of options, which may be empty.")
-    if "model" not in table and name not in NAMES:
-        raise InputError(f"{name!r} is no model's name. {suggest(name, NAMES)} Or add a key such as model = 'boost'.")
+    if "model" not in table and name not in named_models():
+        raise InputError(
+            f"{name!r} is no model's name. {suggest(name, named_models())} Or add a key such as model = 'boost'."
+        )
 
 
 def _build_model(name: str, options: Mapping[str, Any], shared_options: Mapping[str, Any]) -> Any:

@@ -7,11 +7,9 @@ from typing import Any, NoReturn
 
 from zoctn_gpb._release import __version__
 from zoctn_gpb.errors import suggest
+from zoctn_gpb.models.registry import FAMILIES
 
-_MODELS_HELP = (
-    "linear or boost; then a likelihood unless it is ZOC-TN (_tobit, _beinf, _censored_gamma, _censored_beta, "
-    "_quasi_bernoulli, and for boost _hurdle); then any GP (_spatial, _spatiotemporal). Or blend, which we recommend"
-)
+_MODELS_HELP = "; or ".join(family.help or family.name for family in FAMILIES)
 
 
 class _Parser(argparse.ArgumentParser):

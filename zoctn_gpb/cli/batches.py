@@ -49,7 +49,7 @@ class Loans:
     batch: Batch
 
 
-def model_in(path: str) -> tuple[Any, Calibration | None]:
+def load_model_or_calibration(path: str) -> tuple[Any, Calibration | None]:
     """Load a model's file or a calibration's, and return the model, and the calibration or None."""
     if _archive.kind_of(_archive.read(path)) != calibrated.KIND:
         return load(path), None

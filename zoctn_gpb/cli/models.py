@@ -16,7 +16,6 @@ from zoctn_gpb.cli.extract import Extract
 from zoctn_gpb.errors import InputError, check_integer, collect_warnings
 from zoctn_gpb.inputs import realised
 from zoctn_gpb.models.file_columns import FileColumns
-from zoctn_gpb.models.linear.estimator import FractionalLinear
 from zoctn_gpb.regulatory.calibrated import Calibration
 
 _DEFAULT_QUANTILES = (0.05, 0.5, 0.95)
@@ -45,12 +44,14 @@ def _refuse_missing_losses(losses: pd.Series) -> None:
 
 
 def _fit_and_summarise(estimator: Any, verbose: bool, *arguments: Any, **keywords: Any) -> str:
-    """Fit the estimator with these arguments, and return the text to print: its coefficients, or its main facts."""
-    if isinstance(estimator, FractionalLinear):
-        return estimator.fit(*arguments, **keywords).summary_text()
-    estimator.set_params(verbose=verbose).fit(*arguments, **keywords)
-    estimator.set_params(verbose=False)
-    return "\n".join(f"{fact + ':':<18}{value}" for fact, value in estimator.fitted_.describe().facts.items())
+    """Fit the estimator with these arguments, and return the text to print. The saved model does not stay verbose."""
+    shows_progress = "verbose" in estimator.get_params()
+    if shows_progress:
+        estimator.set_params(verbose=verbose)
+    estimator.fit(*arguments, **keywords)
+    if shows_progress:
+        estimator.set_params(verbose=False)
+    return str(estimator.fit_summary())
 
 
 def fit(
@@ -127,7 +128,7 @@ def _forecast_table(
         results["prob_zero"] = forecast.prob_zero()
         results["prob_one"] = forecast.prob_one()
     if calibration is not None:
-        results |= dict(calibration.of_batch(loans.batch, loans.frame).items())
+        results |= dict(calibration.predict_batch(loans.batch, loans.frame).items())
     return _with_results(loans.ids, results)
 
 
@@ -138,7 +139,7 @@ def predict(
     _files.check_outputs([out], [path, data])
     if Path(out).suffix.lower() not in (".csv", ".tsv", ".parquet"):
         raise InputError(f"--out must end in .csv, .tsv or .parquet, unlike {out}.")
-    model, calibration = batches.model_in(path)
+    model, calibration = batches.load_model_or_calibration(path)
     pool_column = {calibration.pool_column: "text"} if calibration and calibration.pool_column else {}
     if quantiles and not model.has_distribution:
         raise InputError("A quasi-likelihood forecasts the mean alone. Leave out --quantiles.")
@@ -174,7 +175,7 @@ def explain(
     table_path = Path(out) / "shap_values.csv"
     report_path = Path(out) / "report.html"
     _files.check_outputs([table_path, report_path], [path, data])
-    model, _ = batches.model_in(path)
+    model, _ = batches.load_model_or_calibration(path)
     loans = batches.concatenate(batches.read(model, data, flags, ids=ids))
     with progress(2, "Explaining", "step", verbose) as bar, collect_warnings():  # Reading has given the same warnings.
         shap = explanation.explain(model, loans.X, loans.coords, time=loans.time, units=units, max_rows=max_rows)

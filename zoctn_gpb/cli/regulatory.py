@@ -70,8 +70,9 @@ def realised_lgd(defaults: str, flows: str, rate: str, out: str, verbose: bool, 
         settings["as_of"] = dates.read_extract_date(settings["as_of"], "--as-of", reader.date_order)
     # The ends are read here so that a warning of placeholders is shown. The printed counts replace later warnings.
     default_table["end_date"] = dates.read_ends(default_table["end_date"], default_table["default_date"])
+    rates = _read_rate(rate, plain_reader)
     with collect_warnings():
-        table = regulatory.realised_lgd(default_table, flow_table, rate=_read_rate(rate, plain_reader), **settings)
+        table = regulatory.realised_lgd(default_table, flow_table, rate=rates, **settings)
     _files.write_table(out, table)
     print(_COUNTS_SENTENCE.format(**table.attrs["counts"]))
     print(f"The table is in {out}.")
@@ -127,7 +128,7 @@ def monitor(
     _files.check_outputs([table_path, report_path], [path, data])
     if exposure and not target:
         raise InputError("--exposure needs --target.")
-    model, _ = batches.model_in(path)
+    model, _ = batches.load_model_or_calibration(path)
     required = {name: "number" for name in (target, exposure) if name}
     loans = batches.concatenate(batches.read(model, data, flags, required=required))
     y = None if target is None else _columns.require(loans.frame, target, "named")

@@ -118,7 +118,7 @@ def _default_features(frame: pd.DataFrame, settings: Mapping[str, Any]) -> list[
     with_a_role = [settings.get(role) for role in ("target", "zip", "time", "resolved", "sample_weight")]
     features = usable_features(frame, with_a_role)
     unused = [name for name in frame.columns if name not in (*features, *with_a_role)]
-    why_unused = "dates, ids or outcomes" if realised.is_such_a_table(frame) else "dates or ids"
+    why_unused = "dates, ids or outcomes" if realised.is_realised_table(frame) else "dates or ids"
     note = f" Left out as {why_unused}: {listing(unused)}." if unused else ""
     say(f"Features: {', '.join(map(shortened, features))}.{note} Choose with --features.")
     return features

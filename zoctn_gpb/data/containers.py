@@ -76,8 +76,8 @@ def _check_size(n_bytes: int) -> None:
 
 def check_width(n_columns: int) -> None:
     """Refuse a table with more columns than the limit."""
-    if n_columns > MOST_COLUMNS:
-        raise InputError(f"It has {n_columns:,} columns, and the limit is {MOST_COLUMNS:,}. Is it transposed?")
+    if n_columns > MAX_COLUMNS:
+        raise InputError(f"It has {n_columns:,} columns, and the limit is {MAX_COLUMNS:,}. Is it transposed?")
 
 
 def visible_files(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:

@@ -10,6 +10,6 @@ GPBoost grow the trees and refine the parameters.
 - `estimation`: maximum likelihood with that objective, from the starting values to a `Fit`, and the period effect.
 - `linear`: the fit of a linear model, which needs no trees.
 - `boosting`: the fit of a boosted model, which alternates trees with that estimation.
-- `holdout`: the rows that are held out for early stopping, and the scores on them.
+- `holdout`: which rows are held out. `held_out_scores`: the scores on them, by which early stopping decides.
 - `forest`: the blend's random forest, with its out-of-bag forecasts.
 """

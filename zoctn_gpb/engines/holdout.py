@@ -1,7 +1,7 @@
 """Choose rows to hold out. Every split of training loans in the package is made here.
 
-A split takes either the latest rows, as a forecast meets them, or random ones. Early stopping and a blend's stacking use
-`folds`, and a search uses `for_tuning`. The hazard and a calibration have several rows for a loan, which stay together.
+A split takes either the latest rows, as a forecast meets them, or random ones. Early stopping and stacking use `folds`,
+and a search uses `for_tuning`. The hazard and a calibration have several rows for a loan, which stay together.
 """
 
 import numpy as np

@@ -19,6 +19,7 @@ class Family:
     name: str
     folder: str  # Its estimator is in `models/<folder>/estimator.py`.
     class_name: str
+    help: str = ""  # This is what `--help` says of its names, if the family's own is not enough.
     line: str = "-."  # Plots draw its line in this style of matplotlib's.
     is_recommended: bool = False  # Plots then draw it in black.
 
@@ -26,10 +27,14 @@ class Family:
         return getattr(import_module(f"zoctn_gpb.models.{self.folder}.estimator"), self.class_name)
 
 
+_ENDINGS = (
+    "then a likelihood unless it is ZOC-TN (_tobit, _beinf, _censored_gamma, _censored_beta, _quasi_bernoulli), "
+    "then any GP (_spatial, _spatiotemporal)"
+)
 FAMILIES = (
-    Family("linear", "linear", "FractionalLinear", line="--"),
-    Family("boost", "boosted", "FractionalBoost", line="-"),
-    Family("blend", "blend", "LGDBlend", line="-", is_recommended=True),
+    Family("linear", "linear", "FractionalLinear", f"linear, {_ENDINGS}", line="--"),
+    Family("boost", "boosted", "FractionalBoost", "boost, with the same endings, and also _hurdle", line="-"),
+    Family("blend", "blend", "LGDBlend", "blend, which we recommend", line="-", is_recommended=True),
 )
 
 
