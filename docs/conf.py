@@ -26,7 +26,16 @@ CONTENTS = {
     "Models": ["docs/blend", "docs/model", "docs/periods", "docs/workouts", "docs/inputs", "docs/engines"],
     "Using them": ["docs/data", "docs/backtests", "docs/verdict", "docs/portfolio", "docs/regulatory", "docs/cli"],
     "Notebooks": ["notebooks/*"],
-    "Reference": ["docs/api", "docs/reference", "docs/formats", "docs/benchmarks", "docs/paper", "docs/architecture"],
+    "Reference": [
+        "docs/api",
+        "docs/reference",
+        "docs/methods",
+        "docs/glossary",
+        "docs/formats",
+        "docs/benchmarks",
+        "docs/paper",
+        "docs/architecture",
+    ],
     "Releases": ["CHANGELOG"],
 }
 PUBLIC = ("", ".data", ".distributions", ".scores", ".evaluation.validation", ".regulatory", ".report.plots")
