@@ -32,19 +32,19 @@ def one_fold(monkeypatch):
 @pytest.fixture
 def no_workers(monkeypatch):
     """The command line runs its folds in this process. A worker takes seconds to start."""
-    run = experiments.run_backtest
+    run_backtest = experiments.run_backtest
 
-    def here(*given, n_jobs, **named):
-        return run(*given, n_jobs=None if n_jobs in (1, 2, -1) else n_jobs, **named)
+    def run_in_this_process(*arguments, n_jobs, **options):
+        return run_backtest(*arguments, n_jobs=None if n_jobs in (1, 2, -1) else n_jobs, **options)
 
-    monkeypatch.setattr(experiments, "run_backtest", here)
+    monkeypatch.setattr(experiments, "run_backtest", run_in_this_process)
 
 
 @pytest.fixture
 def bare_fits(monkeypatch):
     """For hundreds of fits to data of the Tobit shape: no other shape is tried, and nothing is kept for monitoring."""
     starts = ZOCTNLikelihood.starts
-    monkeypatch.setattr(ZOCTNLikelihood, "starts", lambda *given: starts(*given)[:1])
+    monkeypatch.setattr(ZOCTNLikelihood, "starts", lambda *arguments: starts(*arguments)[:1])
     monkeypatch.setattr(Estimator, "remember_forecasts", lambda *_: None)
 
 

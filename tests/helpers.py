@@ -7,20 +7,23 @@ from scipy.spatial.distance import cdist
 
 from zoctn_gpb import ZOCTN
 
+# The features of the real SBA 504 loans.
 SBA = "approved_amount,senior_loan_ratio,term_months,age_months,delivery,business_type,sector,lon,lat".split(",")
+# A few of a simulated book's features, its time and coordinates, and the arguments of a backtest on it.
 SOME = ["original_upb", "ltv_at_default", "n_months", "occupancy", "loan_purpose", "original_debt_to_income"]
 WHERE = ["default_year", "lon", "lat"]
 SETUP = {"target": "lgd", "time": "default_year", "coords": ["lon", "lat"], "features": SOME, "first_test": 2011}
 
 
 def matern(left, right, variance, space_range, time_range=None, smoothness=1.5):
-    """By the Bessel function, where the package uses closed forms."""
+    """Return the Matern covariances from the Bessel function, as a check of the package's closed forms."""
     ranges = [space_range] * 2 if time_range is None else [time_range, space_range, space_range]
     u = np.maximum(np.sqrt(2 * smoothness) * cdist(left / ranges, right / ranges), 1e-14)
     return variance * 2 ** (1 - smoothness) / special.gamma(smoothness) * u**smoothness * special.kv(smoothness, u)
 
 
 def zoctn_log_density(y, mu, sigma, a, b):
+    """Return the ZOC-TN log density, which at 0 and 1 is the log of the mass there."""
     inner = np.clip(y, 1e-12, 1 - 1e-12)
     z = special.expit((special.logit(inner) - a) / b)
     with np.errstate(divide="ignore"):
@@ -33,31 +36,38 @@ class DenseLaplace:
 
     def __init__(self, y, fixed, points, likelihood, kernel, weight=1.0):
         self.cells, cell = np.unique(points, axis=0, return_inverse=True)
-        self.kernel, n, cell = kernel, len(self.cells), cell.ravel()
+        cell = cell.ravel()
+        n_cells = len(self.cells)
+        self.kernel = kernel
         self.K = matern(self.cells, self.cells, **kernel)
-        root = np.linalg.cholesky(self.K + 1e-13 * np.eye(n))
+        root = np.linalg.cholesky(self.K + 1e-13 * np.eye(n_cells))
 
-        def by_cell(g, h=0.0):
-            return np.bincount(cell, weight * zoctn_log_density(y, fixed + g[cell] + h, **likelihood))
+        def by_cell(field, step=0.0):
+            """Return each cell's log likelihood, with the field moved by `step`."""
+            return np.bincount(cell, weight * zoctn_log_density(y, fixed + field[cell] + step, **likelihood))
 
-        def slope(g):
-            return (by_cell(g, 1e-5) - by_cell(g, -1e-5)) / 2e-5
+        def slope(field):
+            return (by_cell(field, 1e-5) - by_cell(field, -1e-5)) / 2e-5
 
-        white = optimize.root(lambda w: root.T @ slope(root @ w) - w, np.zeros(n), tol=1e-11).x
-        self.mode = root @ white
+        whitened_mode = optimize.root(lambda w: root.T @ slope(root @ w) - w, np.zeros(n_cells), tol=1e-11).x
+        self.mode = root @ whitened_mode
         self.W = (2 * by_cell(self.mode) - by_cell(self.mode, 2e-4) - by_cell(self.mode, -2e-4)) / 4e-8
         self.slope = slope(self.mode)
-        determinant = np.linalg.slogdet(np.eye(n) + self.K * self.W)[1]
-        self.log_likelihood = by_cell(self.mode).sum() - white @ white / 2 - determinant / 2
+        log_determinant = np.linalg.slogdet(np.eye(n_cells) + self.K * self.W)[1]
+        self.log_likelihood = by_cell(self.mode).sum() - whitened_mode @ whitened_mode / 2 - log_determinant / 2
 
     def predict(self, new):
+        """Return the field's posterior mean and covariance at the points `new`."""
         cross = matern(new, self.cells, **self.kernel)
-        known = cross @ np.linalg.solve(self.K + np.diag(1 / self.W), cross.T)
-        return cross @ self.slope, matern(new, new, **self.kernel) - known
+        explained = cross @ np.linalg.solve(self.K + np.diag(1 / self.W), cross.T)
+        return cross @ self.slope, matern(new, new, **self.kernel) - explained
 
 
 def field_data(n=1500, sites=40, periods=5, sigma=0.2, seed=0, level=0.5, **kernel):
-    """X, y, (time, x, y) and the true latent mean, with an exactly drawn field."""
+    """Return X, y, the coordinates (time, x, y) and the true latent mean, with an exactly drawn field.
+
+    `level` is the intercept of the latent mean.
+    """
     rng = np.random.default_rng(seed)
     site = rng.integers(sites, size=n) if sites < n else np.arange(n)
     coords = np.column_stack([2000 + rng.integers(periods, size=n), rng.uniform(0, 10, (sites, 2))[site]])

@@ -24,13 +24,14 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def blocks(page, language):
+def code_blocks(page, language):
+    """Return the text of each of a page's fenced blocks in this language."""
     return re.findall(f"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
 @pytest.fixture
-def quickly(tmp_path, monkeypatch, one_fold, no_workers):
-    """In a folder of its own, on fewer loans and trees."""
+def small_sandbox(tmp_path, monkeypatch, one_fold, no_workers):
+    """Run the test in an empty folder, with fewer simulated loans and fewer trees."""
     simulate = data.simulate_book
     monkeypatch.setattr(data, "simulate_book", lambda n, **options: simulate(min(n, 700), **options))
     monkeypatch.setattr(ensemble, "MAX_ROUNDS", 25)
@@ -38,28 +39,28 @@ def quickly(tmp_path, monkeypatch, one_fold, no_workers):
 
 
 # These lines install the package. CI does that for itself, in a fresh environment.
-SET_UP = ("make demo", "make test", "python -m venv", "source .venv", "pip install")
+INSTALL_COMMANDS = ("make demo", "make test", "python -m venv", "source .venv", "pip install")
 
 
 def run_commands(page, more_flags=None):
     """Run each line of a page's shell blocks. `more_flags` has, by command, flags that make it quicker."""
-    for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
-        if not line.startswith(SET_UP):
+    for line in "".join(code_blocks(page, "sh")).replace("\\\n", "").splitlines():
+        if not line.startswith(INSTALL_COMMANDS):
             program, *arguments = shlex.split(line, comments=True)
             assert program == "zoctn-gpb"
             assert main(arguments + (more_flags or {}).get(arguments[0], "").split()) == 0, line
 
 
 @pytest.mark.filterwarnings("ignore::zoctn_gpb.errors.FitWarning")
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_python_examples_run(page, quickly, capsys):
-    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {})
+@pytest.mark.parametrize("page", [page for page in PAGES if code_blocks(page, "python")], ids=lambda page: page.name)
+def test_python_examples_run(page, small_sandbox, capsys):
+    exec(compile("\n".join(code_blocks(page, "python")), page.name, "exec"), {})
     plt.close("all")
     assert capsys.readouterr().out
     if page.name == "guide.md":  # Its commands use the files that it has written.
-        assert (
-            pd.read_csv("loans.csv")["lgd"].isna().mean() > 0.1 and (pd.read_csv("loans.csv")["lgd"] == 0).mean() > 0.2
-        )
+        losses = pd.read_csv("loans.csv")["lgd"]
+        assert losses.isna().mean() > 0.1
+        assert (losses == 0).mean() > 0.2
         run_commands(page)
         assert len(pd.read_csv("forecasts.csv")) == len(pd.read_csv("new_loans.csv"))
 
@@ -69,16 +70,16 @@ def test_every_block_is_in_a_language_and_on_a_page_that_is_run():
         language for page in PAGES for language in re.findall(r"^ *```(\w*)\n.*?```", page.read_text(), re.M | re.S)
     }
     assert languages == {"python", "sh"}
-    with_commands = {page.name for page in PAGES if blocks(page, "sh")}
+    with_commands = {page.name for page in PAGES if code_blocks(page, "sh")}
     assert with_commands == {"README.md", "cli.md", "data.md", "guide.md", "install.md", "regulatory.md"}
 
 
-def test_the_command_lines_examples_run(book, quickly):
+def test_the_command_lines_examples_run(book, small_sandbox):
     book[book["default_year"] >= 2010][::5].to_csv("loans.csv", index=False)
     run_commands(ROOT / "docs/cli.md")
 
 
-def test_the_commands_from_cash_flows_to_monitoring_run(quickly):
+def test_the_commands_from_cash_flows_to_monitoring_run(small_sandbox):
     defaults, flows = data.simulate_cash_flows(500, first_year=2005, last_year=2016)
     defaults.drop(columns=set(data.FEATURES) - {"ltv_at_default", "occupancy"}).to_csv("defaults.csv", index=False)
     flows.to_csv("flows.csv", index=False)
@@ -88,7 +89,7 @@ def test_the_commands_from_cash_flows_to_monitoring_run(quickly):
     assert pd.read_csv("final.csv")["calibrated_lgd"].between(0.05, 1.5).sum() == 60
 
 
-def test_the_commands_from_raw_files_to_the_papers_backtest_run(quickly):
+def test_the_commands_from_raw_files_to_the_papers_backtest_run(small_sandbox):
     loans = freddie_files.from_book(simulate_book(900, first_year=2007, last_year=2008))
     freddie_files.write(Path("RAW"), "2017", loans[::2], 1999, 1)
     freddie_files.write(Path("RAW"), "release47", loans[1::2], 1999, 2)
@@ -104,7 +105,7 @@ def test_the_commands_from_raw_files_to_the_papers_backtest_run(quickly):
     assert len(summary) == 15 and (summary["mse"][:-1] < summary["mse"]["climatology"]).all()
 
 
-def test_the_demo_runs_on_a_book_with_cures_and_open_workouts(quickly, monkeypatch, capsys):
+def test_the_demo_runs_on_a_book_with_cures_and_open_workouts(small_sandbox, monkeypatch, capsys):
     smaller = experiments.DEMO["simulate"] | {"n_loans": 500, "first_year": 2004, "last_year": 2011}
     monkeypatch.setattr(experiments, "DEMO", experiments.DEMO | {"simulate": smaller})
     assert "/zoctn-gpb demo\n" in (ROOT / "Makefile").read_text()
@@ -127,8 +128,9 @@ def test_the_guide_runs_on_real_mortgages(real_data, tmp_path, monkeypatch, no_w
     book = pd.read_csv(real_data / "rmbs_workouts.csv", parse_dates=["default_date", "resolved_date"])
     book = book.rename(columns=names).assign(loan_id=book.index, original_upb=book["exposure"])
     monkeypatch.setattr(data, "simulate_book", lambda *_, **__: book[book["year"] <= 2013])
-    page, variables = ROOT / "docs/guide.md", {}
-    exec("\n".join(blocks(page, "python")), variables)
+    page = ROOT / "docs/guide.md"
+    variables = {}
+    exec("\n".join(code_blocks(page, "python")), variables)
     assert variables["result"].failures.empty and Path("backtest/report.html").exists()
     run_commands(page)
     on_the_command_line = pd.read_csv("forecasts.csv")["mean"].mean()

@@ -26,54 +26,70 @@ MODULES = (
 ERRORS = ("InputError", "EngineError", "DataWarning", "FitWarning")
 
 
-def arguments(thing):
-    """Each argument as it is written in a call, with its default."""
-    if not callable(thing) or (inspect.isclass(thing) and issubclass(thing, Exception)):
+def written_argument(parameter):
+    """Return a parameter's name and any default, after a star if it can only be passed by keyword."""
+    star = "*" if parameter.kind is parameter.KEYWORD_ONLY else ""
+    default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
+    return f"{star}{parameter.name}{default}"
+
+
+def arguments(member):
+    """Return the written arguments of a function or class. Exceptions and plain values have none."""
+    if not callable(member) or (inspect.isclass(member) and issubclass(member, Exception)):
         return []
-    own = inspect.signature(thing.__init__ if inspect.isclass(thing) else thing).parameters.values()
-    return [
-        f"{'*' * (p.kind is p.KEYWORD_ONLY)}{p.name}{'' if p.default is p.empty else f'={p.default!r}'}" for p in own
-    ]
+    signature = inspect.signature(member.__init__ if inspect.isclass(member) else member)
+    return [written_argument(parameter) for parameter in signature.parameters.values()]
 
 
-def surface():
-    found = {f"errors.{name}": arguments(getattr(importlib.import_module("zoctn_gpb.errors"), name)) for name in ERRORS}
-    for module in (importlib.import_module(f"zoctn_gpb{name}") for name in MODULES):
-        found |= {f"{module.__name__}.{name}": arguments(getattr(module, name)) for name in module.__all__}
+def example_objects():
+    """Return the objects whose members are pinned, by their prefix in the golden file."""
     book = simulate_book(400, first_year=2009, last_year=2011)
     X, y = book[SOME], book["lgd"]
-    search, result = RandomSearch(1), backtest(["linear"], book, **SETUP, exposure="upb_at_default")
+    search = RandomSearch(1)
+    result = backtest(["linear"], book, **SETUP, exposure="upb_at_default")
     tuned = search.run(make_model("boost", n_estimators=2), X, y)
-    things = {
+    return {
         "search": search,
         "tuned": tuned,
         "boost": tuned.model,
         "linear": result.model("linear"),
         "result": result,
-    }
-    things |= {
         "distribution": tuned.model.predict_distribution(X),
         "loss": simulate_portfolio(tuned.model, X, y, n_sims=2),
+        "shock": result.shock("linear"),
+        "outlook": downturn_lgd(tuned.model, X, y, shock=0.1),
     }
-    things |= {"shock": result.shock("linear"), "outlook": downturn_lgd(tuned.model, X, y, shock=0.1)}
-    for owner, thing in things.items():
+
+
+def current_signatures():
+    """Return the arguments of every name that users can reach. Flags and config keys are listed with none."""
+    errors = importlib.import_module("zoctn_gpb.errors")
+    signatures = {f"errors.{name}": arguments(getattr(errors, name)) for name in ERRORS}
+    for module in (importlib.import_module(f"zoctn_gpb{name}") for name in MODULES):
+        signatures |= {f"{module.__name__}.{name}": arguments(getattr(module, name)) for name in module.__all__}
+    examples = example_objects()
+    for prefix, example in examples.items():
         members = (
-            name for name in dir(thing) if not name.startswith("_") and not name.endswith(("_request", "routing"))
+            name for name in dir(example) if not name.startswith("_") and not name.endswith(("_request", "routing"))
         )
-        found |= {f"{owner}.{name}": arguments(getattr(thing, name)) for name in members}
+        signatures |= {f"{prefix}.{name}": arguments(getattr(example, name)) for name in members}
     commands = next(action for action in parser()._actions if isinstance(action.choices, dict)).choices
-    found |= {f"{name} {flag}": [] for name, command in commands.items() for flag in command._option_string_actions}
-    return found | {f"config {key}": [] for key in config.KEYS} | {f"result.config {key}": [] for key in result.config}
+    for name, command in commands.items():
+        signatures |= {f"{name} {flag}": [] for flag in command._option_string_actions}
+    signatures |= {f"config {key}": [] for key in config.KEYS}
+    signatures |= {f"result.config {key}": [] for key in examples["result"].config}
+    return signatures
 
 
 @pytest.mark.filterwarnings("ignore")
 def test_every_released_name_still_takes_its_arguments():
-    now = surface()
+    current = current_signatures()
     for name, released in json.loads(PINNED.read_text()).items():
-        assert name in now
+        assert name in current
         by_position = [argument for argument in released if not argument.startswith("*")]
-        assert now[name][: len(by_position)] == by_position and set(released) <= set(now[name]), name
-        assert all("=" in argument for argument in set(now[name]) - set(released)), f"{name} needs a new argument"
+        assert current[name][: len(by_position)] == by_position, name
+        assert set(released) <= set(current[name]), name
+        assert all("=" in argument for argument in set(current[name]) - set(released)), f"{name} needs a new argument"
 
 
 if __name__ == "__main__":
@@ -84,5 +100,9 @@ if __name__ == "__main__":
         """An object's member is public once the manual names it."""
         return name in pinned or " " in name or name.startswith("zoctn") or f"`{name.split('.')[1]}(" in manual
 
-    lines = (f" {json.dumps(name)}: {json.dumps(own)}" for name, own in surface().items() if is_public(name))
+    lines = (
+        f" {json.dumps(name)}: {json.dumps(signature)}"
+        for name, signature in current_signatures().items()
+        if is_public(name)
+    )
     PINNED.write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -43,7 +43,7 @@ def calls_of(monkeypatch):
     return record
 
 
-def test_with_workouts_time_becomes_a_rank_within_each_span():
+def test_with_workouts_time_becomes_a_rank_within_each_duration_bin():
     training = FractionalLinear("tobit").prepare(Loans(X, y, time=2000 + ROWS / 24, workout=MONTHS))
     assert_allclose(training.rows.time[MONTHS == 6], np.arange(1, 81) / 80)
     assert_allclose(training.rows.time[MONTHS == 30], np.arange(1, 161) / 160)
@@ -52,9 +52,9 @@ def test_with_workouts_time_becomes_a_rank_within_each_span():
 @pytest.mark.parametrize(
     ("likelihood", "months", "scale_columns"),
     [("tobit", MONTHS, (2,)), ("tobit", np.full(240, 6.0), ()), ("beinf", MONTHS, ())],
-    ids=["two spans", "one span", "no sigma"],
+    ids=["two bins", "one bin", "no sigma"],
 )
-def test_sigma_depends_on_the_span_where_there_are_several(likelihood, months, scale_columns):
+def test_sigma_depends_on_the_duration_bin_where_there_are_several(likelihood, months, scale_columns):
     assert task_of(FractionalLinear(likelihood), Loans(X, y, workout=months)).scale_columns == scale_columns
 
 
@@ -63,7 +63,7 @@ def test_sigma_does_not_depend_on_a_series_of_the_period_effect():
     assert task_of(model, Loans(X, y, time=2000 + ROWS // 40)).scale_columns == (1,)
 
 
-def test_of_a_linear_models_terms_only_the_spans_have_a_prior(calls_of):
+def test_of_a_linear_models_terms_only_the_duration_bins_have_a_prior(calls_of):
     """The prior's standard deviation is 5 on the latent scale, and the engine's terms are standardised."""
     calls = calls_of(linear_fitting, "fit_linear")
     FractionalLinear("tobit").fit(X, y, workout=MONTHS)

@@ -18,17 +18,20 @@ X, y, points, _ = field_data(500, sites=12, periods=3, sigma=0.3)
 coords = pd.DataFrame(points, columns=["year", "lon", "lat"])
 
 
-def quick(**options):
+def small_model(**options):
     return ZOCTNGPBoost(**{"n_estimators": 8, "engine": "custom", **options})
 
 
 class Squashed:
-    """scikit-learn's checks use any real y. Mapped into [0, 1] and back, it lets nearly all of them run."""
+    """A mixin that maps y into [0, 1] and forecasts back, since scikit-learn's checks use any real y."""
 
     def fit(self, X, y, sample_weight=None):
-        if y is not None and (y := np.asarray(y)).size and y.dtype.kind != "c" and np.isfinite(y.astype(float)).all():
-            self.low_, self.width_ = y.min(), np.ptp(y) or 1.0
-            y = (y - self.low_) / self.width_
+        if y is not None:
+            y = np.asarray(y)
+            if y.size and y.dtype.kind != "c" and np.isfinite(y.astype(float)).all():
+                self.low_ = y.min()
+                self.width_ = np.ptp(y) or 1.0
+                y = (y - self.low_) / self.width_
         return super().fit(X, y, sample_weight=sample_weight)
 
     def predict(self, X, coords=None):
@@ -76,18 +79,20 @@ def test_check_estimator(estimator, check, monkeypatch, one_fold):
 
 def test_coordinates_travel_through_a_pipeline_and_a_grid_search():
     frame = X.join(coords)
-    search = GridSearchCV(quick(coord_columns=["year", "lon", "lat"]), {"n_estimators": [1, 25]}, cv=2).fit(frame, y)
+    search = GridSearchCV(small_model(coord_columns=["year", "lon", "lat"]), {"n_estimators": [1, 25]}, cv=2).fit(
+        frame, y
+    )
     assert search.best_params_ == {"n_estimators": 25} and search.best_estimator_.gp_ == "spatiotemporal"
     assert list(search.best_estimator_.feature_names_in_) == list(frame.columns)
-    pipeline = make_pipeline(StandardScaler(), quick(coord_columns=[4, 5])).fit(frame, y)
+    pipeline = make_pipeline(StandardScaler(), small_model(coord_columns=[4, 5])).fit(frame, y)
     assert pipeline[-1].gp_ == "spatial" and pipeline.score(frame, y) > 0.2
 
 
-@pytest.mark.parametrize("kind", [quick, lambda: FractionalLinear(engine="custom")])
-def test_every_form_of_the_same_data_gives_the_same_model(kind):
+@pytest.mark.parametrize("make_estimator", [small_model, lambda: FractionalLinear(engine="custom")])
+def test_every_form_of_the_same_data_gives_the_same_model(make_estimator):
     frame = X.assign(kind=np.where(X["u"] > 0, "a", "b"), n=(X["v"] * 3).round().where(X["w"] < 1), flag=X["v"] > 0)
     frame.loc[::7, "kind"] = None
-    expected = kind().fit(frame, y, coords).predict(frame, coords)
+    expected = make_estimator().fit(frame, y, coords).predict(frame, coords)
     dates = pd.to_datetime(coords["year"].astype(int).astype(str))
     forms = [
         (frame.convert_dtypes(), points),
@@ -97,22 +102,24 @@ def test_every_form_of_the_same_data_gives_the_same_model(kind):
         (frame.set_axis([0, ("a", 1), "<b>", "", 2.5, "名"], axis=1), coords.assign(year=dates)),
         (frame, coords.assign(year=dates.dt.to_period("Y"))),
     ]
-    for form, where in forms:
-        np.testing.assert_allclose(kind().fit(form, pd.Series(y), where).predict(form, where), expected, atol=1e-12)
-    model = kind().fit(frame, y, coords)
+    for features, places in forms:
+        np.testing.assert_allclose(
+            make_estimator().fit(features, pd.Series(y), places).predict(features, places), expected, atol=1e-12
+        )
+    model = make_estimator().fit(frame, y, coords)
     np.testing.assert_array_equal(model.predict(frame.iloc[:, ::-1].assign(extra=1), coords.iloc[:, ::-1]), expected)
-    np.testing.assert_array_equal(*(model.predict(frame.assign(kind=v), coords) for v in ("unseen", np.nan)))
+    np.testing.assert_array_equal(*(model.predict(frame.assign(kind=kind), coords) for kind in ("unseen", np.nan)))
     assert model.predict(frame[:0], coords[:0]).shape == (0,)
 
 
 def test_projection_gives_kilometres():
     cities = _project(np.array([[-74.006, 40.713], [-118.244, 34.052]]), (-95.0, 38.0))
     assert np.linalg.norm(cities[0] - cities[1]) == pytest.approx(3936, rel=0.005)
-    degrees, km = (quick(projection=p).fit(X, y, coords).gp_params_["space_range"] for p in (None, "km"))
+    degrees, km = (small_model(projection=unit).fit(X, y, coords).gp_params_["space_range"] for unit in (None, "km"))
     assert km / degrees == pytest.approx(111, rel=0.05)
 
 
-def changed(values, at, value):
+def with_value(values, at, value):
     values = pd.Series(values).astype(object if isinstance(value, str) else float)
     values[at] = value
     return values
@@ -122,21 +129,21 @@ def changed(values, at, value):
     ("arguments", "message"),
     [
         ({"y": y * 100}, r"outside \[0, 1\] in \d+ rows.*divide by 100.*clip"),
-        ({"y": changed(y, 7, np.nan)}, "y is missing.*row 7"),
-        ({"y": changed(y, 7, np.inf)}, "infinite.*row 7"),
+        ({"y": with_value(y, 7, np.nan)}, "y is missing.*row 7"),
+        ({"y": with_value(y, 7, np.inf)}, "infinite.*row 7"),
         ({"y": np.full(500, 0.3)}, "0.3 in every row"),
         ({"y": y[1:]}, "y has 499 rows but X has 500"),
         ({"y": pd.Series(y).sort_values()}, "index of y differs"),
         ({"coords": coords[::-1]}, "index of coords differs"),
-        ({"coords": coords.assign(lon=changed(coords["lon"], 3, np.nan))}, "'lon' is missing.*row 3"),
+        ({"coords": coords.assign(lon=with_value(coords["lon"], 3, np.nan))}, "'lon' is missing.*row 3"),
         ({"coords": coords[["lon", "lat", "year"]]}, "'year' looks like time, which must come first"),
         ({"coords": points[:, [1, 2, 0]]}, "must come first"),
         ({"coords": points[:, [1, 0, 2]] - [0, 2000, 0]}, "must come first"),
         ({"coords": coords["year"]}, r"\(x, y\) or \(time, x, y\)"),
-        ({"sample_weight": changed(np.ones(500), 2, -1)}, "negative.*row 2"),
-        ({"sample_weight": changed(np.ones(500), 2, np.nan)}, "sample_weight is missing.*row 2"),
-        ({"X": X.assign(u=changed(X["u"], 5, np.inf))}, "'u' is infinite.*row 5"),
-        ({"X": X.assign(u=changed(X["u"], 5, "tbc"))}, "'u' is not a number.*row 5: 'tbc'"),
+        ({"sample_weight": with_value(np.ones(500), 2, -1)}, "negative.*row 2"),
+        ({"sample_weight": with_value(np.ones(500), 2, np.nan)}, "sample_weight is missing.*row 2"),
+        ({"X": X.assign(u=with_value(X["u"], 5, np.inf))}, "'u' is infinite.*row 5"),
+        ({"X": X.assign(u=with_value(X["u"], 5, "tbc"))}, "'u' is not a number.*row 5: 'tbc'"),
         ({"X": X.assign(id=[f"L{i}" for i in range(500)])}, "'id' has 500 different values"),
         ({"X": X.set_axis(["u", "u", "w"], axis=1)}, "More than one column is named 'u'"),
         ({"eval_set": (X, y)}, "needs coords"),
@@ -144,7 +151,7 @@ def changed(values, at, value):
 )
 def test_bad_data(arguments, message):
     with pytest.raises(InputError, match=message):
-        quick().fit(**{"X": X, "y": y, "coords": coords, **arguments})
+        small_model().fit(**{"X": X, "y": y, "coords": coords, **arguments})
 
 
 @pytest.mark.parametrize(
@@ -173,7 +180,7 @@ def test_bad_options(options, message):
 
 
 def test_bad_input_at_prediction():
-    model = quick().fit(X, y, coords)
+    model = small_model().fit(X, y, coords)
     with pytest.raises(InputError, match="feature column 'v' is not in the data"):
         model.predict(X.drop(columns="v"), coords)
     with pytest.raises(InputError, match="needs coords with the columns 'year', 'lon', 'lat'"):
@@ -186,13 +193,13 @@ def test_bad_input_at_prediction():
 
 def test_simpler_models_and_weak_data_warn(capsys):
     with pytest.warns(FitWarning, match="one period"):
-        assert quick().fit(X, y, coords.assign(year=2000)).gp_ == "spatial"
+        assert small_model().fit(X, y, coords.assign(year=2000)).gp_ == "spatial"
     with pytest.warns(FitWarning, match="one site"):
-        assert quick().fit(X, y, coords.assign(lon=1.5, lat=2.5)).gp_params_ == {}
+        assert small_model().fit(X, y, coords.assign(lon=1.5, lat=2.5)).gp_params_ == {}
     with pytest.warns(DataWarning, match="no zeros.*weakly identified"):
-        quick().fit(X[y > 0], y[y > 0])
+        small_model().fit(X[y > 0], y[y > 0])
     with pytest.warns(FitWarning, match="Only 0 of 8 trees"):
-        quick(min_data_in_leaf=400).fit(X, y)
+        small_model(min_data_in_leaf=400).fit(X, y)
     assert capsys.readouterr() == ("", "")
-    quick(verbose=True).fit(X, y)
+    small_model(verbose=True).fit(X, y)
     assert "8/8" in capsys.readouterr().err

@@ -37,7 +37,7 @@ def test_trees_and_their_leaves_grow_with_the_book(n_loans, n_leaves, leaf_size)
     assert (params["num_leaves"], params["min_data_in_leaf"]) == (n_leaves, leaf_size)
 
 
-def test_the_settings_for_categories_follow_the_feature_with_the_most_and_smallest_levels():
+def test_the_settings_for_categories_follow_the_feature_with_the_most_and_smallest_categories():
     rows = np.arange(2400.0)
     params = default_params(np.c_[rows % 120, rows, np.where(rows < 9, np.nan, rows % 3)], (0, 2))
     assert params["feature_contri"] == [0.1, 1.0, 1.0]
@@ -46,32 +46,35 @@ def test_the_settings_for_categories_follow_the_feature_with_the_most_and_smalle
     assert params["min_data_per_group"] == 48
 
 
-def test_a_few_large_levels_get_lightgbms_defaults():
+def test_a_few_large_categories_get_lightgbms_defaults():
     params = default_params(np.arange(6000.0)[:, None] % 3, (0,))
     assert (params["cat_smooth"], params["max_cat_threshold"], params["min_data_per_group"]) == (10, 32, 100)
 
 
-def built(workout=None, **options):
+def tree_options(workout=None, **options):
     model = FractionalBoost("tobit", **options)
     return tree_options_for(BoostOptions.of(model), model.problem_for(model.prepare(Loans(X, y, workout=workout))))
 
 
 def test_given_tree_options_replace_the_defaults():
-    params = built(num_leaves=7, min_data_in_leaf=9, max_depth=3).params
+    params = tree_options(num_leaves=7, min_data_in_leaf=9, max_depth=3).params
     assert (params["num_leaves"], params["min_data_in_leaf"], params["max_depth"]) == (7, 9, 3)
-    assert built().params["max_depth"] == -1
-    assert "monotone_constraints" not in built().params
+    assert tree_options().params["max_depth"] == -1
+    assert "monotone_constraints" not in tree_options().params
 
 
-def test_the_span_of_a_workout_is_unconstrained_and_may_interact_with_every_feature():
+def test_the_duration_bin_of_a_workout_is_unconstrained_and_may_interact_with_every_feature():
     params = {"interaction_constraints": [["ltv"], ["age"]], "feature_contri": {"age": 0.5}}
-    options = built(np.repeat([6.0, 30.0], 60), monotone_constraints={"age": -1}, tree_params=params)
+    options = tree_options(np.repeat([6.0, 30.0], 60), monotone_constraints={"age": -1}, tree_params=params)
     assert options.params["monotone_constraints"] == [0, -1, 0]
     assert options.extra == {"interaction_constraints": [[0, 2], [1, 2]], "feature_contri": [1.0, 0.5, 1.0]}
 
 
 def test_max_bin_fills_in_for_the_features_that_a_dict_leaves_out():
-    assert built(tree_params={"max_bin": 15, "max_bin_by_feature": {"age": 4}}).extra["max_bin_by_feature"] == [15, 4]
+    assert tree_options(tree_params={"max_bin": 15, "max_bin_by_feature": {"age": 4}}).extra["max_bin_by_feature"] == [
+        15,
+        4,
+    ]
 
 
 @pytest.mark.parametrize(
@@ -86,7 +89,7 @@ def test_max_bin_fills_in_for_the_features_that_a_dict_leaves_out():
 )
 def test_tree_params_that_contradict_nothing_pass_unchanged_and_without_a_warning(params):
     with warnings.catch_warnings(action="error"):
-        assert built(tree_params=params).extra == params
+        assert tree_options(tree_params=params).extra == params
 
 
 @pytest.mark.parametrize(
@@ -108,7 +111,7 @@ def test_tree_params_that_contradict_nothing_pass_unchanged_and_without_a_warnin
 )
 def test_options_that_cannot_be_honoured_are_refused(options, message):
     with pytest.raises(InputError, match=message):
-        built(**options)
+        tree_options(**options)
 
 
 @pytest.mark.parametrize(
@@ -139,22 +142,22 @@ def test_every_seed_fits_a_signed_32_bit_integer():
     assert option_checks.seed(np.random.default_rng(0)) == np.random.default_rng(0).integers(2**31 - 1)
 
 
-@pytest.mark.parametrize(("given", "names"), [("ltv", ["ltv"]), (3, [3]), (("ltv", 3), ["ltv", 3])])
-def test_one_feature_may_be_named_without_a_list(given, names):
-    assert option_checks.names(given) == names
+@pytest.mark.parametrize(("option", "names"), [("ltv", ["ltv"]), (3, [3]), (("ltv", 3), ["ltv", 3])])
+def test_one_feature_may_be_named_without_a_list(option, names):
+    assert option_checks.names(option) == names
 
 
 @pytest.mark.parametrize(
-    ("name", "kind", "likelihood", "has_distribution"),
+    ("name", "estimator_class", "likelihood", "has_distribution"),
     [
         ("boost", ZOCTNGPBoost, "zoctn", True),
         ("boost_hurdle", FractionalBoost, "hurdle", True),
         ("linear_quasi_bernoulli", FractionalLinear, "quasi_bernoulli", False),
     ],
 )
-def test_a_name_gives_its_estimator(name, kind, likelihood, has_distribution):
+def test_a_name_gives_its_estimator(name, estimator_class, likelihood, has_distribution):
     model = make_model(name)
-    assert (type(model), model.likelihood, model.has_distribution) == (kind, likelihood, has_distribution)
+    assert (type(model), model.likelihood, model.has_distribution) == (estimator_class, likelihood, has_distribution)
     assert type(make_model("blend")) is LGDBlend
 
 
@@ -164,7 +167,7 @@ def tobit():
 
 
 @pytest.mark.parametrize("form", [np.asarray, list, pd.Series])
-def test_one_column_in_the_third_place_of_score_is_the_weights(tobit, form):
+def test_score_takes_a_third_argument_of_one_column_for_the_weights(tobit, form):
     weights = np.linspace(1, 9, 120)
     assert tobit.score(X, y, form(weights)) == pytest.approx(r2_score(y, tobit.predict(X), sample_weight=weights))
     with pytest.raises(InputError, match="is one column"):

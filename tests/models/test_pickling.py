@@ -18,7 +18,7 @@ BOOK = workout_book(300)
 X = BOOK[["ltv", "kind"]]
 
 
-class Ours(FractionalLinear):
+class UsersSubclass(FractionalLinear):
     """A user's subclass, with an option of its own."""
 
     def __init__(self, owner="risk"):
@@ -32,11 +32,14 @@ def names_in_the_package(pickled):
 
 
 @pytest.mark.parametrize(
-    "model", [ZOCTNGPBoost(n_estimators=5, period_effect=True), FractionalLinear(), LGDBlend(), Ours("audit")], ids=str
+    "model",
+    [ZOCTNGPBoost(n_estimators=5, period_effect=True), FractionalLinear(), LGDBlend(), UsersSubclass("audit")],
+    ids=str,
 )
 def test_a_pickled_model_is_the_same_model(model, one_fold, tmp_path):
     model.fit(X, BOOK["lgd"], time=BOOK["year"], workout=BOOK["months"])
-    model.file_columns_, model.note = FileColumns("year", []), "approved"
+    model.file_columns_ = FileColumns("year", [])
+    model.note = "approved"
     pickled = pickle.dumps(model)
     assert model.to_bytes() in pickled and names_in_the_package(pickled) == {"zoctn_gpb"}
     joblib.dump(model, tmp_path / "model")

@@ -22,7 +22,10 @@ from zoctn_gpb.regulatory import calibrate
 
 BOOK = workout_book(400)
 BOOK["y"] = np.clip(BOOK["final"] + 0.1 * np.sin(BOOK["year"]), 0, 1)
-WITH_TIME, FEATURES, y, YEAR = BOOK[["ltv", "year", "lon", "lat"]], BOOK[["ltv", "lon", "lat"]], BOOK["y"], BOOK["year"]
+WITH_TIME = BOOK[["ltv", "year", "lon", "lat"]]
+FEATURES = BOOK[["ltv", "lon", "lat"]]
+y = BOOK["y"]
+YEAR = BOOK["year"]
 
 
 def boosted(**options):
@@ -33,10 +36,11 @@ def linear(**options):
     return FractionalLinear("tobit", period_effect=True, **options)
 
 
-@pytest.mark.parametrize("kind", [boosted, linear, LGDBlend])
-def test_it_gives_the_model_of_the_time_argument(kind, one_fold, tmp_path):
-    kind(time_column="year").fit(WITH_TIME, y).save(tmp_path / "model")
-    model, expected = load(tmp_path / "model"), kind().fit(FEATURES, y, time=YEAR)
+@pytest.mark.parametrize("make_estimator", [boosted, linear, LGDBlend])
+def test_it_gives_the_model_of_the_time_argument(make_estimator, one_fold, tmp_path):
+    make_estimator(time_column="year").fit(WITH_TIME, y).save(tmp_path / "model")
+    model = load(tmp_path / "model")
+    expected = make_estimator().fit(FEATURES, y, time=YEAR)
     np.testing.assert_array_equal(model.predict(WITH_TIME), expected.predict(FEATURES, time=YEAR))
     np.testing.assert_array_equal(model.predict(FEATURES, time=2008), expected.predict(FEATURES, time=2008))
     np.testing.assert_array_equal(model.predict(WITH_TIME, time=2008), expected.predict(FEATURES, time=2008))
@@ -62,7 +66,8 @@ def test_it_may_lead_the_coordinate_columns():
 
 
 def test_scikit_learns_tools_carry_the_time():
-    model, (train, test) = linear(time_column="year"), next(KFold(2).split(y))
+    model = linear(time_column="year")
+    train, test = next(KFold(2).split(y))
     by_hand = linear().fit(FEATURES.iloc[train], y[train], time=YEAR[train])
     held_out = by_hand.predict(FEATURES.iloc[test], time=YEAR[test])
     np.testing.assert_allclose(cross_val_predict(model, WITH_TIME, y, cv=2)[test], held_out)
@@ -85,27 +90,29 @@ def test_an_eval_set_is_read_with_its_time():
 def test_scenarios_shocks_calibrations_and_backtests_take_it():
     options = {"scale": "covariates"}
     model = linear(time_column="year", scale_features=[2], **options).fit(WITH_TIME, y)
-    given = linear(scale_features=["lon"], **options).fit(FEATURES, y, time=YEAR)
+    by_argument = linear(scale_features=["lon"], **options).fit(FEATURES, y, time=YEAR)
     scenarios = {"fall": {"ltv": 120}}
     losses = scenario_losses(model, WITH_TIME, np.ones(400), scenarios=scenarios).total
     np.testing.assert_array_equal(
-        losses, scenario_losses(given, FEATURES, np.ones(400), scenarios=scenarios, time=YEAR).total
+        losses, scenario_losses(by_argument, FEATURES, np.ones(400), scenarios=scenarios, time=YEAR).total
     )
     shocks = (
         estimate_shock(model, WITH_TIME, y, n_periods=2),
-        estimate_shock(given, FEATURES, y, time=YEAR, n_periods=2),
+        estimate_shock(by_argument, FEATURES, y, time=YEAR, n_periods=2),
     )
     assert shocks[0].quantile(0.9) == shocks[1].quantile(0.9)
-    tables = [calibrate(own, BOOK, target="y", time="default", pools=2).table for own in (model, given)]
+    tables = [
+        calibrate(estimator, BOOK, target="y", time="default", pools=2).table for estimator in (model, by_argument)
+    ]
     np.testing.assert_array_equal(*tables)
     with pytest.raises(InputError, match="time_column=0 is a position, but a backtest needs the column's name"):
         backtest({"m": linear(time_column=0)}, BOOK, target="y", time="year", features=["ltv", "lon"], first_test=2007)
-    models = {"column": linear(time_column="default"), "given": linear()}
+    models = {"column": linear(time_column="default"), "argument": linear()}
     for features in (["ltv"], ["ltv", "default"]):
         result = backtest(models, BOOK, target="y", time="default", features=features, first_test=2007)
         assert result.model("column").fitted_.encoder.clock.freq == "year" and result.failures.empty
         if features == ["ltv"]:
-            assert result.summary()["crps"]["column"] == result.summary()["crps"]["given"]
+            assert result.summary()["crps"]["column"] == result.summary()["crps"]["argument"]
 
 
 def test_the_command_line_finds_the_column(tmp_path, monkeypatch):
@@ -118,7 +125,7 @@ def test_the_command_line_finds_the_column(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("options", "X", "more", "message"),
+    ("options", "X", "fit_options", "message"),
     [
         ({"time_column": "yaer"}, WITH_TIME, {}, "time_column names 'yaer', which is not a column of X. Did you mean"),
         ({"time_column": "year"}, WITH_TIME, {"time": YEAR}, "Do not pass time as well"),
@@ -126,6 +133,6 @@ def test_the_command_line_finds_the_column(tmp_path, monkeypatch):
         ({"time_column": "year", "monotone_constraints": {1: 1}}, WITH_TIME, {}, "is the time_column"),
     ],
 )
-def test_mistakes_are_named(options, X, more, message):
+def test_mistakes_are_named(options, X, fit_options, message):
     with pytest.raises(InputError, match=message):
-        boosted(**options).fit(X, y, **more)
+        boosted(**options).fit(X, y, **fit_options)

@@ -15,9 +15,10 @@ from zoctn_gpb.regulatory import calibrate
 if __name__ == "__main__":
     folder = Path(__file__).parent / sys.argv[1]
     folder.mkdir()
-    features, where = ["original_upb", "occupancy", "original_debt_to_income"], ["default_year", "lon", "lat"]
+    features = ["original_upb", "occupancy", "original_debt_to_income"]
+    coord_columns = ["default_year", "lon", "lat"]
     book = simulate_book(400, first_year=2008, last_year=2010)
-    loans = book[features + where][-12:]
+    loans = book[features + coord_columns][-12:]
     loans.to_csv(folder / "loans.csv", index=False)
     models = {
         "native.zoctn": make_model("boost_spatial", n_estimators=5, engine="native", projection="km"),
@@ -29,23 +30,36 @@ if __name__ == "__main__":
         "hurdle.zoctn": make_model("boost_hurdle", n_estimators=5, period_effect=True, time_column="default_year"),
         "blend.zoctn": make_model("blend"),
     }
-    months, is_open = (book["resolved_date"] - book["default_date"]).dt.days / 30.4, book.index % 5 < 2
+    months = (book["resolved_date"] - book["default_date"]).dt.days / 30.4
+    is_open = book.index % 5 < 2
     expected = {"models": {}}
     for name, model in models.items():
-        y, more = (book["lgd"].mask(is_open), {"workout": months}) if name == "hurdle.zoctn" else (book["lgd"], {})
+        y = book["lgd"]
+        fit_options = {}
+        if name == "hurdle.zoctn":
+            y = y.mask(is_open)
+            fit_options = {"workout": months}
         X = book[[*features, model.time_column] if model.time_column else features]
-        forecast = model.fit(X, y, book[where], **more).predict_distribution(loans, loans[where])
+        model.fit(X, y, book[coord_columns], **fit_options)
+        forecast = model.predict_distribution(loans, loans[coord_columns])
         expected["models"][name] = [forecast.mean().tolist(), forecast.ppf(0.9).tolist()]
         model.save(folder / name)
     (folder / "linear.pickle").write_bytes(pickle.dumps(models["linear.zoctn"]))
     calibration = calibrate(models["linear.zoctn"], book, pools=2)
     calibration.save(folder / "calibration.zoctn")
     expected["calibrated"] = calibration.predict(loans)["calibrated_lgd"].tolist()
-    setup = {"target": "lgd", "time": "default_year", "coords": where[1:], "features": features, "first_test": 2010}
+    setup = {
+        "target": "lgd",
+        "time": "default_year",
+        "coords": coord_columns[1:],
+        "features": features,
+        "first_test": 2010,
+    }
     options = {"exposure": "upb_at_default", "resolved": "resolved_date", "n_sims": 100, "search": RandomSearch(2)}
     model = make_model("boost_spatiotemporal", n_estimators=5, engine="custom")
     result = backtest({"gp": model}, book, **setup, **options, out=folder / "backtest", report=False)
     columns = {"mean": result.predictions["mean"], "q99": result.portfolio["q99"], "crps": result.summary()["crps"]}
-    (folder / "expected.json").write_text(json.dumps(expected | {name: list(v) for name, v in columns.items()}))
+    expected |= {name: list(values) for name, values in columns.items()}
+    (folder / "expected.json").write_text(json.dumps(expected))
     for path in (*folder.glob("backtest/*.csv"), *folder.glob("backtest/.lock")):
         path.unlink()

@@ -17,7 +17,8 @@ from zoctn_gpb.models.blend import candidates, stacking
 from zoctn_gpb.regulatory import calibrate
 
 BOOK = workout_book(600)
-X, PLACES = BOOK[["ltv", "kind"]], BOOK[["lon", "lat"]]
+X = BOOK[["ltv", "kind"]]
+PLACES = BOOK[["lon", "lat"]]
 EVERY_KIND = ["boost", "boost_hurdle", "forest", "linear"]
 
 
@@ -27,8 +28,8 @@ def few_trees(one_fold, monkeypatch):
 
 
 @pytest.fixture
-def tried(monkeypatch):
-    """Stop a fit before any part is fitted, and return each part's training loans."""
+def prepared_parts(monkeypatch):
+    """Give a function that stops a fit before any part is fitted, and returns each part's and the shared loans."""
 
     class StopError(Exception):
         pass
@@ -36,13 +37,13 @@ def tried(monkeypatch):
     def stop(parts, shared, tick):
         raise StopError({name: part.prepare() for name, part in parts.items()}, shared)
 
-    def prepared_parts(fit, *arguments, **options):
+    def prepare(fit, *arguments, **options):
         with monkeypatch.context() as patch, pytest.raises(StopError) as stopped:
             patch.setattr(stacking, "stack", stop)
             fit(*arguments, **options)
         return stopped.value.args
 
-    return prepared_parts
+    return prepare
 
 
 @pytest.fixture
@@ -56,11 +57,11 @@ def linear_only(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "where", [{"time": BOOK["year"]}, {"coords": PLACES, "time": BOOK["year"]}, {"coords": PLACES}]
+    "time_and_place", [{"time": BOOK["year"]}, {"coords": PLACES, "time": BOOK["year"]}, {"coords": PLACES}]
 )
-def test_every_part_trains_on_the_same_rows(tried, where):
-    parts, shared = tried(LGDBlend().fit, X, BOOK["lgd"], workout=BOOK["months"], **where)
-    assert (shared.kept.sum() < BOOK["lgd"].count()) == ("time" in where)  # Immature cures are left out.
+def test_every_part_trains_on_the_same_rows(prepared_parts, time_and_place):
+    parts, shared = prepared_parts(LGDBlend().fit, X, BOOK["lgd"], workout=BOOK["months"], **time_and_place)
+    assert (shared.kept.sum() < BOOK["lgd"].count()) == ("time" in time_and_place)  # Immature cures are left out.
     for part in parts.values():
         np.testing.assert_array_equal(part.kept, shared.kept)
 
@@ -77,7 +78,7 @@ def test_it_forecasts_new_and_open_loans_of_a_book_with_cures():
 
 
 @pytest.mark.parametrize(
-    ("options", "where", "n_loans", "names"),
+    ("options", "time_and_place", "n_loans", "names"),
     [
         ({}, {}, 600, EVERY_KIND),
         ({}, {"coords": PLACES}, 600, EVERY_KIND + [f"{kind}_spatial" for kind in EVERY_KIND]),
@@ -88,15 +89,15 @@ def test_it_forecasts_new_and_open_loans_of_a_book_with_cures():
         ({}, {}, 19, ["boost"]),
     ],
 )
-def test_what_is_passed_decides_the_parts(tried, options, where, n_loans, names):
-    parts, _ = tried(LGDBlend(**options).fit, X[:n_loans], BOOK["final"][:n_loans], **where)
+def test_what_is_passed_decides_the_parts(prepared_parts, options, time_and_place, n_loans, names):
+    parts, _ = prepared_parts(LGDBlend(**options).fit, X[:n_loans], BOOK["final"][:n_loans], **time_and_place)
     assert list(parts) == names
-    assert all((part.clock is not None) == ("time" in where) for part in parts.values())
+    assert all((part.clock is not None) == ("time" in time_and_place) for part in parts.values())
     assert bool(parts["boost"].scale_columns) == (n_loans >= 100)
 
 
-def test_one_period_gives_no_period_effect(tried):
-    assert tried(LGDBlend().fit, X, BOOK["final"], time=2005)[1].clock is None
+def test_one_period_gives_no_period_effect(prepared_parts):
+    assert prepared_parts(LGDBlend().fit, X, BOOK["final"], time=2005)[1].clock is None
     with pytest.raises(InputError, match="period_features needs loans from several periods"):
         LGDBlend(period_features=["ltv"]).fit(X, BOOK["final"], time=2005)
 
@@ -129,7 +130,9 @@ def test_a_part_that_fails_is_left_out_with_a_warning(monkeypatch):
     with pytest.warns(FitWarning, match="goes without its part 'forest', which failed. No memory."):
         assert "forest" not in LGDBlend().fit(X[:150], BOOK["final"][:150]).parts_.index
     candidate_parts = candidates.candidate_parts
-    monkeypatch.setattr(candidates, "candidate_parts", lambda *given: {"forest": candidate_parts(*given)["forest"]})
+    monkeypatch.setattr(
+        candidates, "candidate_parts", lambda *arguments: {"forest": candidate_parts(*arguments)["forest"]}
+    )
     with pytest.raises(EngineError, match="No memory"):
         LGDBlend().fit(X[:150], BOOK["final"][:150])
 
@@ -144,9 +147,9 @@ def test_a_copy_for_refitting_keeps_the_length_of_the_periods(model, linear_only
     assert clone(model).learn(MONTHLY).fitted_.encoder.clock.freq == "month"
 
 
-def test_a_copy_of_a_blend_without_time_gets_none(tried, linear_only):
+def test_a_copy_of_a_blend_without_time_gets_none(prepared_parts, linear_only):
     copy = clone(LGDBlend().fit(X, BOOK["final"]).for_refitting())
-    _, shared = tried(copy.learn, replace(MONTHLY, coords=pd.concat([BOOK["year"], PLACES], axis=1)))
+    _, shared = prepared_parts(copy.learn, replace(MONTHLY, coords=pd.concat([BOOK["year"], PLACES], axis=1)))
     assert (shared.clock, shared.geometry.kind, copy.follows_periods) == (None, "spatial", False)
 
 

@@ -93,8 +93,8 @@ def test_stacking_reports_the_crps_of_the_held_out_loans():
     blend = stacking.stack({"right": part_at(0.4), "near": part_at(0.45)}, loans, lambda: None)
     assert blend.n_held_out == 1000
     parts = [Tobit(np.full(1000, mean), 0.1) for mean in (0.4, 0.45)]
-    assert_allclose([trial.crps for trial in blend.part_scores], [scores.crps(y, p).mean() for p in parts], rtol=2e-3)
-    weights = [trial.weight for trial in blend.part_scores]
+    assert_allclose([score.crps for score in blend.part_scores], [scores.crps(y, p).mean() for p in parts], rtol=2e-3)
+    weights = [score.weight for score in blend.part_scores]
     assert blend.crps == pytest.approx(scores.crps(y, Mixture(parts, weights)).mean(), rel=2e-3)
 
 
@@ -112,7 +112,7 @@ def test_the_linear_part_needs_ten_loans_for_each_term(n_loans, has_linear_part)
     assert ("linear" in parts_for(X)) == has_linear_part
 
 
-def test_the_spans_of_workouts_count_as_terms_of_the_linear_part():
+def test_the_duration_bins_of_workouts_count_as_terms_of_the_linear_part():
     X = pd.DataFrame(np.random.default_rng(0).random((60, 5)))
     assert "linear" in parts_for(X)
     assert "linear" not in parts_for(X, workout=np.repeat([6.0, 30.0], 30))
@@ -173,8 +173,8 @@ def test_cures_do_not_shrink_the_forests_shift(out_of_bag):
     model = forest_fitting.fit_forest(loans)
     shift = model.error_model.forecast(loans.batch()).mu[0] / HURDLE_UNIT
     assert shift == pytest.approx(0.4, abs=0.01)
-    seen = np.where(errors < 0, -stats.halfnorm.mean(), errors)
-    unexplained = np.mean(np.where(errors < 0, 1, errors**2)) - shift * seen.mean()
+    expected_errors = np.where(errors < 0, -stats.halfnorm.mean(), errors)
+    unexplained = np.mean(np.where(errors < 0, 1, errors**2)) - shift * expected_errors.mean()
     assert model.sigma / HURDLE_UNIT == pytest.approx(np.sqrt(unexplained), rel=1e-3)
 
 

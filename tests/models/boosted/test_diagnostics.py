@@ -94,6 +94,7 @@ def trials_on(n_loans):
 
 
 def wins(n_loans, standard_errors, n_rivals):
+    """Tell whether a trial that is better by so many standard errors counts as clearly better."""
     n_held_out = n_loans // 3
     gain = standard_errors * 0.1 / np.sqrt(n_held_out)
     losses = np.linspace(1, 2, n_held_out)
@@ -121,7 +122,8 @@ def test_a_trial_is_scored_by_its_metric_on_loans_that_it_was_not_fitted_to(metr
     _, assess = trials.run({}, metric, 0, 5, lambda history: True)
     outcome = assess()
     is_held_out = held_out(300)
-    training, realised = y[~is_held_out], y[is_held_out]
+    training = y[~is_held_out]
+    realised = y[is_held_out]
     forecast = Tobit(np.full(100, realised.mean()), training.std() * outcome.size.widening)
     expected = (realised - forecast.mean()) ** 2 if metric == "mse" else getattr(scores, metric)(realised, forecast)
     assert_allclose(outcome.losses, expected, atol=1e-3)

@@ -16,29 +16,29 @@ signal = X["a"] * X["b"] + np.sin(2 * X["a"]) + X["d"].fillna(2) + 0.3 * (X["c"]
 y = np.clip(0.5 + 0.1 * signal + rng.normal(0, 0.15, 1200), 0, 1)
 
 
-def quick(**options):
+def small_model(**options):
     return ZOCTNGPBoost(n_estimators=14, num_leaves=12, engine="custom", **options)
 
 
 @pytest.mark.parametrize("engine", ["native", "custom"])
-@pytest.mark.parametrize(("n", "levels"), [(150, 6), (1500, 250)])
-def test_small_levels_are_used(n, levels, engine):
+@pytest.mark.parametrize(("n", "n_categories"), [(150, 6), (1500, 250)])
+def test_small_categories_are_used(n, n_categories, engine):
     rng = np.random.default_rng(0)
-    level = rng.integers(levels, size=2 * n)
-    X = pd.DataFrame({"kind": level.astype(str), "noise": rng.normal(size=2 * n)})
-    y = np.clip(np.linspace(0.15, 0.85, levels)[level] + rng.normal(0, 0.1, 2 * n), 0, 1)
-    by_level = pd.Series(y[:n]).groupby(level[:n]).mean().reindex(level[n:]).fillna(0.5)
+    category = rng.integers(n_categories, size=2 * n)
+    X = pd.DataFrame({"kind": category.astype(str), "noise": rng.normal(size=2 * n)})
+    y = np.clip(np.linspace(0.15, 0.85, n_categories)[category] + rng.normal(0, 0.1, 2 * n), 0, 1)
+    by_category = pd.Series(y[:n]).groupby(category[:n]).mean().reindex(category[n:]).fillna(0.5)
     forecast = ZOCTNGPBoost(engine=engine).fit(X[:n], y[:n]).predict(X[n:])
-    assert np.std(forecast - y[n:]) < 1.2 * np.std(by_level - y[n:])
+    assert np.std(forecast - y[n:]) < 1.2 * np.std(by_category - y[n:])
 
 
-def test_many_idle_levels_do_not_crowd_out_a_real_feature():
+def test_many_irrelevant_categories_do_not_crowd_out_a_real_feature():
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"x": rng.normal(size=4000), "branch": rng.integers(300, size=4000).astype(str)})
     y = np.clip(0.5 + 0.12 * X["x"] + rng.normal(0, 0.15, 4000), 0, 1)
     errors = [
-        np.std(ZOCTNGPBoost(engine="custom").fit(own[:2000], y[:2000]).predict(own[2000:]) - y[2000:])
-        for own in (X, X[["x"]])
+        np.std(ZOCTNGPBoost(engine="custom").fit(features[:2000], y[:2000]).predict(features[2000:]) - y[2000:])
+        for features in (X, X[["x"]])
     ]
     assert errors[0] < 1.02 * errors[1]
 
@@ -54,8 +54,8 @@ def test_many_idle_levels_do_not_crowd_out_a_real_feature():
     ],
 )
 def test_names_and_positions_mean_the_same_also_after_loading(options, tmp_path):
-    expected = quick(**options(*X.columns)).fit(X, y).predict(X)
-    model = quick(**options(0, 1, 2, 3)).fit(X, y)
+    expected = small_model(**options(*X.columns)).fit(X, y).predict(X)
+    model = small_model(**options(0, 1, 2, 3)).fit(X, y)
     model.save(tmp_path / "model")
     loaded = load(tmp_path / "model")
     assert loaded.monotone_constraints == model.monotone_constraints
@@ -63,7 +63,8 @@ def test_names_and_positions_mean_the_same_also_after_loading(options, tmp_path)
         np.testing.assert_array_equal(same.predict(X[X.columns[::-1]]), expected)
 
 
-BAGGED, GOSS = {"bagging_fraction": 0.5}, {"data_sample_strategy": "goss"}
+BAGGED = {"bagging_fraction": 0.5}
+GOSS = {"data_sample_strategy": "goss"}
 # By parameter: a value, and the others that it needs.
 HONOURED = {
     "bagging_fraction": (0.5, {}),
@@ -102,12 +103,16 @@ HONOURED = {
     "use_missing": (False, {}),
     "zero_as_missing": (True, {}),
 }
+SPEED_ONLY = {"enable_bundle", "histogram_pool_size"}
 
 
-@pytest.mark.parametrize("name", sorted(PASSED_THROUGH - {"enable_bundle", "histogram_pool_size"}))  # of speed alone
+@pytest.mark.parametrize("name", sorted(PASSED_THROUGH - SPEED_ONLY))
 def test_every_parameter_that_is_passed_on_takes_effect(name):
-    value, others = HONOURED[name]
-    models = (quick(tree_params=own, monotone_constraints={"a": 1}) for own in (others, others | {name: value}))
+    value, prerequisites = HONOURED[name]
+    models = (
+        small_model(tree_params=params, monotone_constraints={"a": 1})
+        for params in (prerequisites, prerequisites | {name: value})
+    )
     without, with_it = (model.fit(X, y).predict(X) for model in models)
     assert np.abs(with_it - without).max() > 1e-3
 
@@ -130,9 +135,9 @@ def test_every_parameter_that_is_passed_on_takes_effect(name):
 )
 def test_what_lightgbm_would_ignore_is_refused(params, message):
     with pytest.raises(InputError, match=message):
-        quick(tree_params=params).fit(X, y)
+        small_model(tree_params=params).fit(X, y)
 
 
 def test_a_feature_in_no_group_is_pointed_out():
     with pytest.warns(DataWarning, match="No group.*'c', 'd'"):
-        quick(tree_params={"interaction_constraints": [["a", "b"]]}).fit(X, y)
+        small_model(tree_params={"interaction_constraints": [["a", "b"]]}).fit(X, y)

@@ -27,11 +27,12 @@ def fitted(book, name="linear", **options):
 def mean_lgd_of_open_loans(model, book, **options):
     loans = book[book["lgd"].isna()]
     share = np.full(len(loans), 1 / len(loans))
-    where = {"time": loans["year"], "open_for": loans["months"]}
-    return simulate_portfolio(model, loans[["ltv"]], share, n_sims=1000, **where, **options)
+    timing = {"time": loans["year"], "open_for": loans["months"]}
+    return simulate_portfolio(model, loans[["ltv"]], share, n_sims=1000, **timing, **options)
 
 
 def without_allowance(model):
+    """Return a copy of the model that makes no allowance for an immature history."""
     bare = copy.copy(model)
     bare.fitted_ = replace(model.fitted_, immaturity_sd=0.0)
     return bare
@@ -74,7 +75,7 @@ def test_a_mature_history_gets_neither_the_error_nor_the_warning():
     assert 0.15 < book["lgd"].isna().mean() < 0.25
     with warnings.catch_warnings(action="error"):
         model = fitted(book)
-    losses = [mean_lgd_of_open_loans(own, book).losses for own in (model, without_allowance(model))]
+    losses = [mean_lgd_of_open_loans(variant, book).losses for variant in (model, without_allowance(model))]
     np.testing.assert_array_equal(*losses)
     assert "far off" not in model.fitted_.describe().facts["Workouts"]
 
@@ -88,10 +89,13 @@ def test_the_share_that_is_open_counts_loans_and_not_money(crisis, weight_type, 
 
 
 def test_the_error_does_not_excuse_a_model_in_the_validators_tests(crisis):
-    model, loans = fitted(crisis), workout_book(1000, seed=1)
-    models, X, y = (model, without_allowance(model)), loans[["ltv"]], loans["final"]
-    pd.testing.assert_frame_equal(*(monitor(each, X, y).table for each in models))
-    pd.testing.assert_frame_equal(*(validate(each, X, y, n_sims=200)["ecb_backtest"] for each in models))
+    model = fitted(crisis)
+    loans = workout_book(1000, seed=1)
+    models = (model, without_allowance(model))
+    X = loans[["ltv"]]
+    y = loans["final"]
+    pd.testing.assert_frame_equal(*(monitor(variant, X, y).table for variant in models))
+    pd.testing.assert_frame_equal(*(validate(variant, X, y, n_sims=200)["ecb_backtest"] for variant in models))
 
 
 def test_a_backtests_band_has_the_error(crisis, monkeypatch):
@@ -110,11 +114,14 @@ def test_the_error_is_saved_joins_a_shock_and_stays_out_of_independent_draws(cri
     fitted(crisis).save(tmp_path / "model")
     model = load(tmp_path / "model")
     assert "far off" in model.fitted_.describe().facts["Workouts"]
-    bare, sd = without_allowance(model), model.fitted_.immaturity_sd
+    bare = without_allowance(model)
+    sd = model.fitted_.immaturity_sd
     joined = mean_lgd_of_open_loans(model, crisis, shock=0.1)
     np.testing.assert_allclose(joined.losses, mean_lgd_of_open_loans(bare, crisis, shock=np.hypot(0.1, sd)).losses)
-    apart = [mean_lgd_of_open_loans(own, crisis, dependence="independent").losses for own in (model, bare)]
-    np.testing.assert_array_equal(*apart)
+    independent = [
+        mean_lgd_of_open_loans(variant, crisis, dependence="independent").losses for variant in (model, bare)
+    ]
+    np.testing.assert_array_equal(*independent)
     X = crisis[["ltv"]][:5]
     downturn = downturn_lgd(model, X, np.ones(5), shock=0.1).loans
     np.testing.assert_allclose(downturn, downturn_lgd(bare, X, np.ones(5), shock=np.hypot(0.1, sd)).loans)

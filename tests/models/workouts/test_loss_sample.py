@@ -19,20 +19,21 @@ def cohort(year, cures, sales, still_open, cure_loss=0.0):
 
 
 def chosen_rows(rows, *, has_periods=True, has_places=False):
+    """Return which loans train the loss, and then their times, months and losses."""
     time, months, y = np.transpose(rows)
     points = np.zeros((len(y), 2)) if has_places else None
     data = TaskData(np.zeros((len(y), 1)), y, np.ones(len(y)), points, time, time if has_periods else None)
     return LossSample.choose(data, months).trains_loss, time, months, y
 
 
-@pytest.mark.parametrize("model", [{}, {"has_periods": False, "has_places": True}], ids=["period effect", "GP"])
-def test_only_the_quick_cures_of_an_immature_year_are_left_out(model):
-    rows, time, months, y = chosen_rows(cohort(2000, 100, 200, 0) + cohort(2001, 60, 14, 26), **model)
-    np.testing.assert_array_equal(rows, ~np.isnan(y) & ~((time == 2001) & (months == 3)))
+@pytest.mark.parametrize("options", [{}, {"has_periods": False, "has_places": True}], ids=["period effect", "GP"])
+def test_only_the_quick_cures_of_an_immature_year_are_left_out(options):
+    trains_loss, time, months, y = chosen_rows(cohort(2000, 100, 200, 0) + cohort(2001, 60, 14, 26), **options)
+    np.testing.assert_array_equal(trains_loss, ~np.isnan(y) & ~((time == 2001) & (months == 3)))
 
 
 @pytest.mark.parametrize(
-    ("rows", "model"),
+    ("loans", "options"),
     [
         (cohort(2000, 100, 200, 0) + cohort(2001, 60, 14, 26), {"has_periods": False}),
         (cohort(2000, 100, 200, 0) + cohort(2001, 60, 15, 25), {}),
@@ -41,9 +42,9 @@ def test_only_the_quick_cures_of_an_immature_year_are_left_out(model):
     ],
     ids=["no GP or period effect", "three quarters closed", "quick workouts are no cures", "too few mature cures"],
 )
-def test_otherwise_all_closed_loans_train_the_loss(rows, model):
-    rows, _, _, y = chosen_rows(rows, **model)
-    np.testing.assert_array_equal(rows, ~np.isnan(y))
+def test_otherwise_all_closed_loans_train_the_loss(loans, options):
+    trains_loss, _, _, y = chosen_rows(loans, **options)
+    np.testing.assert_array_equal(trains_loss, ~np.isnan(y))
 
 
 def test_a_slowdown_of_sales_does_not_pass_for_a_good_year():
@@ -56,7 +57,8 @@ def test_a_slowdown_of_sales_does_not_pass_for_a_good_year():
     final = np.where(is_cure, 0, np.clip(rng.normal(0.5, 0.15, 4000), 0, 1))
     age = 12 * (8 - start)
     is_open = length > age
-    X, year = pd.DataFrame({"u": rng.standard_normal(4000)}), 2000 + np.floor(start)
+    X = pd.DataFrame({"u": rng.standard_normal(4000)})
+    year = 2000 + np.floor(start)
     model = make_model("linear_tobit", period_effect=True)
     model.fit(X, np.where(is_open, np.nan, final), time=year, workout=np.minimum(length, age))
     is_a_sale = is_open & (age > 6)
@@ -79,7 +81,7 @@ def test_the_hazard_is_that_of_the_latest_loans():
     assert without.iloc[:, 0].mean() == pytest.approx(0.45, abs=0.03)
 
 
-def test_there_are_at_most_thirteen_spans():
+def test_there_are_at_most_thirteen_duration_bins():
     length = np.random.default_rng(0).uniform(0, 100, 20_000)
     staircase = 0.25 * np.searchsorted([27, 50, 72], length)
     assert len(DurationBins.learn(length, staircase)) == 13
@@ -87,34 +89,37 @@ def test_there_are_at_most_thirteen_spans():
 
 
 @pytest.fixture(scope="module")
-def cut():
+def extract():
     return workout_book(800)
 
 
-def test_open_loans_of_zero_months_are_refused_if_their_time_contradicts_that(cut):
-    zeros = cut["months"].where(cut["lgd"].notna(), 0)
+def test_open_loans_of_zero_months_are_refused_if_their_time_contradicts_that(extract):
+    zeros = extract["months"].where(extract["lgd"].notna(), 0)
     with pytest.raises(InputError, match="0 for open loans that defaulted years before the latest, in .*row"):
-        make_model("linear").fit(cut[["ltv"]], cut["lgd"], time=cut["year"], workout=zeros)
-    with pytest.warns(DataWarning, match=f"workout is 0 for {cut['lgd'].isna().sum()} of the .* open loans"):
-        make_model("linear").fit(cut[["ltv"]], cut["lgd"], workout=zeros)
+        make_model("linear").fit(extract[["ltv"]], extract["lgd"], time=extract["year"], workout=zeros)
+    with pytest.warns(DataWarning, match=f"workout is 0 for {extract['lgd'].isna().sum()} of the .* open loans"):
+        make_model("linear").fit(extract[["ltv"]], extract["lgd"], workout=zeros)
 
 
-def test_a_single_old_loan_of_zero_months_only_warns(cut):
-    oldest = cut["months"].where(cut["lgd"].isna()).idxmax()
+def test_a_single_old_loan_of_zero_months_only_warns(extract):
+    oldest = extract["months"].where(extract["lgd"].isna()).idxmax()
     with pytest.warns(DataWarning, match=f"years before the latest, in 1 row .row {oldest}"):
         make_model("linear").fit(
-            cut[["ltv"]], cut["lgd"], time=cut["year"], workout=cut["months"].mask(cut.index == oldest, 0)
+            extract[["ltv"]],
+            extract["lgd"],
+            time=extract["year"],
+            workout=extract["months"].mask(extract.index == oldest, 0),
         )
 
 
-def test_lengths_in_whole_years_may_be_zero_for_the_latest_open_loans(cut, recwarn):
-    short = cut[cut["months"] < 18]
+def test_lengths_in_whole_years_may_be_zero_for_the_latest_open_loans(extract, recwarn):
+    short = extract[extract["months"] < 18]
     rounded = 12 * (short["months"] // 12)
     assert (rounded[short["lgd"].isna()] == 0).mean() > 0.5
     make_model("linear").fit(short[["ltv"]], short["lgd"], time=short["year"], workout=rounded)
     assert not [warning for warning in recwarn if "workout is 0" in str(warning.message)]
 
 
-def test_a_book_in_which_nothing_has_ended_is_refused_for_that(cut):
+def test_a_book_in_which_nothing_has_ended_is_refused_for_that(extract):
     with pytest.raises(InputError, match="800 of the 800 workouts are still open"):
-        make_model("linear").fit(cut[["ltv"]], np.full(800, np.nan), workout=cut["months"])
+        make_model("linear").fit(extract[["ltv"]], np.full(800, np.nan), workout=extract["months"])

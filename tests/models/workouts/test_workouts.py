@@ -8,15 +8,20 @@ from zoctn_gpb import ZOCTN, backtest, make_model
 from zoctn_gpb.errors import DataWarning, InputError
 from zoctn_gpb.inputs.workouts import survival
 
-rng, N, YEARS = np.random.default_rng(0), 5000, 8
+rng = np.random.default_rng(0)
+N = 5000
+YEARS = 8
 X = pd.DataFrame({"u": rng.standard_normal(N)})
-when, cured = rng.uniform(0, YEARS, N), rng.random(N) < 0.3
-months = np.where(cured, rng.lognormal(np.log(4), 0.5, N), rng.lognormal(np.log(26), 0.35, N))
-final = np.where(cured, 0.0, ZOCTN(0.45 + 0.1 * X["u"] + 0.25 * np.log(months / 26), 0.2, 0, 1).sample(1, rng)[0])
-coords = np.column_stack([2000 + np.floor(when), rng.uniform(0, 10, (10, 2))[rng.integers(10, size=N)]])
-age = 12 * (YEARS - when)
-is_open, ahead = months > age, np.column_stack([np.full(N, 2000 + YEARS), coords[:, 1:]])
-known, so_far = np.where(is_open, np.nan, final), np.minimum(months, age)
+start_years = rng.uniform(0, YEARS, N)
+is_cure = rng.random(N) < 0.3
+months = np.where(is_cure, rng.lognormal(np.log(4), 0.5, N), rng.lognormal(np.log(26), 0.35, N))
+final = np.where(is_cure, 0.0, ZOCTN(0.45 + 0.1 * X["u"] + 0.25 * np.log(months / 26), 0.2, 0, 1).sample(1, rng)[0])
+coords = np.column_stack([2000 + np.floor(start_years), rng.uniform(0, 10, (10, 2))[rng.integers(10, size=N)]])
+age = 12 * (YEARS - start_years)
+is_open = months > age
+next_year_coords = np.column_stack([np.full(N, 2000 + YEARS), coords[:, 1:]])
+known_lgd = np.where(is_open, np.nan, final)
+months_so_far = np.minimum(months, age)
 
 
 @pytest.mark.parametrize(
@@ -24,31 +29,31 @@ known, so_far = np.where(is_open, np.nan, final), np.minimum(months, age)
     [("boost_spatiotemporal", {}), ("boost", {"period_effect": True}), ("linear_spatiotemporal", {})],
 )
 def test_new_and_open_loans_are_forecast_without_bias(name, options):
-    model = make_model(name, engine="custom", **options).fit(X, known, coords, workout=so_far)
-    assert model.predict(X, ahead).mean() == pytest.approx(final.mean(), abs=0.02)
-    later = model.predict(X[is_open], coords[is_open], open_for=age[is_open])
-    assert later.mean() == pytest.approx(final[is_open].mean(), abs=0.03)
+    model = make_model(name, engine="custom", **options).fit(X, known_lgd, coords, workout=months_so_far)
+    assert model.predict(X, next_year_coords).mean() == pytest.approx(final.mean(), abs=0.02)
+    open_forecast = model.predict(X[is_open], coords[is_open], open_for=age[is_open])
+    assert open_forecast.mean() == pytest.approx(final[is_open].mean(), abs=0.03)
     naive = make_model(name, engine="custom", **options).fit(X[~is_open], final[~is_open], coords[~is_open])
-    assert naive.predict(X, ahead).mean() < final.mean() - 0.05
+    assert naive.predict(X, next_year_coords).mean() < final.mean() - 0.05
 
 
 def test_the_lengths_distribution_is_that_of_all_workouts():
-    model = make_model("linear").fit(X, known, workout=so_far)
+    model = make_model("linear").fit(X, known_lgd, workout=months_so_far)
     shares = model.predict_workout(X).mean()
     np.testing.assert_allclose(shares, pd.cut(months, shares.index).value_counts() / N, atol=0.025)
     old = model.predict_workout(X[:3], open_for=30)
     assert (old.loc[:, old.columns.right <= 30] == 0).all(axis=None) and np.allclose(old.sum(axis=1), 1)
 
 
-def test_narrow_spans_keep_their_own_small_chances():
+def test_narrow_duration_bins_keep_their_own_small_chances():
     rng = np.random.default_rng(1)
     length = rng.lognormal(np.log(18), 0.6, N)
     y = np.clip(0.3 + 0.5 * (length > 17) - 0.5 * (length > 18) + 0.2 * rng.standard_normal(N), 0, 1)
     noise = pd.DataFrame(rng.standard_normal((N, 8))).add_prefix("x")
     shares = make_model("linear").fit(noise, y, workout=length).predict_workout(noise).mean()
-    seen = pd.cut(length, shares.index).value_counts() / N
-    assert seen.min() < seen.median() / 2
-    np.testing.assert_allclose(shares, seen, rtol=0.1)
+    observed_shares = pd.cut(length, shares.index).value_counts() / N
+    assert observed_shares.min() < observed_shares.median() / 2
+    np.testing.assert_allclose(shares, observed_shares, rtol=0.1)
 
 
 def test_survival_is_kaplan_and_meiers():
@@ -57,24 +62,26 @@ def test_survival_is_kaplan_and_meiers():
 
 
 def test_a_backtest_models_open_loans_unless_told_and_marks_immature_periods():
-    start = pd.Timestamp("2000-01-01") + pd.to_timedelta(365.25 * when, "D")
-    frame = X.assign(y=known, start=start, end=(start + pd.to_timedelta(30.44 * months, "D")).where(~is_open))
+    start = pd.Timestamp("2000-01-01") + pd.to_timedelta(365.25 * start_years, "D")
+    frame = X.assign(y=known_lgd, start=start, end=(start + pd.to_timedelta(30.44 * months, "D")).where(~is_open))
     setup = {"target": "y", "time": "start", "features": ["u"], "resolved": "end", "first_test": 2004}
-    ours, naive = (backtest(["linear"], frame, **setup, open_workouts=way) for way in ("model", "drop"))
-    means = [own.predictions.query("model == 'linear'")["mean"].mean() for own in (ours, naive)]
+    modelled, naive = (backtest(["linear"], frame, **setup, open_workouts=way) for way in ("model", "drop"))
+    means = [result.predictions.query("model == 'linear'")["mean"].mean() for result in (modelled, naive)]
     assert means[0] == pytest.approx(final.mean(), abs=0.02) and means[1] < final.mean() - 0.04
-    assert {2006, 2007} <= set(ours.immature) and 2004 not in ours.immature
-    assert "immature" in ours.summary().loc["linear", "note"]
-    assert list(ours.summary("period").loc["linear", "immature"]) == [own in ours.immature for own in ours.periods]
+    assert {2006, 2007} <= set(modelled.immature) and 2004 not in modelled.immature
+    assert "immature" in modelled.summary().loc["linear", "note"]
+    assert list(modelled.summary("period").loc["linear", "immature"]) == [
+        period in modelled.immature for period in modelled.periods
+    ]
 
 
-def test_what_cannot_be_known_is_said_and_contradictions_are_refused():
-    young = age < 20
+def test_what_cannot_be_known_is_warned_of_and_contradictions_are_refused():
+    is_young = age < 20
     with pytest.warns(DataWarning, match="will outlast the longest that has ended"):
-        make_model("linear").fit(X[young], known[young], workout=so_far[young])
+        make_model("linear").fit(X[is_young], known_lgd[is_young], workout=months_so_far[is_young])
     with pytest.raises(InputError, match="workout is negative in 1 row .row 0"):
-        make_model("linear").fit(X, known, workout=np.r_[-1, so_far[1:]])
+        make_model("linear").fit(X, known_lgd, workout=np.r_[-1, months_so_far[1:]])
     with pytest.raises(InputError, match="still open.*workout="):
-        make_model("linear").fit(X, known)
+        make_model("linear").fit(X, known_lgd)
     with pytest.raises(InputError, match="workout="):
         make_model("linear").fit(X, final).predict(X, open_for=3)
