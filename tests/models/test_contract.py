@@ -1,8 +1,10 @@
 """A model from outside the package, an equal mixture of two of ours, needs no change to it."""
 
+import sys
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import logsumexp
 
@@ -16,20 +18,22 @@ from zoctn_gpb import (
     explain,
     load,
     load_backtest,
+    make_model,
     scenario_losses,
     simulate_portfolio,
     write_report,
 )
+from zoctn_gpb.cli import main
 from zoctn_gpb.distributions import Distribution
 from zoctn_gpb.errors import InputError
 from zoctn_gpb.inputs.loans import Loans
-from zoctn_gpb.models import base
+from zoctn_gpb.models import base, registry
 from zoctn_gpb.models.contract import Contributions, Description, FittedModel, Forecast, Stored
 from zoctn_gpb.models.latent.model import LatentModel
 
 
 class Halves(Distribution):
-    """Its own latent mean is a shift of both halves."""
+    """An equal mixture of two distributions. Its latent mean `mu` shifts both of them."""
 
     parameter_names = ()
 
@@ -37,7 +41,7 @@ class Halves(Distribution):
         super().__init__(mu)
         self.halves = halves
 
-    def each(self, quantity):
+    def of_each_half(self, quantity):
         return np.array([quantity(half.shifted(self.mu)) for half in self.halves])
 
     def mapped(self, change):
@@ -47,22 +51,22 @@ class Halves(Distribution):
         raise TypeError("It is a forecast, and is never fitted.")
 
     def log_density(self, y):
-        return logsumexp(self.each(lambda half: half.log_density(y)), axis=0) - np.log(2)
+        return logsumexp(self.of_each_half(lambda half: half.log_density(y)), axis=0) - np.log(2)
 
     def prob_zero(self):
-        return self.each(lambda half: half.prob_zero()).mean(axis=0)
+        return self.of_each_half(lambda half: half.prob_zero()).mean(axis=0)
 
     def prob_one(self):
-        return self.each(lambda half: half.prob_one()).mean(axis=0)
+        return self.of_each_half(lambda half: half.prob_one()).mean(axis=0)
 
     def interior_cdf(self, y):
-        return self.each(lambda half: half.interior_cdf(y)).mean(axis=0)
+        return self.of_each_half(lambda half: half.interior_cdf(y)).mean(axis=0)
 
     def breakpoints(self):
-        return np.hstack(self.each(lambda half: half.breakpoints()))
+        return np.hstack(self.of_each_half(lambda half: half.breakpoints()))
 
     def quantile_at(self, q):
-        low, high = np.sort(self.each(lambda half: half.quantile_at(q)), axis=0)
+        low, high = np.sort(self.of_each_half(lambda half: half.quantile_at(q)), axis=0)
         for _ in range(40):
             middle = (low + high) / 2
             low, high = np.where(self.cdf(middle) < q, (middle, high), (low, middle))
@@ -84,16 +88,16 @@ class HalvesForecast(Forecast):
         samplers = [half.sampler(joint) for half in self.halves]
 
         def begin(rng, shared):
-            scenes = [own(rng, shared) for own in samplers]
-            return lambda rows: np.where(rng.random((len(shared), 1)) < 0.5, *(scene(rows) for scene in scenes))
+            row_samplers = [sampler(rng, shared) for sampler in samplers]
+            return lambda rows: np.where(rng.random((len(shared), 1)) < 0.5, *(draw(rows) for draw in row_samplers))
 
         return begin
 
     def shared_variance(self, weight):
         return sum(half.shared_variance(weight) for half in self.halves) / 4
 
-    def mean_given(self, shift, level):
-        return np.mean([half.mean_given(shift, level) for half in self.halves], axis=0)
+    def mean_given(self, shift, probability):
+        return np.mean([half.mean_given(shift, probability) for half in self.halves], axis=0)
 
 
 @dataclass
@@ -108,8 +112,8 @@ class FittedHalves(FittedModel):
         return HalvesForecast([half.forecast(batch) for half in self.halves])
 
     def contributions(self, batch, units):
-        one, other = (half.contributions(batch, units) for half in self.halves)
-        return Contributions((one.values + other.values) / 2, (one.base + other.base) / 2, one.extras)
+        trees, line = (half.contributions(batch, units) for half in self.halves)
+        return Contributions((trees.values + line.values) / 2, (trees.base + line.base) / 2, trees.extras)
 
     def describe(self):
         gp = self.halves[0].describe().gp
@@ -122,7 +126,7 @@ class FittedHalves(FittedModel):
 
     @classmethod
     def restore(cls, stored):
-        arrays = [{name[1:]: own for name, own in stored.arrays.items() if name[0] == k} for k in "01"]
+        arrays = [{name[1:]: array for name, array in stored.arrays.items() if name[0] == k} for k in "01"]
         return cls([LatentModel.restore(Stored(*part)) for part in zip(stored.content["halves"], arrays)])
 
 
@@ -142,19 +146,21 @@ class HalfAndHalf(base.Estimator):
     def learn(self, loans, prefer_native=False):
         return self.adopt(FittedHalves([part.learn(loans).fitted_ for part in parts(self.n_estimators).values()]))
 
-    def fit(self, X, y, coords):
-        return self.learn(Loans(X, y, coords))
+    def fit(self, X, y, coords, sample_weight=None, *, time=None, workout=None):
+        return self.learn(Loans(X, y, coords, weight=sample_weight, time=time, workout=workout))
 
 
 def test_it_is_backtested_and_reported(book, tmp_path):
     setup = SETUP | {"first_test": 2012, "exposure": "upb_at_default", "n_sims": 1000}
     loans = book[book["default_year"] >= 2010][::2]
     backtest({"mixture": HalfAndHalf()}, loans, **setup, out=tmp_path)
-    result, apart = load_backtest(tmp_path), backtest(parts(), loans, **SETUP | {"first_test": 2012})
+    result = load_backtest(tmp_path)
+    separately = backtest(parts(), loans, **SETUP | {"first_test": 2012})
     assert result.failures.empty and isinstance(result.model("mixture"), HalfAndHalf)
-    means = apart.predictions.pivot(index="row", columns="model", values="mean")[["trees", "line"]].mean(axis=1)
+    means = separately.predictions.pivot(index="row", columns="model", values="mean")[["trees", "line"]].mean(axis=1)
     np.testing.assert_allclose(result.predictions.query("model == 'mixture'")["mean"], means, atol=1e-6)
-    assert result.summary()["crps"]["mixture"] < apart.summary()["crps"][["trees", "line"]].mean()  # CRPS is convex
+    # CRPS is convex, so the mixture beats the average of its halves.
+    assert result.summary()["crps"]["mixture"] < separately.summary()["crps"][["trees", "line"]].mean()
     assert result.portfolio["shock_errors"][0] == 1
     page = (tmp_path / "report.html").read_text()
     assert all(
@@ -163,22 +169,57 @@ def test_it_is_backtested_and_reported(book, tmp_path):
 
 
 def test_it_is_simulated_explained_and_saved(book, tmp_path, monkeypatch):
-    past, new = book[book["default_year"] < 2012][::3], book[book["default_year"] == 2012][:600]
-    training, loans = (past[SOME], past["lgd"], past[WHERE]), (new[SOME], new["upb_at_default"], new[WHERE])
+    past = book[book["default_year"] < 2012][::3]
+    new = book[book["default_year"] == 2012][:600]
+    training = (past[SOME], past["lgd"], past[WHERE])
+    X, exposure, coords = new[SOME], new["upb_at_default"], new[WHERE]
     HalfAndHalf().fit(*training).save(tmp_path / "model")
     model = load(tmp_path / "model")
-    mean = model.predict(new[SOME], new[WHERE])
+    mean = model.predict(X, coords)
     np.testing.assert_allclose(
-        mean, np.mean([part.fit(*training).predict(*loans[::2]) for part in parts().values()], axis=0), atol=1e-6
+        mean, np.mean([part.fit(*training).predict(X, coords) for part in parts().values()], axis=0), atol=1e-6
     )
-    assert simulate_portfolio(model, *loans, n_sims=2000).mean == pytest.approx(mean @ loans[1], rel=0.005)
+    assert simulate_portfolio(model, X, exposure, coords, n_sims=2000).mean == pytest.approx(mean @ exposure, rel=0.005)
     shock = estimate_shock(model, *training, n_periods=2)
-    assert (downturn_lgd(model, *loans, shock=shock).loans["downturn"] > mean).all()
-    np.testing.assert_allclose(scenario_losses(model, *loans, scenarios={"base": {}}).loans["base"], mean)
-    explanation = explain(model, *loans[::2], units="lgd")
+    assert (downturn_lgd(model, X, exposure, coords, shock=shock).loans["downturn"] > mean).all()
+    np.testing.assert_allclose(scenario_losses(model, X, exposure, coords, scenarios={"base": {}}).loans["base"], mean)
+    explanation = explain(model, X, coords, units="lgd")
     np.testing.assert_allclose(explanation.values.sum(axis=1) + explanation.base_values, mean, atol=1e-6)
-    write_report(model, tmp_path / "model.html", *loans[::2], max_rows=100)
+    write_report(model, tmp_path / "model.html", X, coords, max_rows=100)
     assert "half each" in (tmp_path / "model.html").read_text()
-    monkeypatch.delitem(base._STORED_AS, "HalfAndHalf")
+    monkeypatch.delitem(base.STORED_CLASSES, "HalfAndHalf")
     with pytest.raises(InputError, match="holds a HalfAndHalf. Import"):
         load(tmp_path / "model")
+
+
+@pytest.fixture
+def halves_family(monkeypatch):
+    """Let this file stand for `models/halves/estimator.py`, and give it an entry in the registry."""
+    monkeypatch.setitem(sys.modules, "zoctn_gpb.models.halves.estimator", sys.modules[__name__])
+    family = registry.Family("halves", folder="halves", class_name="HalfAndHalf")
+    monkeypatch.setattr(registry, "FAMILIES", (*registry.FAMILIES, family))
+    registry.named_models.cache_clear()
+    yield
+    registry.named_models.cache_clear()
+
+
+def test_a_new_family_needs_only_its_module_and_an_entry_in_the_registry(halves_family, book, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    loans = book[book["default_year"] >= 2010][::4]
+
+    model = make_model("halves", n_estimators=5)
+    assert type(model) is HalfAndHalf
+    assert model.n_estimators == 5
+
+    result = backtest(["halves"], loans, **SETUP | {"first_test": 2012}, out="backtest")
+    assert result.failures.empty
+    assert isinstance(result.model("halves"), HalfAndHalf)
+    assert "The best model is halves" in (tmp_path / "backtest" / "report.html").read_text()
+
+    loans[[*SOME, *WHERE, "lgd"]].to_csv("loans.csv", index=False)
+    columns = f"--target lgd --time default_year --coords lon,lat --features {','.join(SOME)}"
+    assert main(f"fit loans.csv {columns} --model halves --set n_estimators=5 --out model --quiet".split()) == 0
+    assert main("predict model loans.csv --out forecasts.csv --quiet".split()) == 0
+    assert load("model").get_params() == {"n_estimators": 5}
+    expected = model.fit(loans[SOME], loans["lgd"], loans[WHERE]).predict(loans[SOME], loans[WHERE])
+    np.testing.assert_allclose(pd.read_csv("forecasts.csv")["mean"], expected, atol=1e-4)
