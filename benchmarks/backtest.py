@@ -1,10 +1,13 @@
-"""The backtest at paper size: python benchmarks/backtest.py [folds search fourteen largest]"""
+"""The time of a backtest and of a random search on a simulated book of the paper's size.
+
+python benchmarks/backtest.py [folds search fourteen largest]
+"""
 
 import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import PAPER_LOANS, TREES, WHERE, run, show, timed, warm_up
+from common import BACKTEST_SETUP, COORDS, FIXED_TREES, PAPER_LOANS, run_parts, seconds_of, show, timed, warm_up
 
 from zoctn_gpb import ZOCTN, RandomSearch, ZOCTNGPBoost, backtest, write_report
 from zoctn_gpb.config import read_config
@@ -12,61 +15,77 @@ from zoctn_gpb.data import FEATURES, simulate_book
 from zoctn_gpb.data.simulated import TRUE_PARAMETERS
 from zoctn_gpb.scores import crps
 
-SETUP = {"target": "lgd", "time": "default_year", "coords": WHERE[1:], "features": FEATURES, "first_test": 2008}
+_N_FOLDS = 15  # The test years from 2008 to 2022.
+_SEARCH_TEST_YEAR = 2014
 
 
-def _report(result):
+def _time_report(result):
+    """Print how long a backtest's HTML report takes to write, and its size."""
     with tempfile.TemporaryDirectory() as folder:
-        seconds = timed(write_report, result, page := Path(folder) / "report.html")[0]
+        page = Path(folder) / "report.html"
+        seconds = seconds_of(write_report, result, page)
         show("its report", f"{seconds:.0f} s, {page.stat().st_size / 1e6:.1f} MB")
 
 
 def folds():
+    """Time one model's backtest, and print what it adds to its fits and how near its MSE is to the true model's."""
     warm_up()
     book = simulate_book(PAPER_LOANS)
-    seconds, result = timed(backtest, {"boost_spatiotemporal": ZOCTNGPBoost(**TREES)}, book, **SETUP)
-    more, summary = timed(result.summary)
-    show("15 folds of boost_spatiotemporal, scored", f"{seconds + more:.0f} s")
-    show("added to the time of the fits", f"{(seconds + more) / summary['fit_seconds'].sum() - 1:.1%}")
-    test = book[book["default_year"] >= 2008]
-    best = np.mean((ZOCTN(test["true_mu"], **TRUE_PARAMETERS).mean() - test["lgd"]) ** 2)
-    show("MSE over all folds / that of the true latent mean", f"{summary['mse'].iloc[0] / best:.3f}")
-    _report(result)
+    models = {"boost_spatiotemporal": ZOCTNGPBoost(**FIXED_TREES)}
+    backtest_seconds, result = timed(backtest, models, book, **BACKTEST_SETUP)
+    scoring_seconds, summary = timed(result.summary)
+    seconds = backtest_seconds + scoring_seconds
+    show("15 folds of boost_spatiotemporal, scored", f"{seconds:.0f} s")
+    show("added to the time of the fits", f"{seconds / summary['fit_seconds'].sum() - 1:.1%}")
+
+    test = book[book["default_year"] >= BACKTEST_SETUP["first_test"]]
+    true_mean = ZOCTN(test["true_mu"], **TRUE_PARAMETERS).mean()
+    true_mse = np.mean((true_mean - test["lgd"]) ** 2)
+    show("MSE over all folds / that of the true latent mean", f"{summary['mse'].iloc[0] / true_mse:.3f}")
+    _time_report(result)
 
 
 def search():
+    """Time a random search against single fits, and score the tuned and the default model on the next year."""
     warm_up()
     book = simulate_book(PAPER_LOANS)
-    train, test = book[book["default_year"] < 2014], book[book["default_year"] == 2014]
-    data = train[FEATURES], train["lgd"], train[WHERE]
-    single, (default, model) = timed(ZOCTNGPBoost(**TREES).fit, *data)[0], timed(ZOCTNGPBoost().fit, *data)
-    seconds, found = timed(RandomSearch().run, ZOCTNGPBoost(), *data)
-    show("100 trials / a fit of 300 trees", f"{seconds:.0f} s / {single:.1f} s = {seconds / single:.1f}")
-    show("100 trials / a default fit", f"{seconds / default:.1f}")
-    show("trials", found.trials["status"].value_counts().to_dict())
-    for name, own in (("default", model), ("tuned", found.model)):
-        forecast = own.predict_distribution(test[FEATURES], test[WHERE])
-        scores = np.mean((forecast.mean() - test["lgd"]) ** 2), crps(test["lgd"], forecast).mean()
-        show(f"the {name} model in the test year", "MSE {:.5f}, CRPS {:.5f}".format(*scores))
-    show("tuned settings", found.params)
+    train = book[book["default_year"] < _SEARCH_TEST_YEAR]
+    test = book[book["default_year"] == _SEARCH_TEST_YEAR]
+    fit_arguments = train[FEATURES], train["lgd"], train[COORDS]
+
+    fixed_seconds = seconds_of(ZOCTNGPBoost(**FIXED_TREES).fit, *fit_arguments)
+    default_seconds, default_model = timed(ZOCTNGPBoost().fit, *fit_arguments)
+    seconds, result = timed(RandomSearch().run, ZOCTNGPBoost(), *fit_arguments)
+    show("100 trials / a fit of 300 trees", f"{seconds:.0f} s / {fixed_seconds:.1f} s = {seconds / fixed_seconds:.1f}")
+    show("100 trials / a default fit", f"{seconds / default_seconds:.1f}")
+    show("trials", result.trials["status"].value_counts().to_dict())
+
+    for name, model in (("default", default_model), ("tuned", result.model)):
+        forecast = model.predict_distribution(test[FEATURES], test[COORDS])
+        mse = np.mean((forecast.mean() - test["lgd"]) ** 2)
+        mean_crps = crps(test["lgd"], forecast).mean()
+        show(f"the {name} model in the test year", f"MSE {mse:.5f}, CRPS {mean_crps:.5f}")
+    show("tuned settings", result.params)
 
 
 def fourteen(first_test=2008):
+    """Time the backtest of the paper's 14 models from the year `first_test` on, and print their scores."""
     models = read_config(Path(__file__).parents[1] / "configs/paper.toml")["models"]
-    setup = SETUP | {"first_test": first_test}
+    setup = BACKTEST_SETUP | {"first_test": first_test}
     seconds, result = timed(backtest, models, simulate_book(PAPER_LOANS), **setup, n_jobs=2, verbose=True)
-    count = len(result.periods)
-    show(f"all 14 models, untuned, {count} folds", f"{seconds / 60:.1f} min, {len(result.failures)} failed")
-    if count < 15:
-        show("15 folds as large as these, EXTRAPOLATED", f"{seconds / 60 * 15 / count:.0f} min")
+    n_folds = len(result.periods)
+    minutes = seconds / 60
+    show(f"all 14 models, untuned, {n_folds} folds", f"{minutes:.1f} min, {len(result.failures)} failed")
+    if n_folds < _N_FOLDS:
+        show("15 folds as large as these, EXTRAPOLATED", f"{minutes * _N_FOLDS / n_folds:.0f} min")
     print(result.summary()[["mse", "log_score", "crps", "fit_seconds"]].round(4), flush=True)
-    _report(result)
+    _time_report(result)
 
 
 def largest():
-    """A quick upper bound on `fourteen`, from its largest fold."""
-    fourteen(2022)
+    """Print a quick upper bound on the time of `fourteen`, from its largest fold alone."""
+    fourteen(first_test=2022)
 
 
 if __name__ == "__main__":
-    run(folds, search, fourteen, largest)
+    run_parts(folds, search, fourteen, largest)

@@ -1,27 +1,36 @@
-"""Linear fits against least squares, and the simulation study: python benchmarks/linear.py [speed study]"""
+"""The time of linear fits, and the paper's simulation study.
+
+python benchmarks/linear.py [speed study]
+"""
 
 import numpy as np
-from common import PAPER_LOANS, fastest, numeric, run, show, timed
+from common import PAPER_LOANS, fastest, numeric_features, run_parts, show, timed
 
 from zoctn_gpb import FractionalLinear, simulation_study
 from zoctn_gpb.data import simulate_book
 
+_FILL_VALUE = 38  # It stands in for missing features, which least squares cannot take.
+
 
 def speed():
+    """Time a linear fit under each of three likelihoods, against least squares on the same paper-size table."""
     book = simulate_book(PAPER_LOANS)
-    X, y = numeric(book).fillna(38).to_numpy(), book["lgd"].to_numpy()
+    X = numeric_features(book).fillna(_FILL_VALUE).to_numpy()
+    y = book["lgd"].to_numpy()
     design = np.column_stack([np.ones(len(X)), X])
-    peer = fastest(lambda: np.linalg.lstsq(design, y), 5)
-    for name in ("zoctn", "censored_beta", "censored_gamma"):
-        own = fastest(lambda name=name: FractionalLinear(name).fit(X, y))
-        show(f"{name} / lstsq, {design.shape}", f"{own:.2f} s / {peer:.2f} s = {own / peer:.1f}")
+    lstsq_seconds = fastest(lambda: np.linalg.lstsq(design, y), repeats=5)
+    for likelihood in ("zoctn", "censored_beta", "censored_gamma"):
+        seconds = fastest(lambda likelihood=likelihood: FractionalLinear(likelihood).fit(X, y))
+        ratio = seconds / lstsq_seconds
+        show(f"{likelihood} / lstsq, {design.shape}", f"{seconds:.2f} s / {lstsq_seconds:.2f} s = {ratio:.1f}")
 
 
 def study():
-    seconds, found = timed(simulation_study, n_jobs=-1)
+    """Time the whole simulation study on all cores, and print its summary as CSV."""
+    seconds, result = timed(simulation_study, n_jobs=-1)
     show("the whole simulation study", f"{seconds:.0f} s")
-    print(found.summary().drop(columns="note").to_csv(float_format="%.5g"))
+    print(result.summary().drop(columns="note").to_csv(float_format="%.5g"))
 
 
 if __name__ == "__main__":
-    run(speed, study)
+    run_parts(speed, study)

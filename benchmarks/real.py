@@ -1,4 +1,7 @@
-"""The blend and the paper's model beside their peers, on real books and the same splits."""
+"""The blend and the paper's model beside their peers, on real books and the same splits.
+
+python benchmarks/real.py [accuracy true_model speed]
+"""
 
 import warnings
 
@@ -6,111 +9,124 @@ import books
 import numpy as np
 import pandas as pd
 import peers
-from common import PAPER_LOANS, WHERE, apart, on_all_cores, run, show, timed, warm_up
+from common import COORDS, PAPER_LOANS, in_fresh_process, on_all_cores, run_parts, seconds_of, show, warm_up
 
 from zoctn_gpb import LGDBlend, ZOCTNGPBoost, scores
 from zoctn_gpb.data import FEATURES, simulate_book
 from zoctn_gpb.evaluation.validation import interval_coverage
 
 PEERS = {
-    "past": peers.past_distribution,
+    "past": peers.climatology,
     "three stages": peers.three_stages,
     "quantile forest": peers.quantile_forest,
     "NGBoost": peers.ngboost,
 }
-OURS = {"paper": ZOCTNGPBoost, "blend": LGDBlend}
+OUR_MODELS = {"paper": (ZOCTNGPBoost, {"engine": "custom"}), "blend": (LGDBlend, {})}  # The class and its options.
 
 
-def of_peers(make, split):
-    """Peers get time and place as features."""
+def score_peers(load_book, fold):
+    """Return each peer's CRPS on one fold of a book, and LightGBM's MSE. Peers get time and place as features."""
     warnings.simplefilter("ignore")
-    book = make()
-    (past, new), y = book.splits()[split], book.frame["lgd"].to_numpy()
-    X = pd.get_dummies(book.frame[book.features + ["year"] * bool(book.test_years)]).to_numpy(float)
-    row = {name: peers.crps(y[new], peer(X[past], y[past], X[new])).mean() for name, peer in PEERS.items()}
-    return row | {"mse LightGBM": np.mean((peers.squared_error(X[past], y[past], X[new]) - y[new]) ** 2)}
+    book = load_book()
+    train, test = book.splits()[fold]
+    columns = [*book.features, "year"] if book.test_years else book.features
+    X = pd.get_dummies(book.frame[columns]).to_numpy(float)
+    y = book.frame["lgd"].to_numpy()
+    figures = {name: peers.crps(y[test], peer(X[train], y[train], X[test])).mean() for name, peer in PEERS.items()}
+    figures["mse LightGBM"] = np.mean((peers.squared_error(X[train], y[train], X[test]) - y[test]) ** 2)
+    return figures
 
 
-def of_ours(make, split):
+def _time_and_place(book, loans):
+    """Return the keyword arguments that give a model these loans' time and place, as far as the book has them."""
+    if book.places:
+        return {"coords": loans[["year", *book.places]]}
+    return {"time": loans["year"]} if book.test_years else {}
+
+
+def score_our_models(load_book, fold):
+    """Return the CRPS, the MSE and the coverage of 90% intervals of each of our models, on one fold of a book."""
     warnings.simplefilter("ignore")
-    book, row = make(), {}
-    past, new = (book.frame[rows] for rows in book.splits()[split])
-
-    def where(loans):
-        if book.places:
-            return {"coords": loans[["year", *book.places]]}
-        return {"time": loans["year"]} if book.test_years else {}
-
-    for name, kind in OURS.items():
-        model = kind(n_jobs=1, **({"engine": "custom"} if name == "paper" else {}))
-        forecast = model.fit(past[book.features], past["lgd"], **where(past)).predict_distribution(
-            new[book.features], **where(new)
-        )
-        row[name], row[f"mse {name}"] = (
-            scores.crps(new["lgd"], forecast).mean(),
-            np.mean((forecast.mean() - new["lgd"]) ** 2),
-        )
-        row[f"90% {name}"] = interval_coverage(new["lgd"], forecast, [0.9])["coverage"].iloc[0]
-    return row
+    book = load_book()
+    train, test = (book.frame[rows] for rows in book.splits()[fold])
+    figures = {}
+    for name, (estimator_class, options) in OUR_MODELS.items():
+        model = estimator_class(n_jobs=1, **options)
+        model.fit(train[book.features], train["lgd"], **_time_and_place(book, train))
+        forecast = model.predict_distribution(test[book.features], **_time_and_place(book, test))
+        figures[name] = scores.crps(test["lgd"], forecast).mean()
+        figures[f"mse {name}"] = np.mean((forecast.mean() - test["lgd"]) ** 2)
+        figures[f"90% {name}"] = interval_coverage(test["lgd"], forecast, [0.9])["coverage"].iloc[0]
+    return figures
 
 
-def by_book(measure, makers=books.ALL):
-    jobs = [(make, k, int(new.sum())) for make in makers for k, (_, new) in enumerate(make().splits())]
-    rows = pd.DataFrame(on_all_cores(measure, [job[:2] for job in jobs]), [job[0].__name__ for job in jobs])
-    loans = pd.Series([job[2] for job in jobs], rows.index)
-    return (
-        rows.mul(loans, axis=0).groupby(level=0, sort=False).sum().div(loans.groupby(level=0, sort=False).sum(), axis=0)
-    )
-
-
-def compare(table):
-    for name in OURS:
-        table[f"{name} / best peer"] = table[name] / table[list(PEERS)].min(axis=1)
-        table[f"mse {name} / LightGBM"] = table[f"mse {name}"] / table["mse LightGBM"]
-    print(table.T.round(4).to_string())
-    for name in table.filter(like=" / "):
-        show(name, f"worst {table[name].max():.3f}, geometric mean {np.exp(np.log(table[name]).mean()):.3f}")
+def average_by_book(score_fold, loaders=books.LOADERS):
+    """Return a row for each book: the figures of `score_fold`, averaged over its folds by their numbers of loans."""
+    jobs = []
+    fold_sizes = []
+    for load_book in loaders:
+        for fold, (_, test) in enumerate(load_book().splits()):
+            jobs.append((load_book, fold))
+            fold_sizes.append(int(test.sum()))
+    book_names = [load_book.__name__ for load_book, _ in jobs]
+    figures = pd.DataFrame(on_all_cores(score_fold, jobs), index=book_names)
+    n_loans = pd.Series(fold_sizes, index=book_names)
+    totals = figures.mul(n_loans, axis=0).groupby(level=0, sort=False).sum()
+    return totals.div(n_loans.groupby(level=0, sort=False).sum(), axis=0)
 
 
 def accuracy():
-    compare(by_book(of_peers).join(by_book(of_ours)))
+    """Print every method's scores on every real book, and ours as ratios to the best peer's."""
+    table = average_by_book(score_peers).join(average_by_book(score_our_models))
+    for name in OUR_MODELS:
+        table[f"{name} / best peer"] = table[name] / table[list(PEERS)].min(axis=1)
+        table[f"mse {name} / LightGBM"] = table[f"mse {name}"] / table["mse LightGBM"]
+    print(table.T.round(4).to_string())
+    for name, ratios in table.filter(like=" / ").items():
+        show(name, f"worst {ratios.max():.3f}, geometric mean {np.exp(np.log(ratios).mean()):.3f}")
 
 
-def _where_true(n, seed):
+def _crps_ratio_on_simulated_book(n_loans, seed):
+    """Return the blend's CRPS over that of the paper's model, in the last year of a simulated book without a cycle."""
     warnings.simplefilter("ignore")
-    book = simulate_book(n, first_year=2004, last_year=2012, cycle=0, random_state=seed)
-    past, new = book[book["default_year"] < 2012], book[book["default_year"] == 2012]
-    models = LGDBlend(n_jobs=1), ZOCTNGPBoost(n_jobs=1, engine="custom")
-    forecasts = (
-        own.fit(past[FEATURES], past["lgd"], past[WHERE]).predict_distribution(new[FEATURES], new[WHERE])
-        for own in models
-    )
-    return np.divide(*(scores.crps(new["lgd"], own).mean() for own in forecasts))
+    book = simulate_book(n_loans, first_year=2004, last_year=2012, cycle=0, random_state=seed)
+    train = book[book["default_year"] < 2012]
+    test = book[book["default_year"] == 2012]
+
+    def mean_crps(model):
+        model.fit(train[FEATURES], train["lgd"], train[COORDS])
+        return scores.crps(test["lgd"], model.predict_distribution(test[FEATURES], test[COORDS])).mean()
+
+    return mean_crps(LGDBlend(n_jobs=1)) / mean_crps(ZOCTNGPBoost(n_jobs=1, engine="custom"))
 
 
 def true_model():
-    for n in (5000, 20_000):
-        ratios = on_all_cores(_where_true, [(n, seed) for seed in range(4)])
+    """Print what the blend loses on books for which the paper's model is the true one."""
+    for n_loans in (5000, 20_000):
+        ratios = on_all_cores(_crps_ratio_on_simulated_book, [(n_loans, seed) for seed in range(4)])
         show(
-            f"{n:,} simulated loans: the blend's CRPS / the paper's model's",
+            f"{n_loans:,} simulated loans: the blend's CRPS / the paper's model's",
             f"{np.mean(ratios):.3f}, at worst {max(ratios):.3f}",
         )
 
 
-def _seconds(kind, n):
+def _time_default_fit(estimator_class, n_loans):
+    """Return the seconds of a fit with default settings on a simulated book."""
     warm_up()
-    book = simulate_book(n)
-    return timed(kind().fit, book[FEATURES], book["lgd"], book[WHERE])[0]
+    book = simulate_book(n_loans)
+    return seconds_of(estimator_class().fit, book[FEATURES], book["lgd"], book[COORDS])
 
 
 def speed():
-    for n in (5000, PAPER_LOANS // 10, PAPER_LOANS):
-        (blend, peak), (paper, _) = (apart(_seconds, kind, n) for kind in (LGDBlend, ZOCTNGPBoost))
+    """Time the blend against the paper's model, and print the blend's peak memory."""
+    for n_loans in (5000, PAPER_LOANS // 10, PAPER_LOANS):
+        blend_seconds, blend_gb = in_fresh_process(_time_default_fit, LGDBlend, n_loans)
+        paper_seconds, _ = in_fresh_process(_time_default_fit, ZOCTNGPBoost, n_loans)
         show(
-            f"{n:,} loans: the blend / the paper's model",
-            f"{blend:.1f} s / {paper:.1f} s = {blend / paper:.1f}; {peak:.2f} GB",
+            f"{n_loans:,} loans: the blend / the paper's model",
+            f"{blend_seconds:.1f} s / {paper_seconds:.1f} s = {blend_seconds / paper_seconds:.1f}; {blend_gb:.2f} GB",
         )
 
 
 if __name__ == "__main__":
-    run(accuracy, true_model, speed)
+    run_parts(accuracy, true_model, speed)

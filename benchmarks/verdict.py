@@ -1,85 +1,139 @@
-"""How often the verdict fails a true model and catches a biased one; the size of `compare`; and margin C's coverage."""
+"""How often the verdict fails a true model and catches a biased one; the size of `compare`; and margin C's coverage.
+
+python benchmarks/verdict.py [true_models biased_models comparisons margin_c]
+"""
 
 import warnings
 
 import numpy as np
 import pandas as pd
-from common import on_all_cores, run, show
+from common import on_all_cores, run_parts, show
 from sklearn.linear_model import LinearRegression
 
 from zoctn_gpb import ZOCTN, backtest, make_model
 from zoctn_gpb.regulatory import calibrate
 from zoctn_gpb.validation import noise
 
-BOOKS, PER_YEAR, TESTED = 100, 300, 8
+N_BOOKS = 100
+LOANS_PER_YEAR = 300
+N_YEARS = 16
+N_TEST_YEARS = 8
+_FIRST_YEAR = 2000
+_PERSISTENCE = 0.7  # The correlation of the cycle from one year to the next.
+_N_SERIES = 2000  # Of score differences, on which the size of `compare` is measured.
+
+# The true model of the simulated books: a linear latent mean in one feature, and the ZOC-TN's parameters.
+_INTERCEPT = 0.45
+_SLOPE = 0.12
+_SIGMA = 0.23
+_A = -0.37
+_B = 1.2
 
 
 class TooLow(LinearRegression):
+    """A linear regression whose forecasts are five points too low."""
+
     def predict(self, X):
         return super().predict(X) - 0.05
 
 
-def cycles(rng, years, count=1):
-    """With a persistence of 0.7 a year."""
-    return rng.standard_normal((count, len(years))) @ np.linalg.cholesky(0.7 ** np.abs(years[:, None] - years)).T
+def draw_cycles(rng, times, n_cycles=1):
+    """Draw AR(1) cycles with unit variance at these times, in years. The shape is (n_cycles, times)."""
+    correlation = _PERSISTENCE ** np.abs(times[:, None] - times)
+    return rng.standard_normal((n_cycles, len(times))) @ np.linalg.cholesky(correlation).T
 
 
-def book(seed, cycle, years=16):
-    rng, t = np.random.default_rng([seed, years]), np.repeat(np.arange(years), PER_YEAR)
-    frame = pd.DataFrame({"year": 2000 + t, "x": rng.standard_normal(len(t)), "ead": rng.lognormal(0, 0.6, len(t))})
-    mu = 0.45 + 0.12 * frame["x"] + cycle * cycles(rng, np.arange(years))[0, t]
-    return frame.assign(lgd=ZOCTN(mu, 0.23, -0.37, 1.2).sample(1, rng)[0], kind=rng.choice(list("abc"), len(t)))
+def simulate_loans(seed, cycle_sd, n_years=N_YEARS):
+    """Simulate a book with one feature, exposures, three segments that do not differ, and a hidden cycle."""
+    rng = np.random.default_rng([seed, n_years])
+    year = np.repeat(np.arange(n_years), LOANS_PER_YEAR)
+    n_loans = len(year)
+    loans = pd.DataFrame(
+        {"year": _FIRST_YEAR + year, "x": rng.standard_normal(n_loans), "ead": rng.lognormal(0, 0.6, n_loans)}
+    )
+    cycle = draw_cycles(rng, np.arange(n_years))[0]
+    mu = _INTERCEPT + _SLOPE * loans["x"] + cycle_sd * cycle[year]
+    lgd = ZOCTN(mu, _SIGMA, _A, _B).sample(1, rng)[0]
+    return loans.assign(lgd=lgd, kind=rng.choice(list("abc"), n_loans))
 
 
-def _failures(model, cycle, seed):
+def _failed_checks(model_label, cycle_sd, seed):
+    """Backtest a model on one simulated book, and return for each of the verdict's checks whether it failed."""
     warnings.simplefilter("ignore")
-    own = TooLow() if model == "too low" else make_model("linear", period_effect=model == "period effect", n_jobs=1)
-    setup = {"target": "lgd", "time": "year", "features": ["x"], "exposure": "ead", "segments": ["kind"]}
-    result = backtest({"m": own}, book(seed, cycle), **setup, first_test=2016 - TESTED, n_sims=1000)
-    return result.verdict("m")["status"] == "fail"
+    if model_label == "too low":
+        model = TooLow()
+    else:
+        model = make_model("linear", period_effect=model_label == "period effect", n_jobs=1)
+    result = backtest(
+        {"model": model},
+        simulate_loans(seed, cycle_sd),
+        target="lgd",
+        time="year",
+        features=["x"],
+        exposure="ead",
+        segments=["kind"],
+        first_test=_FIRST_YEAR + N_YEARS - N_TEST_YEARS,
+        n_sims=1000,
+    )
+    return result.verdict("model")["status"] == "fail"
 
 
-def _rates(model, cycle, count):
-    failed = pd.DataFrame(on_all_cores(_failures, [(model, cycle, seed) for seed in range(count)]))
-    shares = ", ".join(f"{name} {share:.0%}" for name, share in failed.mean().items() if share)
-    show(f"{model}, a cycle of {cycle}: fails any check", f"{failed.any(axis=1).mean():.1%} of {count} ({shares})")
+def _show_failure_rates(model_label, cycle_sd, n_books):
+    """Print the share of books on which the model fails any check, and the share for each check that ever fails."""
+    failed = pd.DataFrame(on_all_cores(_failed_checks, [(model_label, cycle_sd, seed) for seed in range(n_books)]))
+    by_check = ", ".join(f"{check} {share:.0%}" for check, share in failed.mean().items() if share)
+    show(
+        f"{model_label}, a cycle of {cycle_sd}: fails any check",
+        f"{failed.any(axis=1).mean():.1%} of {n_books} ({by_check})",
+    )
 
 
 def true_models():
-    for model, cycle in (("no period effect", 0.06), ("no period effect", 0.03), ("period effect", 0.06)):
-        _rates(model, cycle, BOOKS)
+    """Print how often the verdict fails a model of the right form."""
+    for model_label, cycle_sd in (("no period effect", 0.06), ("no period effect", 0.03), ("period effect", 0.06)):
+        _show_failure_rates(model_label, cycle_sd, N_BOOKS)
 
 
 def biased_models():
-    for cycle in (0.02, 0.03):
-        _rates("too low", cycle, 2 * BOOKS)
+    """Print how often the verdict fails a model whose forecasts are five points too low."""
+    for cycle_sd in (0.02, 0.03):
+        _show_failure_rates("too low", cycle_sd, 2 * N_BOOKS)
+
+
+def _rejection_rate(differences, times):
+    """Return the share of series of score differences, of shape (series, periods), that are significant at 5%."""
+    return np.mean([noise.as_it_seems(series, np.ones(len(times)), times).p_value < 0.05 for series in differences])
 
 
 def comparisons():
+    """Print how often two equally good models are found to differ, for several kinds of noise over the periods."""
     rng = np.random.default_rng(0)
-    for count, per_year in ((4, 1), (6, 1), (8, 1), (15, 1), (12, 4), (32, 4), (24, 12), (72, 12)):
-        years = np.arange(count) / per_year
-        cycle, white = cycles(rng, years, 2000), rng.standard_normal((2000, count))
-        rates = (
-            np.mean([noise.as_it_seems(gaps, np.ones(count), years).p_value < 0.05 for gaps in own])
-            for own in (white, cycle, cycle + 0.7 * white)
-        )
-        show(f"{count} periods, {per_year} a year: independent, persistent, both", ", ".join(f"{r:.1%}" for r in rates))
+    for n_periods, periods_per_year in ((4, 1), (6, 1), (8, 1), (15, 1), (12, 4), (32, 4), (24, 12), (72, 12)):
+        times = np.arange(n_periods) / periods_per_year
+        persistent = draw_cycles(rng, times, _N_SERIES)
+        independent = rng.standard_normal((_N_SERIES, n_periods))
+        both = persistent + 0.7 * independent
+        rates = ", ".join(f"{_rejection_rate(series, times):.1%}" for series in (independent, persistent, both))
+        show(f"{n_periods} periods, {periods_per_year} a year: independent, persistent, both", rates)
 
 
-def _covers(years, cycle, seed):
+def _margin_covers(n_years, cycle_sd, seed):
+    """Return whether one book's long-run average LGD, plus margin C, reaches the true long-run mean."""
     warnings.simplefilter("ignore")
-    frame = book(seed, cycle, years)
-    model = make_model("linear_tobit", n_jobs=1).fit(frame[["x"]], frame["lgd"])
-    row = calibrate(model, frame, time="year", pools=1, seen=False).table.loc["book"]
-    return row["long_run"] + row["margin_c"] >= ZOCTN(0.45, np.sqrt(0.23**2 + 0.12**2 + cycle**2), -0.37, 1.2).mean()
+    loans = simulate_loans(seed, cycle_sd, n_years)
+    model = make_model("linear_tobit", n_jobs=1).fit(loans[["x"]], loans["lgd"])
+    calibrated = calibrate(model, loans, time="year", pools=1, seen=False).table.loc["book"]
+    total_sd = np.sqrt(_SIGMA**2 + _SLOPE**2 + cycle_sd**2)
+    true_mean = ZOCTN(_INTERCEPT, total_sd, _A, _B).mean()
+    return calibrated["long_run"] + calibrated["margin_c"] >= true_mean
 
 
 def margin_c():
-    for years, cycle in ((5, 0.06), (10, 0.06), (20, 0.06), (10, 0.02)):
-        covered = on_all_cores(_covers, [(years, cycle, seed) for seed in range(5 * BOOKS)])
-        show(f"{years} years, a cycle of {cycle}: the 90% margin covers", f"{np.mean(covered):.1%}")
+    """Print how often margin C, the margin of conservatism for estimation error, is large enough."""
+    for n_years, cycle_sd in ((5, 0.06), (10, 0.06), (20, 0.06), (10, 0.02)):
+        covered = on_all_cores(_margin_covers, [(n_years, cycle_sd, seed) for seed in range(5 * N_BOOKS)])
+        show(f"{n_years} years, a cycle of {cycle_sd}: the 90% margin covers", f"{np.mean(covered):.1%}")
 
 
 if __name__ == "__main__":
-    run(true_models, biased_models, comparisons, margin_c)
+    run_parts(true_models, biased_models, comparisons, margin_c)

@@ -1,19 +1,28 @@
-"""Open workouts. A complete history is cut at a past date, and set against a model that is fitted with hindsight."""
+"""Open workouts. A complete history is cut off at a past date, and set against a model that is fitted with hindsight.
+
+python benchmarks/workouts.py [bias speed]
+"""
 
 import warnings
+from typing import NamedTuple
 
 import books
 import numpy as np
 import pandas as pd
-from common import WHERE, on_all_cores, run, show, timed, warm_up
+from common import COORDS, PLACE, on_all_cores, run_parts, seconds_of, show, warm_up
 from scipy import special
 
 from zoctn_gpb import ZOCTN, make_model, scores
 from zoctn_gpb.data import FEATURES, simulate_book
 
-YEARS, SEEDS = 8, 4
-CYCLES = {"simulate_book": 0.0, "simulate_book, cycle": 0.06}
-MODELS = {
+HISTORY_YEARS = 8  # The cut-off date. The defaults of one more year are the new loans.
+N_SEEDS = 4
+# Each link between a workout's length and its loss is tested on its own books: four that are simulated here, two of
+# `simulate_book` with these cycles, and one real book.
+SIMULATED_LINKS = ("none", "rising", "not monotone", "slower in a crisis")
+CYCLE_BY_LINK = {"simulate_book": 0.0, "simulate_book, cycle": 0.06}
+LINKS = (*SIMULATED_LINKS, *CYCLE_BY_LINK, "Brazil")
+MODELS = {  # By label: the arguments of `make_model`.
     "boost_spatiotemporal": ("boost_spatiotemporal", {}),
     "the same, period effect": ("boost_spatiotemporal", {"period_effect": True}),
     "boost": ("boost", {}),
@@ -21,86 +30,158 @@ MODELS = {
     "linear": ("linear", {}),
     "linear, period effect": ("linear", {"period_effect": True}),
 }
+_N_SITES = 40
 
 
-def _linked(link, seed, n=12_000):
-    """Features, losses, years with their fractions, and months, under one link between length and loss."""
+class History(NamedTuple):
+    """Defaulted loans whose workouts have all ended."""
+
+    X: pd.DataFrame
+    y: np.ndarray
+    default_time: np.ndarray  # In years, with their fractions, since the history began.
+    months: np.ndarray  # The workout's full length.
+    place: np.ndarray  # Of shape (loans, 2).
+
+
+def _draw_times_and_places(rng, n_loans):
+    """Return uniform default times, and for each loan one of a few random sites."""
+    default_time = rng.uniform(0, HISTORY_YEARS + 1, n_loans)
+    sites = rng.uniform(0, 20, (_N_SITES, 2))
+    return default_time, sites[rng.integers(_N_SITES, size=n_loans)]
+
+
+def _simulate_history(link, seed, n_loans=12_000):
+    """Simulate loans under one of the SIMULATED_LINKS between a workout's length and its loss."""
     rng = np.random.default_rng(seed)
-    X, when = pd.DataFrame(rng.standard_normal((n, 3)), columns=["u", "v", "w"]), rng.uniform(0, YEARS + 1, n)
-    place = rng.uniform(0, 20, (40, 2))[rng.integers(40, size=n)]
+    X = pd.DataFrame(rng.standard_normal((n_loans, 3)), columns=["u", "v", "w"])
+    default_time, place = _draw_times_and_places(rng, n_loans)
     mu = 0.4 + 0.1 * X["u"] + 0.06 * np.tanh(2 * X["v"]) + 0.08 * np.sin(place[:, 0] / 3)
-    months, cured = 18 * np.exp(0.2 * X["w"] + 0.6 * rng.standard_normal(n)), np.zeros(n, bool)
+    months = 18 * np.exp(0.2 * X["w"] + 0.6 * rng.standard_normal(n_loans))
+    is_cure = np.zeros(n_loans, bool)
     if link in ("rising", "slower in a crisis"):
-        cured = rng.random(n) < special.ndtr(-0.7 - 0.4 * X["u"])
-        crisis = 0.4 * (when > YEARS - 4) * (link != "rising")
-        months = 26 * np.exp(0.15 * X["w"] + crisis + 0.35 * rng.standard_normal(n))
-        mu, months = mu + 0.25 * np.log(months / 26), np.where(cured, rng.lognormal(np.log(4), 0.5, n), months)
+        is_cure = rng.random(n_loans) < special.ndtr(-0.7 - 0.4 * X["u"])
+        slowdown = 0.4 * (default_time > HISTORY_YEARS - 4) if link == "slower in a crisis" else 0.0
+        months_to_sale = 26 * np.exp(0.15 * X["w"] + slowdown + 0.35 * rng.standard_normal(n_loans))
+        months_to_cure = rng.lognormal(np.log(4), 0.5, n_loans)
+        mu = mu + 0.25 * np.log(months_to_sale / 26)
+        months = np.where(is_cure, months_to_cure, months_to_sale)
     if link == "not monotone":
         mu = mu + np.interp(months, [3, 18, 30], [0.2, -0.25, 0.35])
-    y = np.where(cured, 0.0, ZOCTN(mu, 0.22, -0.3, 1.2).sample(1, rng)[0])
-    return X, y, when, np.asarray(months), place
+    y = np.where(is_cure, 0.0, ZOCTN(mu, 0.22, -0.3, 1.2).sample(1, rng)[0])
+    return History(X, y, default_time, np.asarray(months), place)
 
 
-def _loans(link, seed):
-    if link in CYCLES:
-        years = {"first_year": 2004, "last_year": 2004 + YEARS}
-        book = simulate_book(15_000, **years, cycle=CYCLES[link], realistic_workouts=True, random_state=seed)
-        start, end = (12 * book[name].dt.year + book[name].dt.month - 1 for name in ("default_date", "resolved_date"))
-        when = (start.to_numpy() + 0.5) / 12 - 2004
-        return book[FEATURES], book["lgd"].to_numpy(), when, (end - start).to_numpy(), book[WHERE[1:]].to_numpy()
-    if link != "Brazil":
-        return _linked(link, seed)
-    book, rng = books.brazil(), np.random.default_rng(seed)
+def _month_number(dates):
+    """Return the months since the start of year 0."""
+    return (12 * dates.dt.year + dates.dt.month - 1).to_numpy()
+
+
+def _mortgage_history(cycle, seed, first_year=2004):
+    """Return the mortgages of `simulate_book`, with realistic workouts. Each defaults in the middle of its month."""
+    book = simulate_book(
+        15_000,
+        first_year=first_year,
+        last_year=first_year + HISTORY_YEARS,
+        cycle=cycle,
+        realistic_workouts=True,
+        random_state=seed,
+    )
+    default_month = _month_number(book["default_date"])
+    months = _month_number(book["resolved_date"]) - default_month
+    default_time = (default_month + 0.5) / 12 - first_year
+    return History(book[FEATURES], book["lgd"].to_numpy(), default_time, months, book[PLACE].to_numpy())
+
+
+def _brazilian_history(seed):
+    """Return real losses and workout lengths. The book has no dates or places, so those are drawn at random."""
+    book = books.brazil()
     frame = book.frame
-    when, place = rng.uniform(0, YEARS + 1, len(frame)), rng.uniform(0, 20, (40, 2))[rng.integers(40, size=len(frame))]
-    return frame[book.features], frame["lgd"].to_numpy(), when, frame["workout_months"].to_numpy(), place
+    default_time, place = _draw_times_and_places(np.random.default_rng(seed), len(frame))
+    months = frame["workout_months"].to_numpy()
+    return History(frame[book.features], frame["lgd"].to_numpy(), default_time, months, place)
 
 
-def one_book(link, model, seed):
+def _history(link, seed):
+    """Return the history for one of the LINKS."""
+    if link in CYCLE_BY_LINK:
+        return _mortgage_history(CYCLE_BY_LINK[link], seed)
+    if link == "Brazil":
+        return _brazilian_history(seed)
+    return _simulate_history(link, seed)
+
+
+def measure_bias(link, model_label, seed):
+    """Return one book's errors in the mean forecast, in points of LGD, for new loans and for those still open.
+
+    The same model is fitted three times: with the open workouts as censored at the cut-off date, on the closed loans
+    alone, and with hindsight of every workout's end.
+    """
     warnings.simplefilter("ignore")
-    X, y, when, months, place = _loans(link, seed)
-    coords, age, past = np.column_stack([2000 + np.floor(when), place]), 12 * (YEARS - when), when < YEARS
-    still_open, closed = past & (months > age), past & (months <= age)
-    name, options = MODELS[model]
-    ours, naive, hindsight = (make_model(name, **options, engine="custom", n_jobs=1) for _ in range(3))
-    known = np.where(closed, y, np.nan)[past]
-    seconds = timed(ours.fit, X[past], known, coords[past], workout=np.minimum(months, age)[past])[0]
-    seconds /= timed(naive.fit, X[closed], y[closed], coords[closed])[0]
-    hindsight.fit(X[past], y[past], coords[past], workout=months[past])
-    new, later = (X[~past], coords[~past]), (X[still_open], coords[still_open])
-    crps = [scores.crps(y[~past], own.predict_distribution(*new)).mean() for own in (ours, naive)]
-    right = hindsight.predict(*new).mean()
+    X, y, default_time, months, place = _history(link, seed)
+    coords = np.column_stack([2000 + np.floor(default_time), place])
+    age = 12 * (HISTORY_YEARS - default_time)  # In months, at the cut-off date.
+    is_past = default_time < HISTORY_YEARS
+    is_new = ~is_past
+    is_open = is_past & (months > age)
+    is_closed = is_past & (months <= age)
+
+    name, options = MODELS[model_label]
+    model, closed_only, hindsight = (make_model(name, **options, engine="custom", n_jobs=1) for _ in range(3))
+    known_losses = np.where(is_closed, y, np.nan)
+    months_so_far = np.minimum(months, age)
+    seconds = seconds_of(model.fit, X[is_past], known_losses[is_past], coords[is_past], workout=months_so_far[is_past])
+    closed_only_seconds = seconds_of(closed_only.fit, X[is_closed], y[is_closed], coords[is_closed])
+    hindsight.fit(X[is_past], y[is_past], coords[is_past], workout=months[is_past])
+
+    new_loans = X[is_new], coords[is_new]
+    crps = scores.crps(y[is_new], model.predict_distribution(*new_loans)).mean()
+    closed_only_crps = scores.crps(y[is_new], closed_only.predict_distribution(*new_loans)).mean()
+    new_forecast = model.predict(*new_loans).mean()
+    hindsight_forecast = hindsight.predict(*new_loans).mean()
+    open_loans = X[is_open], coords[is_open]
+    open_forecast = model.predict(*open_loans, open_for=age[is_open]).mean()
+    open_realised = y[is_open].mean()
     return {
         "link": link,
-        "model": model,
-        "open": 100 * still_open.sum() / past.sum(),
-        "new - hindsight": 100 * (ours.predict(*new).mean() - right),
-        "new - realised": 100 * (ours.predict(*new).mean() - y[~past].mean()),
-        "closed only": 100 * (naive.predict(*new).mean() - right),
-        "open - realised": 100 * (ours.predict(*later, open_for=age[still_open]).mean() - y[still_open].mean()),
-        "closed only ": 100 * (naive.predict(*later).mean() - y[still_open].mean()),
-        "crps / closed only": crps[0] / crps[1],
-        "time / closed only": seconds,
+        "model": model_label,
+        "open": 100 * is_open.sum() / is_past.sum(),
+        "new - hindsight": 100 * (new_forecast - hindsight_forecast),
+        "new - realised": 100 * (new_forecast - y[is_new].mean()),
+        "closed only": 100 * (closed_only.predict(*new_loans).mean() - hindsight_forecast),
+        "open - realised": 100 * (open_forecast - open_realised),
+        # The trailing space keeps this heading apart from the same one for new loans.
+        "closed only ": 100 * (closed_only.predict(*open_loans).mean() - open_realised),
+        "crps / closed only": crps / closed_only_crps,
+        "time / closed only": seconds / closed_only_seconds,
     }
 
 
-def bias(links=("none", "rising", "not monotone", "slower in a crisis", *CYCLES, "Brazil")):
-    rows = on_all_cores(one_book, [(link, model, seed) for link in links for model in MODELS for seed in range(SEEDS)])
-    seeds = pd.DataFrame(rows).groupby(["link", "model"], sort=False)
-    print(seeds.mean().assign(**{"sd of new": seeds["new - hindsight"].std()}).round(3).to_string())
+def bias(links=LINKS):
+    """Print the figures of `measure_bias` for each link and model, averaged over the seeds."""
+    jobs = [(link, label, seed) for link in links for label in MODELS for seed in range(N_SEEDS)]
+    grouped = pd.DataFrame(on_all_cores(measure_bias, jobs)).groupby(["link", "model"], sort=False)
+    table = grouped.mean()
+    table["sd of new"] = grouped["new - hindsight"].std()
+    print(table.round(3).to_string())
 
 
 def speed():
+    """Time a fit with open workouts against one on the closed loans alone."""
     warm_up()
-    for n in (20_000, 200_000):
-        book = simulate_book(n, last_year=2012, realistic_workouts=True)
-        ends = book["resolved_date"].clip(upper=pd.Timestamp("2013-01-01"))
-        closed = book[book["resolved_date"] < "2013-01-01"]
-        model, y = make_model("boost_spatiotemporal", engine="custom"), closed["lgd"].reindex(book.index)
-        ours = timed(model.fit, book[FEATURES], y, book[WHERE], workout=ends - book["default_date"])[0]
-        naive = timed(model.fit, closed[FEATURES], closed["lgd"], closed[WHERE])[0]
-        show(f"{n:,} loans: with open workouts / closed only", f"{ours:.1f} s / {naive:.1f} s = {ours / naive:.2f}")
+    cut_off = pd.Timestamp("2013-01-01")
+    for n_loans in (20_000, 200_000):
+        book = simulate_book(n_loans, last_year=2012, realistic_workouts=True)
+        closed = book[book["resolved_date"] < cut_off]
+        known_losses = closed["lgd"].reindex(book.index)
+        length_so_far = book["resolved_date"].clip(upper=cut_off) - book["default_date"]
+        model = make_model("boost_spatiotemporal", engine="custom")
+        seconds = seconds_of(model.fit, book[FEATURES], known_losses, book[COORDS], workout=length_so_far)
+        closed_only_seconds = seconds_of(model.fit, closed[FEATURES], closed["lgd"], closed[COORDS])
+        show(
+            f"{n_loans:,} loans: with open workouts / closed only",
+            f"{seconds:.1f} s / {closed_only_seconds:.1f} s = {seconds / closed_only_seconds:.2f}",
+        )
 
 
 if __name__ == "__main__":
-    run(bias, speed)
+    run_parts(bias, speed)
