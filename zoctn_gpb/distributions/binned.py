@@ -48,7 +48,7 @@ class Binned(Distribution):
         The mean and the standard deviation of the latent variable.
     row : array_like
         For each distribution, its row in ``shapes.cuts``. Slicing and broadcasting act on this, and share the table.
-    shapes : Shapes
+    shapes : CutPoints
         The edges and the table of cut points.
     """
 

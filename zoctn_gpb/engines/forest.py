@@ -92,7 +92,10 @@ def _out_of_bag_shares(
 
 
 def _normal_scores_of_bin(shares: Array, pooled: Array, bin_of_row: Array) -> tuple[Array, Array]:
-    """Return the normal scores of each row's forecast CDF at the lower and at the upper end of that row's bin."""
+    """Return the normal scores of each row's forecast CDF at the lower and at the upper end of that row's bin.
+
+    A row's bin is the one that its loss fell in, so the two scores enclose its forecast error on the normal scale.
+    """
     ends = (-_MAX_NORMAL_SCORE, _MAX_NORMAL_SCORE)
     scores = np.pad(cdf_normal_scores(shares, pooled), ((0, 0), (1, 1)), constant_values=ends)
     rows = np.arange(len(shares))

@@ -9,8 +9,8 @@ from zoctn_gpb.distributions import Likelihood
 from zoctn_gpb.engines.likelihood.row_terms import RowTerms, Terms
 from zoctn_gpb.engines.task import TaskData
 
-_MIN_ROWS_PER_YEARLY_LEVEL = 50  # Held-out years need this many rows on average to get a level each.
-# `LogScore` fits the levels and the log spread by Newton's method, within these limits.
+_MIN_ROWS_PER_YEARLY_LEVEL = 50  # Held-out years need this many rows on average for an intercept each.
+# `LogScore` fits the intercepts and the log spread by Newton's method, within these limits.
 _MAX_NEWTON_STEPS = 20
 _NEWTON_TOLERANCE = 1e-4  # The search ends with a step that gains no more than this in mean log score.
 _MAX_LEVEL_STEP = 0.5
@@ -24,7 +24,7 @@ _GRID_MARGIN = 0.5  # The grid reaches this far beyond the rows, so that it serv
 
 
 def _level_groups(data: TaskData) -> Array:
-    """Return each row's group, numbered from 0, where the rows of a group share a level.
+    """Return each row's group, numbered from 0, where the rows of a group share an intercept.
 
     Under a period effect each year is a group, if the years are large enough. Otherwise all rows are one group.
     """
@@ -38,9 +38,9 @@ def _level_groups(data: TaskData) -> Array:
 class LogScore:
     """The mean negative log density of held-out rows, at the spread that suits them best. Lower is better.
 
-    With `free_level`, the level of their periods is fitted to them as well. The in-sample spread shrinks as trees
-    overfit, and a period can lie high or low as a whole. Neither says anything about the next tree, so neither should
-    decide when to stop.
+    With `free_level`, an intercept is fitted to them as well: one for each year under a period effect, if the years
+    are large enough, and otherwise one for all. The in-sample spread shrinks as trees overfit, and a period can lie
+    high or low as a whole. Neither says anything about the next tree, so neither should decide when to stop.
 
     Attributes
     ----------
@@ -51,6 +51,11 @@ class LogScore:
     """
 
     def __init__(self, likelihood: Likelihood, data: TaskData, free_level: bool) -> None:
+        """Prepare to score the held-out rows in `data` after each round, with their weights scaled to sum to 1.
+
+        With `free_level`, each call fits a shift of the intercept to them: one for each year under a period effect, if
+        the years are large enough, and otherwise one for all.
+        """
         self._rows = RowTerms(likelihood, data.y, data.weight / data.weight.sum())
         is_interior = (data.y > 0) & (data.y < 1)
         self._interior_share = max(float(self._rows.weight @ is_interior), _MIN_INTERIOR_SHARE)
@@ -78,7 +83,7 @@ class LogScore:
         return np.array([np.bincount(group, term, len(self._group_shifts)) for term in weighted])
 
     def __call__(self, eta: Array, theta: Array) -> float:
-        """Fit the spread and any levels by Newton's method, and return the score there.
+        """Fit the spread and any intercepts by Newton's method, and return the score there.
 
         `eta` is the rows' linear predictor, of shape (rows,). `theta` holds the likelihood's unconstrained parameters,
         of which all but the first, the log spread, are held fixed.
@@ -113,6 +118,7 @@ class SquaredError:
     """
 
     def __init__(self, likelihood: Likelihood, data: TaskData) -> None:
+        """Keep the held-out rows to score after each round. The table of E[Y] is left for the first call to fill."""
         self._likelihood = likelihood
         self._data = data
         self.total_weight = float(data.weight.sum())

@@ -2,6 +2,9 @@
 
 A split takes either the latest rows, as a forecast meets them, or random ones. Early stopping and stacking use `folds`,
 and a search uses `for_tuning`. The hazard and a calibration have several rows for a loan, which stay together.
+
+"Latest" goes by `data.time`, and rows with the same value stay together. Where time is given in periods, a split thus
+takes whole periods. With workouts, `data.time` is a rank within the duration bin, so it takes the latest of every bin.
 """
 
 import numpy as np
@@ -12,8 +15,8 @@ from zoctn_gpb.engines.task import TaskData
 
 _MAX_FOLDS = 5  # The most folds that a small book holds out in turn. Each further fold takes one in this many rows.
 _ENOUGH_INFORMATIVE_ROWS = 400  # With fewer held out, luck decides the number of trees.
-_ENOUGH_LATEST_ROWS = 2000  # No earlier period is added to the held-out ones once they have this many rows.
-_MIN_TRAINING_ROWS = 1000  # The latest periods may hold over half of the rows if they leave this many.
+_ENOUGH_LATEST_ROWS = 2000  # No earlier time is added to the held-out ones once they have this many rows.
+_MIN_TRAINING_ROWS = 1000  # The latest rows may be over half of the rows if they leave this many.
 _ENOUGH_INFORMATIVE_ROWS_FOR_TUNING = 200  # So many can tell a search's trials apart.
 _TUNING_CUT_QUANTILES = np.arange(0.5, 0.91, 0.05)  # A search's held-out rows may begin at these quantiles of time.
 
@@ -30,11 +33,10 @@ def _leaves_enough(is_held_out: Array) -> bool:
 
 
 def choose(data: TaskData, seed: int) -> Array:
-    """Return a mask of the rows to hold out: the latest periods if possible, and otherwise a random fifth.
+    """Return a mask of the rows to hold out: the latest ones if possible, and otherwise a random fifth.
 
-    Whole periods are taken, going back from the last, until they hold a tenth of the rows or 2,000, whichever is
-    fewer. The random fifth is for rows without time, and for periods that would take over half of the rows and leave
-    fewer than 1,000.
+    The latest by `data.time` are a tenth of the rows or 2,000, whichever is fewer, and all that tie with those. The
+    random fifth is for rows without time, and for ties that would take over half of the rows and leave under 1,000.
     """
     n_rows = len(data.y)
     if data.time is not None:
@@ -49,6 +51,8 @@ def informative_rows(data: TaskData) -> float:
     """Return the number of ordinary rows that these rows are worth.
 
     It is the effective sample size of their weights, which is lowered further if over half of y lies at one boundary.
+
+    This tells whether enough rows are held out to choose a number of trees, or a search's winner.
     """
     boundary_share = max(np.mean(data.y == 0), np.mean(data.y == 1))
     return effective_size(data.weight) * min(1.0, 2 * float(1 - boundary_share))
@@ -58,6 +62,8 @@ def chance_gain(data: TaskData) -> float:
     """Return the gain in mean log score that a useless choice makes on these rows by chance.
 
     That is half a unit of log-likelihood over all rows together, or more if few of them are informative.
+
+    Early stopping in a small book takes a round for better only if it gains more than this.
     """
     return 0.5 / np.sqrt(effective_size(data.weight) * max(informative_rows(data), 1.0))
 
@@ -66,8 +72,8 @@ def folds(data: TaskData, seed: int, enough: float = _ENOUGH_INFORMATIVE_ROWS) -
     """Return disjoint masks of rows to hold out in turn. A large book gets only one.
 
     The first is that of `choose`. Further fifths of the book are added until the folds together hold `enough`
-    informative rows, up to five folds. If the first fold is the latest rows, the others are whole periods too, going
-    back in time. Otherwise they are random.
+    informative rows, up to five folds. If the first fold is the latest rows, the others go further back by
+    `data.time`, and keep ties together. Otherwise they are random.
     """
     n_rows = len(data.y)
     masks = [choose(data, seed)]
@@ -89,7 +95,7 @@ def folds(data: TaskData, seed: int, enough: float = _ENOUGH_INFORMATIVE_ROWS) -
 def for_tuning(data: TaskData, seed: int) -> Array:
     """Return a mask of the rows that validate a search's trials.
 
-    They are the last period, and those before it until there are enough informative rows. Failing that, they are a
+    They are the latest by `data.time`, going back until there are enough informative rows. Failing that, they are a
     random fifth to third of the rows.
     """
     n_rows = len(data.y)

@@ -15,7 +15,8 @@ class TaskData:
     y: Array  # The losses, in [0, 1].
     weight: Array  # All are above zero.
     points: Array | None = None  # The GP's coordinates, (x, y) or (time, x, y). None without a GP.
-    time: Array | None = None  # The time by which the latest rows are held out.
+    # The order by which the latest rows are held out. With workouts it is no time, but a rank within the duration bin.
+    time: Array | None = None
     period: Array | None = None  # The time of each row's period. None without a period effect.
     series: Array | None = None  # The period effect's economic series, standardised, of shape (rows, series).
     baseline: Array | None = None  # A known part of the latent mean, which boosting builds on and a `Fit` leaves out.

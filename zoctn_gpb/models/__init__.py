@@ -1,12 +1,14 @@
 """The estimators, and the fitted models that they hold.
 
 An *estimator* is what a user configures and calls. Its `fit` leaves a *fitted model* in `fitted_`, which is plain data.
-Each kind of model has a folder, in which `estimator.py` has the options, `fitting.py` the fit, and `model.py` the
-fitted model. An estimator imports its fitting code only when it is fitted, so loading and forecasting need none of it.
+Each kind of model has a folder, with those of these files that it needs: `estimator.py` for the options, `fitting.py`
+for the fit, and `model.py` for the fitted model. Only `blend/` has all three. An estimator imports its fitting code
+only when it is fitted, so loading and forecasting need none of it.
 
 Shared by all kinds:
 
 - `base`: what every estimator does. `latent_estimator` adds what the boosted and the linear ones share.
+- `prediction`: the methods by which a user gets forecasts from any estimator.
 - `contract`: what every fitted model gives to backtests, portfolios, explanations and reports.
 - `registry`: the models by name. `storage` and `loading`: the model file, and pickles.
 - `option_checks` and `training_options`: the user's options. `training/`: loans as they are given to an engine.

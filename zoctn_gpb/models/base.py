@@ -53,6 +53,7 @@ class Estimator(Predictor):
     # Options.
 
     def __init_subclass__(cls, **options: Any) -> None:
+        """Register a subclass that sets `fitted_type` under its name, so that a model file can name it on loading."""
         super().__init_subclass__(**options)
         if "fitted_type" in vars(cls):
             STORED_CLASSES[cls.__name__] = cls
@@ -67,6 +68,7 @@ class Estimator(Predictor):
 
     @classmethod
     def _refuse_unknown_options(cls, options: Mapping[str, Any]) -> None:
+        """Raise an error that suggests the nearest name, if any of the `options` is no argument of the constructor."""
         known = cls._get_param_names()
         for name in options:
             if name not in known:
@@ -118,9 +120,11 @@ class Estimator(Predictor):
     # Fitting. Backtests and calibrations call `learn`, and not `fit`.
 
     def offered(self, loans: Loans) -> Loans:
-        """Take a backtest's loans in the form that `coord_columns` and `time_column` ask for.
+        """Return a backtest's loans in the form that this estimator's `coord_columns` and `time_column` ask for.
 
-        The backtest's time becomes the time column, whether or not the features had a column of that name.
+        A backtest passes coordinates and time to every model, but a fit refuses to get them twice. So with
+        `coord_columns` the separate coordinates are dropped. With `time_column` the time is moved into X under that
+        name, whether or not X had such a column.
         """
         if self.coord_columns is not None:
             loans = replace(loans, coords=None)
@@ -132,14 +136,19 @@ class Estimator(Predictor):
         return replace(loans, X=X, time=None)
 
     def learn(self, loans: Loans, prefer_native: bool = False) -> Self:
-        """Fit the model. The loans' time and coordinates are on offer, and it takes what it has a use for."""
+        """Fit the model to a backtest's or a calibration's loans, and return the estimator.
+
+        Unlike `fit`, it may be given time and coordinates that the model has no use for. `prefer_native` lets the
+        engine "auto" choose GPBoost.
+        """
         raise NotImplementedError
 
     def for_refitting(self) -> Self:
-        """Return an unfitted copy that will be the same kind of model, whatever time and coordinates it is offered.
+        """Return an unfitted copy of this fitted estimator, for a hindcast or a calibration to fit to other loans.
 
-        The copy has a GP and a period effect only if this model has, and its periods are as long. So this model must
-        be fitted.
+        The copy keeps the time column by its name. Subclasses pin more of what the fit chose: a period effect only if
+        this model has one, with periods as long. A boosted or linear copy also has this model's kind of GP, whereas a
+        blend's copy chooses its parts afresh, with or without a GP.
         """
         check_is_fitted(self)
         copy = clone(self)
@@ -149,7 +158,10 @@ class Estimator(Predictor):
         return copy
 
     def adopt(self, fitted: FittedModel) -> Self:
-        """Become a fitted estimator, after a fit or on loading, by setting the attributes that end in "_"."""
+        """Make this estimator hold the `fitted` model, after a fit or on loading, and return the estimator.
+
+        It sets the attributes that end in "_", and clears what an earlier fit left in them.
+        """
         schema = fitted.encoder.schema
         self.fitted_ = fitted
         self.file_columns_ = None
@@ -161,7 +173,11 @@ class Estimator(Predictor):
         return self
 
     def complete_fit(self, loss_model: FittedModel, training: "TrainingData") -> Self:
-        """Adopt a model that has just been fitted to the training data, with the hazard of any open workouts."""
+        """End a fit: store the newly fitted `loss_model` in this estimator, and return the estimator.
+
+        With workouts, the hazard of their ending is fitted first, and joined to the loss model. The forecasts of the
+        latest training loans are summarised too, for `monitor` to compare new loans with.
+        """
         from zoctn_gpb.models.workouts.fitting import with_hazard
 
         with limit_threads(self.n_jobs):

@@ -222,12 +222,13 @@ class FittedModel(ABC):
     """A fitted model as plain data, which needs none of the fitting code.
 
     A subclass that sets `kind` is registered under it. If it also writes that under the key "kind" of its stored
-    content, `restored` reads it back wherever a model of any kind is expected.
+    content, `restore_model` reads it back wherever a model of any kind is expected.
     """
 
     kind: ClassVar[str]
 
     def __init_subclass__(cls) -> None:
+        """Register a subclass that sets `kind`, so that `restore_model` finds it by the kind that a file names."""
         if "kind" in vars(cls):
             _CLASS_BY_KIND[cls.kind] = cls
 

@@ -88,25 +88,31 @@ class LatentEstimator(Estimator):
 
     @classmethod
     def named_variants(cls) -> list[tuple[str | None, str | None]]:
+        """Return every pair of a likelihood and a GP that a model's name can have. None stands for no word."""
         return list(product((None, *LIKELIHOODS, *cls.composites), GP_KINDS))
 
     @classmethod
     def of_variant(cls, likelihood: str | None, gp: str | None, **options: Any) -> Estimator:
+        """Return the estimator that a model's name asks for. A name without a likelihood means ZOC-TN."""
         return cls(likelihood=likelihood or "zoctn", gp=gp, **options)
 
     @property
     def _is_composite(self) -> bool:
+        """Whether `likelihood` names a model that is made of several latent ones, as the hurdle is."""
         return self.likelihood in self.composites
 
     @property
     def has_distribution(self) -> bool:
+        """Whether its forecasts will be whole distributions. A quasi-likelihood gives only means."""
         return self.likelihood not in LIKELIHOODS or LIKELIHOODS[self.likelihood].is_density
 
     @property
     def follows_periods(self) -> bool:
+        """Whether it has a period effect, so that its forecasts will include the period's uncertainty."""
         return bool(self.period_effect)
 
     def check_options(self) -> None:
+        """Refuse wrong or conflicting options of the likelihood, the GP and the period effect, without data."""
         check_choice("likelihood", self.likelihood, (*LIKELIHOODS, *self.composites))
         check_choice("gp", self.gp, ("auto", *GP_KINDS))
         check_choice("engine", self.engine, ("auto", "native", "custom"))
@@ -136,15 +142,21 @@ class LatentEstimator(Estimator):
             self._check_allows_gp()
 
     def _check_allows_gp(self) -> None:
+        """Raise an error if the likelihood cannot have a GP. A hurdle's stages always can."""
         if not self._is_composite:
             option_checks.check_allows_gp(LIKELIHOODS[self.likelihood])
 
     # Fitting.
 
     def check(self, loans: Loans) -> None:
+        """Check the options and read the loans without fitting, so that a backtest raises their errors at once."""
         self.prepare(self.offered(loans))
 
     def prefers_native(self, loans: Loans) -> bool:
+        """Tell whether the loans, and the distinct points of any GP, are few enough for GPBoost to fit quickly.
+
+        A backtest asks once, so that all its folds use the same engine.
+        """
         from zoctn_gpb.engines import engine_choice
 
         n_cells = 0
@@ -155,9 +167,15 @@ class LatentEstimator(Estimator):
         return engine_choice.within_reach(len(loans.y), n_cells)
 
     def learn(self, loans: Loans, prefer_native: bool = False) -> Self:
+        """Encode and fit a backtest's or a calibration's loans. `prefer_native` lets "auto" choose GPBoost."""
         return self.fit_prepared(self.prepare(self.offered(loans)), prefer_native)
 
     def for_refitting(self) -> Self:
+        """Return an unfitted copy of this fitted model, for a hindcast or a calibration to fit to other loans.
+
+        The copy has the kind of GP and the length of periods that this fit chose. Its `coord_columns` is None, so that
+        it takes its coordinates from the `coords` that the caller passes, and not from columns of X.
+        """
         copy = super().for_refitting()
         clock = self.fitted_.encoder.clock
         period_effect = self.period_effect if clock is None else clock.freq
@@ -196,13 +214,22 @@ class LatentEstimator(Estimator):
         raise NotImplementedError
 
     def complete_fit(self, loss_model: FittedModel, training: "TrainingData") -> Self:
-        """Adopt the new model, and warn of those of its parameters that the user should not trust."""
+        """End a fit: store the new `loss_model` in this estimator, warn of its faults, and return the estimator.
+
+        With workouts, the base class first fits the hazard of their ending, and joins it to the loss model. It also
+        summarises the latest loans' forecasts for `monitor`. The warnings are of a boundary at which no loss lies, of
+        estimates that diverged, and of a fit that has not converged.
+        """
         super().complete_fit(loss_model, training)
         target.warn_of_an_empty_boundary(training.rows.y, main_latent_model(loss_model).likelihood)
         _warn_of_doubtful_estimates(loss_model)
         return self
 
     def adopt(self, fitted: FittedModel) -> Self:
+        """Hold the `fitted` model, after a fit or on loading, and copy its estimates to the attributes that end in "_".
+
+        Those of a hurdle are its leading stage's, and those of a model of workouts are its loss model's.
+        """
         model = main_latent_model(fitted)
         self.engine_ = model.fit.engine
         self.gp_ = model.geometry.kind

@@ -170,6 +170,8 @@ class PeriodForecast:
 
         Without a GP, that is the quantile of the loan's period and series. A GP offsets most of the error in the last
         training period's level, so with one it is the quantile of the cycle's step since then.
+
+        A downturn LGD scales the period effect's standard deviation by these, since its posterior is not normal.
         """
         identity = np.eye(len(self.joint.mean))
         factors = np.ones(len(self.period))
@@ -242,7 +244,10 @@ class PeriodEffect:
         return np.r_[joint.position(self.posterior.evidence.times), np.arange(len(joint.times), len(joint.mean))]
 
     def steps(self) -> pd.Series:
-        """Return the change in the cycle's posterior mean into each training period but the first, indexed by time."""
+        """Return the change in the cycle's posterior mean into each training period but the first, indexed by time.
+
+        The correlation of two models' cycles is estimated from these.
+        """
         times = self.posterior.evidence.times
         cycle = self.posterior.at(times).mean[: len(times)]
         return pd.Series(cycle, times.round(6)).diff().dropna()

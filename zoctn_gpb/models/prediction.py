@@ -42,6 +42,7 @@ class Predictor(RegressorMixin, BaseEstimator):
     fitted_: FittedModel
 
     def __sklearn_tags__(self) -> Any:
+        """Tell scikit-learn that the features may have missing values and categories."""
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         tags.input_tags.categorical = True
@@ -157,6 +158,7 @@ class Predictor(RegressorMixin, BaseEstimator):
         return pd.DataFrame({"mean": gp.mean, "sd": np.sqrt(gp.variance)}, index=frame.index)
 
     def _fitted_period_effect(self) -> PeriodEffect:
+        """Return the fitted model's period effect, or raise an error that says how to get one."""
         check_is_fitted(self)
         period_effect = self.fitted_.describe().periods
         if period_effect is None:

@@ -24,6 +24,7 @@ class Family:
     is_recommended: bool = False  # Plots then draw it in black.
 
     def estimator_class(self) -> Any:
+        """Import the family's estimator, and return its class."""
         return getattr(import_module(f"zoctn_gpb.models.{self.folder}.estimator"), self.class_name)
 
 

@@ -33,6 +33,8 @@ def _z_order_codes(places: Array) -> Array:
     """Return the Z-order code (Morton, 1966) of each of the places, which have shape (rows, 2).
 
     A code interleaves the bits of the two coordinates. Dropping its last bit joins two neighbouring boxes of a grid.
+
+    Sorting by the codes thus puts nearby places together, ready to be merged into cells.
     """
     corner = places.min(axis=0)
     side = np.ptp(places, axis=0).max() or 1.0

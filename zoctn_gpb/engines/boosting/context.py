@@ -48,6 +48,10 @@ class BoostingContext:
     """
 
     def __init__(self, task: Task, held_out: TaskData | None = None, warm_start: WarmStart | None = None) -> None:
+        """Merge nearby places, build the objective, and fit the model without trees, from which every run starts.
+
+        With a `warm_start`, that fit is taken from the early stopping run and not estimated again.
+        """
         task = cell_merging.merged(task)
         self.task = task
         self.held_out = held_out
@@ -92,7 +96,10 @@ class BoostingContext:
         return self.adopt_parameters(warm_start.x_at(0), mode)
 
     def adopt_parameters(self, x: Array, mode: Mode | None) -> tuple[Array, Mode | None]:
-        """Return another run's parameters `x` clipped to this objective's bounds, and `mode` with their kernel."""
+        """Return another run's parameters `x` clipped to this objective's bounds, and `mode` with their kernel.
+
+        This lets the fit on all rows use the early stopping run's estimates, though its own bounds differ a little.
+        """
         x = np.clip(x, self.objective.lower, self.objective.upper)
         if mode is None:
             return x, None
@@ -125,6 +132,8 @@ class BoostingContext:
 
         Distance depends on the ratio of the kernel's ranges. The ratio is the one for which the neighbours in `mode`
         were chosen, so the search is repeated only when those change.
+
+        The GP is kriged from these neighbours to score the held-out rows after each round.
         """
         field = self.objective.field
         assert field is not None and self.held_out_cells is not None

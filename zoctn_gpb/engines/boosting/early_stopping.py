@@ -58,6 +58,7 @@ def stop_early(
     fold_weights = np.array([measure.total_weight for _, measure in runs])
 
     def joint_score() -> float:
+        """Return the held-out score of the runs' current round, averaged over the folds by their weights."""
         fold_scores = [run.held_out_score(measure) for run, measure in runs]
         return float(fold_weights @ fold_scores / fold_weights.sum())
 
@@ -81,6 +82,7 @@ class _Checkpoints:
     """
 
     def __init__(self, run: Boosting, is_held: Array) -> None:
+        """Start with no checkpoints of `run`, which holds out the rows that `is_held` marks."""
         self._run = run
         self._is_held = is_held
         self._saved: list[tuple[Round, Array]] = []  # Each state comes with its trees' sums on the held-out rows.
@@ -121,9 +123,11 @@ class StoppedRuns:
     checkpoints: _Checkpoints | None  # They are kept only where the fit on all rows may reuse trees.
 
     def decision(self, widening: float, final_x: Array) -> EarlyStopping:
-        """Return the best number of rounds with `widening`, and with a warm start if a large book held out one fold.
+        """Return what the final fit on all rows is to use: the best number of rounds, and the spread's `widening`.
 
-        `final_x` is the first run's estimate of the parameters at the best round.
+        If a large book held out one fold, a warm start is added, which saves that fit from estimating the parameters
+        again, and perhaps from growing the first trees. `final_x` is the first run's estimate of the parameters at the
+        best round.
         """
         run, best = self.runs[0]
         if len(self.folds) != 1 or not warm_start.can_reuse_parameters(self.folds[0]):
@@ -158,6 +162,7 @@ def stop_early_on_folds(
         checkpoints = _Checkpoints(runs[0], folds[0])
 
     def after_round(scores: list[float]) -> bool:
+        """Report the round's progress and save any checkpoint that is due. Always let the search go on."""
         if on_round is not None:
             on_round()
         if checkpoints is not None:

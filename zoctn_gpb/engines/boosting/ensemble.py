@@ -76,6 +76,7 @@ def fit_with_eval_set(
     with progress(max_rounds, "Fitting", "tree", verbose) as bar:
 
         def advance_bar(scores: list[float]) -> bool:
+            """Move the progress bar on by one round, and let the search go on."""
             bar.update()
             return True
 

@@ -190,6 +190,10 @@ class NativeBoosting(Boosting):
     name = "native"
 
     def __init__(self, context: BoostingContext, options: TreeOptions) -> None:
+        """Start a run at round 0, and create GPBoost's model and booster with the starting parameters.
+
+        GPBoost is told not to estimate those parameters, since this package does so between trees.
+        """
         super().__init__(context, options)
         task = context.task
         self._booster_rate = 0.0  # The learning rate that GPBoost was last given.

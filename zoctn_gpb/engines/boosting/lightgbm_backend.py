@@ -23,6 +23,7 @@ class CustomBoosting(Boosting):
     name = "custom"
 
     def __init__(self, context: BoostingContext, options: TreeOptions) -> None:
+        """Start a run, and set up LightGBM to grow its trees on the context's binned rows, after any reused trees."""
         super().__init__(context, options)
         training, held_out = context.binned_datasets(options.extra)
         params = {"learning_rate": options.learning_rate, **options.params, **options.extra}

@@ -74,6 +74,10 @@ class Boosting(ABC):
     name: ClassVar[str]  # The engine's name, as a `Fit` records it.
 
     def __init__(self, context: BoostingContext, options: TreeOptions) -> None:
+        """Start a run from the context's fit without trees, and compute the residuals for the first tree.
+
+        If a warm start has trees to reuse, the run starts after those, with the parameters that went with them.
+        """
         self.context = context
         self.options = options
         data = context.task.data

@@ -26,6 +26,7 @@ class Schedule:
     """
 
     def __init__(self, learning_rate: float) -> None:
+        """Schedule a working response before the first tree, and the first refit once the trees have made headway."""
         self._learning_rate = learning_rate
         self._next_refit = _FIRST_REFIT_PROGRESS
         self._next_renewal = 0.0

@@ -103,6 +103,7 @@ def _tempered(assessment: Assessment, likelihood: Likelihood, held_out: TaskData
     log_factors = np.linspace(0, np.log1p(assessment.excess), _N_CRPS_CANDIDATES)
 
     def total_crps(log_factor: float) -> float:
+        """Return the sampled held-out rows' weighted CRPS, with the spread multiplied by ``exp(log_factor)``."""
         forecast = assessment.forecast(likelihood, np.exp(log_factor))[sample]
         return float(crps(held_out.y[sample], forecast) @ held_out.weight[sample])
 
@@ -127,6 +128,11 @@ class _MeanForecast:
     """The weighted mean of E[Y] over a sample of the training rows, as a function of the likelihood's parameters."""
 
     def __init__(self, objective: Objective, point: Point) -> None:
+        """Keep the latent means, weights and log sigma offsets of a sample of the training rows, as fitted at `point`.
+
+        With them, a call gives the mean forecast of LGD cheaply under any spread and shift. `widened` uses that to find
+        the shift of the intercept under which a wider spread leaves the mean forecast as it was.
+        """
         sample = thinning(len(objective.design), _MAX_SAMPLE_ROWS)
         self._likelihood = objective.rows.likelihood
         link_offset, link_slope = self._likelihood.link(point.x[objective.layout.theta])

@@ -40,6 +40,10 @@ class SubsampledObjective:
     """
 
     def __init__(self, objective: Objective) -> None:
+        """Choose the subsample on which the parameters are estimated between trees, once for all rounds.
+
+        With a GP it is all rows of a random sample of the cells. Without one it is a random share of the rows.
+        """
         rows = objective.rows
         n_rows = len(rows.y)
         self._whole_field = objective.field

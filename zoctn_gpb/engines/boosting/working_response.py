@@ -50,7 +50,7 @@ class WorkingResponse:
         The weights that the trees are grown with, in single precision and scaled to a mean of 1.
     field : LatentField or None
         The GP's cells, if there is a GP.
-    factor : Factor
+    factor : VecchiaFactor
         The Vecchia factor of the cells' pseudo-observations. It is set only with a GP.
     held_out_variance : float
         The GP's mean predictive variance at the held-out rows, or 0.
@@ -61,6 +61,11 @@ class WorkingResponse:
     def __init__(
         self, context: BoostingContext, offset: Array, x: Array, mode: Mode | None, previous: "WorkingResponse | None"
     ) -> None:
+        """Compute the IRLS weights and working response at the current fit, to which the next trees are fitted.
+
+        With a GP, the Vecchia factor is computed for those weights too, unless that of the `previous` working response
+        is close enough to reuse. `offset` is each row's linear predictor without the intercept and the GP.
+        """
         objective = context.objective.with_offsets(offset)
         rows = objective.rows
         theta = x[objective.layout.theta]
@@ -105,7 +110,10 @@ class WorkingResponse:
         self.held_out_variance = float(variance[cell_of_row].mean())
 
     def can_lend_factor(self, mode: Mode, precision: Array) -> bool:
-        """Return whether this Vecchia factor can stand in for the one of `mode`'s kernel and these cell precisions."""
+        """Return whether this Vecchia factor can stand in for the one of `mode`'s kernel and these cell precisions.
+
+        The next working response then reuses it, which saves a factorisation.
+        """
         if len(precision) < _MIN_CELLS_TO_REUSE_FACTOR or mode.kernel != self.factor.kernel:
             return False
         changes = np.abs(np.log(precision / self.factor.precision))

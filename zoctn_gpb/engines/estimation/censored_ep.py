@@ -46,6 +46,10 @@ class _CensoredCells:
     """
 
     def __init__(self, objective: Objective, x: Array, laplace: Approximation) -> None:
+        """Find the cells whose losses are all 0 or all 1, and keep their rows as fitted at `x` and the GP's mode.
+
+        Their exact likelihood can then be evaluated at other GP values, to check or correct the Laplace approximation.
+        """
         field = objective.field
         assert field is not None
         y = objective.rows.y

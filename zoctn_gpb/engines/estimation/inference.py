@@ -97,6 +97,7 @@ def _covariance_added_by_amounts(objective: Objective, point: Point, amounts: Ar
     n_before_kernel = objective.layout.kernel.start
 
     def covariance_under(weight: Array, *, are_amounts: bool) -> Array:
+        """Refit under these weights with the GP as a known offset, and return that estimate's covariance."""
         without_gp = weighting.with_gp_as_offset(objective, point, weight)
         start = without_gp.evaluate(point.x[:n_before_kernel])
         optimum, _ = maximise(without_gp, start, weighting.REFIT_TOLERANCE, weighting.MAX_REFIT_STEPS)

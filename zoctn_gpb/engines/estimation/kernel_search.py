@@ -27,7 +27,10 @@ _MIN_RELATIVE_CURVATURE = 1e-3
 
 
 def has_collapsed(objective: Objective, x: Array) -> bool:
-    """Return whether the GP's variance is estimated, and is next to nothing beside sigma squared."""
+    """Return whether the GP's variance is estimated, and is next to nothing beside sigma squared.
+
+    Newton's method cannot bring such a GP back, so the caller searches the grid of kernels again.
+    """
     if objective.field is None or "variance" not in objective.field.free:
         return False
     log_variance = x[objective.layout.kernel.start]
@@ -42,6 +45,7 @@ class _RoughLikelihood:
     """
 
     def __init__(self, objective: Objective, field: LatentField, x: Array, smoothness: float) -> None:
+        """Compute the pseudo-observations of a sample of the cells at `x`, on which the grid's kernels are compared."""
         theta = x[objective.layout.theta]
         min_curvature = _MIN_RELATIVE_CURVATURE * np.exp(-2 * theta[0])
         _, gradient, curvature = objective.rows.gradient_and_curvature(

@@ -55,6 +55,7 @@ class InitialValues:
 
 
 def _without_prior(objective: Objective) -> Objective:
+    """Return the objective as it is, for a fit that puts no weak prior on theta."""
     return objective
 
 
@@ -110,7 +111,11 @@ def first_point(objective: Objective, x: Array) -> Point:
 
 
 def begin(task: Task, design: Array, scale_design: Array | None = None) -> tuple[Objective, Point]:
-    """Return a task's objective and its first point, without a period effect, a weak prior or a warm start."""
+    """Return a task's objective and its first point, without a period effect, a weak prior or a warm start.
+
+    No fit calls this. It joins `initial_values` and `first_point` for tests, which check the objective and its
+    optimiser against exact results.
+    """
     start = initial_values(task, design, scale_design)
     return start.objective, first_point(start.objective, start.x)
 
@@ -175,12 +180,20 @@ def _drop_unneeded_gp_variance(objective: Objective, point: Point) -> Point:
 
 
 def _corrected_value(objective: Objective, point: Point) -> float:
-    """Return a point's value, less what the Laplace approximation overstates in wholly censored cells."""
+    """Return a point's value, less what the Laplace approximation overstates in wholly censored cells.
+
+    Two fits are compared by this, so that neither wins through the approximation's error alone.
+    """
     return point.value - censored_ep.laplace_error(objective, point)
 
 
 def is_clearly_better(objective: Objective, point: Point, than: Point) -> bool:
-    """Return whether `point` beats `than` by more than a flat likelihood or the Laplace error could account for."""
+    """Return whether `point` beats `than` by more than a flat likelihood or the Laplace error could account for.
+
+    The native engine decides by this whether GPBoost's refinement is kept in place of our own estimate. `point` must
+    gain over one unit of penalised log-likelihood, and must still lead once both values are corrected for the Laplace
+    approximation's error in wholly censored cells.
+    """
     if not point.value > than.value + _AIC_PENALTY:
         return False
     return _corrected_value(objective, point) > _corrected_value(objective, than)
@@ -268,7 +281,10 @@ def _diverged_by_name(likelihood: Likelihood, theta: Array, reasons: dict[int, s
 
 
 def _polished(objective: Objective, x: Array, laplace: Approximation) -> Approximation:
-    """Return the Laplace approximation with its mode found to full precision, if the book is small and that works."""
+    """Return the Laplace approximation with its mode found to full precision, if the book is small and that works.
+
+    The GP's posterior that the model keeps is built from the result.
+    """
     if len(objective.design) >= _POLISH_MODE_BELOW_ROWS:
         return laplace
     polished = objective.approximate(x, laplace.mode, _POLISHED_MODE_TOLERANCE)

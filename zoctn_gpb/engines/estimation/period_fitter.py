@@ -107,6 +107,10 @@ class PeriodFitter:
     """
 
     def __init__(self, task: Task, linear: Array | None = None) -> None:
+        """Index the training rows by period, and gather the series and any `linear` columns for the Newton steps.
+
+        Without a GP, weights that are amounts are rescaled so that each period counts by its effective sample size.
+        """
         data = task.data
         assert data.period is not None and data.series is not None
         self.times, self._period_of_row = np.unique(data.period, return_inverse=True)
@@ -135,6 +139,7 @@ class PeriodFitter:
         return effect.values[period] + data.series @ effect.values[len(self.times) :]
 
     def _sum_by_period(self, values: Array) -> Array:
+        """Sum an array of shape (rows,) over the rows of each training period."""
         return np.bincount(self._period_of_row, values, len(self.times))
 
     def _information(self, local: LocalExpansion) -> Information:
@@ -177,7 +182,11 @@ class PeriodFitter:
         return Information((matrix + matrix.T) / 2, cell_means)
 
     def _linear_response(self, information: Information) -> Array:
-        """Return how far the best linear coefficients move for a unit of each term: (coefficients, terms)."""
+        """Return how far the best linear coefficients move for a unit of each term: (coefficients, terms).
+
+        With this, the coefficients are integrated out of the period effect's step, and the effect's uncertainty is
+        passed on to their standard errors.
+        """
         n_terms = self._n_terms
         linear_block = information.matrix[n_terms:, n_terms:]
         cross_block = information.matrix[n_terms:, :n_terms]
@@ -243,7 +252,10 @@ class PeriodFitter:
         return self._posterior_mean(evidence, effect.prior, information)
 
     def _history(self, row_precision: Array, link_slope: float) -> History:
-        """Return the summary of each training period. Its means of the GP are left at zero, for the caller to fill."""
+        """Return each training period's number of loans, mean series and precision, for the table of its levels.
+
+        Its means of the GP are left at zero, for the caller to fill.
+        """
         n_periods = len(self.times)
         period_precision = self._sum_by_period(row_precision)
         series_sums = [self._sum_by_period(row_precision * series) for series in self._series.T]

@@ -63,6 +63,7 @@ def best_start(task: Task, design: Array, with_weak_prior: Callable[[Objective],
     thinned = slice(None, None, max(1, len(y) // _MIN_ROWS_PER_START))
 
     def objective_under(likelihood: Likelihood) -> Objective:
+        """Return the objective of this likelihood on the few rows on which the starts compete."""
         return with_weak_prior(Objective(RowTerms(likelihood, y[thinned], weight[thinned]), index_design[thinned]))
 
     # A flexible likelihood starts from the optimum of the simpler one that it equals where its extra parameters are 0.

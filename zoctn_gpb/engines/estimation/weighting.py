@@ -71,6 +71,7 @@ def shift_to_amounts(objective: Objective, point: Point, amounts: Array) -> Arra
     start = point.x[: objective.layout.kernel.start]
 
     def estimate_under(weight: Array) -> Array:
+        """Return x without the kernel, refitted under these weights with the GP known. On failure, return the start."""
         without_gp = with_gp_as_offset(objective, point, weight / weight.mean())
         first = without_gp.evaluate(start)
         if not np.isfinite(first.value):

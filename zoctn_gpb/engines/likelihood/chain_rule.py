@@ -25,6 +25,7 @@ class ChainRule:
     def __init__(
         self, x: Array, layout: Layout, design: Array, scale_design: Array, weight: Array, fixed_spread: Array | None
     ) -> None:
+        """Keep what turns the rows' derivatives into those in `x`, and compute each row's offset to log sigma there."""
         self.x = x
         self.layout = layout
         self._design = design

@@ -24,7 +24,7 @@ from zoctn_gpb.gp.neighbours import nearest_earlier
 from zoctn_gpb.gp.posterior import Posterior
 from zoctn_gpb.gp.vecchia import VecchiaFactor
 
-_SCORE_ORDER = ("noise", "variance", "space_range", "time_range")  # The entries of what `Factor.score` returns.
+_SCORE_ORDER = ("noise", "variance", "space_range", "time_range")  # The order in `VecchiaFactor.score`.
 # The precision of the prior on each log range. It is enough to hold the ranges still where there is no signal to
 # estimate them from.
 _RANGE_PRIOR_PRECISION = 0.1
@@ -66,6 +66,8 @@ def _site_spacing(sites: Array, site_of_row: Array) -> float:
     """Return the median distance from a site to the next one. `sites` has the shape (sites, 2).
 
     The median is taken over sites and over rows, and the smaller counts, since the rows may crowd into a dense area.
+
+    The lower bound of the GP's space range is set from this.
     """
     tree = cKDTree(sites)
     by_site = sites[thinning(len(sites), _MAX_SPACING_QUERIES)]
@@ -128,10 +130,11 @@ class LatentField:
     ridge : array of shape (len(free),)
         The precisions of the normal priors on their logs.
     score_positions : list of int
-        Their positions in the results of `Factor.score`.
+        Their positions in the results of `VecchiaFactor.score`.
     """
 
     def __init__(self, points: Array, options: GPOptions, spread: float, seed: int) -> None:
+        """Group the rows into cells in a random order, and set the bounds, starts and priors of the free kernel."""
         sorted_cells, sorted_cell_of_row = find_cells(points)
         order = np.random.default_rng(seed).permutation(len(sorted_cells))
         self.cells = sorted_cells[order]
@@ -155,7 +158,10 @@ class LatentField:
         return Kernel(smoothness=smoothness, **parameters)
 
     def first(self, count: int, n_neighbors: int) -> "LatentField":
-        """Return a smaller field: the first `count` cells and their rows, with `n_neighbors` neighbours for a cell."""
+        """Return a smaller field: the first `count` cells and their rows, with `n_neighbors` neighbours for a cell.
+
+        The cells are in a random order, so this is a random subsample, on which parameters are cheap to estimate.
+        """
         subset = copy.copy(self)
         subset.cells = self.cells[:count]
         subset.cell = self.cell[self.cell < count]

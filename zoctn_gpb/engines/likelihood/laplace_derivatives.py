@@ -87,8 +87,8 @@ def integrate_gp_out_of_information(
     """Turn the `information` on x with the GP held at its mode into that with the GP integrated out, in place.
 
     `mixed_by_block` holds the rows' second derivatives in both eta and x, from `ChainRule.hessian`.
-    `kernel_information` is the pseudo-observations' Fisher information, from `Factor.score`. The result is approximate:
-    in sigma and the kernel it is the expected information, not the observed one.
+    `kernel_information` is the pseudo-observations' Fisher information, from `VecchiaFactor.score`. The result is
+    approximate: in sigma and the kernel it is the expected information, not the observed one.
     """
     # What the GP can absorb of a change in x is no information about x. This is a Schur complement.
     n_before_kernel = layout.kernel.start

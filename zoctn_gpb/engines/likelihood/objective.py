@@ -47,7 +47,7 @@ class Point:
     gradient: Array  # The gradient of `value` in x.
     log_likelihood: float
     laplace: Approximation | None = None  # None without a GP.
-    kernel_information: Array | None = None  # The pseudo-observations' Fisher information, from `Factor.score`.
+    kernel_information: Array | None = None  # The pseudo-observations' Fisher information, from `VecchiaFactor.score`.
 
     @property
     def mode(self) -> Mode | None:
@@ -88,6 +88,10 @@ class Objective:
     def __init__(
         self, rows: RowTerms, design: Array, scale_design: Array | None = None, field: LatentField | None = None
     ) -> None:
+        """Lay out the parameter vector x, and give each entry its bounds, its normal prior and its longest Newton step.
+
+        The objective starts without offsets. `with_offsets` adds those of the trees and the period effect.
+        """
         self.rows = rows
         self.design = design
         self.scale_design = np.empty((len(design), 0)) if scale_design is None else scale_design
@@ -198,6 +202,7 @@ class Objective:
         return self.field.kernel(x[self.layout.kernel], smoothness, self.link_slope(x))
 
     def _chain_rule(self, x: Array) -> ChainRule:
+        """Return what turns the rows' derivatives in eta and theta into derivatives in the parameters, at `x`."""
         return ChainRule(x, self.layout, self.design, self.scale_design, self.rows.weight, self.spread)
 
     # The value and the gradient.
@@ -232,6 +237,7 @@ class Objective:
         offset = np.broadcast_to(self.offset, len(self.design))
 
         def value_and_gradient(block: slice, terms: Terms) -> Array:
+            """Return one block's weighted log-likelihood followed by its gradient in x, as one vector to be summed."""
             eta = offset[block] + self.design[block].dot(x[self.layout.coefficients])
             derivatives = terms(eta, x[self.layout.theta])
             value = self.rows.weight[block] @ derivatives.logpdf
@@ -253,6 +259,7 @@ class Objective:
         min_curvature = _MIN_RELATIVE_CURVATURE * np.exp(-2 * theta[0])
 
         def expand_likelihood(gp: Array) -> tuple[float, Array, Array]:
+            """Return the log-likelihood, and each row's gradient and curvature, with the GP at these rows' values."""
             return self.rows.gradient_and_curvature(eta_without_gp + gp, theta, log_sigma_offsets, min_curvature)
 
         return self.field.approximate(replace(start, kernel=kernel), expand_likelihood, tolerance)
@@ -280,6 +287,7 @@ class Objective:
         chain = self._chain_rule(point.x)
 
         def block_hessian(block: slice, terms: Terms) -> tuple[Array, Array]:
+            """Return one block's Hessian in x, and the mixed derivatives that a GP needs."""
             return chain.hessian(block, terms, eta[block], with_mixed=self.field is not None)
 
         hessians, mixed_by_block = zip(*self.rows.map(block_hessian, chain.log_sigma_offsets))
@@ -295,11 +303,14 @@ class Objective:
         """Call ``function(block, scores)`` for each block of rows, and return the results. There must be no GP.
 
         `scores` holds each row's unweighted gradient in x, with the shape (rows in the block, len(x)).
+
+        Sandwich covariances are summed from these, without ever holding the scores of all rows.
         """
         eta = self.linear_predictor(x)
         chain = self._chain_rule(x)
 
         def call_on_scores(block: slice, terms: Terms) -> Array:
+            """Compute the gradient in x of each row of one block, and pass those to `function`."""
             derivatives = terms(eta[block], x[self.layout.theta])
             return function(block, chain.row_scores(block, derivatives))
 

@@ -27,6 +27,7 @@ class RowTerms:
     """The training rows' losses `y` and weights, both of shape (rows,), prepared once for many evaluations."""
 
     def __init__(self, likelihood: Likelihood, y: Array, weight: Array) -> None:
+        """Cut the rows into blocks, and compute once for each what the likelihood needs of y alone."""
         self.likelihood = likelihood
         self.y = y
         self.weight = weight
@@ -40,6 +41,7 @@ class RowTerms:
         """
 
         def call_on_block(number: int) -> T:
+            """Call `function` on the block with this number, with the likelihood bound to that block's rows."""
             block, response = self._blocks[number]
             block_spread = None if spread is None else spread[block]
             with np.errstate(all="ignore"):  # A trial step may overflow. Its value is then refused.
@@ -58,6 +60,7 @@ class RowTerms:
         curvature = np.empty(len(eta))
 
         def fill_block(block: slice, terms: Terms) -> float:
+            """Write one block's weighted gradients and curvatures into the results, and return its log-likelihood."""
             derivatives = terms(eta[block], theta)
             weight = self.weight[block]
             gradient[block] = weight * derivatives.d_mu
@@ -68,7 +71,10 @@ class RowTerms:
         return log_likelihood, gradient, curvature
 
     def typical_curvature(self, eta: Array, theta: Array) -> float:
-        """Return the curvature of a loss of one half at the mean of `eta`. Under ZOC-TN it is 1 / sigma**2."""
+        """Return the curvature of a loss of one half at the mean of `eta`. Under ZOC-TN it is 1 / sigma**2.
+
+        It stands for the precision of one loan's noise under any likelihood, by which floors and priors are scaled.
+        """
         half = self.likelihood.prepare(np.array([0.5]))
         derivatives = self.likelihood.terms(half, np.array([eta.mean()]), theta)
         return max(abs(float(derivatives.d2_mu[0])), _MIN_TYPICAL_CURVATURE)

@@ -75,6 +75,7 @@ def candidate_parts(
     boosting: dict[str, Any] = _boosting_options(shared) | {"monotone_constraints": options.monotone_constraints}
 
     def part_of(estimator: LatentEstimator) -> Part:
+        """Return the part that encodes the blend's loans, and fits its folds, as this estimator does."""
         return Part(partial(estimator.prepare, loans, sample), estimator.cross_fit)
 
     parts: dict[str, Part] = {}

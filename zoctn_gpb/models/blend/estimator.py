@@ -64,6 +64,7 @@ class LGDBlend(Estimator):
         random_state: int | None = 0,
         verbose: bool = False,
     ) -> None:
+        """Store the blend's options unchanged, as scikit-learn requires. They are checked when it is fitted."""
         self.monotone_constraints = monotone_constraints
         self.period_features = period_features
         self.projection = projection
@@ -76,6 +77,7 @@ class LGDBlend(Estimator):
 
     @property
     def follows_periods(self) -> bool:
+        """Whether, given time, the parts get a period effect. Only a copy of a blend without one does not."""
         return self._period_effect is not False
 
     def fit(
@@ -91,12 +93,22 @@ class LGDBlend(Estimator):
         return self._fit(Loans(X, y, coords, sample_weight, time, workout=workout))
 
     def learn(self, loans: Loans, prefer_native: bool = False) -> Self:
+        """Fit the blend to a backtest's or a calibration's loans. It always uses the custom engine.
+
+        A copy for refitting whose original had no period effect ignores the loans' time, so that it gets none either.
+        """
         if not self._period_effect:  # The original had no time, so drop it, from the coordinates too.
             places = None if loans.coords is None else table(loans.coords).iloc[:, -2:]
             loans = replace(loans, time=None, coords=places)
         return self._fit(self.offered(loans))
 
     def for_refitting(self) -> Self:
+        """Return an unfitted copy of this fitted blend, for a hindcast or a calibration to fit to other loans.
+
+        The copy has a period effect only if this blend has, with periods as long, but it chooses its parts and their
+        weights afresh. Its `coord_columns` is None, so that it takes its coordinates from the `coords` that the caller
+        passes, and not from columns of X.
+        """
         copy = super().for_refitting().set_params(coord_columns=None)
         clock = self.fitted_.encoder.clock
         copy._period_effect = False if clock is None else clock.freq  # noqa: SLF001
@@ -110,19 +122,23 @@ class LGDBlend(Estimator):
         return copy
 
     def _training_options(self) -> TrainingOptions:
+        """Return the options under which the loans are read once for all parts."""
         return replace(TrainingOptions.of(self, for_trees=True), period_effect=self._period_effect)
 
     def check_options(self) -> None:
+        """Refuse wrong values of the common options or of `monotone_constraints`, before any data are read."""
         option_checks.check_common_options(self)
         check_monotone_constraints(self.monotone_constraints)
 
     def check(self, loans: Loans) -> None:
+        """Check the options and read the loans without fitting, so that a backtest raises their errors at once."""
         from zoctn_gpb.models.training.reading import read_training_data
 
         self.check_options()
         read_training_data(self.offered(loans), self._training_options())
 
     def _fit(self, loans: Loans) -> Self:
+        """Check the options, fit and stack the parts, add the hazard of any workouts, and return the estimator."""
         from zoctn_gpb.models.blend.fitting import fit_blend
 
         self.check_options()
@@ -131,6 +147,7 @@ class LGDBlend(Estimator):
         return self.complete_fit(blend, training)
 
     def adopt(self, fitted: FittedModel) -> Self:
+        """Hold the `fitted` blend, after a fit or on loading, and set `parts_` and `converged_` from it."""
         description = fitted.describe()
         self.parts_ = description.parts
         self.converged_ = description.converged

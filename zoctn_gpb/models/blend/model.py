@@ -35,6 +35,7 @@ class BlendForecast(Forecast):
     weights: Array
 
     def distribution(self) -> Distribution:
+        """Return each loan's mixture of the parts' distributions, under the stacking weights."""
         return Mixture([part.distribution() for part in self.parts], self.weights)
 
     def sampler(self, joint: bool) -> Sampler:
@@ -113,6 +114,7 @@ class BlendModel(FittedModel):
 
     @property
     def _heaviest_first(self) -> list[FittedModel]:
+        """The fitted parts in the order of falling stacking weight."""
         parts = list(self.parts.values())
         return [parts[k] for k in np.argsort(-self._weights, kind="stable")]
 
@@ -123,6 +125,7 @@ class BlendModel(FittedModel):
         return max(encoders, key=lambda encoder: (encoder.geometry.width, encoder.clock is not None))
 
     def forecast(self, batch: Batch) -> BlendForecast:
+        """Forecast the loans with every part, and return the mixture under the stacking weights."""
         return BlendForecast([part.forecast(batch) for part in self.parts.values()], self._weights)
 
     def contributions(self, batch: Batch, units: str) -> Contributions:
@@ -161,6 +164,7 @@ class BlendModel(FittedModel):
         )
 
     def store(self) -> Stored:
+        """Return the blend as plain data for a model file: every candidate's score, and each kept part by its name."""
         content = {
             "kind": self.kind,
             "trials": [vars(score) for score in self.part_scores],
@@ -171,6 +175,7 @@ class BlendModel(FittedModel):
 
     @classmethod
     def restore(cls, stored: Stored) -> Self:
+        """Rebuild a blend from what `store` returned. Only candidates with a weight above 0 have a stored model."""
         scores = [PartScore(**fields) for fields in stored.content["trials"]]
         parts = {
             score.name: restore_model(stored.part(score.name), default=LatentModel) for score in scores if score.weight

@@ -134,6 +134,7 @@ class FractionalBoost(LatentEstimator):
         random_state: int | None = 0,
         verbose: bool = False,
     ) -> None:
+        """Store the boosted model's options unchanged, as scikit-learn requires. They are checked when it is fitted."""
         self.likelihood = likelihood
         self.n_estimators = n_estimators
         self.learning_rate = learning_rate
@@ -215,9 +216,11 @@ class FractionalBoost(LatentEstimator):
 
     @property
     def is_tunable(self) -> bool:
+        """Whether `RandomSearch` can tune it, which holds for all but the hurdle."""
         return self.likelihood != _HURDLE
 
     def check_options(self) -> None:
+        """Refuse wrong options of the likelihood, the GP or the trees, before any data are read."""
         super().check_options()
         BoostOptions.of(self)
 
@@ -229,7 +232,11 @@ class FractionalBoost(LatentEstimator):
         held_out: "TaskData | None" = None,
         widening: float = 1.0,
     ) -> Self:
-        """Fit the encoded loans. `held_out` rows choose the number of trees, and `widening` corrects a tuned sigma."""
+        """Boost on the loans that `prepare` has encoded, as one model or a hurdle's three, and return the estimator.
+
+        Any `held_out` rows choose the number of trees. `widening` multiplies the spread where a search has fixed that
+        number. `prefer_native` lets the engine "auto" choose GPBoost.
+        """
         from zoctn_gpb.models.boosted.fitting import BoostFitter
         from zoctn_gpb.models.hurdle.fitting import fit_hurdle
 
@@ -241,6 +248,10 @@ class FractionalBoost(LatentEstimator):
         return self.complete_fit(model, training)
 
     def cross_fit(self, training: "TrainingData", folds: Sequence[Array]) -> "CrossFit":
+        """Boost once without each fold's rows, so that a blend can score this model on loans that it has not seen.
+
+        `folds` are masks of the rows to hold out. The result also has a function that fits all the loans.
+        """
         from zoctn_gpb.models.boosted.fitting import BoostFitter
         from zoctn_gpb.models.hurdle.fitting import cross_fit_hurdle
 
@@ -250,6 +261,10 @@ class FractionalBoost(LatentEstimator):
         return fitter.cross_fit(self.problem_for(training), folds)
 
     def adopt(self, fitted: FittedModel) -> Self:
+        """Hold the `fitted` model, after a fit or on loading, and set the attributes that describe its boosting.
+
+        Those are the number of trees, the factor that widened sigma, and each round's held-out score.
+        """
         super().adopt(fitted)
         record = main_latent_model(fitted).record
         assert isinstance(record, BoostRecord)
@@ -279,6 +294,7 @@ class ZOCTNGPBoost(FractionalBoost):
     fitted_type = LatentModel
 
     def check_options(self) -> None:
+        """Refuse any likelihood but ZOC-TN, and then check the options as `FractionalBoost` does."""
         if self.likelihood != "zoctn":
             raise InputError(f"ZOCTNGPBoost is the ZOC-TN model. Use FractionalBoost(likelihood={self.likelihood!r}).")
         super().check_options()

@@ -118,6 +118,7 @@ class BoostFitter:
         likelihood_name, likelihood = problem.likelihood_name, problem.likelihood  # The loans themselves are let go.
 
         def fit_all(loans: TrainingData) -> LatentModel:
+            """Fit the final model to all the `loans`, with the number of trees that the folds chose."""
             whole = LatentProblem(loans, likelihood_name, likelihood)
             fit = ensemble.fit_rounds(whole.task, tree_options, "custom", stopping, False)
             return self._assemble(whole, fit, record)
@@ -136,6 +137,7 @@ class BoostFitter:
         """Fit the chosen number of trees to all rows, on the engine that the options and the task allow."""
 
         def fit_on(engine: str) -> Fit:
+            """Fit all rows with the engine of this name."""
             return ensemble.fit_rounds(task, tree_options, engine, stopping, self.options.verbose)
 
         return engine_choice.run(self.options.engine, task, tree_options, prefer_native, fit_on)
@@ -148,6 +150,7 @@ class BoostFitter:
         max_rounds = ensemble.MAX_ROUNDS if options.n_estimators is None else options.n_estimators
 
         def fit_on(engine: str) -> tuple[Fit, list[float]]:
+            """Boost with the engine of this name, and return the best round's fit and every round's held-out score."""
             patience = options.early_stopping_rounds
             return ensemble.fit_with_eval_set(
                 task, tree_options, engine, held_out, max_rounds, patience, options.verbose
@@ -188,5 +191,6 @@ class BoostFitter:
         )
 
     def _assemble(self, problem: LatentProblem, fit: Fit, record: BoostRecord) -> LatentModel:
+        """Turn an engine's fit into a `LatentModel` that can forecast new loans, within the user's limit on threads."""
         with limit_threads(self.options.n_jobs):
             return assemble(problem, fit, record, has_varying_sigma=self.options.scale == "covariates")

@@ -34,7 +34,10 @@ class Outcome:
 
 
 def _as_spatial(task: Task) -> Task:
-    """Turn a task's spatio-temporal GP into a spatial one."""
+    """Turn a task's spatio-temporal GP into a spatial one.
+
+    Time is dropped from its points, and any fixed time range from its kernel, for a search's spatial trials.
+    """
     assert task.data.points is not None
     fixed = {name: value for name, value in task.gp.fixed.items() if name != "time_range"}
     rows = replace(task.data, points=task.data.points[:, 1:])
@@ -49,6 +52,7 @@ class Trials:
     """
 
     def __init__(self, model: FractionalBoost, training: TrainingData, spatial: bool = False) -> None:
+        """Hold out the loans that score the trials, and prepare the binned rows and the treeless fit that all share."""
         self.model = model
         self._problem = model.problem_for(training)
         task = _as_spatial(self._problem.task) if spatial else self._problem.task
@@ -70,6 +74,7 @@ class Trials:
         context = self._context
 
         def start_on(engine: str) -> Boosting:
+            """Start a run of boosting under the trial's options, with the engine of this name."""
             return ensemble.ENGINES[engine](context, tree_options)
 
         boosting = engine_choice.run(candidate.engine, context.task, tree_options, False, start_on)

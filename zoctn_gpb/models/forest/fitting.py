@@ -53,7 +53,10 @@ def _recency_weights(period: Array | None) -> Array | float:
 
 
 def _as_normal_problem(training: TrainingData) -> LatentProblem:
-    """Return the problem in which the logit of `y` is normal with a constant sigma, as the out-of-bag errors are."""
+    """Return the problem in which the logit of `y` is normal with a constant sigma, as the out-of-bag errors are.
+
+    Under it, the ordinary engine can fit a GP and a period effect to the forest's errors.
+    """
     identity = Spline(np.array([-1.0, 1.0]), np.zeros(2))
     return LatentProblem(replace(training, workouts=None, scale_columns=()), "severity", SeverityLikelihood(identity))
 
@@ -112,6 +115,7 @@ def cross_fit_forest(training: TrainingData, folds: Sequence[Array]) -> CrossFit
         factor = _held_out_spread_factor(models, [training.take(rows) for rows in samples])
 
     def fit_all(loans: TrainingData) -> ForestModel:
+        """Fit the final forest to all the `loans`, and correct its spread by the factor that the folds chose."""
         model = fit_forest(loans)
         return replace(model, sigma=factor * model.sigma)
 

@@ -38,6 +38,7 @@ class ForestModel(FittedModel):
 
     @property
     def encoder(self) -> InputEncoder:
+        """The error model's encoder, since the forest reads the same features."""
         return self.error_model.encoder
 
     def forecast(self, batch: Batch) -> LatentForecast:
@@ -62,11 +63,13 @@ class ForestModel(FittedModel):
         return replace(self.error_model.describe(), units=("lgd",))
 
     def store(self) -> Stored:
+        """Return the forest's trees and histograms as plain data for a model file, with the error model as "level"."""
         content = {"kind": self.kind, "trees": self.forest.trees, "sigma": self.sigma}
         arrays = {name: getattr(self.forest, name) for name in _FOREST_ARRAYS}
         return Stored(content, arrays).with_parts({"level": self.error_model.store()})
 
     @classmethod
     def restore(cls, stored: Stored) -> Self:
+        """Rebuild the forest and the model of its errors from what `store` returned."""
         forest = Forest(stored.content["trees"], *(stored.arrays[name] for name in _FOREST_ARRAYS))
         return cls(forest, LatentModel.restore(stored.part("level")), stored.content["sigma"])

@@ -66,7 +66,10 @@ class Stage:
 
 
 def split_rows(rows: TaskData) -> list[tuple[Array, TaskData]]:
-    """Return for each stage a mask of its rows, and those rows with the stage's own target."""
+    """Return for each of the hurdle's stages a mask of its rows, and those rows with the stage's own target.
+
+    Any loss is fitted on all rows, a total loss on those with some loss, and the severity on those between 0 and 1.
+    """
     y = rows.y
     masks = (np.ones(len(y), bool), y > 0, (y > 0) & (y < 1))
     targets = (1.0 * (y > 0), 1.0 * (y == 1), y)
@@ -86,6 +89,7 @@ def split_into_stages(training: TrainingData) -> list[Stage]:
 
 
 def _fit_stage(stage: Stage, fitter: LatentFitter, held_out: TaskData | None = None) -> LatentModel:
+    """Fit one stage of the hurdle, or return a constant model if it has too few loans."""
     return stage.constant_model() if stage.is_trivial() else fitter.fit(stage.problem, held_out=held_out)
 
 
@@ -116,6 +120,7 @@ def cross_fit_hurdle(training: TrainingData, fitter: LatentFitter, folds: Sequen
             final_fits.append(cross_fit.fit_all)
 
     def fit_all(loans: TrainingData) -> HurdleModel:
+        """Fit the three stages to all the `loans`, each with the number of trees that its folds chose, if they did."""
         models = [
             _fit_stage(stage, fitter) if final_fit is None else final_fit(stage.problem.training)
             for stage, final_fit in zip(split_into_stages(loans), final_fits)

@@ -50,6 +50,7 @@ class HurdleForecast(Forecast):
     correlations: list[float]
 
     def distribution(self) -> Distribution:
+        """Return each loan's distribution of LGD, which joins those of the three parts."""
         return Hurdle(*(part.distribution() for part in self.parts))
 
     def sampler(self, joint: bool) -> Sampler:
@@ -76,6 +77,7 @@ class HurdleForecast(Forecast):
         """Return each loan's expected LGD with every part's systematic factors at their `probability` quantile."""
 
         def shift_in_part_units(sd: Array) -> Array:
+            """Apply `shift`, which works on the usual latent scale, to a standard deviation on a part's scale."""
             return shift(sd * HURDLE_UNIT) / HURDLE_UNIT
 
         return combine_stages(*(part.mean_given(shift_in_part_units, probability) for part in self.parts))
@@ -103,6 +105,7 @@ class HurdleModel(FittedModel):
 
     @property
     def encoder(self) -> InputEncoder:
+        """The lead part's encoder, which reads new loans for all three."""
         return self.lead.encoder
 
     def forecast(self, batch: Batch) -> HurdleForecast:
@@ -163,9 +166,11 @@ class HurdleModel(FittedModel):
         )
 
     def store(self) -> Stored:
+        """Return the hurdle as plain data for a model file, with each part's model under that part's name."""
         parts = {name: part.store() for name, part in zip(PARTS, self.parts)}
         return Stored({"kind": self.kind}, {}).with_parts(parts)
 
     @classmethod
     def restore(cls, stored: Stored) -> Self:
+        """Rebuild the three parts' models from what `store` returned."""
         return cls([LatentModel.restore(stored.part(name)) for name in PARTS])

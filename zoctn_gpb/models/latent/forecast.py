@@ -54,6 +54,7 @@ class _LatentSampler:
     """
 
     def __init__(self, distribution: Distribution, gp: GPForecast | None, period: PeriodForecast | None) -> None:
+        """Prepare what a simulation's draws share: the GP's joint error, and the book's period loading."""
         self._distribution = distribution
         self._gp = gp
         self._period = period
@@ -99,7 +100,7 @@ class LatentForecast(Forecast):
 
     Attributes
     ----------
-    likelihood : Likelihood or Shapes
+    likelihood : Likelihood or CutPoints
         What turns latent means and `parameters` into distributions.
     parameters : list
         The likelihood's parameters. The first may be an array with a value for each loan.
@@ -122,6 +123,7 @@ class LatentForecast(Forecast):
 
     @cached_property
     def _period_variance(self) -> Array:
+        """The variance that any period effect adds to each loan's latent mean."""
         return np.zeros(len(self.fixed)) if self.period is None else self.period.variance()
 
     @property

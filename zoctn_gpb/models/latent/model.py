@@ -79,7 +79,7 @@ class LatentModel(FittedModel):
     design : Design or None
         The terms of a linear model. A model with trees has none.
     has_varying_sigma : bool
-        Whether log sigma has a predictor of its own.
+        Whether the user asked for scale="covariates". With workouts, sigma varies by duration bin regardless.
     periods : PeriodEffect or None
     time_varying_features : tuple of int
         Without a period effect, the positions of the features that moved notably between periods.
@@ -101,12 +101,14 @@ class LatentModel(FittedModel):
 
     @cached_property
     def _encoder(self) -> InputEncoder:
+        """The encoder of new loans, built once from the schema, the geometry, any GP's cells and any periods' clock."""
         cells = None if self.fit.posterior is None else self.fit.posterior.cells
         clock = self.periods.clock if self.periods else None
         return InputEncoder(self.schema, self.geometry, cells, clock)
 
     @property
     def encoder(self) -> InputEncoder:
+        """The encoder that reads new loans as the training loans were read."""
         return self._encoder
 
     @property
@@ -266,6 +268,7 @@ class LatentModel(FittedModel):
         )
 
     def describe(self) -> Description:
+        """Return what tables and reports show of the model: its trees if it is boosted, and else its estimates."""
         if isinstance(self.record, BoostRecord):
             return self._describe_boosted(self.record)
         return self._describe_linear(self.record)

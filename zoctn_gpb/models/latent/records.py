@@ -50,7 +50,7 @@ class LinearRecord:
     covariances : dict
         The estimates' covariance matrix by each estimator of it, such as "observed" or "sandwich".
     lost : list of bool
-        Whether each estimate diverged, and so has no standard error.
+        Whether each estimate diverged, and so has no standard error. The name is a key in model files, and so stays.
     n_parameters : int
         The number of parameters that AIC and BIC count.
     total_weight : float

@@ -82,6 +82,7 @@ def restore_linear_record(content: dict[str, Any], arrays: dict[str, Array]) -> 
 
 
 def restore_design(content: dict[str, Any]) -> Design:
+    """Rebuild a linear model's design from its stored fields."""
     return Design(content["names"], *(np.array(content[key]) for key in ("features", "kinds", "means")))
 
 
@@ -91,10 +92,12 @@ def _with_tuples(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def restore_column(content: dict[str, Any]) -> Column:
+    """Rebuild the summary of a column from its stored fields."""
     return Column(**_with_tuples(content))
 
 
 def restore_geometry(content: dict[str, Any]) -> Geometry:
+    """Rebuild the reader of coordinates from its stored fields."""
     return Geometry(**_with_tuples(content))
 
 

@@ -94,6 +94,7 @@ class FractionalLinear(LatentEstimator):
         n_jobs: int | None = None,
         random_state: int | None = 0,
     ) -> None:
+        """Store the linear model's options unchanged, as scikit-learn requires. They are checked when it is fitted."""
         self.likelihood = likelihood
         self.gp = gp
         self.smoothness = smoothness
@@ -143,6 +144,7 @@ class FractionalLinear(LatentEstimator):
         return self.fit_prepared(training, prefer_native, clusters)
 
     def _fitter(self) -> "LinearFitter":
+        """Return a fitter with this estimator's options. It is imported here, since forecasting needs no engine."""
         from zoctn_gpb.models.linear.fitting import LinearFitter
 
         return LinearFitter(self.engine, has_varying_sigma=self.scale == "covariates", n_jobs=self.n_jobs)
@@ -153,9 +155,11 @@ class FractionalLinear(LatentEstimator):
         return self.complete_fit(model, training)
 
     def cross_fit(self, training: "TrainingData", folds: Sequence[Array]) -> "CrossFit":
+        """Fit once without each fold's rows, so that a blend can score this model on loans that it has not seen."""
         return self._fitter().cross_fit(self.problem_for(training), folds)
 
     def adopt(self, fitted: FittedModel) -> Self:
+        """Hold the `fitted` model, after a fit or on loading, and set the coefficients, AIC and BIC as attributes."""
         super().adopt(fitted)
         model = main_latent_model(fitted)
         assert isinstance(model.record, LinearRecord) and model.design is not None
@@ -226,4 +230,5 @@ class FractionalLinear(LatentEstimator):
         return "\n".join([*facts_as_lines(facts), "", estimates, *note])
 
     def fit_summary(self) -> str:
+        """Return the text that the command line prints after a fit: the facts and the table of estimates."""
         return self.summary_text()

@@ -72,7 +72,10 @@ class _Standardisation:
         return replace(fit, coef=coef, scale_coef=scale_coef)
 
     def jacobian(self, n_likelihood_parameters: int, n_estimates: int) -> Array:
-        """Return the derivative of the user's estimates in the engine's, in the order of `_named_estimates`."""
+        """Return the derivative of the user's estimates in the engine's, in the order of `_named_estimates`.
+
+        It carries the covariance matrices from the standardised terms to the user's units, by the delta method.
+        """
         factors = np.r_[1, 1 / self.sds, np.ones(n_likelihood_parameters), 1 / self.sds[self.scale_columns]]
         jacobian = np.diag(np.r_[factors, np.ones(n_estimates - len(factors))])
         jacobian[0, 1 : 1 + len(self.terms)] = self.origin
@@ -163,6 +166,7 @@ class LinearFitter:
             task, standardisation = _standardised_task(problem)
 
             def fit_on(engine: str) -> tuple[Fit, Inference]:
+                """Fit the standardised task with the engine of this name."""
                 return fit_linear(task, engine, clusters, standardisation.origin)
 
             has_gp = task.data.points is not None

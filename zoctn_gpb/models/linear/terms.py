@@ -99,6 +99,7 @@ def standardise(
     sds = np.zeros(n_terms)
 
     def fill_column(term: int) -> None:
+        """Write one term's standardised column, and record its mean and standard deviation. A constant becomes 0."""
         values = design.term(matrix, term)
         mean = share @ values
         if np.isnan(mean):
@@ -112,6 +113,7 @@ def standardise(
         column *= 1 / sds[term] if sds[term] > _MIN_RELATIVE_SD * abs(mean) else 0.0
 
     def gram_of(rows: slice) -> Array:
+        """Return what a block of rows adds to the columns' weighted cross products, which show collinear terms."""
         return (standardised[rows].T * share[rows]) @ standardised[rows]
 
     thread_map(fill_column, range(n_terms))

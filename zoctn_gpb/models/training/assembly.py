@@ -37,6 +37,7 @@ def _shift_for_mean(distribution: Distribution, change: float, wanted_mean: floa
 
     @cache
     def excess(shift: float) -> float:
+        """Return by how much the loans' mean LGD exceeds the wanted one, with their latent means moved by `shift`."""
         return float(distribution.shifted(shift).mean().mean() - wanted_mean)
 
     if excess(-limit) * excess(limit) >= 0:

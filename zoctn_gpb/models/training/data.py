@@ -35,6 +35,7 @@ class Workouts:
 
     @property
     def duration_bins(self) -> DurationBins:
+        """The bins into which the workouts' lengths are cut."""
         return self.sample.duration_bins
 
 

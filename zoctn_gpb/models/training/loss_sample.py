@@ -42,7 +42,10 @@ class LossSample:
 
 
 def _is_quick_in_an_immature_year(y: Array, time: Array, duration_bin: Array) -> Array:
-    """Mark the loans of immature default years that lie in a duration bin which is rich in cures.
+    """Mark the loans that the loss sample leaves out: those of immature default years in a cure-rich duration bin.
+
+    A year is immature while under 75% of its loans have closed. A bin is rich in cures if its cure rate is well above
+    that of the slow bins. It gives up loans only if it has at least 30 closed ones from mature years.
 
     When sales slow down, more of a year's quick workouts are cures. Until its slow ones end, that looks like a year of
     low losses, and a GP or a period effect would carry it forward. Those loans still tell how long workouts take.

@@ -134,6 +134,7 @@ def _coordinates(loans: Loans, schema: Schema, options: TrainingOptions) -> tupl
 
 
 def _gp_options(geometry: Geometry, options: TrainingOptions) -> GPOptions:
+    """Return the user's GP options as the engines take them. A smoothness of "auto" becomes all that are tried."""
     smoothnesses = SMOOTHNESSES if options.smoothness == "auto" else (float(options.smoothness),)
     fixed = option_checks.fixed_kernel_params(options.kernel_params, geometry.kind)
     return GPOptions(options.n_neighbors, smoothnesses, fixed)

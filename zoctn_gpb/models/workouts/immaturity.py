@@ -21,14 +21,19 @@ _LATENT_SHIFTS = 1e-3 * np.sinh(np.linspace(-9, 9, 73))
 
 
 def error_sd_in_lgd(open_share: float) -> float:
-    """Return the error's standard deviation in mean LGD. It is 0 in a mature history, and rises to its full size."""
+    """Return the assumed standard deviation, in mean LGD, of the error that all forecasts share if many loans are open.
+
+    It is 0 while up to a third of the training loans are open, and rises to its full size at 60%.
+    """
     return float(np.interp(open_share, _OPEN_SHARES, ERROR_SDS))
 
 
 def on_the_latent_scale(lgd_sd: float, open_loans: Distribution) -> float:
-    """Convert an error in mean LGD to a shift of the latent mean, at the level where such a shift moves LGD most.
+    """Return the latent standard deviation of the error that all loans share when many workouts are still open.
 
-    A book whose losses lie near 0 or 1 thus gets a smaller error in LGD, and a skewed one.
+    That error widens portfolio bands and downturn LGD, but not a loan's own distribution. `lgd_sd` is its assumed size
+    in mean LGD. This is divided by the steepest slope of the `open_loans`' mean LGD in a shift of their latent means. A
+    book whose losses lie near 0 or 1 thus gets a smaller error in LGD, and a skewed one.
     """
     means: Array = open_loans.shifted(_LATENT_SHIFTS[:, None]).mean().mean(axis=1)
     return lgd_sd / float(np.max(np.diff(means) / np.diff(_LATENT_SHIFTS)))

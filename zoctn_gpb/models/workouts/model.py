@@ -1,7 +1,7 @@
 """A fitted model of workouts: a loan's final loss is a mixture over how long its workout will take.
 
 A discrete-time hazard gives the probability of each duration bin, and a loss model gives LGD within each. The hazard's
-GP and period effect are uncertain, and act as a normal frailty that all loans share.
+period effect, if it has one, is uncertain, and acts as a normal frailty that all loans share.
 """
 
 from collections.abc import Callable
@@ -63,6 +63,7 @@ class WorkoutForecast(Forecast):
 
     @property
     def immaturity_sd(self) -> float:
+        """The standard deviation of the latent error that all loans share, where much of the history was still open."""
         return self.model.immaturity_sd
 
     @cached_property
@@ -185,6 +186,7 @@ class WorkoutModel(FittedModel):
 
     @property
     def encoder(self) -> InputEncoder:
+        """The encoder of new loans, which takes the user's features without the duration bin."""
         return self._encoder
 
     def _bin_probabilities_by_frailty(self, batch: Batch) -> Array:
@@ -250,6 +252,7 @@ class WorkoutModel(FittedModel):
         return replace(loss, facts=loss.facts | {"Workouts": summary}, parameters=loss.parameters | {"spans": n_bins})
 
     def store(self) -> Stored:
+        """Return the model as plain data for a file: the duration bins, the loss model, and any hazard."""
         content = {
             "kind": self.kind,
             "spans": vars(self.duration_bins),
@@ -263,6 +266,7 @@ class WorkoutModel(FittedModel):
 
     @classmethod
     def restore(cls, stored: Stored) -> Self:
+        """Rebuild the loss model, any hazard and the duration bins from what `store` returned."""
         content = stored.content
         return cls(
             loss=restore_model(stored.part("loss"), default=LatentModel),
