@@ -248,7 +248,8 @@ class LatentModel(FittedModel):
         """Return the common description, with the number of trees and their settings."""
         common = self._common_description()
         n_trees = count_trees(self.fit.trees)
-        for_sigma = f", and {count_trees(self.fit.scale_trees)} for sigma" if self.has_varying_sigma else ""
+        n_sigma_trees = count_trees(self.fit.scale_trees)
+        for_sigma = f", and {n_sigma_trees} for sigma" if self.has_varying_sigma or n_sigma_trees else ""
         facts = {"Trees": f"{n_trees}{for_sigma}", **common.facts}
         settings = record.settings | {"n_estimators": n_trees, "sigma_correction": record.widening}
         return replace(common, facts=facts, parameters=common.parameters | settings)
