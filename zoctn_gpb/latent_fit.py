@@ -20,7 +20,7 @@ class InSample:
     """The fitted values of the training rows. No model keeps them."""
 
     mu: Array  # Each row's latent mean.
-    spread: Array | None  # Each row's offset to log sigma, or None if sigma is constant.
+    log_sigma_offsets: Array | None  # Each row's offset to log sigma, or None if sigma is constant.
 
 
 @dataclass(frozen=True)

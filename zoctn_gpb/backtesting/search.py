@@ -54,7 +54,7 @@ class _TunableModel:
     def for_user(cls, estimator: FractionalBoost, loans: Loans) -> "_TunableModel":
         """Prepare loans that are given as to `fit`. Their size decides the engine."""
         data = estimator.prepare(loans)
-        return cls(estimator, data, data.within_reach())
+        return cls(estimator, data, data.is_small_enough_for_native())
 
     @classmethod
     def for_fold(cls, estimator: FractionalBoost, loans: Loans, prefer_native: bool) -> "_TunableModel":
@@ -78,9 +78,9 @@ class _TunableModel:
         if not settings:
             untuned = clone(self.estimator).fit_prepared(self.data, self.prefer_native)
             return untuned, {"n_estimators": untuned.n_estimators_}
-        params = {**settings, "n_estimators": outcome.size.rounds}
+        params = {**settings, "n_estimators": outcome.stopping.rounds}
         tuned = clone(self.estimator).set_params(**params)
-        return tuned.fit_prepared(self.data, self.prefer_native, widening=outcome.size.widening), params
+        return tuned.fit_prepared(self.data, self.prefer_native, widening=outcome.stopping.widening), params
 
 
 @dataclass(frozen=True, eq=False)
@@ -275,7 +275,7 @@ class RandomSearch:
             **trial.settings,
             "status": trial.status,
             "score": trial.score,
-            "n_estimators": None if trial.outcome is None else trial.outcome.size.rounds,
+            "n_estimators": None if trial.outcome is None else trial.outcome.stopping.rounds,
             "rounds_run": len(trial.curve) - 1,
             "seconds": seconds,
             "error": trial.error,

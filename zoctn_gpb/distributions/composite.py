@@ -12,9 +12,9 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions.base import Derivatives, Distribution, Response
 from zoctn_gpb.distributions.mixture import quantile_by_bisection
 
-# A hurdle's parts have a latent spread of about 1, and ZOC-TN one of about this. Dividing a shift by it makes the shift
-# mean the same to both.
-HURDLE_UNIT = 0.25
+# A hurdle's stages, like any normal score, have a spread of about 1, and ZOC-TN has a latent one of about this.
+# Dividing a shift by it makes the shift mean the same to both.
+LATENT_PER_NORMAL_SCORE = 0.25
 # Many parts have far more breakpoints between them than the quadrature of their mixture needs.
 _MAX_MIXTURE_BREAKPOINTS = 40
 # This keeps a hurdle with no interior from dividing by zero.
@@ -138,7 +138,7 @@ class Hurdle(Composite):
         The distribution of Y, given that it lies strictly between 0 and 1.
     """
 
-    unit = HURDLE_UNIT
+    unit = LATENT_PER_NORMAL_SCORE
 
     def __init__(self, any_loss: Distribution, total_loss: Distribution, severity: Distribution) -> None:
         self.parts = [any_loss, total_loss, severity]

@@ -20,7 +20,7 @@ _MAX_NATIVE_WEIGHT_RATIO = 10  # The largest weight over the mean weight. GPBoos
 _N_ZOCTN_PARAMETERS = 3  # Sigma, a and b. A spline interior has more.
 
 
-def within_reach(n_rows: int, n_cells: int) -> bool:
+def is_small_enough_for_native(n_rows: int, n_cells: int) -> bool:
     """Return whether a book is small enough for the native engine to fit quickly. `n_cells` is 0 without a GP."""
     return n_rows <= _MAX_NATIVE_ROWS and n_cells <= _MAX_NATIVE_CELLS
 

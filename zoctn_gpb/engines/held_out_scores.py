@@ -56,9 +56,9 @@ class LogScore:
         With `free_level`, each call fits a shift of the intercept to them: one for each year under a period effect, if
         the years are large enough, and otherwise one for all.
         """
-        self._rows = RowTerms(likelihood, data.y, data.weight / data.weight.sum())
+        self._row_terms = RowTerms(likelihood, data.y, data.weight / data.weight.sum())
         is_interior = (data.y > 0) & (data.y < 1)
-        self._interior_share = max(float(self._rows.weight @ is_interior), _MIN_INTERIOR_SHARE)
+        self._interior_share = max(float(self._row_terms.weight @ is_interior), _MIN_INTERIOR_SHARE)
         self._free_level = free_level
         self._group = _level_groups(data)
         self._group_shifts = np.zeros(self._group.max() + 1)
@@ -79,7 +79,7 @@ class LogScore:
         group = self._group[block]
         derivatives = terms(eta[block] + self._group_shifts[group], theta)
         by_row = np.vstack([derivatives.logpdf, derivatives.d_mu, derivatives.d2_mu, derivatives.d_params[:1]])
-        weighted = by_row * self._rows.weight[block]
+        weighted = by_row * self._row_terms.weight[block]
         return np.array([np.bincount(group, term, len(self._group_shifts)) for term in weighted])
 
     def __call__(self, eta: Array, theta: Array) -> float:
@@ -90,7 +90,7 @@ class LogScore:
         """
         log_spread = theta[:1] if self.log_spread is None else self.log_spread
         for _ in range(_MAX_NEWTON_STEPS):
-            block_sums = self._rows.map(partial(self._sums_by_group, eta, np.r_[log_spread, theta[1:]]))
+            block_sums = self._row_terms.map(partial(self._sums_by_group, eta, np.r_[log_spread, theta[1:]]))
             sums = np.sum(block_sums, axis=0)
             log_density = sums[0].sum()
 

@@ -51,19 +51,19 @@ def _alternate_with_period_effect(
 
     Return the last effect, the objective that has it as its offset, and that objective's point.
     """
-    tolerance = tolerances.rough_tolerance(len(effect.rows))
+    tolerance = tolerances.rough_tolerance(len(effect.by_row))
     for _ in range(_MAX_TURNS):
         point, _converged = maximum_likelihood.improve(objective, point, tolerance, _MAX_NEWTON_STEPS_PER_TURN)
         previous = effect
         effect = without_cached_information(period_fitter.step(effect, LocalExpansion.at(objective, point))) or effect
-        objective = objective.with_offsets(effect.rows)
+        objective = objective.with_offsets(effect.by_row)
         point = maximum_likelihood.restart(objective, point.x, point.mode)
-        if np.std(effect.rows - previous.rows) < _SETTLED_EFFECT_CHANGE * objective.layout.spread_or_one(point.x):
+        if np.std(effect.by_row - previous.by_row) < _SETTLED_EFFECT_CHANGE * objective.layout.spread_or_one(point.x):
             break
     return effect, objective, point
 
 
-def fit_linear(task: Task, engine: str, groups: Array | None, origin: Array) -> tuple[Fit, Inference]:
+def fit_linear(task: Task, engine: str, clusters: Array | None, origin: Array) -> tuple[Fit, Inference]:
     """Fit a linear model by maximum likelihood. Return the fit, and the uncertainty of its estimates.
 
     Parameters
@@ -72,7 +72,7 @@ def fit_linear(task: Task, engine: str, groups: Array | None, origin: Array) -> 
         Its `data.X` is the design: standardised, of full rank, and with the constant in its first column.
     engine : str
         With "native", GPBoost takes part in the final estimate. Otherwise Newton's method makes it alone.
-    groups : array of shape (rows,) or None
+    clusters : array of shape (rows,) or None
         Each row's cluster, numbered from 0, for clustered standard errors.
     origin : array of shape (columns - 1,)
         Where the columns after the constant stand when the user's terms are zero.
@@ -100,7 +100,7 @@ def fit_linear(task: Task, engine: str, groups: Array | None, origin: Array) -> 
     periods = None
     if period_fitter is not None and effect is not None:
         periods = period_fitter.conclude(effect, objective, point)
-    inference, diverged = infer(task, objective, point, groups, origin, periods)
+    inference, diverged = infer(task, objective, point, clusters, origin, periods)
     if periods is None:
         return maximum_likelihood.to_fit(task, objective, point, engine, converged, diverged), inference
     fit = maximum_likelihood.to_fit(task, periods.objective, point, engine, converged, diverged)

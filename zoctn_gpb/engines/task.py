@@ -46,7 +46,7 @@ class Task:
     seed: int = 0
     categorical: tuple[int, ...] = ()  # The columns of X that hold category codes.
     scale_columns: tuple[int, ...] = ()  # The columns of X on which log sigma depends.
-    amounts: bool = False  # Whether the weights are amounts, such as exposures, as opposed to counts of rows.
+    weights_are_amounts: bool = False  # Amounts are such as exposures. Otherwise the weights count rows.
     series_signs: tuple[int, ...] = ()  # Each series' monotone constraint: 1, -1, or 0 for none.
     ridge: Array | None = None  # In a linear model, the precision of a normal prior on each coefficient.
     periods_last: bool = False  # Whether the period effect is fitted only to what the finished trees leave.
@@ -54,7 +54,7 @@ class Task:
     @property
     def splits_weights(self) -> bool:
         """Return whether the GP weighs the rows differently from the rest. `estimation.weighting` says why it does."""
-        return self.amounts and self.data.points is not None
+        return self.weights_are_amounts and self.data.points is not None
 
     def take(self, rows: Array) -> "Task":
         """Return the same task on these rows, which are given as positions or as a mask."""

@@ -245,7 +245,7 @@ class FittedModel(ABC):
     def contributions(self, batch: Batch, units: str) -> Contributions:
         """Return the loans' SHAP values. `units` must be one of `describe().units`."""
 
-    def lengths(self, batch: Batch) -> Array:
+    def duration_probabilities(self, batch: Batch) -> Array:
         """Return the probability that each workout ends in each duration bin, with the shape (loans, bins).
 
         Only a model whose encoder has duration bins implements this.

@@ -50,7 +50,7 @@ def _warn_of_doubtful_estimates(loss_model: FittedModel) -> None:
     for reason in dict.fromkeys(diverged.values()):
         names = listing((name for name, cause in diverged.items() if cause == reason), _MAX_PARAMETERS_IN_A_WARNING)
         warn(f"The estimate of {names} ran off, and has no standard error: {reason}.", FitWarning)
-    models = loss_model.parts if isinstance(loss_model, HurdleModel) else [main_latent_model(loss_model)]
+    models = loss_model.stages if isinstance(loss_model, HurdleModel) else [main_latent_model(loss_model)]
     if not all(model.fit.converged for model in models):
         warn(
             "The fit has not converged, so its parameters are not to be trusted. Look for features that "
@@ -164,7 +164,7 @@ class LatentEstimator(Estimator):
             coordinates = table(loans.coords)
             points = coordinates.iloc[:, -2:] if self.gp == "spatial" else coordinates
             n_cells = len(points.drop_duplicates())
-        return engine_choice.within_reach(len(loans.y), n_cells)
+        return engine_choice.is_small_enough_for_native(len(loans.y), n_cells)
 
     def learn(self, loans: Loans, prefer_native: bool = False) -> Self:
         """Encode and fit a backtest's or a calibration's loans. `prefer_native` lets "auto" choose GPBoost."""
@@ -221,7 +221,7 @@ class LatentEstimator(Estimator):
         estimates that diverged, and of a fit that has not converged.
         """
         super().complete_fit(loss_model, training)
-        target.warn_of_an_empty_boundary(training.rows.y, main_latent_model(loss_model).likelihood)
+        target.warn_of_an_empty_boundary(training.task_data.y, main_latent_model(loss_model).likelihood)
         _warn_of_doubtful_estimates(loss_model)
         return self
 

@@ -260,18 +260,18 @@ class PeriodEffect:
         series = ", ".join(self.series.names) or "none"
         return f"{n_periods} {self.clock.freq}s; step {step_size:.3g}, persistence {persistence:.2f}; series: {series}"
 
-    def levels(self, ahead: int, level: float) -> pd.DataFrame:
+    def levels(self, ahead: int, coverage: float) -> pd.DataFrame:
         """Return the table of the period's level, for each training period and for `ahead` more.
 
-        It has the level, its central credible interval of probability `level`, and its parts: the cycle ("rest"), any
+        It has the level, its central credible interval of this `coverage`, and its parts: the cycle ("rest"), any
         GP's mean over the period's loans, and each series' effect. A period ahead keeps the last one's series and GP.
         """
         check_integer("ahead", ahead, 0, MAX_PERIODS)
-        check_number("level", level, 0, 1)
+        check_number("level", coverage, 0, 1)  # The user passes it as `level`.
         training_times = self.posterior.evidence.times
         times = np.r_[training_times, training_times[-1] + self.clock.step * np.arange(1, ahead + 1)]
         joint = self.posterior.at(times)
-        rows = [self._level_row(joint, period, level) for period in range(len(times))]
+        rows = [self._level_row(joint, period, coverage) for period in range(len(times))]
         table = pd.DataFrame(rows, pd.Index([self.clock.label(time) for time in times], name="period"))
         return table.drop(columns="gp") if self.posterior.in_cells is None else table
 

@@ -112,7 +112,7 @@ class Predictor(RegressorMixin, BaseEstimator):
             duration_bins = self.fitted_.encoder.duration_bins
             if duration_bins is None:
                 raise InputError("The model knows nothing of the workouts' length. Fit it with workout=.")
-            return pd.DataFrame(self.fitted_.lengths(batch), table(X).index, duration_bins.intervals)
+            return pd.DataFrame(self.fitted_.duration_probabilities(batch), table(X).index, duration_bins.intervals)
 
     def score(self, X: Any, y: Any, coords: Any = None, sample_weight: Any = None, *, time: Any = None) -> float:
         """Return the R squared of the predicted mean.

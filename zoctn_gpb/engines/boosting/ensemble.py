@@ -18,7 +18,7 @@ from zoctn_gpb.engines.boosting.gpboost_backend import NativeBoosting
 from zoctn_gpb.engines.boosting.lightgbm_backend import CustomBoosting
 from zoctn_gpb.engines.boosting.loop import Boosting, Round
 from zoctn_gpb.engines.boosting.scale_trees import grow_scale_trees
-from zoctn_gpb.engines.boosting.spread_correction import assess, widening
+from zoctn_gpb.engines.boosting.spread_correction import assess
 from zoctn_gpb.engines.task import Task, TaskData, TreeOptions
 from zoctn_gpb.latent_fit import Fit
 
@@ -26,11 +26,11 @@ ENGINES: dict[str, type[CustomBoosting | NativeBoosting]] = {"custom": CustomBoo
 MAX_ROUNDS = 800  # Early stopping tries no more rounds than this, unless the caller sets another limit.
 
 
-def _finish(run: Boosting, state: Round, spread_factor: float = 1.0, *, final: bool = True) -> Fit:
+def _finish(run: Boosting, state: Round, widening: float = 1.0, *, final: bool = True) -> Fit:
     """Turn one round of a run into a complete `Fit`.
 
     This grows any trees for log sigma, estimates the parameters given all trees, computes the posterior of any period
-    effect, and multiplies the spread by `spread_factor`. Unless the fit is `final`, its parameters are rough.
+    effect, and multiplies the spread by `widening`. Unless the fit is `final`, its parameters are rough.
     """
     context = run.context
     scale_trees = ""
@@ -44,9 +44,9 @@ def _finish(run: Boosting, state: Round, spread_factor: float = 1.0, *, final: b
         periods = period_fit.posterior
         objective = period_fit.objective
     fit = replace(run.to_fit(state, objective, point, converged), scale_trees=scale_trees, periods=periods)
-    if spread_factor == 1:
+    if widening == 1:
         return fit
-    return spread_correction.widened(fit, objective, point, spread_factor)
+    return spread_correction.widened(fit, objective, point, widening)
 
 
 def fit_rounds(task: Task, options: TreeOptions, engine: str, stopping: EarlyStopping, verbose: bool) -> Fit:
@@ -96,7 +96,7 @@ def choose_rounds(task: Task, options: TreeOptions, patience: int, verbose: bool
         folds = holdout.folds(task.data, task.seed)
         stopped = stop_early_on_folds(task, options, folds, MAX_ROUNDS, patience, on_round=bar.update)
         assessments = [assess(run, best) for run, best in stopped.runs]
-        return stopped.decision(widening(assessments), assessments[0].x), stopped.scores
+        return stopped.decision(spread_correction.widening(assessments), assessments[0].x), stopped.scores
 
 
 def fit_without(task: Task, options: TreeOptions, held: Array, max_rounds: int, patience: int) -> Fit:

@@ -114,7 +114,7 @@ def _set_parameters(gp_model: Any, objective: Objective, x: Array, mode: Mode | 
 
     Return the names of the kernel's parameters in GPBoost's order, which is an empty list without a GP.
     """
-    likelihood_parameters = objective.rows.likelihood.natural(x[objective.layout.theta])
+    likelihood_parameters = objective.row_terms.likelihood.natural(x[objective.layout.theta])
     params = {"init_aux_pars": np.array(likelihood_parameters), **settings}
     kernel_names = []
     if objective.field is not None and mode is not None:
@@ -154,7 +154,7 @@ def _refined_by_gpboost(task: Task, objective: Objective, start: Point) -> Array
     offset = np.broadcast_to(objective.offset, len(task.data.y)).copy()
     coefficients = objective.layout.coefficients
     with _guarded_gpboost() as gpboost:
-        gp_model = _new_gp_model(gpboost, task, objective.rows.weight)
+        gp_model = _new_gp_model(gpboost, task, objective.row_terms.weight)
         kernel_names = _set_parameters(
             gp_model, objective, start.x, start.mode, init_coef=start.x[coefficients], maxit=_MAX_OPTIMISER_STEPS
         )

@@ -49,7 +49,7 @@ class Round:
     def offset(self) -> Array:
         """Return each training row's linear predictor without the intercept and the GP."""
         offset = self.tree_sums if self.baseline is None else self.tree_sums + self.baseline
-        return offset if self.effect is None else offset + self.effect.rows
+        return offset if self.effect is None else offset + self.effect.by_row
 
 
 class Boosting(ABC):
@@ -150,7 +150,7 @@ class Boosting(ABC):
         layout = objective.layout
         centred_trees = current.tree_sums - current.tree_sums.mean()
         extended_design = np.column_stack([objective.design, centred_trees])
-        extended = Objective(objective.rows, extended_design, field=objective.field)
+        extended = Objective(objective.row_terms, extended_design, field=objective.field)
         extended = self.context.with_weak_prior(extended).with_offsets(current.offset)
         if self._schedule.progress(current.number) < schedule.MIN_PROGRESS_TO_FIT_SHAPE:
             extended = extended.with_prior(self.context.weakly_identified, current.x[layout.theta], _TIGHT_PRIOR_SD)
@@ -159,9 +159,9 @@ class Boosting(ABC):
 
         # Without the coefficient, the variance that it explained goes back into the noise.
         x = np.delete(extended_x, _TREE_COEFFICIENT)
-        if objective.rows.likelihood.bounds:  # A quasi-likelihood has no spread.
+        if objective.row_terms.likelihood.bounds:  # A quasi-likelihood has no spread.
             unexplained_variance = np.mean((extended_x[_TREE_COEFFICIENT] * centred_trees) ** 2)
-            noise_precision = objective.rows.typical_curvature(x[INTERCEPT] + current.tree_sums, x[layout.theta])
+            noise_precision = objective.row_terms.typical_curvature(x[INTERCEPT] + current.tree_sums, x[layout.theta])
             x[layout.log_spread] += np.log1p(unexplained_variance * noise_precision) / 2
         x = np.clip(x, objective.lower, objective.upper)
         self.current = replace(current, x=x, mode=mode, effect=without_cached_information(current.effect))
@@ -249,5 +249,5 @@ class Boosting(ABC):
         """Return a round's trees and the results of `estimate_given_trees` as a `Fit`, on the latent mean's scale."""
         diverged = maximum_likelihood.diverged(objective, point.x)
         fit = maximum_likelihood.to_fit(self.context.task, objective, point, self.name, converged, diverged)
-        _, link_slope = objective.rows.likelihood.link(point.x[objective.layout.theta])
+        _, link_slope = objective.row_terms.likelihood.link(point.x[objective.layout.theta])
         return replace(fit, trees=self.trees_as_text(state.n_trees, link_slope))

@@ -41,8 +41,8 @@ def _rows_for_sigma(task: Task, objective: Objective, eta: Array, theta: Array) 
     data = task.data
     if not isinstance(task.likelihood, ZOCTNLikelihood):
         return RowTerms(task.likelihood, data.y, data.weight)
-    _, weighted_gradient, _ = objective.rows.gradient_and_curvature(eta, theta, None, 0.0)
-    latent = eta + np.exp(2 * theta[0]) * weighted_gradient / objective.rows.weight
+    _, weighted_gradient, _ = objective.row_terms.gradient_and_curvature(eta, theta, None, 0.0)
+    latent = eta + np.exp(2 * theta[0]) * weighted_gradient / objective.row_terms.weight
     is_interior = (data.y > 0) & (data.y < 1)
     censored_latent = np.where(is_interior, np.clip(latent, _BOUNDARY_GAP, 1 - _BOUNDARY_GAP), data.y)
     return RowTerms(LIKELIHOODS["tobit"], censored_latent, data.weight)
@@ -74,7 +74,7 @@ class _ScaleBoosting:
         objective = context.objective.with_offsets(state.offset)
         self._theta = state.x[objective.layout.theta]
         self._eta, self._gp_variance = _predictor_and_gp_variance(objective, state)
-        self._rows = _rows_for_sigma(context.task, objective, self._eta, self._theta)
+        self._row_terms = _rows_for_sigma(context.task, objective, self._eta, self._theta)
         self._weight = context.task.data.weight
         self._dataset, _ = context.binned_datasets(options.extra)
         self._params = _tree_params(context.task, options)
@@ -103,7 +103,7 @@ class _ScaleBoosting:
         log_likelihoods = []
         while True:
             log_sigma_offsets, _ = soft_clip(grower.sums[0])
-            log_likelihoods.append(sum(self._rows.map(score_block, log_sigma_offsets)))
+            log_likelihoods.append(sum(self._row_terms.map(score_block, log_sigma_offsets)))
             best_round = int(np.argmax(log_likelihoods))
             if len(log_likelihoods) > min(max_rounds, best_round + patience):
                 return grower, best_round

@@ -134,11 +134,13 @@ class _MeanForecast:
         the shift of the intercept under which a wider spread leaves the mean forecast as it was.
         """
         sample = thinning(len(objective.design), _MAX_SAMPLE_ROWS)
-        self._likelihood = objective.rows.likelihood
+        self._likelihood = objective.row_terms.likelihood
         link_offset, link_slope = self._likelihood.link(point.x[objective.layout.theta])
         self._mu = link_offset + link_slope * objective.linear_predictor(point.x, point.mode)[sample]
-        self._weight = objective.rows.weight[sample]
-        self._log_sigma_offsets = None if objective.spread is None else objective.spread[sample]
+        self._weight = objective.row_terms.weight[sample]
+        self._log_sigma_offsets = (
+            None if objective.known_log_sigma_offsets is None else objective.known_log_sigma_offsets[sample]
+        )
 
     def __call__(self, parameters: list[float], shift: float = 0.0) -> float:
         """Return the mean forecast under these natural parameters, with `shift` added to every latent mean."""
@@ -155,7 +157,7 @@ def widened(fit: Fit, objective: Objective, point: Point, factor: float) -> Fit:
     Near a boundary, widening alone would move the mean. The intercept stays as it is if no shift within reach restores
     the mean. `objective` and `point` are those that the fit was made from.
     """
-    likelihood = objective.rows.likelihood
+    likelihood = objective.row_terms.likelihood
     theta = point.x[objective.layout.theta].copy()
     _, link_slope = likelihood.link(theta)
     theta[0] += np.log(factor)

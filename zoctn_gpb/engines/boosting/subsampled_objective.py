@@ -44,8 +44,8 @@ class SubsampledObjective:
 
         With a GP it is all rows of a random sample of the cells. Without one it is a random share of the rows.
         """
-        rows = objective.rows
-        n_rows = len(rows.y)
+        row_terms = objective.row_terms
+        n_rows = len(row_terms.y)
         self._whole_field = objective.field
         self._field: LatentField | None = None
         if self._whole_field is None:
@@ -54,12 +54,16 @@ class SubsampledObjective:
             self._field = _subsampled_field(self._whole_field, n_rows)
             is_kept = self._whole_field.cell < len(self._field.cells)
         self._kept_rows = np.flatnonzero(is_kept)
-        self._rows = rows if is_kept.all() else RowTerms(rows.likelihood, rows.y[is_kept], rows.weight[is_kept])
+        self._row_terms = (
+            row_terms
+            if is_kept.all()
+            else RowTerms(row_terms.likelihood, row_terms.y[is_kept], row_terms.weight[is_kept])
+        )
         self._tolerance = tolerances.rough_tolerance(len(self._kept_rows))
 
     def _on_subsample(self, objective: Objective) -> Objective:
         """Return the objective restricted to the subsample's rows and cells."""
-        return objective.restricted(self._kept_rows, self._rows, self._field)
+        return objective.restricted(self._kept_rows, self._row_terms, self._field)
 
     def _mode_on_subsample(self, mode: Mode | None) -> Mode | None:
         """Return a mode of all cells, cut down to the subsample's cells and its number of neighbours."""

@@ -67,14 +67,14 @@ class WorkingResponse:
         is close enough to reuse. `offset` is each row's linear predictor without the intercept and the GP.
         """
         objective = context.objective.with_offsets(offset)
-        rows = objective.rows
+        row_terms = objective.row_terms
         theta = x[objective.layout.theta]
         eta = objective.linear_predictor(x, mode)
-        min_curvature = _MIN_CURVATURE_SHARE * rows.typical_curvature(eta, theta)
-        _, gradient, self.curvature = rows.gradient_and_curvature(eta, theta, None, min_curvature)
+        min_curvature = _MIN_CURVATURE_SHARE * row_terms.typical_curvature(eta, theta)
+        _, gradient, self.curvature = row_terms.gradient_and_curvature(eta, theta, None, min_curvature)
         tree_weight = self.curvature
         if context.task.splits_weights:  # The GP weighs the rows as evidence, and the trees by their amounts.
-            tree_weight = tree_weight * context.task.data.weight / rows.weight
+            tree_weight = tree_weight * context.task.data.weight / row_terms.weight
 
         self.field = objective.field
         self.held_out_variance = 0.0

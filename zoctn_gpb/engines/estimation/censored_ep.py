@@ -52,13 +52,15 @@ class _CensoredCells:
         """
         field = objective.field
         assert field is not None
-        y = objective.rows.y
+        y = objective.row_terms.y
         self.mask = (field.sum_by_cell(y != 0) == 0) | (field.sum_by_cell(y != 1) == 0)
         self.mode = laplace.mode.values[self.mask]
 
         their_rows = self.mask[field.cell]
         self._cell_of_row = (np.cumsum(self.mask) - 1)[field.cell[their_rows]]
-        self._rows = RowTerms(objective.rows.likelihood, y[their_rows], objective.rows.weight[their_rows])
+        self._row_terms = RowTerms(
+            objective.row_terms.likelihood, y[their_rows], objective.row_terms.weight[their_rows]
+        )
         self._eta = objective.linear_predictor(x, laplace.mode)[their_rows]
         self._theta = x[objective.layout.theta]
         log_sigma_offsets = objective.log_sigma_offsets(x)
@@ -68,8 +70,10 @@ class _CensoredCells:
     def _log_likelihood(self, shift: Array) -> Array:
         """Return each censored cell's log-likelihood when its GP value lies `shift` above the mode."""
         eta = self._eta + shift[self._cell_of_row]
-        by_block = self._rows.map(lambda block, terms: terms(eta[block], self._theta).logpdf, self._log_sigma_offsets)
-        return np.bincount(self._cell_of_row, self._rows.weight * np.concatenate(by_block))
+        by_block = self._row_terms.map(
+            lambda block, terms: terms(eta[block], self._theta).logpdf, self._log_sigma_offsets
+        )
+        return np.bincount(self._cell_of_row, self._row_terms.weight * np.concatenate(by_block))
 
     def log_integrals(self, cavity_mean: Array, cavity_precision: Array) -> Array:
         """Return the log of each cell's integral of its likelihood times its normal cavity density, by quadrature.

@@ -62,7 +62,7 @@ def _expected_information(objective: Objective, x: Array, weight: Array) -> Arra
     """
     eta = objective.linear_predictor(x)
     grid = np.linspace(eta.min() - _ETA_GRID_MARGIN, eta.max() + _ETA_GRID_MARGIN, _INTEGRATED_ETAS)
-    on_grid = _information_of_one_row(objective.rows.likelihood, x[objective.layout.theta], grid)
+    on_grid = _information_of_one_row(objective.row_terms.likelihood, x[objective.layout.theta], grid)
     table = CubicSpline(grid, on_grid)(np.linspace(grid[0], grid[-1], _LOOKUP_INTERVALS + 1))
     entry_of_row = np.rint((eta - grid[0]) * (_LOOKUP_INTERVALS / np.ptp(grid))).astype(int)
     eta_rows_of_table = np.ascontiguousarray(table[:, 0].T)
@@ -99,7 +99,7 @@ def _score_covariances(objective: Objective, x: Array, amounts: bool, clusters: 
     pulls the fit towards itself, which hides part of its residual. So under `amounts` that part is put back (the HC3 of
     MacKinnon and White, 1985).
     """
-    weight = objective.rows.weight
+    weight = objective.row_terms.weight
     if amounts:
         weight = weight / (1 - _leverages(objective.design, weight))
     multiplier = weight**2 if amounts else weight
@@ -125,14 +125,16 @@ def covariances_without_gp(
 
     If the weights are `amounts`, every kind is a sandwich, since a score's variance goes with its weight's square.
     """
-    weight = objective.rows.weight
+    weight = objective.row_terms.weight
     inverse_observed = invert_information(information, kept)
     middles = _score_covariances(objective, x, amounts, clusters)
     covariances = {kind: inverse_observed @ middle @ inverse_observed for kind, middle in middles.items()}
     covariances["observed"] = covariances["sandwich"] if amounts else inverse_observed
     if objective.scale_design.size:
         return covariances
-    if not objective.rows.likelihood.is_density:  # A quasi-likelihood has no distribution to take expectations under.
+    if (
+        not objective.row_terms.likelihood.is_density
+    ):  # A quasi-likelihood has no distribution to take expectations under.
         return covariances | {"fisher": covariances["observed"]}
 
     inverse_expected = invert_information(_expected_information(objective, x, weight), kept)

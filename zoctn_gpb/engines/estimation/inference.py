@@ -34,7 +34,7 @@ class Inference:
     """
 
     covariances: dict[str, Array]  # By kind: "observed", and without a GP "sandwich", "fisher" and "cluster".
-    lost: Array  # A mask of the estimates that have diverged, and so have no valid standard error.
+    is_diverged: Array  # A mask of the estimates that have diverged, and so have no valid standard error.
     n_parameters: int  # With the period effect's degrees of freedom.
     total_weight: float  # The number of rows that the weights amount to.
     kernel_bias: Array  # The bias of maximum likelihood in the logs of the kernel's free parameters.
@@ -49,7 +49,7 @@ def _jacobian_to_reported(objective: Objective, x: Array) -> Array:
     layout = objective.layout
     coefficients, theta, kernel = layout.coefficients, layout.theta, layout.kernel
     link_slope = objective.link_slope(x)
-    d_theta = objective.rows.likelihood.jacobian(x[theta])
+    d_theta = objective.row_terms.likelihood.jacobian(x[theta])
     natural_d_theta, offset_d_theta, slope_d_theta = d_theta[:, :-2], d_theta[:, -2], d_theta[:, -1]
 
     jacobian = np.eye(len(x))
@@ -75,7 +75,7 @@ def _find_diverged(objective: Objective, point: Point, information: Array, origi
     layout = objective.layout
     x = point.x
     is_diverged = np.minimum(x - objective.lower, objective.upper - x) < MAX_GAP_AT_BOUND
-    covariance = invert_information(information, ~is_diverged) * objective.rows.weight.mean()
+    covariance = invert_information(information, ~is_diverged) * objective.row_terms.weight.mean()
     standard_errors = np.sqrt(np.diag(covariance))
     max_coefficient_error = _MAX_COEFFICIENT_STANDARD_ERROR * layout.spread_or_one(x)
     is_diverged[layout.theta] |= standard_errors[layout.theta] > _MAX_THETA_STANDARD_ERROR
@@ -108,7 +108,9 @@ def _covariance_added_by_amounts(objective: Objective, point: Point, amounts: Ar
         )
         return by_kind["observed"]
 
-    added = covariance_under(amounts, are_amounts=True) - covariance_under(objective.rows.weight, are_amounts=False)
+    added = covariance_under(amounts, are_amounts=True) - covariance_under(
+        objective.row_terms.weight, are_amounts=False
+    )
     return np.pad(added, (0, len(point.x) - n_before_kernel))
 
 
@@ -162,13 +164,15 @@ def infer(
     kept = ~is_diverged
 
     if objective.field is None:
-        covariances = covariances_without_gp(objective, x, information, kept, amounts=task.amounts, clusters=clusters)
+        covariances = covariances_without_gp(
+            objective, x, information, kept, amounts=task.weights_are_amounts, clusters=clusters
+        )
         kernel_bias = np.empty(0)
     else:
         observed = invert_information(information, kept)
         added_variance, kernel_bias = _kernel_uncertainty_correction(objective, point, observed)
         observed[INTERCEPT, INTERCEPT] += added_variance
-        if task.amounts:
+        if task.weights_are_amounts:
             observed += _covariance_added_by_amounts(objective, point, task.data.weight, kept)
         covariances = {"observed": observed}
 
@@ -184,6 +188,6 @@ def infer(
     theta_diverged = is_diverged[layout.theta]
     reported_diverged = np.r_[intercept_diverged, is_diverged[1:]]
     reported_diverged[layout.theta] = (jacobian[layout.theta, layout.theta] != 0) @ theta_diverged
-    reasons = {j: reason for j, reason in objective.rows.likelihood.diverged.items() if theta_diverged[j]}
+    reasons = {j: reason for j, reason in objective.row_terms.likelihood.diverged.items() if theta_diverged[j]}
     inference = Inference(reported_covariances, reported_diverged, n_parameters, objective.total_weight, kernel_bias)
     return inference, reasons

@@ -48,7 +48,7 @@ class _RoughLikelihood:
         """Compute the pseudo-observations of a sample of the cells at `x`, on which the grid's kernels are compared."""
         theta = x[objective.layout.theta]
         min_curvature = _MIN_RELATIVE_CURVATURE * np.exp(-2 * theta[0])
-        _, gradient, curvature = objective.rows.gradient_and_curvature(
+        _, gradient, curvature = objective.row_terms.gradient_and_curvature(
             objective.linear_predictor(x), theta, objective.log_sigma_offsets(x), min_curvature
         )
         # The cells are in a random order, so the first ones are a random sample.

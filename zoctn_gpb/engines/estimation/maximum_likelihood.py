@@ -85,11 +85,11 @@ def initial_values(
     if data.points is not None:
         spread = float(np.exp(x[design.shape[1]]))
         field = LatentField(data.points, task.gp, spread, task.seed)
-        if task.amounts:
+        if task.weights_are_amounts:
             weight = weighting.as_evidence(weight, field.cell)
 
     objective = with_weak_prior(Objective(RowTerms(task.likelihood, data.y, weight), design, scale_design, field))
-    period_offset = 0.0 if effect is None else effect.rows
+    period_offset = 0.0 if effect is None else effect.by_row
     baseline = 0.0 if data.baseline is None else data.baseline
     return InitialValues(objective.with_offsets(period_offset + baseline), x, effect)
 
@@ -200,7 +200,7 @@ def is_clearly_better(objective: Objective, point: Point, than: Point) -> bool:
 
 
 def _maximise_renewing_neighbours(
-    objective: Objective, point: Point, tolerance: float, most_steps: int
+    objective: Objective, point: Point, tolerance: float, max_steps: int
 ) -> tuple[Point, bool]:
     """Maximise, and do so again with new Vecchia neighbours if the ratio of the GP's ranges has moved.
 
@@ -208,7 +208,7 @@ def _maximise_renewing_neighbours(
     """
     field = objective.field
     for _ in range(_MAX_NEIGHBOUR_RENEWALS):
-        point, converged = maximise(objective, point, tolerance, most_steps)
+        point, converged = maximise(objective, point, tolerance, max_steps)
         mode = point.mode
         if field is None or mode is None or field.neighbours_hold(mode):
             break
@@ -216,7 +216,7 @@ def _maximise_renewing_neighbours(
     return point, converged
 
 
-def improve(objective: Objective, point: Point, tolerance: float, most_steps: int) -> tuple[Point, bool]:
+def improve(objective: Objective, point: Point, tolerance: float, max_steps: int) -> tuple[Point, bool]:
     """Maximise from `point` by Newton's method. Return the new point, and whether it has converged.
 
     `tolerance` is the log-likelihood that may be left ungained. A GP has three safeguards. One whose variance has
@@ -225,7 +225,7 @@ def improve(objective: Objective, point: Point, tolerance: float, most_steps: in
     kept if it is clearly better once the error is taken out of both.
     """
     start = _revive_collapsed_gp(objective, point)
-    optimum, converged = _maximise_renewing_neighbours(objective, start, tolerance, most_steps)
+    optimum, converged = _maximise_renewing_neighbours(objective, start, tolerance, max_steps)
     optimum = _drop_unneeded_gp_variance(objective, optimum)
 
     laplace_error = censored_ep.laplace_error(objective, optimum)
@@ -234,7 +234,7 @@ def improve(objective: Objective, point: Point, tolerance: float, most_steps: in
         return optimum, converged
 
     fixed_kernel = objective.with_fixed(objective.layout.kernel, start.x)
-    fallback, fallback_converged = _maximise_renewing_neighbours(fixed_kernel, start, tolerance, most_steps)
+    fallback, fallback_converged = _maximise_renewing_neighbours(fixed_kernel, start, tolerance, max_steps)
     if _corrected_value(objective, fallback) > corrected_value + _TOLERATED_LAPLACE_ERROR:
         return fallback, fallback_converged
     return optimum, converged
@@ -250,7 +250,7 @@ def final_estimate(objective: Objective, point: Point, slack: float = 0.0) -> tu
     if objective.field is None or mode is None:
         is_large = len(objective.design) > _MAX_ROWS_FOR_FULL_PRECISION
         tolerance = _FINAL_TOLERANCE_OF_LARGE_BOOK if is_large else _FINAL_TOLERANCE
-        return maximise(objective, point, slack + tolerance * objective.rows.weight.mean(), _MAX_FINAL_STEPS)
+        return maximise(objective, point, slack + tolerance * objective.row_terms.weight.mean(), _MAX_FINAL_STEPS)
 
     results = []
     for smoothness in objective.field.options.smoothnesses:
@@ -266,7 +266,7 @@ def diverged(objective: Objective, x: Array) -> dict[int, str]:
     """Return the positions in theta that have ended at a bound, each with the likelihood's account of what it means."""
     theta = objective.layout.theta
     gaps = np.minimum(x[theta] - objective.lower[theta], objective.upper[theta] - x[theta])
-    return {j: reason for j, reason in objective.rows.likelihood.diverged.items() if gaps[j] < MAX_GAP_AT_BOUND}
+    return {j: reason for j, reason in objective.row_terms.likelihood.diverged.items() if gaps[j] < MAX_GAP_AT_BOUND}
 
 
 def _diverged_by_name(likelihood: Likelihood, theta: Array, reasons: dict[int, str]) -> dict[str, str]:
@@ -291,14 +291,16 @@ def _polished(objective: Objective, x: Array, laplace: Approximation) -> Approxi
     return polished if np.isfinite(polished.log_likelihood) else laplace
 
 
-def to_fit(task: Task, objective: Objective, point: Point, engine: str, converged: bool, lost: dict[int, str]) -> Fit:
+def to_fit(
+    task: Task, objective: Objective, point: Point, engine: str, converged: bool, divergence_reasons: dict[int, str]
+) -> Fit:
     """Turn an estimate into a `Fit`: plain data on the scale of the latent mean, still without trees or period effect.
 
-    `lost` holds the positions in theta that have diverged, each with its reason. Where the GP was given other weights
-    than the task's amounts, the coefficients and the spread are shifted to those amounts. The GP's posterior is
-    corrected in wholly censored cells.
+    `divergence_reasons` holds the positions in theta that have diverged, each with its reason. Where the GP was given
+    other weights than the task's amounts, the coefficients and the spread are shifted to those amounts. The GP's
+    posterior is corrected in wholly censored cells.
     """
-    likelihood = objective.rows.likelihood
+    likelihood = objective.row_terms.likelihood
     layout = objective.layout
     x = point.x
     if task.splits_weights:
@@ -322,7 +324,7 @@ def to_fit(task: Task, objective: Objective, point: Point, engine: str, converge
         intercept=float(link_offset + link_slope * x[INTERCEPT]),
         log_likelihood=float(log_likelihood),
         converged=converged and bool(np.isfinite(log_likelihood)),
-        diverged=_diverged_by_name(likelihood, theta, lost),
+        diverged=_diverged_by_name(likelihood, theta, divergence_reasons),
         posterior=posterior,
         coef=link_slope * x[layout.slopes],
         scale_coef=x[layout.scale],

@@ -45,8 +45,8 @@ class LocalExpansion:
         """Return the expansion at a point. No row's curvature is under `relative_floor` times the typical one."""
         theta = point.x[objective.layout.theta]
         eta = objective.linear_predictor(point.x, point.mode)
-        min_curvature = relative_floor * objective.rows.typical_curvature(eta, theta)
-        _, gradient, curvature = objective.rows.gradient_and_curvature(
+        min_curvature = relative_floor * objective.row_terms.typical_curvature(eta, theta)
+        _, gradient, curvature = objective.row_terms.gradient_and_curvature(
             eta, theta, objective.log_sigma_offsets(point.x), min_curvature
         )
         if objective.field is None or point.laplace is None:
@@ -69,7 +69,7 @@ class WorkingEffect:
     """The period effect while it is fitted, on the scale of eta."""
 
     values: Array  # The terms: a value for each period, and then a slope for each series.
-    rows: Array  # The effect in each training row. Its weighted mean is zero.
+    by_row: Array  # The effect in each training row. Its weighted mean is zero.
     prior: Array  # The terms' prior covariance, which stands in for the average over cycles until the end.
     information: Information | None = None  # That of the last step, which the next one may use again.
 
@@ -95,7 +95,7 @@ def _latent_sd(objective: Objective, x: Array) -> float:
     It joins the noise and the variation of the linear predictor. The period effect's priors are stated in this unit.
     """
     eta = objective.linear_predictor(x)
-    noise_variance = 1 / objective.rows.typical_curvature(eta, x[objective.layout.theta])
+    noise_variance = 1 / objective.row_terms.typical_curvature(eta, x[objective.layout.theta])
     return float(np.sqrt(noise_variance + eta.var()))
 
 
@@ -122,10 +122,10 @@ class PeriodFitter:
         self._waits_for_trees = task.periods_last
         # This factor turns amounts into weights that can serve as precisions. With a GP, the rows already have those.
         self._reweighting: Array | float = 1.0
-        if task.amounts and data.points is None:
+        if task.weights_are_amounts and data.points is None:
             self._reweighting = weighting.as_evidence(data.weight, self._period_of_row) / data.weight
 
-    def rows(self, values: Array) -> Array:
+    def effect_by_row(self, values: Array) -> Array:
         """Return the effect in each training row, given the `values` of its terms."""
         return values[self._period_of_row] + self._series @ values[len(self.times) :]
 
@@ -221,7 +221,7 @@ class PeriodFitter:
         is only kept for the next step.
         """
         values = prior @ np.linalg.solve(np.eye(len(prior)) + evidence.information @ prior, evidence.score)
-        by_row = self.rows(values)
+        by_row = self.effect_by_row(values)
         mean_effect = np.average(by_row, weights=self._weight)
         values[: len(self.times)] -= mean_effect
         return WorkingEffect(values, by_row - mean_effect, prior, information)
@@ -291,11 +291,11 @@ class PeriodFitter:
             gp_sums = self._sum_by_period(row_precision * gp[local.cell])
             history.gp[:] += link_slope * gp_sums / self._sum_by_period(row_precision)
 
-        final_offset = objective.offset - effect.rows + self.rows(final_values)
+        final_offset = objective.offset - effect.by_row + self.effect_by_row(final_values)
         response = self._linear_response(information)
         return FinalEffect(
             posterior=posterior,
-            objective=objective.with_offsets(final_offset, objective.spread),
+            objective=objective.with_offsets(final_offset, objective.known_log_sigma_offsets),
             linear_covariance=response @ joint.covariance @ response.T / link_slope**2,
             degrees_of_freedom=float(np.sum(joint.covariance * evidence.information)) - 1,
         )

@@ -48,7 +48,7 @@ def with_gp_as_offset(objective: Objective, point: Point, weight: Array) -> Obje
     cell = objective.field.cell
     x = point.x[: objective.layout.kernel.start]
     eta = objective.linear_predictor(point.x, point.mode)
-    _, gradient, curvature = objective.rows.gradient_and_curvature(
+    _, gradient, curvature = objective.row_terms.gradient_and_curvature(
         eta, x[objective.layout.theta], objective.log_sigma_offsets(point.x), floor=0.0
     )
     gp_variance = point.laplace.factor.posterior_variance()[cell]
@@ -56,10 +56,10 @@ def with_gp_as_offset(objective: Objective, point: Point, weight: Array) -> Obje
     influence = gp_variance * gradient / (1 - leverage)  # How far each row has pulled its cell's value.
     offset = objective.offset + point.laplace.mode.values[cell] - influence
 
-    rows = RowTerms(objective.rows.likelihood, objective.rows.y, weight)
-    without_gp = Objective(rows, objective.design, objective.scale_design)
+    row_terms = RowTerms(objective.row_terms.likelihood, objective.row_terms.y, weight)
+    without_gp = Objective(row_terms, objective.design, objective.scale_design)
     shape_parameters = slice(without_gp.layout.log_spread + 1, without_gp.layout.theta.stop)
-    return without_gp.with_fixed(shape_parameters, x).with_offsets(offset, objective.spread)
+    return without_gp.with_fixed(shape_parameters, x).with_offsets(offset, objective.known_log_sigma_offsets)
 
 
 def shift_to_amounts(objective: Objective, point: Point, amounts: Array) -> Array:
@@ -79,5 +79,5 @@ def shift_to_amounts(objective: Objective, point: Point, amounts: Array) -> Arra
         return maximise(without_gp, first, REFIT_TOLERANCE, MAX_REFIT_STEPS)[0].x
 
     shifted = point.x.copy()
-    shifted[: len(start)] += estimate_under(amounts) - estimate_under(objective.rows.weight)
+    shifted[: len(start)] += estimate_under(amounts) - estimate_under(objective.row_terms.weight)
     return np.clip(shifted, objective.lower, objective.upper) - point.x

@@ -15,7 +15,7 @@ The notation is the same throughout:
 - `eta` is a row's linear predictor. Its latent mean is ``offset + slope * eta``, by the likelihood's link, and for
   ZOC-TN the two are equal.
 - `theta` holds the likelihood's parameters, unconstrained. The first is the log of the spread: sigma, or what another
-  likelihood has in its place. An argument `spread` with a value for each row holds offsets to that log.
+  likelihood has in its place. `log_sigma_offsets` holds the rows' offsets to that log.
 - A score is a first derivative of a log-likelihood. A curvature is minus the second derivative in eta, and an
   information matrix is minus a Hessian.
 - A cell is a distinct point in space, or in space and time. All rows of a cell share one value of the GP.

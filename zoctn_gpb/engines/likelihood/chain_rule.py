@@ -19,11 +19,17 @@ class ChainRule:
     """The chain rule at one `x`. Its methods work on one block of rows, as `RowTerms.map` hands them out.
 
     `log_sigma_offsets` holds each row's offset to log sigma, or is None if sigma is constant. The offsets come from the
-    scale coefficients if `scale_design` has columns. Otherwise they are `fixed_spread`, which does not depend on x.
+    scale coefficients if `scale_design` has columns. Otherwise they are the `known_log_sigma_offsets`.
     """
 
     def __init__(
-        self, x: Array, layout: Layout, design: Array, scale_design: Array, weight: Array, fixed_spread: Array | None
+        self,
+        x: Array,
+        layout: Layout,
+        design: Array,
+        scale_design: Array,
+        weight: Array,
+        known_log_sigma_offsets: Array | None,
     ) -> None:
         """Keep what turns the rows' derivatives into those in `x`, and compute each row's offset to log sigma there."""
         self.x = x
@@ -31,7 +37,7 @@ class ChainRule:
         self._design = design
         self._scale_design = scale_design
         self._weight = weight
-        self.log_sigma_offsets = fixed_spread
+        self.log_sigma_offsets = known_log_sigma_offsets
         self._clip_slope: Array | None = None  # The soft clip's derivative in each row, if x has scale coefficients.
         if scale_design.size:
             self.log_sigma_offsets, self._clip_slope = soft_clip(scale_design @ x[layout.scale])

@@ -21,7 +21,7 @@ _ETA_DIFFERENCE = 1e-3  # The step of the central differences in eta, in sigmas.
 
 
 def gradient_and_kernel_information(
-    rows: RowTerms, field: LatentField, chain: ChainRule, laplace: Approximation, eta: Array
+    row_terms: RowTerms, field: LatentField, chain: ChainRule, laplace: Approximation, eta: Array
 ) -> tuple[Array, Array]:
     """Return the Laplace approximation's gradient in x, and the Fisher information of the pseudo-observations.
 
@@ -43,10 +43,10 @@ def gradient_and_kernel_information(
         """Return the rows' scores with the determinant's direct part added, and the scores' derivatives in eta."""
         below, scores, above = (stacked_scores(terms(eta[block] + step, theta)) for step in (-h, 0, h))
         determinant_scores = (above + below - 2 * scores) * (cell_variance[field.cell[block]] / (2 * h * h))
-        determinant_d_eta[block] = rows.weight[block] * determinant_scores[0]
+        determinant_d_eta[block] = row_terms.weight[block] * determinant_scores[0]
         return block, scores + determinant_scores, (above - below) / (2 * h)
 
-    by_block = rows.map(differentiate_block, chain.log_sigma_offsets)
+    by_block = row_terms.map(differentiate_block, chain.log_sigma_offsets)
 
     # The way through the mode: x moves the scores, and the posterior covariance turns that into a move of the mode.
     # `adjoint` is what the determinant's term gains for each unit that a cell's score rises.
@@ -70,8 +70,8 @@ def gradient_and_kernel_information(
 
     if "variance" in field.options.fixed:
         # The variance is fixed on the latent scale. On that of eta it moves with the link's slope, and so with theta.
-        link_slope = rows.likelihood.link(theta)[1]
-        slope_d_theta = rows.likelihood.jacobian(theta)[:, -1]
+        link_slope = row_terms.likelihood.link(theta)[1]
+        slope_d_theta = row_terms.likelihood.jacobian(theta)[:, -1]
         gradient[layout.theta] -= 2 * d_log_variance * slope_d_theta / link_slope
     return gradient, kernel_information
 

@@ -109,8 +109,8 @@ def _bfgs_update(information: Array, step: Array, gradient_fall: Array) -> Array
     return information + added - removed
 
 
-def maximise(objective: Objective, point: Point, tolerance: float, most_steps: int) -> tuple[Point, bool]:
-    """Take up to `most_steps` bounded Newton steps from `point`. Return the last point, and whether it has converged.
+def maximise(objective: Objective, point: Point, tolerance: float, max_steps: int) -> tuple[Point, bool]:
+    """Take up to `max_steps` bounded Newton steps from `point`. Return the last point, and whether it has converged.
 
     It has converged once a step would gain less than `tolerance` of log-likelihood.
 
@@ -125,7 +125,7 @@ def maximise(objective: Objective, point: Point, tolerance: float, most_steps: i
     information = _positive_information(information_source, point)
     is_fresh = information_source is objective  # Whether the information is that of all rows, at this very point.
 
-    for number in range(most_steps):
+    for number in range(max_steps):
         low = np.maximum(objective.lower - point.x, -objective.max_step)
         high = np.minimum(objective.upper - point.x, objective.max_step)
         step = _bounded_newton_step(information, point.gradient, low, high)

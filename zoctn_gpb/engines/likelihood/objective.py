@@ -60,7 +60,7 @@ class Objective:
 
     Parameters
     ----------
-    rows : RowTerms
+    row_terms : RowTerms
         The likelihood, the losses and their weights.
     design : array of shape (rows, coefficients)
         The linear terms of eta. The first column is the constant.
@@ -75,7 +75,7 @@ class Objective:
         Where each group of parameters lies in x.
     offset : float or array of shape (rows,)
         The known part of eta: the trees, and any period effect.
-    spread : array of shape (rows,) or None
+    known_log_sigma_offsets : array of shape (rows,) or None
         Known offsets to log sigma, from the trees for log sigma.
     lower, upper : arrays of shape (len(x),)
         The bounds of x.
@@ -86,32 +86,32 @@ class Objective:
     """
 
     def __init__(
-        self, rows: RowTerms, design: Array, scale_design: Array | None = None, field: LatentField | None = None
+        self, row_terms: RowTerms, design: Array, scale_design: Array | None = None, field: LatentField | None = None
     ) -> None:
         """Lay out the parameter vector x, and give each entry its bounds, its normal prior and its longest Newton step.
 
         The objective starts without offsets. `with_offsets` adds those of the trees and the period effect.
         """
-        self.rows = rows
+        self.row_terms = row_terms
         self.design = design
         self.scale_design = np.empty((len(design), 0)) if scale_design is None else scale_design
         self.field = field
         self.offset: Array | float = 0.0
-        self.spread: Array | None = None
-        self.total_weight = float(rows.weight.sum())
+        self.known_log_sigma_offsets: Array | None = None
+        self.total_weight = float(row_terms.weight.sum())
         self.mode_tolerance = _MODE_TOLERANCE
 
         n_kernel = 0 if field is None else len(field.free)
-        layout = Layout.of(design.shape[1], len(rows.likelihood.bounds), self.scale_design.shape[1], n_kernel)
+        layout = Layout.of(design.shape[1], len(row_terms.likelihood.bounds), self.scale_design.shape[1], n_kernel)
         self.layout = layout
 
         self.lower = np.full(layout.size, -np.inf)
         self.upper = np.full(layout.size, np.inf)
-        self.lower[layout.theta], self.upper[layout.theta] = np.reshape(rows.likelihood.bounds, (-1, 2)).T
+        self.lower[layout.theta], self.upper[layout.theta] = np.reshape(row_terms.likelihood.bounds, (-1, 2)).T
 
         self.prior_mean = np.zeros(layout.size)
         self.ridge = np.zeros(layout.size)
-        self.ridge[layout.theta] = rows.likelihood.ridge
+        self.ridge[layout.theta] = row_terms.likelihood.ridge
         self.ridge[layout.scale] = (np.abs(self.scale_design).max(axis=0) / _SCALE_PRIOR_SD) ** 2
 
         self.max_step = np.full(layout.size, _MAX_OTHER_STEP)
@@ -126,11 +126,11 @@ class Objective:
 
     # Variants. Each is a shallow copy, which shares the arrays that it does not change.
 
-    def with_offsets(self, offset: Array | float, spread: Array | None = None) -> "Objective":
-        """Return a copy whose known offsets are replaced: `offset` for eta, and `spread` for log sigma."""
+    def with_offsets(self, offset: Array | float, log_sigma_offsets: Array | None = None) -> "Objective":
+        """Return a copy whose known offsets are replaced: `offset` for eta, and `log_sigma_offsets` for log sigma."""
         variant = copy.copy(self)
         variant.offset = offset
-        variant.spread = spread
+        variant.known_log_sigma_offsets = log_sigma_offsets
         return variant
 
     def with_fixed(self, entries: slice, x: Array) -> "Objective":
@@ -165,16 +165,19 @@ class Objective:
         if self.field is not None or n_rows < _MIN_BOOK_TO_SAMPLE_RATIO * n_sampled or n_rows < _MIN_ROWS_TO_SAMPLE:
             return self
         sample = np.sort(np.random.default_rng(0).choice(n_rows, n_sampled, replace=False))
-        weight = self.rows.weight[sample] * (n_rows / n_sampled)
-        return self.restricted(sample, RowTerms(self.rows.likelihood, self.rows.y[sample], weight), field=None)
+        weight = self.row_terms.weight[sample] * (n_rows / n_sampled)
+        return self.restricted(
+            sample, RowTerms(self.row_terms.likelihood, self.row_terms.y[sample], weight), field=None
+        )
 
-    def restricted(self, positions: Array, rows: RowTerms, field: LatentField | None) -> "Objective":
-        """Return a copy on only the rows at `positions`. The caller supplies the `rows` and `field` of that subset."""
+    def restricted(self, positions: Array, row_terms: RowTerms, field: LatentField | None) -> "Objective":
+        """Return a copy on only the rows at `positions`. The caller supplies their `row_terms` and `field`."""
         offset = np.broadcast_to(self.offset, len(self.design))[positions]
-        variant = self.with_offsets(offset, None if self.spread is None else self.spread[positions])
-        variant.rows = rows
+        known = self.known_log_sigma_offsets
+        variant = self.with_offsets(offset, None if known is None else known[positions])
+        variant.row_terms = row_terms
         variant.field = field
-        variant.total_weight = float(rows.weight.sum())
+        variant.total_weight = float(row_terms.weight.sum())
         variant.design = self.design[positions]
         variant.scale_design = self.scale_design[positions]
         return variant
@@ -194,7 +197,7 @@ class Objective:
 
     def link_slope(self, x: Array) -> float:
         """Return the factor that turns the scale of eta into that of the latent mean."""
-        return self.rows.likelihood.link(x[self.layout.theta])[1]
+        return self.row_terms.likelihood.link(x[self.layout.theta])[1]
 
     def kernel(self, x: Array, smoothness: float) -> Kernel:
         """Return the GP's kernel at `x`, on the scale of eta."""
@@ -203,7 +206,9 @@ class Objective:
 
     def _chain_rule(self, x: Array) -> ChainRule:
         """Return what turns the rows' derivatives in eta and theta into derivatives in the parameters, at `x`."""
-        return ChainRule(x, self.layout, self.design, self.scale_design, self.rows.weight, self.spread)
+        return ChainRule(
+            x, self.layout, self.design, self.scale_design, self.row_terms.weight, self.known_log_sigma_offsets
+        )
 
     # The value and the gradient.
 
@@ -240,10 +245,10 @@ class Objective:
             """Return one block's weighted log-likelihood followed by its gradient in x, as one vector to be summed."""
             eta = offset[block] + self.design[block].dot(x[self.layout.coefficients])
             derivatives = terms(eta, x[self.layout.theta])
-            value = self.rows.weight[block] @ derivatives.logpdf
+            value = self.row_terms.weight[block] @ derivatives.logpdf
             return np.r_[value, chain.gradient(block, stacked_scores(derivatives))]
 
-        totals = np.sum(self.rows.map(value_and_gradient, chain.log_sigma_offsets), axis=0)
+        totals = np.sum(self.row_terms.map(value_and_gradient, chain.log_sigma_offsets), axis=0)
         return Point(x, value=totals[0], gradient=totals[1:], log_likelihood=totals[0])
 
     def approximate(self, x: Array, start: Mode, tolerance: float) -> Approximation:
@@ -260,7 +265,7 @@ class Objective:
 
         def expand_likelihood(gp: Array) -> tuple[float, Array, Array]:
             """Return the log-likelihood, and each row's gradient and curvature, with the GP at these rows' values."""
-            return self.rows.gradient_and_curvature(eta_without_gp + gp, theta, log_sigma_offsets, min_curvature)
+            return self.row_terms.gradient_and_curvature(eta_without_gp + gp, theta, log_sigma_offsets, min_curvature)
 
         return self.field.approximate(replace(start, kernel=kernel), expand_likelihood, tolerance)
 
@@ -272,7 +277,7 @@ class Objective:
             return Point(x, value=-np.inf, gradient=np.zeros(len(x)), log_likelihood=-np.inf, laplace=laplace)
         eta = self.linear_predictor(x, laplace.mode)
         gradient, kernel_information = laplace_derivatives.gradient_and_kernel_information(
-            self.rows, self.field, self._chain_rule(x), laplace, eta
+            self.row_terms, self.field, self._chain_rule(x), laplace, eta
         )
         return Point(x, laplace.log_likelihood, gradient, laplace.log_likelihood, laplace, kernel_information)
 
@@ -290,7 +295,7 @@ class Objective:
             """Return one block's Hessian in x, and the mixed derivatives that a GP needs."""
             return chain.hessian(block, terms, eta[block], with_mixed=self.field is not None)
 
-        hessians, mixed_by_block = zip(*self.rows.map(block_hessian, chain.log_sigma_offsets))
+        hessians, mixed_by_block = zip(*self.row_terms.map(block_hessian, chain.log_sigma_offsets))
         information = np.diag(self.ridge) - np.sum(hessians, axis=0)
         if self.field is None or point.laplace is None or point.kernel_information is None:
             return information
@@ -314,4 +319,4 @@ class Objective:
             derivatives = terms(eta[block], x[self.layout.theta])
             return function(block, chain.row_scores(block, derivatives))
 
-        return self.rows.map(call_on_scores, chain.log_sigma_offsets)
+        return self.row_terms.map(call_on_scores, chain.log_sigma_offsets)

@@ -33,24 +33,24 @@ class RowTerms:
         self.weight = weight
         self._blocks = [(block, likelihood.prepare(y[block])) for block in blocks(len(y), _ROWS_PER_BLOCK)]
 
-    def map(self, function: Callable[[slice, Terms], T], spread: Array | None = None) -> list[T]:
+    def map(self, function: Callable[[slice, Terms], T], log_sigma_offsets: Array | None = None) -> list[T]:
         """Call ``function(block, terms)`` for each block of rows, on several threads, and return the results in order.
 
         `block` is a slice of the rows. ``terms(eta, theta)`` gives their unweighted log densities and derivatives.
-        `spread` holds an offset to log sigma for every row, if sigma varies.
+        `log_sigma_offsets` holds an offset to log sigma for every row, if sigma varies.
         """
 
         def call_on_block(number: int) -> T:
             """Call `function` on the block with this number, with the likelihood bound to that block's rows."""
             block, response = self._blocks[number]
-            block_spread = None if spread is None else spread[block]
+            block_offsets = None if log_sigma_offsets is None else log_sigma_offsets[block]
             with np.errstate(all="ignore"):  # A trial step may overflow. Its value is then refused.
-                return function(block, lambda eta, theta: self.likelihood.terms(response, eta, theta, block_spread))
+                return function(block, lambda eta, theta: self.likelihood.terms(response, eta, theta, block_offsets))
 
         return thread_map(call_on_block, range(len(self._blocks)))
 
     def gradient_and_curvature(
-        self, eta: Array, theta: Array, spread: Array | None, floor: float
+        self, eta: Array, theta: Array, log_sigma_offsets: Array | None, floor: float
     ) -> tuple[float, Array, Array]:
         """Return the weighted log-likelihood, and each row's weighted gradient and curvature in eta.
 
@@ -67,7 +67,7 @@ class RowTerms:
             curvature[block] = weight * np.maximum(-derivatives.d2_mu, floor)
             return float(weight @ derivatives.logpdf)
 
-        log_likelihood = sum(self.map(fill_block, spread))
+        log_likelihood = sum(self.map(fill_block, log_sigma_offsets))
         return log_likelihood, gradient, curvature
 
     def typical_curvature(self, eta: Array, theta: Array) -> float:

@@ -43,7 +43,7 @@ class Part:
 
 def _boosting_options(shared: TrainingData) -> dict[str, Any]:
     """Return the options of the boosted parts. Sigma varies where the book is large enough and a feature is free."""
-    n_loans = len(shared.rows.y)
+    n_loans = len(shared.task_data.y)
     has_varying_sigma = n_loans >= _MIN_LOANS_FOR_ALL_PARTS and not all(shared.monotone_signs)
     return {
         "learning_rate": 0.2 if n_loans > _MAX_LOANS_FOR_SHORT_STEPS else 0.1,
@@ -58,7 +58,7 @@ def _suits_a_linear_part(shared: TrainingData) -> bool:
     n_terms = sum(max(len(column.levels) - 1, 1) + bool(column.missing) for column in shared.schema.columns)
     if shared.workouts is not None:
         n_terms += len(shared.workouts.duration_bins)
-    return n_terms <= min(_MAX_LINEAR_TERMS, len(shared.rows.y) / _MIN_LOANS_PER_LINEAR_TERM)
+    return n_terms <= min(_MAX_LINEAR_TERMS, len(shared.task_data.y) / _MIN_LOANS_PER_LINEAR_TERM)
 
 
 def candidate_parts(
@@ -69,7 +69,7 @@ def candidate_parts(
     `shared` holds the loans as they were read under the blend's `options`, and every part trains on its rows. A forest
     or a linear model cannot be made monotone, so constraints leave those out.
     """
-    is_large_enough = len(shared.rows.y) >= _MIN_LOANS_FOR_ALL_PARTS
+    is_large_enough = len(shared.task_data.y) >= _MIN_LOANS_FOR_ALL_PARTS
     is_unconstrained = not any(shared.monotone_signs)
     sample = None if shared.workouts is None else shared.workouts.sample
     boosting: dict[str, Any] = _boosting_options(shared) | {"monotone_constraints": options.monotone_constraints}

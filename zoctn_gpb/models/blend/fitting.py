@@ -19,7 +19,7 @@ from zoctn_gpb.models.training_options import TrainingOptions
 def _suited_to_the_loans(options: TrainingOptions, loans: Loans) -> TrainingOptions:
     """Keep the period effect only if the loans span several periods, and then let any GP follow time too."""
     with collect_warnings():  # The loans are read again under the resulting options, and that reading warns.
-        rows = read_all_loans(loans, replace(options, period_effect=False)).rows
+        rows = read_all_loans(loans, replace(options, period_effect=False)).task_data
     has_periods = bool(options.period_effect and rows.time is not None and np.ptp(rows.time) > 0)
     if has_periods:
         return replace(options, gp="auto" if rows.points is None else "spatiotemporal")

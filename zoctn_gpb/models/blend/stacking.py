@@ -53,7 +53,7 @@ def _final_fit(name: str, part: Part, cross_fit: CrossFit) -> FittedModel:
 
 def stack(parts: dict[str, Part], shared: TrainingData, tick: Callable[[], Any]) -> BlendModel:
     """Fit the blend of the parts, which all train on the rows of `shared`. `tick` is called twice for each part."""
-    data = shared.rows
+    data = shared.task_data
     folds = holdout.folds(data, shared.seed, _ENOUGH_HELD_OUT_LOANS)
     scored = [np.flatnonzero(fold)[thinning(fold.sum(), _MAX_SCORED_LOANS_PER_FOLD)] for fold in folds]
 

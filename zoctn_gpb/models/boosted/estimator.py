@@ -205,7 +205,7 @@ class FractionalBoost(LatentEstimator):
             )
         training = self.prepare(Loans(X, y, coords, sample_weight, time, workout=workout))
         held_out = None if eval_set is None else read_eval_set(eval_set, training)
-        return self.fit_prepared(training, training.within_reach(), held_out=held_out)
+        return self.fit_prepared(training, training.is_small_enough_for_native(), held_out=held_out)
 
     @classmethod
     def of_variant(cls, likelihood: str | None, gp: str | None, **options: Any) -> Estimator:
@@ -244,7 +244,7 @@ class FractionalBoost(LatentEstimator):
         if self.likelihood == _HURDLE:
             return self.complete_fit(fit_hurdle(training, fitter, held_out), training)
         problem = self.problem_for(training)
-        model = fitter.fit(problem, held_out=held_out, prefer_native=prefer_native, sigma_correction=widening)
+        model = fitter.fit(problem, held_out=held_out, prefer_native=prefer_native, widening=widening)
         return self.complete_fit(model, training)
 
     def cross_fit(self, training: "TrainingData", folds: Sequence[Array]) -> "CrossFit":

@@ -65,7 +65,7 @@ def read_eval_set(eval_set: Any, training: TrainingData) -> TaskData:
         raise InputError("eval_set has no rows. Give it some, or leave it out.")
     weight = np.ones(len(losses)) if sample_weight is None else _columns.amounts(sample_weight, "eval_set's weights")
 
-    encoder = InputEncoder(training.schema, training.geometry, training.rows.points)
+    encoder = InputEncoder(training.schema, training.geometry, training.task_data.points)
     batch = encoder.read(X, coords)
     rows = TaskData(training.schema.filled(batch.matrix), losses, weight, batch.points)
     if training.clock is not None and training.series is not None:
@@ -89,11 +89,11 @@ class BoostFitter:
         *,
         held_out: TaskData | None = None,
         prefer_native: bool = False,
-        sigma_correction: float = 1.0,
+        widening: float = 1.0,
     ) -> LatentModel:
         """Fit one model. The `held_out` rows choose its number of trees; else the options do, or early stopping.
 
-        `prefer_native` lets the engine "auto" choose GPBoost. `sigma_correction` widens the spread of a fit whose
+        `prefer_native` lets the engine "auto" choose GPBoost. `widening` widens the spread of a fit whose
         number of trees is given, as after a search.
         """
         task = problem.task
@@ -101,7 +101,7 @@ class BoostFitter:
         engine_choice.check(self.options.engine, task, tree_options)
         with limit_threads(self.options.n_jobs):
             if held_out is None:
-                stopping, scores = self._choose_rounds(task, tree_options, sigma_correction)
+                stopping, scores = self._choose_rounds(task, tree_options, widening)
                 fit = self._fit_rounds(task, tree_options, stopping, prefer_native)
             else:
                 fit, scores = self._fit_with_eval_set(task, tree_options, held_out, prefer_native)
@@ -126,11 +126,11 @@ class BoostFitter:
         return CrossFit(models, fit_all)
 
     def _choose_rounds(
-        self, task: Task, tree_options: TreeOptions, sigma_correction: float
+        self, task: Task, tree_options: TreeOptions, widening: float
     ) -> tuple[EarlyStopping, list[float]]:
         """Return the number of trees, and each round's held-out score if early stopping had to choose it."""
         if self.options.n_estimators is not None:
-            return EarlyStopping(self.options.n_estimators, sigma_correction), []
+            return EarlyStopping(self.options.n_estimators, widening), []
         return ensemble.choose_rounds(task, tree_options, self.options.early_stopping_rounds, self.options.verbose)
 
     def _fit_rounds(self, task: Task, tree_options: TreeOptions, stopping: EarlyStopping, prefer_native: bool) -> Fit:

@@ -39,9 +39,9 @@ def warn_of_a_missed_segment(problem: LatentProblem, fit: Fit) -> None:
     Segments are cut by the features and not by the forecast, which in sample has seen its own losses.
     """
     training = problem.training
-    rows = np.random.default_rng(0).permutation(len(training.rows.y))[:_MAX_LOANS_CHECKED]
-    losses = training.rows.y[rows]
-    weight = training.rows.weight[rows]
+    rows = np.random.default_rng(0).permutation(len(training.task_data.y))[:_MAX_LOANS_CHECKED]
+    losses = training.task_data.y[rows]
+    weight = training.task_data.weight[rows]
     forecast = in_sample_distribution(problem.likelihood, fit, rows).mean()
     segments: dict[str, Array] = {}
     for column, values in zip(training.schema.columns, training.matrix[rows].T):

@@ -29,8 +29,8 @@ class Outcome:
     """A trial at its best round: its weighted mean score, what early stopping chose, and each held-out row's score."""
 
     score: float
-    size: EarlyStopping
-    losses: Array
+    stopping: EarlyStopping
+    row_scores: Array
 
 
 def _as_spatial(task: Task) -> Task:
@@ -61,9 +61,14 @@ class Trials:
         self._context = BoostingContext(task.take(~is_held_out), self._held_out)
 
     def run(
-        self, settings: dict[str, Any], metric: str, most: int, patience: int, go_on: Callable[[list[float]], bool]
+        self,
+        settings: dict[str, Any],
+        metric: str,
+        max_rounds: int,
+        patience: int,
+        keep_going: Callable[[list[float]], bool],
     ) -> tuple[list[float], Callable[[], Outcome]]:
-        """Boost under the `settings`, for at most `most` rounds, until early stopping or `go_on` ends it.
+        """Boost under the `settings`, for at most `max_rounds` rounds, until early stopping or `keep_going` ends it.
 
         Returns each round's stopping score, and a function that scores the best round by the `metric`. That is costly,
         and so is left to the caller, who skips it for a pruned trial.
@@ -84,7 +89,7 @@ class Trials:
             if metric == "mse"
             else held_out_scores.LogScore(likelihood, self._held_out, True)
         )
-        (best_round,), history = stop_early([(boosting, measure)], most, patience, go_on)
+        (best_round,), history = stop_early([(boosting, measure)], max_rounds, patience, keep_going)
         return history, lambda: self._outcome(boosting, best_round, metric)
 
     def _outcome(self, boosting: Boosting, best_round: Round, metric: str) -> Outcome:
@@ -95,10 +100,10 @@ class Trials:
         stopping = EarlyStopping(best_round.number, spread_correction.widening([assessment]))
         forecast = assessment.forecast(likelihood, stopping.widening)
         if metric == "mse" or not likelihood.is_density:
-            losses = (held_out.y - forecast.mean()) ** 2
+            row_scores = (held_out.y - forecast.mean()) ** 2
         else:
-            losses = getattr(scores, metric)(held_out.y, forecast)
-        return Outcome(float(np.average(losses, weights=held_out.weight)), stopping, losses)
+            row_scores = getattr(scores, metric)(held_out.y, forecast)
+        return Outcome(float(np.average(row_scores, weights=held_out.weight)), stopping, row_scores)
 
     def is_clearly_better(self, outcome: Outcome, than: Outcome, rivals: int) -> bool:
         """Tell whether a trial wins by more than the luckiest of so many equally good rivals would.
@@ -107,6 +112,6 @@ class Trials:
         """
         share = self._held_out.weight / self._held_out.weight.sum()
         gain = than.score - outcome.score
-        standard_error = np.sqrt(share**2 @ (than.losses - outcome.losses - gain) ** 2)
+        standard_error = np.sqrt(share**2 @ (than.row_scores - outcome.row_scores - gain) ** 2)
         has_enough_rows = holdout.informative_rows(self._held_out) >= _MIN_INFORMATIVE_ROWS_TO_WIN
         return bool(has_enough_rows and gain > standard_error * np.sqrt(2 * np.log(max(rivals, _MIN_RIVALS))))

@@ -12,7 +12,7 @@ from scipy.special import expit, ndtr
 
 from zoctn_gpb._runtime import thinning
 from zoctn_gpb._typing import Array
-from zoctn_gpb.distributions.composite import HURDLE_UNIT
+from zoctn_gpb.distributions.composite import LATENT_PER_NORMAL_SCORE
 from zoctn_gpb.distributions.severity import SeverityLikelihood
 from zoctn_gpb.distributions.spline import Spline
 from zoctn_gpb.engines import forest
@@ -63,10 +63,10 @@ def _as_normal_problem(training: TrainingData) -> LatentProblem:
 
 def fit_forest(training: TrainingData) -> ForestModel:
     """Grow the forest, and fit the shift and the spread of its out-of-bag errors."""
-    n_loans = len(training.rows.y)
+    n_loans = len(training.task_data.y)
     if n_loans > _MAX_LOANS:
         training = training.take(np.sort(np.random.default_rng(training.seed).permutation(n_loans)[:_MAX_LOANS]))
-    rows = training.rows
+    rows = training.task_data
     task = _as_normal_problem(training).task
     options = internal_tree_options(task, learning_rate=1.0)
     recent_weight = rows.weight * _recency_weights(rows.period)
@@ -78,19 +78,21 @@ def fit_forest(training: TrainingData) -> ForestModel:
     mean_error, mean_square_error = _truncated_normal_moments(score_low, score_high)
     information = np.average(1 - mean_square_error + mean_error**2, weights=rows.weight)
     information = max(information, _MIN_OBSERVED_INFORMATION)
-    error_rows = replace(rows, y=expit(HURDLE_UNIT * (mean_error / information)))
-    problem = _as_normal_problem(replace(training, rows=error_rows))
+    error_rows = replace(rows, y=expit(LATENT_PER_NORMAL_SCORE * (mean_error / information)))
+    problem = _as_normal_problem(replace(training, task_data=error_rows))
     fit = ensemble.fit_rounds(problem.task, options, "custom", EarlyStopping(0), False)
 
     assert fit.in_sample is not None
-    shift = fit.in_sample.mu / HURDLE_UNIT
+    shift = fit.in_sample.mu / LATENT_PER_NORMAL_SCORE
     squares_after_shift = mean_square_error - shift * (2 * mean_error - shift * information)
     variance = np.average(squares_after_shift, weights=recent_weight)
     spread = np.clip(np.sqrt(max(variance, 0.0)), *_OUT_OF_BAG_SPREAD_LIMITS)
-    return ForestModel(trees, assemble(problem, fit, BoostRecord(n_loans, 1.0, [])), float(HURDLE_UNIT * spread))
+    return ForestModel(
+        trees, assemble(problem, fit, BoostRecord(n_loans, 1.0, [])), float(LATENT_PER_NORMAL_SCORE * spread)
+    )
 
 
-def _held_out_spread_factor(models: Sequence[ForestModel], held_out: Sequence[TrainingData]) -> float:
+def _held_out_widening(models: Sequence[ForestModel], held_out: Sequence[TrainingData]) -> float:
     """Return the factor for the spread that gives later loans the best CRPS, shrunk towards 1 if they are few.
 
     Out-of-bag errors come from the forest's own periods, and so cannot show that the spread drifts.
@@ -100,8 +102,8 @@ def _held_out_spread_factor(models: Sequence[ForestModel], held_out: Sequence[Tr
         forecast = model.forecast(loans.batch())
         for candidate, factor in enumerate(np.exp(_LOG_SPREAD_FACTORS)):
             distribution = replace(forecast, parameters=[factor * model.sigma]).distribution()
-            total_crps[candidate] += crps(loans.rows.y, distribution) @ loans.rows.weight
-    n_loans = sum(effective_size(loans.rows.weight) for loans in held_out)
+            total_crps[candidate] += crps(loans.task_data.y, distribution) @ loans.task_data.weight
+    n_loans = sum(effective_size(loans.task_data.weight) for loans in held_out)
     best_log_factor = _LOG_SPREAD_FACTORS[np.argmin(total_crps)]
     return float(np.exp(best_log_factor * n_loans / (n_loans + _HELD_OUT_LOANS_FOR_HALF_TRUST)))
 
@@ -110,9 +112,9 @@ def cross_fit_forest(training: TrainingData, folds: Sequence[Array]) -> CrossFit
     """Fit the forest without each fold in turn. With a period effect, the folds also correct the final spread."""
     models = [fit_forest(training.take(~is_held_out)) for is_held_out in folds]
     factor = 1.0
-    if training.rows.period is not None and all(is_held_out.any() for is_held_out in folds):
+    if training.task_data.period is not None and all(is_held_out.any() for is_held_out in folds):
         samples = [np.flatnonzero(fold)[thinning(fold.sum(), _MAX_HELD_OUT_LOANS_PER_FOLD)] for fold in folds]
-        factor = _held_out_spread_factor(models, [training.take(rows) for rows in samples])
+        factor = _held_out_widening(models, [training.take(rows) for rows in samples])
 
     def fit_all(loans: TrainingData) -> ForestModel:
         """Fit the final forest to all the `loans`, and correct its spread by the factor that the folds chose."""

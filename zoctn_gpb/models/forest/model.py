@@ -5,7 +5,7 @@ from functools import partial
 from typing import Self
 
 from zoctn_gpb.distributions.binned import CutPoints
-from zoctn_gpb.distributions.composite import HURDLE_UNIT
+from zoctn_gpb.distributions.composite import LATENT_PER_NORMAL_SCORE
 from zoctn_gpb.inputs.encoder import Batch, InputEncoder
 from zoctn_gpb.models.contract import Contributions, Description, FittedModel, Stored
 from zoctn_gpb.models.latent.forecast import LatentForecast
@@ -26,9 +26,10 @@ class ForestModel(FittedModel):
         It gives each loan's probability of each bin of LGD.
     error_model : LatentModel
         A model without trees, so an intercept and any GP and period effect. It is fitted to the forest's out-of-bag
-        errors, as normal scores times `HURDLE_UNIT`.
+        errors, as normal scores times `LATENT_PER_NORMAL_SCORE`.
     sigma : float
-        The standard deviation of a loan's error on that scale. `HURDLE_UNIT` leaves the forest's spread as it is.
+        The standard deviation of a loan's error on that scale. A value of `LATENT_PER_NORMAL_SCORE` leaves the
+        forest's spread as it is.
     """
 
     kind = "forest"
@@ -44,7 +45,7 @@ class ForestModel(FittedModel):
     def forecast(self, batch: Batch) -> LatentForecast:
         """Return the error model's latent forecast, with each loan's histogram from the forest as its likelihood."""
         bin_probabilities = self.error_model.schema.averaged_over_blanks(self.forest.shares, batch.matrix)
-        shapes = CutPoints(self.forest.edges, HURDLE_UNIT * self.forest.normal_scores(bin_probabilities))
+        shapes = CutPoints(self.forest.edges, LATENT_PER_NORMAL_SCORE * self.forest.normal_scores(bin_probabilities))
         return replace(self.error_model.forecast(batch), likelihood=shapes, parameters=[self.sigma])
 
     def contributions(self, batch: Batch, units: str) -> Contributions:

@@ -39,7 +39,7 @@ class Stage:
     """One stage's problem, and a mask of the hurdle's rows that belong to it."""
 
     problem: LatentProblem
-    rows: Array
+    is_in_stage: Array
 
     @property
     def _is_probit(self) -> bool:
@@ -47,14 +47,14 @@ class Stage:
 
     def is_trivial(self, within: Array | slice = slice(None)) -> bool:
         """Tell whether the stage's rows, or those `within` a mask, are too few to fit more than a constant."""
-        y = self.problem.training.rows.y[within]
+        y = self.problem.training.task_data.y[within]
         n_informative = min(y.sum(), len(y) - y.sum()) if self._is_probit else len(np.unique(y))
         return bool(n_informative < _MIN_LOANS_FOR_TREES)
 
     def constant_model(self) -> LatentModel:
         """Return a model with the same forecast for all loans. Each side of a probit gets half a loan more."""
         training = self.problem.training
-        y, weight = training.rows.y, training.rows.weight
+        y, weight = training.task_data.y, training.task_data.weight
         intercept = 0.0
         if len(y) and self._is_probit:
             intercept = ndtri((len(y) * np.average(y, weights=weight) + 0.5) / (len(y) + 1))
@@ -79,8 +79,8 @@ def split_rows(rows: TaskData) -> list[tuple[Array, TaskData]]:
 def split_into_stages(training: TrainingData) -> list[Stage]:
     """Return the stages for any loss, for a total loss and for the severity, each with weights that average 1."""
     stages = []
-    for name, (mask, rows) in zip(("probit", "probit", "severity"), split_rows(training.rows)):
-        loans = replace(training, rows=rows, matrix=training.matrix[mask])
+    for name, (mask, rows) in zip(("probit", "probit", "severity"), split_rows(training.task_data)):
+        loans = replace(training, task_data=rows, matrix=training.matrix[mask])
         if mask.any():
             loans = loans.with_relative_weights()
         likelihood = ProbitLikelihood() if name == "probit" else SeverityLikelihood(fit_normalising_spline(rows.y))
@@ -110,7 +110,7 @@ def cross_fit_hurdle(training: TrainingData, fitter: LatentFitter, folds: Sequen
     models_by_stage: list[Sequence[LatentModel]] = []
     final_fits: list[Callable[[TrainingData], object] | None] = []
     for stage in split_into_stages(training):
-        stage_folds = [is_held_out[stage.rows] for is_held_out in folds]
+        stage_folds = [is_held_out[stage.is_in_stage] for is_held_out in folds]
         if any(stage.is_trivial(~is_held_out) for is_held_out in stage_folds):
             models_by_stage.append([stage.constant_model()] * len(folds))
             final_fits.append(None)

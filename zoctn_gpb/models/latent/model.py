@@ -152,7 +152,7 @@ class LatentModel(FittedModel):
         """Return what each row's duration bin adds to its latent mean, or 0 if the model has no such offsets."""
         return 0.0 if self.duration_offsets is None else self.duration_offsets[matrix[:, -1].astype(int)]
 
-    def fixed(self, matrix: Array) -> Array:
+    def fixed_effects(self, matrix: Array) -> Array:
         """Return the latent mean of each row of the feature matrix, without the GP and the period effect."""
         predictor = self._predictor(matrix, self.fit.coef, self.fit.trees)
         return self.fit.intercept + predictor + self._duration_offset(matrix)
@@ -185,7 +185,7 @@ class LatentModel(FittedModel):
         parameters = self._likelihood_parameters(batch.matrix)
         gp = self._forecast_gp(batch)
         period = self._forecast_period(batch, gp)
-        return LatentForecast(self.likelihood, parameters, self.fixed(batch.matrix), gp, period)
+        return LatentForecast(self.likelihood, parameters, self.fixed_effects(batch.matrix), gp, period)
 
     def _log_sigma_contributions(self, matrix: Array) -> Contributions:
         """Return the SHAP values of log sigma, rescaled to allow for the soft clipping of its predictor."""

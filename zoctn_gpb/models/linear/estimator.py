@@ -140,7 +140,7 @@ class FractionalLinear(LatentEstimator):
 
         training = self.prepare(Loans(X, y, coords, sample_weight, time, workout=workout))
         clusters = None if groups is None else cluster_codes(groups, X, training)
-        prefer_native = training.geometry.kind is not None and training.within_reach()
+        prefer_native = training.geometry.kind is not None and training.is_small_enough_for_native()
         return self.fit_prepared(training, prefer_native, clusters)
 
     def _fitter(self) -> "LinearFitter":

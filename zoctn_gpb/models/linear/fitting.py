@@ -88,7 +88,7 @@ def _with_effective_weights(task: Task) -> TaskData:
     Likelihood ratios and information criteria then have their usual scale. Counts are left as they are.
     """
     rows = task.data
-    if not task.amounts:
+    if not task.weights_are_amounts:
         return rows
     return replace(rows, weight=rows.weight * (effective_size(rows.weight) / rows.weight.sum()))
 
@@ -132,7 +132,7 @@ def _record(task: Task, fit: Fit, inference: Inference, standardisation: _Standa
         estimates=estimates,
         n_terms=1 + len(standardisation.terms),
         covariances={kind: jacobian @ covariance @ jacobian.T for kind, covariance in inference.covariances.items()},
-        lost=inference.lost.tolist(),
+        lost=inference.is_diverged.tolist(),
         n_parameters=inference.n_parameters + chose_smoothness,
         total_weight=inference.total_weight,
         response=hashlib.sha256(task.data.y.tobytes() + task.data.weight.tobytes()).hexdigest(),

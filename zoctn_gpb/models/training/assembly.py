@@ -25,8 +25,8 @@ def in_sample_distribution(likelihood: Likelihood, fit: Fit, rows: Array) -> Dis
     """Return the fitted distributions of the training rows at the positions `rows`."""
     assert fit.in_sample is not None
     parameters: list[float | Array] = list(fit.parameters.values())
-    if fit.in_sample.spread is not None:
-        parameters[0] = parameters[0] * np.exp(fit.in_sample.spread[rows])
+    if fit.in_sample.log_sigma_offsets is not None:
+        parameters[0] = parameters[0] * np.exp(fit.in_sample.log_sigma_offsets[rows])
     return likelihood.distribution(fit.in_sample.mu[rows], parameters)
 
 
@@ -51,7 +51,7 @@ def _duration_offset(problem: LatentProblem, fit: Fit, rows: Array) -> float:
     The bias is first shrunk by its sampling variance, so one within a standard error gives no shift.
     """
     rows = rows[thinning(len(rows), _MAX_ROWS_FOR_A_BINS_BIAS)]
-    data = problem.training.rows
+    data = problem.training.task_data
     fitted = in_sample_distribution(problem.likelihood, fit, rows)
     share = data.weight[rows] / data.weight[rows].sum()
     residuals = data.y[rows] - fitted.mean()

@@ -48,7 +48,7 @@ class TrainingData:
 
     schema: Schema
     geometry: Geometry
-    rows: TaskData  # What an engine sees. In its X, the series of a period effect are constant.
+    task_data: TaskData  # What an engine sees. In its X, the series of a period effect are constant.
     matrix: Array  # The features of those rows as a forecast takes them, of shape (rows, features).
     kept: Array  # A mask of the user's rows that are among them.
     seed: int = 0
@@ -70,32 +70,34 @@ class TrainingData:
     @property
     def known_losses(self) -> Array:
         """The losses of all closed loans, whether or not they are in the loss sample."""
-        losses = self.all_loans.rows.y
+        losses = self.all_loans.task_data.y
         return losses[~np.isnan(losses)]
 
-    def within_reach(self) -> bool:
+    def is_small_enough_for_native(self) -> bool:
         """Tell whether GPBoost would fit these loans in reasonable time."""
-        n_cells = 0 if self.rows.points is None else len(find_cells(self.rows.points)[0])
-        return engine_choice.within_reach(len(self.rows.y), n_cells)
+        n_cells = 0 if self.task_data.points is None else len(find_cells(self.task_data.points)[0])
+        return engine_choice.is_small_enough_for_native(len(self.task_data.y), n_cells)
 
     def take(self, rows: Array) -> "TrainingData":
         """Return some of the rows, by mask or by position. `kept` and `workouts` still describe all of them."""
-        return replace(self, rows=self.rows.take(rows), matrix=self.matrix[rows])
+        return replace(self, task_data=self.task_data.take(rows), matrix=self.matrix[rows])
 
     def with_relative_weights(self) -> "TrainingData":
         """Return the loans with their weights divided by their mean."""
-        return replace(self, rows=replace(self.rows, weight=self.rows.weight / self.rows.weight.mean()))
+        return replace(
+            self, task_data=replace(self.task_data, weight=self.task_data.weight / self.task_data.weight.mean())
+        )
 
     def batch(self) -> Batch:
         """Return the loans as a fitted model forecasts them."""
-        return Batch(self.matrix, self.rows.points, self.rows.period)
+        return Batch(self.matrix, self.task_data.points, self.task_data.period)
 
     def latest(self, count: int) -> Batch:
         """Return the latest loans, open ones included. Ties are broken at random, as are all loans without a time."""
         loans = self.all_loans
         order = np.random.default_rng(0).permutation(len(loans.matrix))
-        if loans.rows.time is not None:
-            order = order[np.argsort(-loans.rows.time[order], kind="stable")]
+        if loans.task_data.time is not None:
+            order = order[np.argsort(-loans.task_data.time[order], kind="stable")]
         return loans.batch().take(order[:count])
 
 
@@ -122,13 +124,13 @@ class LatentProblem:
         """The problem as an engine takes it."""
         training = self.training
         return Task(
-            data=training.rows,
+            data=training.task_data,
             likelihood=self.likelihood,
             gp=training.gp_options,
             seed=training.seed,
             categorical=training.all_loans.schema.categorical,
             scale_columns=self._scale_columns(),
-            amounts=training.weights_are_amounts,
+            weights_are_amounts=training.weights_are_amounts,
             series_signs=() if training.series is None else training.series.signs,
         )
 

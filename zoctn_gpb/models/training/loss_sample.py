@@ -37,11 +37,11 @@ class LossSample:
         trains_loss = ~np.isnan(data.y)
         follows_time_or_place = data.points is not None or data.period is not None
         if data.time is not None and follows_time_or_place:
-            trains_loss &= ~_is_quick_in_an_immature_year(data.y, data.time, duration_bins.of(months))
+            trains_loss &= ~_is_immature_in_a_cure_rich_bin(data.y, data.time, duration_bins.of(months))
         return cls(months, duration_bins, trains_loss)
 
 
-def _is_quick_in_an_immature_year(y: Array, time: Array, duration_bin: Array) -> Array:
+def _is_immature_in_a_cure_rich_bin(y: Array, time: Array, duration_bin: Array) -> Array:
     """Mark the loans that the loss sample leaves out: those of immature default years in a cure-rich duration bin.
 
     A year is immature while under 75% of its loans have closed. A bin is rich in cures if its cure rate is well above

@@ -38,7 +38,7 @@ def read_training_data(loans: Loans, options: TrainingOptions, sample: LossSampl
     training = read_all_loans(loans, options)
     if loans.workout is not None:
         if sample is None:
-            rows = training.rows
+            rows = training.task_data
             sample = LossSample.choose(rows, training_months(loans, training.kept, rows.y, rows.time))
         training = _given_duration(training, sample, as_category=not options.for_trees)
     return training.with_relative_weights() if options.for_trees else training
@@ -65,7 +65,7 @@ def read_all_loans(loans: Loans, options: TrainingOptions) -> TrainingData:
     training = TrainingData(
         schema=schema,
         geometry=geometry,
-        rows=TaskData(matrix, losses, weight[kept], points, time_values),
+        task_data=TaskData(matrix, losses, weight[kept], points, time_values),
         matrix=matrix,
         kept=kept,
         seed=option_checks.seed(options.random_state),
@@ -181,13 +181,13 @@ def _with_period_effect(training: TrainingData, time: pd.Series | None, options:
     names = None if options.period_features is None else option_checks.names(options.period_features)
     economic_series = Series.learn(training.schema, training.matrix, period, names, training.monotone_signs)
     rows = replace(
-        training.rows,
+        training.task_data,
         X=economic_series.zeroed_in(training.matrix),
         period=period,
         series=economic_series.of(training.matrix),
     )
     scale_columns = tuple(position for position in training.scale_columns if position not in economic_series.features)
-    return replace(training, rows=rows, scale_columns=scale_columns, clock=clock, series=economic_series)
+    return replace(training, task_data=rows, scale_columns=scale_columns, clock=clock, series=economic_series)
 
 
 def _rank_within_bins(time: Array, duration_bin: Array, seed: int) -> Array:
@@ -207,13 +207,13 @@ def _given_duration(all_loans: TrainingData, sample: LossSample, *, as_category:
     duration_bin = sample.duration_bins.of(sample.months[sample.trains_loss])
     kept = all_loans.kept.copy()
     kept[all_loans.kept] = sample.trains_loss
-    rows = replace(closed.rows, X=appended(closed.rows.X, duration_bin))
+    rows = replace(closed.task_data, X=appended(closed.task_data.X, duration_bin))
     if rows.time is not None:
         rows = replace(rows, time=_rank_within_bins(rows.time, duration_bin, closed.seed))
     return replace(
         closed,
         schema=with_duration_bin(closed.schema, sample.duration_bins, as_category),
-        rows=rows,
+        task_data=rows,
         matrix=appended(closed.matrix, duration_bin),
         kept=kept,
         workouts=Workouts(all_loans, sample),

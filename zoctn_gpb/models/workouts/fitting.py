@@ -17,8 +17,8 @@ _MAX_LOANS_FOR_A_SLOPE = 30  # Open loans differ little in how their mean LGD fo
 def _with_immaturity(model: WorkoutModel, workouts: Workouts) -> WorkoutModel:
     """Give the model the shared error that its share of open loans calls for, and warn if there is one."""
     loans = workouts.loans
-    is_open = np.isnan(loans.rows.y)
-    counts = None if loans.weights_are_amounts else loans.rows.weight
+    is_open = np.isnan(loans.task_data.y)
+    counts = None if loans.weights_are_amounts else loans.task_data.weight
     open_share = float(np.average(is_open, weights=counts))
     lgd_sd = immaturity.error_sd_in_lgd(open_share)
     if not lgd_sd:
@@ -29,7 +29,7 @@ def _with_immaturity(model: WorkoutModel, workouts: Workouts) -> WorkoutModel:
         return model
     open_rows = np.flatnonzero(is_open)[thinning(is_open.sum(), _MAX_LOANS_FOR_A_SLOPE)]
     open_loans = replace(loans.batch(), open_for=workouts.months).take(open_rows)
-    latent_sd = immaturity.on_the_latent_scale(lgd_sd, model.forecast(open_loans).distribution())
+    latent_sd = immaturity.latent_sd_of_shared_error(lgd_sd, model.forecast(open_loans).distribution())
     return replace(model, immaturity_sd=latent_sd)
 
 
@@ -38,5 +38,5 @@ def with_hazard(training: TrainingData, loss: FittedModel) -> FittedModel:
     workouts = training.workouts
     if workouts is None:
         return loss
-    n_open = int(np.isnan(workouts.loans.rows.y).sum())
+    n_open = int(np.isnan(workouts.loans.task_data.y).sum())
     return _with_immaturity(WorkoutModel(loss, fit_hazard(workouts), workouts.duration_bins, n_open), workouts)

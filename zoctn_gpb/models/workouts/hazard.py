@@ -58,16 +58,16 @@ def _rows_at_risk(workouts: Workouts, seed: int) -> tuple[TaskData, Array]:
     """
     loans = workouts.loans
     bins = workouts.duration_bins
-    is_closed = ~np.isnan(loans.rows.y)
+    is_closed = ~np.isnan(loans.task_data.y)
     bins_with_an_end = np.arange(len(bins) - 1)[:, None]
     last_bin = bins.of(workouts.months)
     share_at_risk = np.where(is_closed, bins_with_an_end <= last_bin, bins.outlasted(workouts.months))  # (bins, loans)
 
     rng = np.random.default_rng(seed)
-    loans_by_bin = [_sample_latest(share > 0, loans.rows.time, rng) for share in share_at_risk]
+    loans_by_bin = [_sample_latest(share > 0, loans.task_data.time, rng) for share in share_at_risk]
     row_bin = np.repeat(bins_with_an_end, [len(sample) for sample in loans_by_bin])
     row_loan = np.concatenate(loans_by_bin)
-    rows = loans.rows.take(row_loan)
+    rows = loans.task_data.take(row_loan)
     weight = rows.weight * share_at_risk[row_bin, row_loan]
     has_ended = 1.0 * (is_closed[row_loan] & (row_bin == last_bin[row_loan]))
 
@@ -106,7 +106,7 @@ def fit_hazard(workouts: Workouts) -> LatentModel | None:
     baseline = _intercepts_by_bin(rows, np.zeros(len(row_loan)), n_bins)
     rows = replace(rows, baseline=baseline[rows.X[:, -1].astype(int)])
     schema = with_duration_bin(loans.schema, workouts.duration_bins, as_category=False)
-    training = replace(loans, schema=schema, geometry=Geometry(), gp_options=GPOptions(), rows=rows, matrix=rows.X)
+    training = replace(loans, schema=schema, geometry=Geometry(), gp_options=GPOptions(), task_data=rows, matrix=rows.X)
     problem = LatentProblem(training, "probit", ProbitLikelihood())
     # Each bin has loans of its own years, so a period effect that came first would take up the bins' differences.
     task = replace(problem.task, periods_last=True)

@@ -28,7 +28,7 @@ def error_sd_in_lgd(open_share: float) -> float:
     return float(np.interp(open_share, _OPEN_SHARES, ERROR_SDS))
 
 
-def on_the_latent_scale(lgd_sd: float, open_loans: Distribution) -> float:
+def latent_sd_of_shared_error(lgd_sd: float, open_loans: Distribution) -> float:
     """Return the latent standard deviation of the error that all loans share when many workouts are still open.
 
     That error widens portfolio bands and downturn LGD, but not a loan's own distribution. `lgd_sd` is its assumed size

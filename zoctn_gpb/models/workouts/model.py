@@ -214,7 +214,7 @@ class WorkoutModel(FittedModel):
         survival = np.pad(np.cumprod(survives_bin, axis=1), ((0, 0), (1, 1), (0, 0)), constant_values=(1.0, 0.0))
         return -np.diff(survival, axis=1)
 
-    def lengths(self, batch: Batch) -> Array:
+    def duration_probabilities(self, batch: Batch) -> Array:
         """Return the probability that each workout ends in each duration bin, with the shape (loans, bins)."""
         return np.tensordot(_FRAILTY_PROBABILITIES, self._bin_probabilities_by_frailty(batch), 1).T
 
@@ -231,7 +231,7 @@ class WorkoutModel(FittedModel):
         What a feature does by making the workout longer is in the length's column, which follows the features. The
         value shown for that column is the expected length in months, from the bins' midpoints.
         """
-        bin_probabilities = self.lengths(batch).T
+        bin_probabilities = self.duration_probabilities(batch).T
         given_bin = self.loss.contributions(_in_every_bin(batch, len(self.duration_bins)), units)
         average = partial(_average_over_bins, bin_probabilities=bin_probabilities)
         edges = np.array([0.0, *self.duration_bins.edges, self.duration_bins.longest])

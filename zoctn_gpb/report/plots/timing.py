@@ -79,7 +79,7 @@ def lgd_by_months_open(model: Estimator, X: Any, coords: Any = None, *, time: An
     bin_starts = np.array([0.0, *encoder.duration_bins.edges])
     length_in_each_bin = (*bin_starts[1:], bin_starts[-1] + 1)
     batches = [replace(batch, length=np.full(len(batch), length)) for length in length_in_each_bin]
-    chance_of_bin = model.fitted_.lengths(batch).T
+    chance_of_bin = model.fitted_.duration_probabilities(batch).T
     lgd_given_bin = [model.fitted_.forecast(in_bin).distribution().mean() for in_bin in batches]
     share_open = _mean_from_each_bin_on(chance_of_bin)
     loss_of_open = _mean_from_each_bin_on(chance_of_bin * lgd_given_bin)
