@@ -9,8 +9,8 @@ from zoctn_gpb.distributions import Likelihood
 from zoctn_gpb.engines.likelihood.row_terms import RowTerms, Terms
 from zoctn_gpb.engines.task import TaskData
 
-_MIN_ROWS_PER_YEARLY_LEVEL = 50  # Held-out years need this many rows on average to get a level each.
-# `LogScore` fits the levels and the log spread by Newton's method, within these limits.
+_MIN_ROWS_PER_YEARLY_LEVEL = 50  # Held-out years need this many rows on average for an intercept each.
+# `LogScore` fits the intercepts and the log spread by Newton's method, within these limits.
 _MAX_NEWTON_STEPS = 20
 _NEWTON_TOLERANCE = 1e-4  # The search ends with a step that gains no more than this in mean log score.
 _MAX_LEVEL_STEP = 0.5
@@ -24,7 +24,7 @@ _GRID_MARGIN = 0.5  # The grid reaches this far beyond the rows, so that it serv
 
 
 def _level_groups(data: TaskData) -> Array:
-    """Return each row's group, numbered from 0, where the rows of a group share a level.
+    """Return each row's group, numbered from 0, where the rows of a group share an intercept.
 
     Under a period effect each year is a group, if the years are large enough. Otherwise all rows are one group.
     """
@@ -38,9 +38,9 @@ def _level_groups(data: TaskData) -> Array:
 class LogScore:
     """The mean negative log density of held-out rows, at the spread that suits them best. Lower is better.
 
-    With `free_level`, the level of their periods is fitted to them as well. The in-sample spread shrinks as trees
-    overfit, and a period can lie high or low as a whole. Neither says anything about the next tree, so neither should
-    decide when to stop.
+    With `free_level`, an intercept is fitted to them as well: one for each year under a period effect, if the years
+    are large enough, and otherwise one for all. The in-sample spread shrinks as trees overfit, and a period can lie
+    high or low as a whole. Neither says anything about the next tree, so neither should decide when to stop.
 
     Attributes
     ----------
@@ -51,9 +51,14 @@ class LogScore:
     """
 
     def __init__(self, likelihood: Likelihood, data: TaskData, free_level: bool) -> None:
-        self._rows = RowTerms(likelihood, data.y, data.weight / data.weight.sum())
+        """Prepare to score the held-out rows in `data` after each round, with their weights scaled to sum to 1.
+
+        With `free_level`, each call fits a shift of the intercept to them: one for each year under a period effect, if
+        the years are large enough, and otherwise one for all.
+        """
+        self._row_terms = RowTerms(likelihood, data.y, data.weight / data.weight.sum())
         is_interior = (data.y > 0) & (data.y < 1)
-        self._interior_share = max(float(self._rows.weight @ is_interior), _MIN_INTERIOR_SHARE)
+        self._interior_share = max(float(self._row_terms.weight @ is_interior), _MIN_INTERIOR_SHARE)
         self._free_level = free_level
         self._group = _level_groups(data)
         self._group_shifts = np.zeros(self._group.max() + 1)
@@ -74,18 +79,18 @@ class LogScore:
         group = self._group[block]
         derivatives = terms(eta[block] + self._group_shifts[group], theta)
         by_row = np.vstack([derivatives.logpdf, derivatives.d_mu, derivatives.d2_mu, derivatives.d_params[:1]])
-        weighted = by_row * self._rows.weight[block]
+        weighted = by_row * self._row_terms.weight[block]
         return np.array([np.bincount(group, term, len(self._group_shifts)) for term in weighted])
 
     def __call__(self, eta: Array, theta: Array) -> float:
-        """Fit the spread and any levels by Newton's method, and return the score there.
+        """Fit the spread and any intercepts by Newton's method, and return the score there.
 
         `eta` is the rows' linear predictor, of shape (rows,). `theta` holds the likelihood's unconstrained parameters,
         of which all but the first, the log spread, are held fixed.
         """
         log_spread = theta[:1] if self.log_spread is None else self.log_spread
         for _ in range(_MAX_NEWTON_STEPS):
-            block_sums = self._rows.map(partial(self._sums_by_group, eta, np.r_[log_spread, theta[1:]]))
+            block_sums = self._row_terms.map(partial(self._sums_by_group, eta, np.r_[log_spread, theta[1:]]))
             sums = np.sum(block_sums, axis=0)
             log_density = sums[0].sum()
 
@@ -113,6 +118,7 @@ class SquaredError:
     """
 
     def __init__(self, likelihood: Likelihood, data: TaskData) -> None:
+        """Keep the held-out rows to score after each round. The table of E[Y] is left for the first call to fill."""
         self._likelihood = likelihood
         self._data = data
         self.total_weight = float(data.weight.sum())

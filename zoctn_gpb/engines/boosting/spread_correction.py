@@ -103,6 +103,7 @@ def _tempered(assessment: Assessment, likelihood: Likelihood, held_out: TaskData
     log_factors = np.linspace(0, np.log1p(assessment.excess), _N_CRPS_CANDIDATES)
 
     def total_crps(log_factor: float) -> float:
+        """Return the sampled held-out rows' weighted CRPS, with the spread multiplied by ``exp(log_factor)``."""
         forecast = assessment.forecast(likelihood, np.exp(log_factor))[sample]
         return float(crps(held_out.y[sample], forecast) @ held_out.weight[sample])
 
@@ -127,12 +128,19 @@ class _MeanForecast:
     """The weighted mean of E[Y] over a sample of the training rows, as a function of the likelihood's parameters."""
 
     def __init__(self, objective: Objective, point: Point) -> None:
+        """Keep the latent means, weights and log sigma offsets of a sample of the training rows, as fitted at `point`.
+
+        With them, a call gives the mean forecast of LGD cheaply under any spread and shift. `widened` uses that to find
+        the shift of the intercept under which a wider spread leaves the mean forecast as it was.
+        """
         sample = thinning(len(objective.design), _MAX_SAMPLE_ROWS)
-        self._likelihood = objective.rows.likelihood
+        self._likelihood = objective.row_terms.likelihood
         link_offset, link_slope = self._likelihood.link(point.x[objective.layout.theta])
         self._mu = link_offset + link_slope * objective.linear_predictor(point.x, point.mode)[sample]
-        self._weight = objective.rows.weight[sample]
-        self._log_sigma_offsets = None if objective.spread is None else objective.spread[sample]
+        self._weight = objective.row_terms.weight[sample]
+        self._log_sigma_offsets = (
+            None if objective.known_log_sigma_offsets is None else objective.known_log_sigma_offsets[sample]
+        )
 
     def __call__(self, parameters: list[float], shift: float = 0.0) -> float:
         """Return the mean forecast under these natural parameters, with `shift` added to every latent mean."""
@@ -149,7 +157,7 @@ def widened(fit: Fit, objective: Objective, point: Point, factor: float) -> Fit:
     Near a boundary, widening alone would move the mean. The intercept stays as it is if no shift within reach restores
     the mean. `objective` and `point` are those that the fit was made from.
     """
-    likelihood = objective.rows.likelihood
+    likelihood = objective.row_terms.likelihood
     theta = point.x[objective.layout.theta].copy()
     _, link_slope = likelihood.link(theta)
     theta[0] += np.log(factor)

@@ -50,7 +50,7 @@ class WorkingResponse:
         The weights that the trees are grown with, in single precision and scaled to a mean of 1.
     field : LatentField or None
         The GP's cells, if there is a GP.
-    factor : Factor
+    factor : VecchiaFactor
         The Vecchia factor of the cells' pseudo-observations. It is set only with a GP.
     held_out_variance : float
         The GP's mean predictive variance at the held-out rows, or 0.
@@ -61,15 +61,20 @@ class WorkingResponse:
     def __init__(
         self, context: BoostingContext, offset: Array, x: Array, mode: Mode | None, previous: "WorkingResponse | None"
     ) -> None:
+        """Compute the IRLS weights and working response at the current fit, to which the next trees are fitted.
+
+        With a GP, the Vecchia factor is computed for those weights too, unless that of the `previous` working response
+        is close enough to reuse. `offset` is each row's linear predictor without the intercept and the GP.
+        """
         objective = context.objective.with_offsets(offset)
-        rows = objective.rows
+        row_terms = objective.row_terms
         theta = x[objective.layout.theta]
         eta = objective.linear_predictor(x, mode)
-        min_curvature = _MIN_CURVATURE_SHARE * rows.typical_curvature(eta, theta)
-        _, gradient, self.curvature = rows.gradient_and_curvature(eta, theta, None, min_curvature)
+        min_curvature = _MIN_CURVATURE_SHARE * row_terms.typical_curvature(eta, theta)
+        _, gradient, self.curvature = row_terms.gradient_and_curvature(eta, theta, None, min_curvature)
         tree_weight = self.curvature
         if context.task.splits_weights:  # The GP weighs the rows as evidence, and the trees by their amounts.
-            tree_weight = tree_weight * context.task.data.weight / rows.weight
+            tree_weight = tree_weight * context.task.data.weight / row_terms.weight
 
         self.field = objective.field
         self.held_out_variance = 0.0
@@ -105,7 +110,10 @@ class WorkingResponse:
         self.held_out_variance = float(variance[cell_of_row].mean())
 
     def can_lend_factor(self, mode: Mode, precision: Array) -> bool:
-        """Return whether this Vecchia factor can stand in for the one of `mode`'s kernel and these cell precisions."""
+        """Return whether this Vecchia factor can stand in for the one of `mode`'s kernel and these cell precisions.
+
+        The next working response then reuses it, which saves a factorisation.
+        """
         if len(precision) < _MIN_CELLS_TO_REUSE_FACTOR or mode.kernel != self.factor.kernel:
             return False
         changes = np.abs(np.log(precision / self.factor.precision))

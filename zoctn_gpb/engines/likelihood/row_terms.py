@@ -27,28 +27,30 @@ class RowTerms:
     """The training rows' losses `y` and weights, both of shape (rows,), prepared once for many evaluations."""
 
     def __init__(self, likelihood: Likelihood, y: Array, weight: Array) -> None:
+        """Cut the rows into blocks, and compute once for each what the likelihood needs of y alone."""
         self.likelihood = likelihood
         self.y = y
         self.weight = weight
         self._blocks = [(block, likelihood.prepare(y[block])) for block in blocks(len(y), _ROWS_PER_BLOCK)]
 
-    def map(self, function: Callable[[slice, Terms], T], spread: Array | None = None) -> list[T]:
+    def map(self, function: Callable[[slice, Terms], T], log_sigma_offsets: Array | None = None) -> list[T]:
         """Call ``function(block, terms)`` for each block of rows, on several threads, and return the results in order.
 
         `block` is a slice of the rows. ``terms(eta, theta)`` gives their unweighted log densities and derivatives.
-        `spread` holds an offset to log sigma for every row, if sigma varies.
+        `log_sigma_offsets` holds an offset to log sigma for every row, if sigma varies.
         """
 
         def call_on_block(number: int) -> T:
+            """Call `function` on the block with this number, with the likelihood bound to that block's rows."""
             block, response = self._blocks[number]
-            block_spread = None if spread is None else spread[block]
+            block_offsets = None if log_sigma_offsets is None else log_sigma_offsets[block]
             with np.errstate(all="ignore"):  # A trial step may overflow. Its value is then refused.
-                return function(block, lambda eta, theta: self.likelihood.terms(response, eta, theta, block_spread))
+                return function(block, lambda eta, theta: self.likelihood.terms(response, eta, theta, block_offsets))
 
         return thread_map(call_on_block, range(len(self._blocks)))
 
     def gradient_and_curvature(
-        self, eta: Array, theta: Array, spread: Array | None, floor: float
+        self, eta: Array, theta: Array, log_sigma_offsets: Array | None, floor: float
     ) -> tuple[float, Array, Array]:
         """Return the weighted log-likelihood, and each row's weighted gradient and curvature in eta.
 
@@ -58,17 +60,21 @@ class RowTerms:
         curvature = np.empty(len(eta))
 
         def fill_block(block: slice, terms: Terms) -> float:
+            """Write one block's weighted gradients and curvatures into the results, and return its log-likelihood."""
             derivatives = terms(eta[block], theta)
             weight = self.weight[block]
             gradient[block] = weight * derivatives.d_mu
             curvature[block] = weight * np.maximum(-derivatives.d2_mu, floor)
             return float(weight @ derivatives.logpdf)
 
-        log_likelihood = sum(self.map(fill_block, spread))
+        log_likelihood = sum(self.map(fill_block, log_sigma_offsets))
         return log_likelihood, gradient, curvature
 
     def typical_curvature(self, eta: Array, theta: Array) -> float:
-        """Return the curvature of a loss of one half at the mean of `eta`. Under ZOC-TN it is 1 / sigma**2."""
+        """Return the curvature of a loss of one half at the mean of `eta`. Under ZOC-TN it is 1 / sigma**2.
+
+        It stands for the precision of one loan's noise under any likelihood, by which floors and priors are scaled.
+        """
         half = self.likelihood.prepare(np.array([0.5]))
         derivatives = self.likelihood.terms(half, np.array([eta.mean()]), theta)
         return max(abs(float(derivatives.d2_mu[0])), _MIN_TYPICAL_CURVATURE)

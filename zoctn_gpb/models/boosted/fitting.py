@@ -65,7 +65,7 @@ def read_eval_set(eval_set: Any, training: TrainingData) -> TaskData:
         raise InputError("eval_set has no rows. Give it some, or leave it out.")
     weight = np.ones(len(losses)) if sample_weight is None else _columns.amounts(sample_weight, "eval_set's weights")
 
-    encoder = InputEncoder(training.schema, training.geometry, training.rows.points)
+    encoder = InputEncoder(training.schema, training.geometry, training.task_data.points)
     batch = encoder.read(X, coords)
     rows = TaskData(training.schema.filled(batch.matrix), losses, weight, batch.points)
     if training.clock is not None and training.series is not None:
@@ -89,11 +89,11 @@ class BoostFitter:
         *,
         held_out: TaskData | None = None,
         prefer_native: bool = False,
-        sigma_correction: float = 1.0,
+        widening: float = 1.0,
     ) -> LatentModel:
         """Fit one model. The `held_out` rows choose its number of trees; else the options do, or early stopping.
 
-        `prefer_native` lets the engine "auto" choose GPBoost. `sigma_correction` widens the spread of a fit whose
+        `prefer_native` lets the engine "auto" choose GPBoost. `widening` widens the spread of a fit whose
         number of trees is given, as after a search.
         """
         task = problem.task
@@ -101,7 +101,7 @@ class BoostFitter:
         engine_choice.check(self.options.engine, task, tree_options)
         with limit_threads(self.options.n_jobs):
             if held_out is None:
-                stopping, scores = self._choose_rounds(task, tree_options, sigma_correction)
+                stopping, scores = self._choose_rounds(task, tree_options, widening)
                 fit = self._fit_rounds(task, tree_options, stopping, prefer_native)
             else:
                 fit, scores = self._fit_with_eval_set(task, tree_options, held_out, prefer_native)
@@ -118,6 +118,7 @@ class BoostFitter:
         likelihood_name, likelihood = problem.likelihood_name, problem.likelihood  # The loans themselves are let go.
 
         def fit_all(loans: TrainingData) -> LatentModel:
+            """Fit the final model to all the `loans`, with the number of trees that the folds chose."""
             whole = LatentProblem(loans, likelihood_name, likelihood)
             fit = ensemble.fit_rounds(whole.task, tree_options, "custom", stopping, False)
             return self._assemble(whole, fit, record)
@@ -125,17 +126,18 @@ class BoostFitter:
         return CrossFit(models, fit_all)
 
     def _choose_rounds(
-        self, task: Task, tree_options: TreeOptions, sigma_correction: float
+        self, task: Task, tree_options: TreeOptions, widening: float
     ) -> tuple[EarlyStopping, list[float]]:
         """Return the number of trees, and each round's held-out score if early stopping had to choose it."""
         if self.options.n_estimators is not None:
-            return EarlyStopping(self.options.n_estimators, sigma_correction), []
+            return EarlyStopping(self.options.n_estimators, widening), []
         return ensemble.choose_rounds(task, tree_options, self.options.early_stopping_rounds, self.options.verbose)
 
     def _fit_rounds(self, task: Task, tree_options: TreeOptions, stopping: EarlyStopping, prefer_native: bool) -> Fit:
         """Fit the chosen number of trees to all rows, on the engine that the options and the task allow."""
 
         def fit_on(engine: str) -> Fit:
+            """Fit all rows with the engine of this name."""
             return ensemble.fit_rounds(task, tree_options, engine, stopping, self.options.verbose)
 
         return engine_choice.run(self.options.engine, task, tree_options, prefer_native, fit_on)
@@ -148,6 +150,7 @@ class BoostFitter:
         max_rounds = ensemble.MAX_ROUNDS if options.n_estimators is None else options.n_estimators
 
         def fit_on(engine: str) -> tuple[Fit, list[float]]:
+            """Boost with the engine of this name, and return the best round's fit and every round's held-out score."""
             patience = options.early_stopping_rounds
             return ensemble.fit_with_eval_set(
                 task, tree_options, engine, held_out, max_rounds, patience, options.verbose
@@ -188,5 +191,6 @@ class BoostFitter:
         )
 
     def _assemble(self, problem: LatentProblem, fit: Fit, record: BoostRecord) -> LatentModel:
+        """Turn an engine's fit into a `LatentModel` that can forecast new loans, within the user's limit on threads."""
         with limit_threads(self.options.n_jobs):
             return assemble(problem, fit, record, has_varying_sigma=self.options.scale == "covariates")

@@ -79,7 +79,7 @@ class LatentModel(FittedModel):
     design : Design or None
         The terms of a linear model. A model with trees has none.
     has_varying_sigma : bool
-        Whether log sigma has a predictor of its own.
+        Whether the user asked for scale="covariates". With workouts, sigma varies by duration bin regardless.
     periods : PeriodEffect or None
     time_varying_features : tuple of int
         Without a period effect, the positions of the features that moved notably between periods.
@@ -101,12 +101,14 @@ class LatentModel(FittedModel):
 
     @cached_property
     def _encoder(self) -> InputEncoder:
+        """The encoder of new loans, built once from the schema, the geometry, any GP's cells and any periods' clock."""
         cells = None if self.fit.posterior is None else self.fit.posterior.cells
         clock = self.periods.clock if self.periods else None
         return InputEncoder(self.schema, self.geometry, cells, clock)
 
     @property
     def encoder(self) -> InputEncoder:
+        """The encoder that reads new loans as the training loans were read."""
         return self._encoder
 
     @property
@@ -150,7 +152,7 @@ class LatentModel(FittedModel):
         """Return what each row's duration bin adds to its latent mean, or 0 if the model has no such offsets."""
         return 0.0 if self.duration_offsets is None else self.duration_offsets[matrix[:, -1].astype(int)]
 
-    def fixed(self, matrix: Array) -> Array:
+    def fixed_effects(self, matrix: Array) -> Array:
         """Return the latent mean of each row of the feature matrix, without the GP and the period effect."""
         predictor = self._predictor(matrix, self.fit.coef, self.fit.trees)
         return self.fit.intercept + predictor + self._duration_offset(matrix)
@@ -183,7 +185,7 @@ class LatentModel(FittedModel):
         parameters = self._likelihood_parameters(batch.matrix)
         gp = self._forecast_gp(batch)
         period = self._forecast_period(batch, gp)
-        return LatentForecast(self.likelihood, parameters, self.fixed(batch.matrix), gp, period)
+        return LatentForecast(self.likelihood, parameters, self.fixed_effects(batch.matrix), gp, period)
 
     def _log_sigma_contributions(self, matrix: Array) -> Contributions:
         """Return the SHAP values of log sigma, rescaled to allow for the soft clipping of its predictor."""
@@ -246,7 +248,8 @@ class LatentModel(FittedModel):
         """Return the common description, with the number of trees and their settings."""
         common = self._common_description()
         n_trees = count_trees(self.fit.trees)
-        for_sigma = f", and {count_trees(self.fit.scale_trees)} for sigma" if self.has_varying_sigma else ""
+        n_sigma_trees = count_trees(self.fit.scale_trees)
+        for_sigma = f", and {n_sigma_trees} for sigma" if self.has_varying_sigma or n_sigma_trees else ""
         facts = {"Trees": f"{n_trees}{for_sigma}", **common.facts}
         settings = record.settings | {"n_estimators": n_trees, "sigma_correction": record.widening}
         return replace(common, facts=facts, parameters=common.parameters | settings)
@@ -266,6 +269,7 @@ class LatentModel(FittedModel):
         )
 
     def describe(self) -> Description:
+        """Return what tables and reports show of the model: its trees if it is boosted, and else its estimates."""
         if isinstance(self.record, BoostRecord):
             return self._describe_boosted(self.record)
         return self._describe_linear(self.record)

@@ -1,7 +1,7 @@
 """A fitted model of workouts: a loan's final loss is a mixture over how long its workout will take.
 
 A discrete-time hazard gives the probability of each duration bin, and a loss model gives LGD within each. The hazard's
-GP and period effect are uncertain, and act as a normal frailty that all loans share.
+period effect, if it has one, is uncertain, and acts as a normal frailty that all loans share.
 """
 
 from collections.abc import Callable
@@ -63,6 +63,7 @@ class WorkoutForecast(Forecast):
 
     @property
     def immaturity_sd(self) -> float:
+        """The standard deviation of the latent error that all loans share, where much of the history was still open."""
         return self.model.immaturity_sd
 
     @cached_property
@@ -185,6 +186,7 @@ class WorkoutModel(FittedModel):
 
     @property
     def encoder(self) -> InputEncoder:
+        """The encoder of new loans, which takes the user's features without the duration bin."""
         return self._encoder
 
     def _bin_probabilities_by_frailty(self, batch: Batch) -> Array:
@@ -212,7 +214,7 @@ class WorkoutModel(FittedModel):
         survival = np.pad(np.cumprod(survives_bin, axis=1), ((0, 0), (1, 1), (0, 0)), constant_values=(1.0, 0.0))
         return -np.diff(survival, axis=1)
 
-    def lengths(self, batch: Batch) -> Array:
+    def duration_probabilities(self, batch: Batch) -> Array:
         """Return the probability that each workout ends in each duration bin, with the shape (loans, bins)."""
         return np.tensordot(_FRAILTY_PROBABILITIES, self._bin_probabilities_by_frailty(batch), 1).T
 
@@ -229,7 +231,7 @@ class WorkoutModel(FittedModel):
         What a feature does by making the workout longer is in the length's column, which follows the features. The
         value shown for that column is the expected length in months, from the bins' midpoints.
         """
-        bin_probabilities = self.lengths(batch).T
+        bin_probabilities = self.duration_probabilities(batch).T
         given_bin = self.loss.contributions(_in_every_bin(batch, len(self.duration_bins)), units)
         average = partial(_average_over_bins, bin_probabilities=bin_probabilities)
         edges = np.array([0.0, *self.duration_bins.edges, self.duration_bins.longest])
@@ -250,6 +252,7 @@ class WorkoutModel(FittedModel):
         return replace(loss, facts=loss.facts | {"Workouts": summary}, parameters=loss.parameters | {"spans": n_bins})
 
     def store(self) -> Stored:
+        """Return the model as plain data for a file: the duration bins, the loss model, and any hazard."""
         content = {
             "kind": self.kind,
             "spans": vars(self.duration_bins),
@@ -263,6 +266,7 @@ class WorkoutModel(FittedModel):
 
     @classmethod
     def restore(cls, stored: Stored) -> Self:
+        """Rebuild the loss model, any hazard and the duration bins from what `store` returned."""
         content = stored.content
         return cls(
             loss=restore_model(stored.part("loss"), default=LatentModel),
