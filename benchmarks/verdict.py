@@ -102,7 +102,7 @@ def biased_models():
 
 def _rejection_rate(differences, times):
     """Return the share of series of score differences, of shape (series, periods), that are significant at 5%."""
-    return np.mean([noise.as_it_seems(series, np.ones(len(times)), times).p_value < 0.05 for series in differences])
+    return np.mean([noise.pretested(series, np.ones(len(times)), times).p_value < 0.05 for series in differences])
 
 
 def comparisons():

@@ -73,7 +73,7 @@ def test_a_last_period_of_a_few_loans_does_not_decide_and_a_lucky_trial_does_not
     assert list(result.trials["chosen"]) == [True] + [False] * 7
     untuned = ZOCTNGPBoost(engine="custom").fit(X[rows], y[rows], coords[rows])
     np.testing.assert_array_equal(result.model.predict(X, coords), untuned.predict(X, coords))
-    assert holdout.for_tuning(MODEL.prepare(Loans(X[rows], y[rows], coords[rows])).rows, 0).sum() > 200
+    assert holdout.for_tuning(MODEL.prepare(Loans(X[rows], y[rows], coords[rows])).task_data, 0).sum() > 200
 
 
 def test_bad_input():

@@ -19,7 +19,7 @@ from zoctn_gpb.gp.neighbours import nearest_earlier
 
 def dense_twin(model, X, y, coords, weight=1.0):
     """Return the dense Laplace GP that has the fitted model's fixed effects and parameters."""
-    fixed = model.fitted_.fixed(X.to_numpy())
+    fixed = model.fitted_.fixed_effects(X.to_numpy())
     return DenseLaplace(y, fixed, coords, model.likelihood_params_, model.gp_params_, weight)
 
 

@@ -10,7 +10,7 @@ from scipy import integrate
 
 from tests.models.stubs import StubForecast, stub_model
 from zoctn_gpb import make_model
-from zoctn_gpb.distributions.composite import HURDLE_UNIT
+from zoctn_gpb.distributions.composite import LATENT_PER_NORMAL_SCORE
 from zoctn_gpb.inputs.encoder import Batch
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models.blend.model import BlendForecast, BlendModel, PartScore
@@ -98,7 +98,7 @@ def hurdle_forecast():
 def test_a_shock_moves_each_part_of_a_hurdle_in_that_parts_units():
     """A shock of a tenth of a unit takes the parts' means to 0.7, 0.2 and 0.4."""
     forecast = hurdle_forecast()
-    shock = 0.1 * HURDLE_UNIT
+    shock = 0.1 * LATENT_PER_NORMAL_SCORE
     draw_loans = forecast.sampler(joint=True)(np.random.default_rng(0), shared_draws(2, shock))
     assert_allclose(draw_loans(slice(None)), [[0.364], [0.364]])
     assert_allclose(forecast.mean_given(lambda sd: shock, 0.9), [0.364])
@@ -109,14 +109,14 @@ def test_a_hurdles_downturn_moves_each_part_by_its_standard_deviation():
 
 
 def test_a_hurdles_shared_standard_deviation_is_the_mean_of_its_parts():
-    assert np.sqrt(hurdle_forecast().shared_variance(np.ones(1))) == pytest.approx(0.3 * HURDLE_UNIT)
+    assert np.sqrt(hurdle_forecast().shared_variance(np.ones(1))) == pytest.approx(0.3 * LATENT_PER_NORMAL_SCORE)
 
 
 def test_the_cycles_of_a_hurdles_parts_have_their_correlations():
     forecast = hurdle_forecast()
     shared = shared_draws(20_000)
     forecast.sampler(joint=True)(np.random.default_rng(0), shared)
-    correlations = [np.corrcoef(part.cycles[0], shared.cycle)[0, 1] for part in forecast.parts]
+    correlations = [np.corrcoef(part.cycles[0], shared.cycle)[0, 1] for part in forecast.stages]
     assert_allclose(correlations, [0.6, -0.3, 1.0], atol=0.02)
 
 
@@ -178,7 +178,7 @@ def hurdle_stages(n_cures, n_total_losses, n_interior, weight=None):
 
 def test_each_part_of_a_hurdle_trains_on_the_loans_that_it_is_conditional_on():
     parts = hurdle_stages(10, 5, 25, np.linspace(1, 3, 40))
-    any_loss, total_loss, severity = (stage.problem.training.rows for stage in parts)
+    any_loss, total_loss, severity = (stage.problem.training.task_data for stage in parts)
     assert list(any_loss.y) == [0] * 10 + [1] * 30
     assert list(total_loss.y) == [1] * 5 + [0] * 25
     assert_allclose(severity.y, np.linspace(0.2, 0.8, 25))

@@ -45,8 +45,8 @@ def calls_of(monkeypatch):
 
 def test_with_workouts_time_becomes_a_rank_within_each_duration_bin():
     training = FractionalLinear("tobit").prepare(Loans(X, y, time=2000 + ROWS / 24, workout=MONTHS))
-    assert_allclose(training.rows.time[MONTHS == 6], np.arange(1, 81) / 80)
-    assert_allclose(training.rows.time[MONTHS == 30], np.arange(1, 161) / 160)
+    assert_allclose(training.task_data.time[MONTHS == 6], np.arange(1, 81) / 80)
+    assert_allclose(training.task_data.time[MONTHS == 30], np.arange(1, 161) / 160)
 
 
 @pytest.mark.parametrize(
@@ -102,13 +102,13 @@ def test_a_hurdles_part_is_cross_fitted_as_a_constant_if_any_fold_leaves_it_too_
     training = model.prepare(Loans(X, losses))
     cross_fit = model.cross_fit(training, [ROWS < 60, ROWS >= 180])
     for hurdle in cross_fit.models:
-        assert [bool(part.fit.trees) for part in hurdle.parts] == [True, False, True]
-    assert cross_fit.fit_all(training).parts[1].describe().parameters["n_estimators"] == 2
+        assert [bool(part.fit.trees) for part in hurdle.stages] == [True, False, True]
+    assert cross_fit.fit_all(training).stages[1].describe().parameters["n_estimators"] == 2
 
 
 def test_a_hurdle_takes_an_eval_set_that_has_only_cures():
     model = FractionalBoost("hurdle", n_estimators=3).fit(X, y, eval_set=(X[y == 0], y[y == 0]))
-    assert [len(part.record.validation_scores) for part in model.fitted_.parts] == [4, 0, 0]
+    assert [len(part.record.validation_scores) for part in model.fitted_.stages] == [4, 0, 0]
 
 
 @pytest.mark.parametrize(

@@ -217,8 +217,8 @@ def test_only_the_places_count_towards_the_size_of_a_spatial_gp():
 
 def test_a_boosted_model_takes_weights_relative_to_their_mean_and_drops_zeros():
     training = FractionalBoost().prepare(Loans(X, y, weight=np.tile([0.0, 1.0, 3.0], 40)))
-    assert_allclose(training.rows.weight, np.tile([0.5, 1.5], 40))
-    assert_allclose(training.rows.y, y[np.arange(120) % 3 > 0])
+    assert_allclose(training.task_data.weight, np.tile([0.5, 1.5], 40))
+    assert_allclose(training.task_data.y, y[np.arange(120) % 3 > 0])
 
 
 def test_an_eval_set_chooses_the_round_with_the_best_score_and_ignores_loans_without_weight():

@@ -31,7 +31,7 @@ def model():
 
 
 def test_joint_losses_equal_those_drawn_from_a_dense_gp(model):
-    fixed = model.fitted_.fixed(X.to_numpy())
+    fixed = model.fitted_.fixed_effects(X.to_numpy())
     cells, cell = np.unique(later_coords, axis=0, return_inverse=True)
     cell = cell.ravel()
     mean, covariance = DenseLaplace(y, fixed, coords, model.likelihood_params_, model.gp_params_).predict(cells)

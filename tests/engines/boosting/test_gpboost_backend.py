@@ -35,7 +35,7 @@ def test_our_predictor_gives_gpboosts_latent_means_and_variances(first_column):
     model = ZOCTNGPBoost(n_estimators=15, engine="native", n_neighbors=44).fit(X, y, points)
     assert model.engine_ == "native"
     cells = np.unique(points, axis=0)
-    fixed = model.fitted_.fixed(X.to_numpy())
+    fixed = model.fitted_.fixed_effects(X.to_numpy())
     reference = gpboost_model(points, len(cells) - 1)
     reference.set_optim_params({"init_aux_pars": np.array(list(model.likelihood_params_.values()))})
     reference.set_prediction_data(num_neighbors_pred=len(cells))
@@ -63,7 +63,7 @@ def test_the_trees_that_we_keep_are_gpboosts(monkeypatch):
     model = ZOCTNGPBoost(n_estimators=12, engine="native").fit(mixed.drop(columns="u"), y, coords)
     matrix = model.fitted_.encoder.read(mixed, coords).matrix
     gpboost_sums = runs[0]._booster.predict(matrix, ignore_gp_model=True, pred_latent=True)
-    assert np.ptp(model.fitted_.fixed(matrix) - gpboost_sums) < 1e-9  # Only the intercept is estimated again.
+    assert np.ptp(model.fitted_.fixed_effects(matrix) - gpboost_sums) < 1e-9  # Only the intercept is estimated again.
 
 
 @pytest.mark.parametrize("sigma", [0.05, 0.4])

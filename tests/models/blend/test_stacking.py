@@ -11,7 +11,7 @@ from scipy import stats
 from tests.models.stubs import stub_model
 from zoctn_gpb import FractionalBoost, scores
 from zoctn_gpb.distributions import LIKELIHOODS, Tobit
-from zoctn_gpb.distributions.composite import HURDLE_UNIT, Mixture
+from zoctn_gpb.distributions.composite import LATENT_PER_NORMAL_SCORE, Mixture
 from zoctn_gpb.engines import forest as forest_engine
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models.blend import candidates, stacking, stacking_weights
@@ -159,8 +159,8 @@ def test_the_forest_takes_the_mean_and_within_limits_the_spread_of_its_out_of_ba
     out_of_bag(errors - 0.001, errors + 0.001)
     loans = training_data(np.linspace(0, 1, 200))
     model = forest_fitting.fit_forest(loans)
-    assert model.sigma / HURDLE_UNIT == pytest.approx(corrected, rel=1e-3)
-    assert_allclose(model.error_model.forecast(loans.batch()).mu / HURDLE_UNIT, 0.3, rtol=1e-3)
+    assert model.sigma / LATENT_PER_NORMAL_SCORE == pytest.approx(corrected, rel=1e-3)
+    assert_allclose(model.error_model.forecast(loans.batch()).mu / LATENT_PER_NORMAL_SCORE, 0.3, rtol=1e-3)
 
 
 def test_cures_do_not_shrink_the_forests_shift(out_of_bag):
@@ -171,11 +171,11 @@ def test_cures_do_not_shrink_the_forests_shift(out_of_bag):
     out_of_bag(low, high)
     loans = training_data(np.linspace(0, 1, 400))
     model = forest_fitting.fit_forest(loans)
-    shift = model.error_model.forecast(loans.batch()).mu[0] / HURDLE_UNIT
+    shift = model.error_model.forecast(loans.batch()).mu[0] / LATENT_PER_NORMAL_SCORE
     assert shift == pytest.approx(0.4, abs=0.01)
     expected_errors = np.where(errors < 0, -stats.halfnorm.mean(), errors)
     unexplained = np.mean(np.where(errors < 0, 1, errors**2)) - shift * expected_errors.mean()
-    assert model.sigma / HURDLE_UNIT == pytest.approx(np.sqrt(unexplained), rel=1e-3)
+    assert model.sigma / LATENT_PER_NORMAL_SCORE == pytest.approx(np.sqrt(unexplained), rel=1e-3)
 
 
 def test_a_large_book_fills_the_forest_from_a_sample(out_of_bag, monkeypatch):
@@ -200,7 +200,7 @@ def test_later_loans_correct_the_forests_spread_by_more_the_more_there_are(log_f
     held_out = training_data(0.5 + 0.1 * np.exp(log_factor) * normal_scores(n_loans))
     model = stub_model(forecast=LatentForecast(LIKELIHOODS["tobit"], [0.1], np.full(n_loans, 0.5)))
     model.sigma = 0.1
-    assert forest_fitting._held_out_spread_factor([model, model], [held_out, held_out]) == pytest.approx(
+    assert forest_fitting._held_out_widening([model, model], [held_out, held_out]) == pytest.approx(
         np.exp(trust * log_factor)
     )
 

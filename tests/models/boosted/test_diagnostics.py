@@ -124,7 +124,7 @@ def test_a_trial_is_scored_by_its_metric_on_loans_that_it_was_not_fitted_to(metr
     is_held_out = held_out(300)
     training = y[~is_held_out]
     realised = y[is_held_out]
-    forecast = Tobit(np.full(100, realised.mean()), training.std() * outcome.size.widening)
+    forecast = Tobit(np.full(100, realised.mean()), training.std() * outcome.stopping.widening)
     expected = (realised - forecast.mean()) ** 2 if metric == "mse" else getattr(scores, metric)(realised, forecast)
-    assert_allclose(outcome.losses, expected, atol=1e-3)
-    assert outcome.score == pytest.approx(outcome.losses.mean())
+    assert_allclose(outcome.row_scores, expected, atol=1e-3)
+    assert outcome.score == pytest.approx(outcome.row_scores.mean())

@@ -52,7 +52,7 @@ def test_the_error_grows_from_a_third_to_three_fifths_open(open_share, sd):
 
 def test_the_latent_error_moves_lgd_by_the_stated_amount_where_lgd_moves_most():
     steepest_slope = 2 * stats.norm.cdf(0.5 / 0.4) - 1  # The chance of the interior, for a Tobit mean of one half.
-    latent = immaturity.on_the_latent_scale(0.1, Tobit(np.array([-0.3]), 0.4))
+    latent = immaturity.latent_sd_of_shared_error(0.1, Tobit(np.array([-0.3]), 0.4))
     assert latent == pytest.approx(0.1 / steepest_slope, rel=0.01)
 
 

@@ -47,12 +47,12 @@ def chances_at(frailty, variance):
 
 def test_a_workout_ends_in_a_bin_if_it_outlasts_the_earlier_ones():
     model = workout_model()
-    assert_allclose(model.lengths(LOANS), CHANCES.T)
+    assert_allclose(model.duration_probabilities(LOANS), CHANCES.T)
     assert_allclose(model.forecast(LOANS).distribution().mean(), [0.42, 0.43])
 
 
 def test_doubt_over_the_frailty_leaves_the_chance_of_the_first_bin():
-    assert_allclose(workout_model(0.25).lengths(LOANS)[:, 0], HAZARDS[0], atol=1e-4)
+    assert_allclose(workout_model(0.25).duration_probabilities(LOANS)[:, 0], HAZARDS[0], atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -67,21 +67,25 @@ def test_doubt_over_the_frailty_leaves_the_chance_of_the_first_bin():
 )
 def test_an_open_loan_faces_only_the_hazard_that_lies_ahead(months, chances):
     batch = replace(LOANS, open_for=np.full(2, float(months)))
-    assert_allclose(workout_model().lengths(batch)[0], chances, atol=1e-12)
+    assert_allclose(workout_model().duration_probabilities(batch)[0], chances, atol=1e-12)
 
 
 def test_only_a_new_default_can_end_in_a_bin_of_no_months():
     batch = replace(LOANS, open_for=np.array([0.0, 1e-9]))
-    assert_allclose(workout_model(edges=(0.0, 18.0)).lengths(batch), [[0.2, 0.4, 0.4], [0, 0.25, 0.75]], atol=1e-9)
+    assert_allclose(
+        workout_model(edges=(0.0, 18.0)).duration_probabilities(batch), [[0.2, 0.4, 0.4], [0, 0.25, 0.75]], atol=1e-9
+    )
 
 
 def test_a_known_length_puts_a_loan_in_its_bin():
     batch = replace(LOANS, length=np.array([6.0, 19.0]))
-    assert_allclose(workout_model().lengths(batch), [[1, 0, 0], [0, 0, 1]])
+    assert_allclose(workout_model().duration_probabilities(batch), [[1, 0, 0], [0, 0, 1]])
 
 
 def test_a_single_bin_is_certain():
-    assert_allclose(WorkoutModel(stub_model(), None, DurationBins((), 9.0), 0).lengths(LOANS), [[1], [1]])
+    assert_allclose(
+        WorkoutModel(stub_model(), None, DurationBins((), 9.0), 0).duration_probabilities(LOANS), [[1], [1]]
+    )
 
 
 def test_the_shared_variance_weighs_each_bin_by_its_chance_and_each_loan_by_its_exposure():
@@ -112,7 +116,7 @@ def test_joint_draws_of_the_length_follow_the_periods_frailty(cycle, frailty):
 
 
 def test_draws_have_the_forecast_chances_over_all_periods_and_independent_draws_in_any():
-    chances = workout_model(0.25).lengths(LOANS).T
+    chances = workout_model(0.25).duration_probabilities(LOANS).T
     assert_allclose(drawn_chances(np.random.default_rng(1).standard_normal(20_000), joint=True), chances, atol=0.012)
     assert_allclose(drawn_chances(np.full(20_000, 3.0), joint=False), chances, atol=0.012)
 
@@ -138,7 +142,7 @@ def test_a_loan_is_at_risk_in_each_bin_that_it_reached_and_an_open_one_for_its_s
     months = np.array([4.0, 10, 30, 3, 9, 0])
     y = np.array([0.1, 0.2, 0.3, np.nan, np.nan, np.nan])
     data = TaskData(np.arange(1.0, 13).reshape(6, 2), y, np.array([1.0, 2, 1, 1, 3, 1]), series=np.full((6, 2), 7.0))
-    loans = SimpleNamespace(rows=data, series=SimpleNamespace(signs=(1, 0)), monotone_signs=(0, -1))
+    loans = SimpleNamespace(task_data=data, series=SimpleNamespace(signs=(1, 0)), monotone_signs=(0, -1))
     rows, loan = hazard._rows_at_risk(
         SimpleNamespace(loans=loans, duration_bins=DurationBins((6.0, 18.0), 30.0), months=months), 0
     )
