@@ -7,7 +7,7 @@ import pytest
 
 from zoctn_gpb import ZOCTN, ZOCTNGPBoost, scores
 from zoctn_gpb.distributions import LIKELIHOODS
-from zoctn_gpb.engines.boosting import cell_merging, ensemble, warm_start, working_response
+from zoctn_gpb.engines.boosting import cell_merging, ensemble, warm_start
 from zoctn_gpb.engines.task import Task, TaskData
 from zoctn_gpb.gp import posterior
 from zoctn_gpb.gp.kernel import find_cells
@@ -116,15 +116,6 @@ def test_trees_that_never_met_a_missing_value_are_not_reused():
     assert not warm_start.can_reuse_trees(TaskData(X, X[:, 1], X[:, 1]), is_held)
     X[0, 0] = np.nan
     assert warm_start.can_reuse_trees(TaskData(X, X[:, 1], X[:, 1]), is_held)
-
-
-def test_keeping_the_gps_factor_between_trees_changes_no_forecast_by_much(monkeypatch):
-    X, y, coords = loans(2000, sites=30)
-    monkeypatch.setattr(working_response, "_MIN_CELLS_TO_REUSE_FACTOR", 0)
-    kept = ZOCTNGPBoost(n_estimators=30, engine="custom").fit(X, y, coords).predict(X, coords)
-    monkeypatch.undo()
-    renewed = ZOCTNGPBoost(n_estimators=30, engine="custom").fit(X, y, coords).predict(X, coords)
-    assert 0 < np.abs(kept - renewed).mean() < 0.005
 
 
 def test_cells_that_were_forecast_before_get_the_same_forecast(monkeypatch):

@@ -95,7 +95,6 @@ class Boosting(ABC):
         self.x_by_round = {0: context.initial_x}
         self._held_out_effect: Array | float = 0.0
         self._schedule = schedule.Schedule(options.learning_rate)
-        self._previous_working: WorkingResponse | None = None
 
         if context.warm_start is not None and context.warm_start.reused_trees is not None:
             reused = context.warm_start.reused_trees
@@ -174,8 +173,7 @@ class Boosting(ABC):
     def _renew_working_response(self) -> None:
         """Take an IRLS step: approximate the likelihood at the current fit, and refit the GP and the period effect."""
         current = self.current
-        self.working = WorkingResponse(self.context, current.offset, current.x, current.mode, self._previous_working)
-        self._previous_working = self.working
+        self.working = WorkingResponse(self.context, current.offset, current.x, current.mode)
         self._update_gp_and_residual()
         self._update_period_effect()
 

@@ -19,11 +19,6 @@ from zoctn_gpb.gp.vecchia import VecchiaFactor, condition
 # where rows sit beyond a boundary.
 _MIN_CURVATURE_SHARE = 0.1
 
-# The GP's Vecchia factor is reused while the cells' log precisions have changed by less than these two limits.
-_MAX_MEAN_LOG_PRECISION_CHANGE = 0.05
-_MAX_LOG_PRECISION_CHANGE = 0.6
-_MIN_CELLS_TO_REUSE_FACTOR = 1000  # A smaller factor is not worth keeping.
-
 
 @dataclass(frozen=True)
 class _Kriging:
@@ -38,7 +33,7 @@ class WorkingResponse:
     """The IRLS working response and weights at one fit, with the GP's Vecchia factor under those weights.
 
     The fit is given by each row's `offset` (the trees, any baseline and the period effect), the parameters `x` and the
-    GP's `mode`. The factor of the run's `previous` working response is reused if it is still close enough.
+    GP's `mode`.
 
     Attributes
     ----------
@@ -58,13 +53,11 @@ class WorkingResponse:
 
     factor: VecchiaFactor
 
-    def __init__(
-        self, context: BoostingContext, offset: Array, x: Array, mode: Mode | None, previous: "WorkingResponse | None"
-    ) -> None:
+    def __init__(self, context: BoostingContext, offset: Array, x: Array, mode: Mode | None) -> None:
         """Compute the IRLS weights and working response at the current fit, to which the next trees are fitted.
 
-        With a GP, the Vecchia factor is computed for those weights too, unless that of the `previous` working response
-        is close enough to reuse. `offset` is each row's linear predictor without the intercept and the GP.
+        With a GP, the Vecchia factor is computed for those weights too. `offset` is each row's linear predictor
+        without the intercept and the GP.
         """
         objective = context.objective.with_offsets(offset)
         row_terms = objective.row_terms
@@ -80,17 +73,7 @@ class WorkingResponse:
         self.held_out_variance = 0.0
         self.kriging: _Kriging | None = None
         if self.field is not None and mode is not None:
-            precision = self.field.sum_by_cell(self.curvature)
-            if previous is not None and previous.can_lend_factor(mode, precision):
-                self.factor = previous.factor
-                self.kriging = previous.kriging
-                self.held_out_variance = previous.held_out_variance
-                # The weights must add up to the factor's precisions. That changes the steps, but not where they end.
-                rescaling = (self.factor.precision / precision)[self.field.cell]
-                self.curvature = self.curvature * rescaling
-                tree_weight = tree_weight * rescaling
-            else:
-                self._factorise(context, mode, precision)
+            self._factorise(context, mode, self.field.sum_by_cell(self.curvature))
         self.response = eta + gradient / self.curvature - x[INTERCEPT]
         self.tree_weight = (tree_weight / tree_weight.mean()).astype(np.float32)
 
@@ -108,16 +91,6 @@ class WorkingResponse:
         weights, variance = condition(mode.kernel, training_points, 1 / precision, targets, target_noise, neighbours)
         self.kriging = _Kriging(neighbours, weights, cell_of_row)
         self.held_out_variance = float(variance[cell_of_row].mean())
-
-    def can_lend_factor(self, mode: Mode, precision: Array) -> bool:
-        """Return whether this Vecchia factor can stand in for the one of `mode`'s kernel and these cell precisions.
-
-        The next working response then reuses it, which saves a factorisation.
-        """
-        if len(precision) < _MIN_CELLS_TO_REUSE_FACTOR or mode.kernel != self.factor.kernel:
-            return False
-        changes = np.abs(np.log(precision / self.factor.precision))
-        return bool(changes.mean() < _MAX_MEAN_LOG_PRECISION_CHANGE and changes.max() < _MAX_LOG_PRECISION_CHANGE)
 
     def pseudo_observations(self, offset: Array) -> Array:
         """Return each cell's weighted mean of ``response - offset``, which is what the GP is fitted to."""
