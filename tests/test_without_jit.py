@@ -13,7 +13,7 @@ from zoctn_gpb import ZOCTNGPBoost
 from zoctn_gpb.distributions import _compiled as distribution_loops
 from zoctn_gpb.gp import _compiled as gp_loops
 from zoctn_gpb.trees._compiled import summable
-from zoctn_gpb.trees.evaluation import _MIN_ROWS_FOR_QUICKSCORER, sum_of_trees
+from zoctn_gpb.trees.evaluation import sum_of_trees
 
 TOLERANCES = {"ndtr": 1e-12, "expit": 1e-14, "summable": 0, "kriging": 1e-8, "score": 1e-8, "trees": 0, "model": 1e-4}
 
@@ -35,7 +35,7 @@ def forecasts_of_trees(rng):
     """Return the sums of two trees on enough rows for QuickScorer to be used, where it is compiled."""
     import lightgbm
 
-    X = rng.normal(size=(_MIN_ROWS_FOR_QUICKSCORER, 2))
+    X = rng.normal(size=(regimes.MIN_ROWS_FOR_QUICKSCORER, 2))
     booster = lightgbm.train({"verbose": -1, "num_threads": 1, "num_leaves": 4}, lightgbm.Dataset(X, X[:, 0]), 2)
     return sum_of_trees(booster.model_to_string(), X)
 

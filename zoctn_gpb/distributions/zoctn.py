@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import logit, ndtri
 
+from zoctn_gpb import regimes
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions._compiled import as_vector, expit, fill_zoctn_latent, ndtr
 from zoctn_gpb.distributions.base import Derivatives, Distribution, Response
@@ -16,8 +17,6 @@ from zoctn_gpb.distributions.tobit import CensoredNormal, TobitLikelihood, censo
 
 # These are sigma, a and b. In theta, a spline's log slopes come after them.
 _N_PARAMETERS = 3
-# With fewer rows than this at 0, at 1 or in the interior, a and b count as weakly identified.
-_MIN_ROWS_TO_IDENTIFY_SHAPE = 5
 # The (a, b) from which a fit starts: the Tobit shape, a U, a peak and two skews.
 _STARTING_SHAPES = ((0.0, 1.0), (0.0, 2.5), (0.0, 0.5), (2.0, 1.2), (-2.0, 1.2))
 _WHY_SHAPE_DIVERGES = "without enough zeros and ones the interior's shape is not tied to the latent scale"
@@ -133,7 +132,7 @@ class ZOCTNLikelihood(TobitLikelihood):
         n_zeros = np.sum(y == 0)
         n_ones = np.sum(y == 1)
         n_interior = len(y) - n_zeros - n_ones
-        return (1, 2) if min(n_zeros, n_ones, n_interior) < _MIN_ROWS_TO_IDENTIFY_SHAPE else ()
+        return (1, 2) if min(n_zeros, n_ones, n_interior) < regimes.MIN_ROWS_TO_IDENTIFY_SHAPE else ()
 
     def starts(self, y: Array, weight: Array) -> list[tuple[float, Array]]:
         """Return a start for each of several interior shapes, since there can be more than one stationary point.

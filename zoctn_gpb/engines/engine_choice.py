@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from zoctn_gpb import regimes
 from zoctn_gpb.distributions import ZOCTNLikelihood
 from zoctn_gpb.engines.boosting import gpboost_backend
 from zoctn_gpb.engines.task import Task, TreeOptions
@@ -12,9 +13,6 @@ from zoctn_gpb.errors import EngineError, FitWarning, InputError, warn
 
 T = TypeVar("T")
 
-# Beyond either of these sizes, a fit by GPBoost takes minutes.
-_MAX_NATIVE_ROWS = 20_000
-_MAX_NATIVE_CELLS = 1000
 
 _MAX_NATIVE_WEIGHT_RATIO = 10  # The largest weight over the mean weight. GPBoost's boosting steps ignore the weights.
 _N_ZOCTN_PARAMETERS = 3  # Sigma, a and b. A spline interior has more.
@@ -22,7 +20,7 @@ _N_ZOCTN_PARAMETERS = 3  # Sigma, a and b. A spline interior has more.
 
 def is_small_enough_for_native(n_rows: int, n_cells: int) -> bool:
     """Return whether a book is small enough for the native engine to fit quickly. `n_cells` is 0 without a GP."""
-    return n_rows <= _MAX_NATIVE_ROWS and n_cells <= _MAX_NATIVE_CELLS
+    return n_rows <= regimes.MAX_NATIVE_ROWS and n_cells <= regimes.MAX_NATIVE_CELLS
 
 
 def _native_obstacle(task: Task, options: TreeOptions | None) -> str:

@@ -4,12 +4,12 @@ from functools import partial
 
 import numpy as np
 
+from zoctn_gpb import regimes
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Likelihood
 from zoctn_gpb.engines.likelihood.row_terms import RowTerms, Terms
 from zoctn_gpb.engines.task import TaskData
 
-_MIN_ROWS_PER_YEARLY_LEVEL = 50  # Held-out years need this many rows on average for an intercept each.
 # `LogScore` fits the intercepts and the log spread by Newton's method, within these limits.
 _MAX_NEWTON_STEPS = 20
 _NEWTON_TOLERANCE = 1e-4  # The search ends with a step that gains no more than this in mean log score.
@@ -30,7 +30,7 @@ def _level_groups(data: TaskData) -> Array:
     """
     if data.period is not None:
         years, year_of_row = np.unique(np.floor(data.period), return_inverse=True)
-        if len(year_of_row) >= _MIN_ROWS_PER_YEARLY_LEVEL * len(years):
+        if len(year_of_row) >= regimes.MIN_ROWS_PER_YEARLY_INTERCEPT * len(years):
             return year_of_row
     return np.zeros(len(data.y), int)
 

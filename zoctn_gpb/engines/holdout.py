@@ -9,15 +9,12 @@ takes whole periods. With workouts, `data.time` is a rank within the duration bi
 
 import numpy as np
 
+from zoctn_gpb import regimes
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines.estimation.weighting import effective_size
 from zoctn_gpb.engines.task import TaskData
 
 _MAX_FOLDS = 5  # The most folds that a small book holds out in turn. Each further fold takes one in this many rows.
-_ENOUGH_INFORMATIVE_ROWS = 400  # With fewer held out, luck decides the number of trees.
-_ENOUGH_LATEST_ROWS = 2000  # No earlier time is added to the held-out ones once they have this many rows.
-_MIN_TRAINING_ROWS = 1000  # The latest rows may be over half of the rows if they leave this many.
-_ENOUGH_INFORMATIVE_ROWS_FOR_TUNING = 200  # So many can tell a search's trials apart.
 _TUNING_CUT_QUANTILES = np.arange(0.5, 0.91, 0.05)  # A search's held-out rows may begin at these quantiles of time.
 
 
@@ -29,7 +26,7 @@ def _random_ranks(n_rows: int, seed: int) -> Array:
 def _leaves_enough(is_held_out: Array) -> bool:
     """Tell whether holding out these rows leaves half of all rows to train on, or at least 1,000."""
     n_rows = len(is_held_out)
-    return bool(is_held_out.sum() <= max(n_rows / 2, n_rows - _MIN_TRAINING_ROWS))
+    return bool(is_held_out.sum() <= max(n_rows / 2, n_rows - regimes.MIN_ROWS_LEFT_TO_TRAIN))
 
 
 def choose(data: TaskData, seed: int) -> Array:
@@ -40,7 +37,7 @@ def choose(data: TaskData, seed: int) -> Array:
     """
     n_rows = len(data.y)
     if data.time is not None:
-        n_wanted = min(max(n_rows // 10, 1), _ENOUGH_LATEST_ROWS)
+        n_wanted = min(max(n_rows // 10, 1), regimes.ENOUGH_LATEST_ROWS)
         is_latest = data.time >= np.sort(data.time)[-n_wanted]
         if _leaves_enough(is_latest):
             return is_latest
@@ -68,7 +65,7 @@ def chance_gain(data: TaskData) -> float:
     return 0.5 / np.sqrt(effective_size(data.weight) * max(informative_rows(data), 1.0))
 
 
-def folds(data: TaskData, seed: int, enough: float = _ENOUGH_INFORMATIVE_ROWS) -> list[Array]:
+def folds(data: TaskData, seed: int, enough: float = regimes.ENOUGH_ROWS_FOR_EARLY_STOPPING) -> list[Array]:
     """Return disjoint masks of rows to hold out in turn. A large book gets only one.
 
     The first is that of `choose`. Further fifths of the book are added until the folds together hold `enough`
@@ -103,12 +100,9 @@ def for_tuning(data: TaskData, seed: int) -> Array:
         starts = np.unique(np.r_[data.time.max(), np.quantile(data.time, _TUNING_CUT_QUANTILES, method="higher")])
         for start in starts[::-1]:
             is_latest = data.time >= start
-            if (
-                _leaves_enough(is_latest)
-                and informative_rows(data.take(is_latest)) >= _ENOUGH_INFORMATIVE_ROWS_FOR_TUNING
-            ):
+            if _leaves_enough(is_latest) and informative_rows(data.take(is_latest)) >= regimes.ENOUGH_ROWS_FOR_TUNING:
                 return is_latest
-    n_held_out = np.clip(_ENOUGH_INFORMATIVE_ROWS_FOR_TUNING, n_rows // 5, max(n_rows // 3, 1))
+    n_held_out = np.clip(regimes.ENOUGH_ROWS_FOR_TUNING, n_rows // 5, max(n_rows // 3, 1))
     return _random_ranks(n_rows, seed) < n_held_out
 
 

@@ -3,18 +3,17 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
+from zoctn_gpb import regimes
 from zoctn_gpb._runtime import blocks, threads
 from zoctn_gpb._typing import Array
 
-# A query for no more points than this runs on one thread.
-_MAX_SINGLE_THREAD_TARGETS = 500
 # The points that are looked up at once, which bounds the memory.
 _POINTS_PER_BLOCK = 32768
 
 
 def _query(tree: cKDTree, targets: Array, count: int) -> Array:
     """Return the positions of each target's `count` nearest points, nearest first, in shape (targets, count)."""
-    workers = threads() if len(targets) > _MAX_SINGLE_THREAD_TARGETS else 1
+    workers = threads() if len(targets) > regimes.MAX_SINGLE_THREAD_QUERIES else 1
     _, positions = tree.query(targets, count, workers=workers)
     return positions.reshape(len(targets), count)
 

@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 from scipy.spatial import cKDTree
 
+from zoctn_gpb import regimes
 from zoctn_gpb._runtime import blocks
 from zoctn_gpb._typing import Array
 from zoctn_gpb.gp.kernel import Kernel, find_cells
@@ -25,10 +26,6 @@ _RELATIVE_JITTER = 1e-9
 # A large file comes in pieces, whose cells are mostly the same, so predictions are cached. The cache is kept beside
 # each posterior, and not in it, so that it is never saved or copied.
 _PREDICTION_CACHE: "WeakKeyDictionary[Posterior, _Predictions]" = WeakKeyDictionary()
-# A request for fewer cells than this is not worth caching.
-_MIN_CACHED_CELLS = 500
-# A request for more cells than this is not cached, and a cache that has grown beyond it starts afresh.
-_MAX_CACHED_CELLS = 100_000
 
 
 @dataclass(frozen=True)
@@ -168,7 +165,7 @@ class Posterior:
         gives the third result, of shape (cells, k), which is None if `extra_pseudo` is. Cells that an earlier call has
         predicted with the same `extra_pseudo` object may come from a cache.
         """
-        if not _MIN_CACHED_CELLS <= len(cells) <= _MAX_CACHED_CELLS:
+        if not regimes.MIN_CACHED_CELLS <= len(cells) <= regimes.MAX_CACHED_CELLS:
             predictions = self._predict_uncached(cells, extra_pseudo)
             return predictions.mean, predictions.variance, predictions.extra_means
         cached = self._updated_cache(cells, extra_pseudo)
@@ -179,7 +176,7 @@ class Posterior:
     def _updated_cache(self, cells: Array, extra_pseudo: sparse.csr_array | None) -> _Predictions:
         """Predict those of `cells` that this posterior's cache lacks, add them to it, and return the whole cache."""
         cached = _PREDICTION_CACHE.get(self)
-        if cached is None or cached.extra_pseudo is not extra_pseudo or len(cached.cells) > _MAX_CACHED_CELLS:
+        if cached is None or cached.extra_pseudo is not extra_pseudo or len(cached.cells) > regimes.MAX_CACHED_CELLS:
             cached = self._predict_uncached(cells, extra_pseudo)
         else:
             is_new = cached.positions(cells) < 0

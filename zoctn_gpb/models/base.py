@@ -39,7 +39,8 @@ def facts_as_lines(facts: Mapping[str, str]) -> list[str]:
 class Estimator(Predictor):
     """The base of all estimators.
 
-    A subclass names its `fitted_type`, and writes `learn`, which ends by calling `adopt`. A class that sets
+    A subclass names its `fitted_type`, and writes `learn`, which ends by calling `adopt`. For users and the
+    command line it writes ``fit(X, y, coords, sample_weight, *, time, workout)``. A class that sets
     `fitted_type` is stored under its own name. A user's subclass of it is stored as that class.
     """
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import erfcx, log_ndtr, logsumexp, softmax
 
+from zoctn_gpb import regimes
 from zoctn_gpb._typing import Array
 from zoctn_gpb.periods.evidence import Evidence, cycle_covariance
 
@@ -20,7 +21,6 @@ from zoctn_gpb.periods.evidence import Evidence, cycle_covariance
 _PERSISTENCES = (0.0, 0.1, 0.3, 0.5, 0.62, 0.72, 0.82, 0.9, 0.96, 0.99)
 # Quarters and months may have white noise around the cycle. These are its variances, over that of a year's step.
 _NOISE_RATIOS = (0.0, 0.3)
-_MAX_PERIODS_WITHOUT_NOISE = 40  # More periods than this are treated like quarters or months, whatever their spacing.
 _STEP_SIZES = np.geomspace(0.005, 1.5, 18)  # The standard deviation of a year's step.
 _USUAL_STEP_SIZE = 0.3  # On the log scale, the step size's prior is flat up to this size, and falls beyond it.
 
@@ -87,7 +87,7 @@ class _CycleGrid:
         bordered_without_cycle = np.zeros((cross_terms.shape[1],) * 2)
         bordered_without_cycle[:-1] = regressors.T @ cross_terms
 
-        has_short_periods = n_periods > _MAX_PERIODS_WITHOUT_NOISE or np.diff(times).min(initial=1) < 1
+        has_short_periods = n_periods > regimes.MAX_PERIODS_WITHOUT_NOISE or np.diff(times).min(initial=1) < 1
         noise_ratios = _NOISE_RATIOS if has_short_periods else _NOISE_RATIOS[:1]
         step_sizes = unit * _STEP_SIZES
         cycle_rows = []

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from zoctn_gpb import regimes
 from zoctn_gpb._runtime import blocks, import_compiled, thread_map, threads
 from zoctn_gpb._typing import Array
 from zoctn_gpb.trees import _quickscorer
 from zoctn_gpb.trees.threads import lightgbm_threads
 
-_MIN_ROWS_FOR_QUICKSCORER = 8192  # Fewer rows are not worth parsing the trees for.
 _ROWS_PER_THREAD_TASK = 8192
 _MAX_CACHED_TEXTS = 24
 
@@ -37,7 +37,7 @@ def sum_of_trees(text: str, X: Array) -> Array:
     if not text or not len(X):
         return sums
     booster = _booster(text)  # This also refuses a damaged text, before QuickScorer can see it.
-    suits_quickscorer = len(X) >= _MIN_ROWS_FOR_QUICKSCORER and X.shape[1] == booster.num_feature()
+    suits_quickscorer = len(X) >= regimes.MIN_ROWS_FOR_QUICKSCORER and X.shape[1] == booster.num_feature()
     scorer = _cached_quickscorer(text) if suits_quickscorer else None
     if scorer is None:
         return booster.predict(X, raw_score=True, num_threads=threads())

@@ -6,16 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from zoctn_gpb import regimes
 from zoctn_gpb._runtime import import_compiled, threads
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError
 from zoctn_gpb.trees import _compiled
 from zoctn_gpb.trees.thread_tuner import ThreadTuner
 from zoctn_gpb.trees.threads import lightgbm_threads
-
-# Building histograms row by row pays on a table that is this tall and narrow.
-_MIN_ROWS_PER_LEAF_FOR_ROW_WISE = 1500
-_MAX_FEATURES_FOR_ROW_WISE = 100
 
 # LightGBM's parameters that make a tree use only some rows or features: the first below 1, the second if set at all.
 _FRACTION_PARAMS = ("feature_fraction", "feature_fraction_bynode", "bagging_fraction")
@@ -62,9 +59,9 @@ def _is_quicker_row_wise(dataset: Any, params: dict[str, Any]) -> bool:
 
     That pays on a tall and narrow table, if every tree uses all its rows and features.
     """
-    is_tall = dataset.num_data() >= _MIN_ROWS_PER_LEAF_FOR_ROW_WISE * params["num_leaves"]
+    is_tall = dataset.num_data() >= regimes.MIN_ROWS_PER_LEAF_FOR_ROW_WISE * params["num_leaves"]
     is_all_used = all(params.get(key, 1) == 1 for key in _FRACTION_PARAMS) and _SUBSET_PARAMS.isdisjoint(params)
-    return is_tall and is_all_used and dataset.num_feature() <= _MAX_FEATURES_FOR_ROW_WISE
+    return is_tall and is_all_used and dataset.num_feature() <= regimes.MAX_FEATURES_FOR_ROW_WISE
 
 
 class TreeGrower:

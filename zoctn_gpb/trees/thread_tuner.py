@@ -10,7 +10,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-_MIN_VALUES_FOR_THREADS = 100_000  # With fewer values in X, a tree is done before threads have paid for their overhead.
+from zoctn_gpb import regimes
+
 _N_TIMED_TREES = 3  # Threads have to beat the median time of so many trees on one thread.
 _MAX_CREDIT_IN_TREES = 5  # Threads may lose this many trees' worth of saved time again before they are given up.
 _MAX_RETRY_TIME_SHARE = 0.05  # The share of the time that may be lost on trying threads again.
@@ -33,7 +34,7 @@ class ThreadTuner:
     """
 
     def __init__(self, threads: int, n_values: int, clock: Callable[[], float] = time.perf_counter) -> None:
-        self.max_threads = threads if n_values >= _MIN_VALUES_FOR_THREADS else 1
+        self.max_threads = threads if n_values >= regimes.MIN_VALUES_FOR_TREE_THREADS else 1
         self._clock = clock
         self._single_thread_seconds: list[float] = []  # The times of the latest trees on one thread.
         self._saved_seconds = 0.0  # What threads have saved lately.

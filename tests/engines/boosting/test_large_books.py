@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from zoctn_gpb import ZOCTN, ZOCTNGPBoost, scores
+from zoctn_gpb import ZOCTN, ZOCTNGPBoost, regimes, scores
 from zoctn_gpb.distributions import LIKELIHOODS
 from zoctn_gpb.engines.boosting import cell_merging, ensemble, warm_start
 from zoctn_gpb.engines.task import Task, TaskData
@@ -50,8 +50,8 @@ def test_quickscorer_gives_lightgbms_sums_to_the_last_bit(params):
 @pytest.fixture
 def fewer_cells(monkeypatch):
     """Lower the thresholds, so that the places of a small book are merged."""
-    monkeypatch.setattr(cell_merging, "_MIN_CELLS_TO_MERGE", 5000)
-    monkeypatch.setattr(cell_merging, "_TARGET_CELLS", 1000)
+    monkeypatch.setattr(regimes, "MIN_CELLS_TO_MERGE", 5000)
+    monkeypatch.setattr(regimes, "CELLS_AFTER_MERGING", 1000)
     monkeypatch.setattr(cell_merging, "_MIN_OCCUPIED_BOXES", 100)
 
 
@@ -89,7 +89,7 @@ def test_a_warm_start_keeps_the_trees_that_it_reused(options, monkeypatch):
     new_X, new_y, new_coords = loans(4000, seed=1, sites=30)
     model = ZOCTNGPBoost(engine="custom", **options)
     monkeypatch.setattr(warm_start, "_MAX_HELD_SHARE_TO_REUSE_TREES", 0.2)
-    monkeypatch.setattr(warm_start, "_MIN_ROWS_TO_REUSE_PARAMETERS", 10**9)
+    monkeypatch.setattr(regimes, "MIN_ROWS_TO_REUSE_PARAMETERS", 10**9)
     cold_crps = scores.crps(new_y, model.fit(X, y, coords).predict_distribution(new_X, new_coords)).mean()
 
     finished_runs = []
@@ -100,8 +100,8 @@ def test_a_warm_start_keeps_the_trees_that_it_reused(options, monkeypatch):
         return finish(run, state, *arguments)
 
     monkeypatch.setattr(ensemble, "_finish", recording_finish)
-    monkeypatch.setattr(warm_start, "_MIN_ROWS_TO_REUSE_PARAMETERS", 1000)
-    monkeypatch.setattr(warm_start, "_MIN_ROWS_TO_REUSE_TREES", 1000)
+    monkeypatch.setattr(regimes, "MIN_ROWS_TO_REUSE_PARAMETERS", 1000)
+    monkeypatch.setattr(regimes, "MIN_ROWS_TO_REUSE_TREES", 1000)
     model.fit(X, y, coords)
     ((reused, last_state),) = finished_runs
     assert model.n_estimators_ / 2 < reused.rounds < model.n_estimators_ == np.argmin(model.validation_scores_)
@@ -124,6 +124,6 @@ def test_cells_that_were_forecast_before_get_the_same_forecast(monkeypatch):
     row_slices = [slice(0, 800), slice(400, 1200), slice(None, None, -1)]
     remembered = [model.predict(X[rows], coords[rows]) for rows in row_slices]
     assert len(posterior._PREDICTION_CACHE[model.fitted_.fit.posterior].cells) == 1500
-    monkeypatch.setattr(posterior, "_MAX_CACHED_CELLS", 0)
+    monkeypatch.setattr(regimes, "MAX_CACHED_CELLS", 0)
     for rows, forecast in zip(row_slices, remembered):
         np.testing.assert_array_equal(forecast, model.predict(X[rows], coords[rows]))

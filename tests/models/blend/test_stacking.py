@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from tests.models.stubs import stub_model
-from zoctn_gpb import FractionalBoost, scores
+from zoctn_gpb import FractionalBoost, regimes, scores
 from zoctn_gpb.distributions import LIKELIHOODS, Tobit
 from zoctn_gpb.distributions.composite import LATENT_PER_NORMAL_SCORE, Mixture
 from zoctn_gpb.engines import forest as forest_engine
@@ -179,7 +179,7 @@ def test_cures_do_not_shrink_the_forests_shift(out_of_bag):
 
 
 def test_a_large_book_fills_the_forest_from_a_sample(out_of_bag, monkeypatch):
-    monkeypatch.setattr(forest_fitting, "_MAX_LOANS", 50)
+    monkeypatch.setattr(regimes, "MAX_FOREST_LOANS", 50)
     weights = out_of_bag(normal_scores(50) - 0.001, normal_scores(50) + 0.001)
     forest_fitting.fit_forest(training_data(np.linspace(0, 1, 200)))
     assert len(weights[0]) == 50

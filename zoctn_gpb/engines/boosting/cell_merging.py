@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from zoctn_gpb import regimes
 from zoctn_gpb._runtime import thinning
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines.task import Task
@@ -17,8 +18,6 @@ from zoctn_gpb.gp.kernel import find_cells
 from zoctn_gpb.trees.evaluation import sum_of_trees
 from zoctn_gpb.trees.growing import TreeGrower, binned_dataset
 
-_MIN_CELLS_TO_MERGE = 50_000
-_TARGET_CELLS = 25_000  # No coarser grid is tried once one leaves this few cells.
 _MIN_OCCUPIED_BOXES = 1000  # A grid keeps this many boxes with loans. With many times, none could leave few cells.
 _MAX_LOST_VARIANCE_SHARE = 0.015  # The field's variance within merged cells, as a share of the residuals' variance.
 _BITS_PER_COORDINATE = 31  # Two coordinates then fit into a signed 64-bit integer.
@@ -64,7 +63,7 @@ def _candidate_grids(codes: Array, time: Array, n_cells: int) -> list[Array]:
         if np.count_nonzero(np.diff(sorted_codes >> n_dropped_bits)) < _MIN_OCCUPIED_BOXES:
             break
         grids.append(np.r_[0, np.cumsum(starts_new_cell)])
-        if n_merged_cells <= _TARGET_CELLS:
+        if n_merged_cells <= regimes.CELLS_AFTER_MERGING:
             break
     return grids
 
@@ -107,10 +106,10 @@ def merged(task: Task) -> Task:
     The task is returned as it is if it has no GP, if it has few cells, or if every grid would lose too much.
     """
     points = task.data.points
-    if points is None or len(points) < _MIN_CELLS_TO_MERGE:
+    if points is None or len(points) < regimes.MIN_CELLS_TO_MERGE:
         return task
     n_cells = len(find_cells(points)[0])
-    if n_cells < _MIN_CELLS_TO_MERGE:
+    if n_cells < regimes.MIN_CELLS_TO_MERGE:
         return task
 
     codes = _z_order_codes(points[:, -2:])

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from zoctn_gpb import regimes
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import LIKELIHOODS, ZOCTNLikelihood
 from zoctn_gpb.engines import holdout
@@ -19,7 +20,6 @@ from zoctn_gpb.trees.text import multiplied_trees
 
 _MAX_ROUNDS = 100
 _PATIENCE = 10  # Early stopping ends after this many rounds without a better held-out score.
-_MIN_ROWS_FOR_EIGHT_LEAVES = 50_000  # The trees of a smaller book have four.
 _MODE_TOLERANCE = 1e-3  # Twice the log-likelihood that the search for the GP's mode may leave ungained.
 _BOUNDARY_GAP = 1e-9  # Interior rows stay this far from 0 and 1, where the Tobit model would take them as censored.
 
@@ -57,7 +57,7 @@ def _tree_params(task: Task, options: TreeOptions) -> dict[str, Any]:
     return {
         **{name: value for name, value in options.extra.items() if "bin" in name},
         "learning_rate": 0.2,
-        "num_leaves": 4 if n_rows < _MIN_ROWS_FOR_EIGHT_LEAVES else 8,
+        "num_leaves": 4 if n_rows < regimes.MIN_ROWS_FOR_EIGHT_SIGMA_LEAVES else 8,
         "min_data_in_leaf": max(100, n_rows // 200),
         "min_sum_hessian_in_leaf": 100.0,
         "lambda_l2": 100.0,

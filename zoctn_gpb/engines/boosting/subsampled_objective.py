@@ -9,26 +9,25 @@ from dataclasses import replace
 
 import numpy as np
 
+from zoctn_gpb import regimes
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines.estimation import maximum_likelihood, tolerances
 from zoctn_gpb.engines.likelihood.laplace import LatentField, Mode
 from zoctn_gpb.engines.likelihood.objective import Objective
 from zoctn_gpb.engines.likelihood.row_terms import RowTerms
 
-_TARGET_ROWS = 40_000  # So many rows give sigma to a third of a percent.
 _MIN_CELLS = 1500
 _MAX_CELLS = 12_000
 _MAX_NEIGHBOURS = 12  # A cell costs about the cube of its neighbours.
-_MIN_CELLS_TO_LIMIT_NEIGHBOURS = 300  # With fewer cells, that cost does not matter.
 
 
 def _subsampled_field(field: LatentField, n_rows: int) -> LatentField:
-    """Return the GP on as many of its first cells as hold about `_TARGET_ROWS` rows, and with fewer neighbours."""
+    """Return the GP on as many of its first cells as hold a sample's worth of rows, and with fewer neighbours."""
     n_cells = len(field.cells)
     n_neighbours = field.options.n_neighbors
-    if n_cells >= _MIN_CELLS_TO_LIMIT_NEIGHBOURS:
+    if n_cells >= regimes.MIN_CELLS_TO_LIMIT_NEIGHBOURS:
         n_neighbours = min(n_neighbours, _MAX_NEIGHBOURS)
-    n_wanted = int(np.clip(n_cells * _TARGET_ROWS / n_rows, _MIN_CELLS, _MAX_CELLS))
+    n_wanted = int(np.clip(n_cells * regimes.ROWS_FOR_ESTIMATES_BETWEEN_TREES / n_rows, _MIN_CELLS, _MAX_CELLS))
     return field.first(min(n_cells, n_wanted), n_neighbours)
 
 
@@ -49,7 +48,7 @@ class SubsampledObjective:
         self._whole_field = objective.field
         self._field: LatentField | None = None
         if self._whole_field is None:
-            is_kept = np.random.default_rng(0).random(n_rows) < _TARGET_ROWS / n_rows
+            is_kept = np.random.default_rng(0).random(n_rows) < regimes.ROWS_FOR_ESTIMATES_BETWEEN_TREES / n_rows
         else:
             self._field = _subsampled_field(self._whole_field, n_rows)
             is_kept = self._whole_field.cell < len(self._field.cells)

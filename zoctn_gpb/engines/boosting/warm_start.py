@@ -8,12 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from zoctn_gpb import regimes
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines.task import TaskData
 
-_MIN_ROWS_TO_REUSE_PARAMETERS = 5000
 _MAX_HELD_SHARE_TO_REUSE_PARAMETERS = 0.25
-_MIN_ROWS_TO_REUSE_TREES = 200_000
 _MAX_HELD_SHARE_TO_REUSE_TREES = 0.11
 _MAX_REUSED_TREE_SHARE = 0.85  # The other trees are grown again, and learn what only the held-out rows show.
 
@@ -44,7 +43,7 @@ class WarmStart:
 
 def can_reuse_parameters(is_held: Array) -> bool:
     """Return whether the book is large enough, and the held-out rows few enough, to take the parameters over."""
-    is_large = len(is_held) >= _MIN_ROWS_TO_REUSE_PARAMETERS
+    is_large = len(is_held) >= regimes.MIN_ROWS_TO_REUSE_PARAMETERS
     return is_large and bool(is_held.mean() <= _MAX_HELD_SHARE_TO_REUSE_PARAMETERS)
 
 
@@ -54,7 +53,7 @@ def can_reuse_trees(data: TaskData, is_held: Array) -> bool:
     The book must be large and those rows few. And no feature may be missing in held-out rows alone, since trees that
     never met a missing value would take it for 0.
     """
-    if len(is_held) < _MIN_ROWS_TO_REUSE_TREES or is_held.mean() > _MAX_HELD_SHARE_TO_REUSE_TREES:
+    if len(is_held) < regimes.MIN_ROWS_TO_REUSE_TREES or is_held.mean() > _MAX_HELD_SHARE_TO_REUSE_TREES:
         return False
     missing_by_feature = (np.isnan(column) for column in data.X.T)
     return not any(is_missing.any() and not is_missing[~is_held].any() for is_missing in missing_by_feature)

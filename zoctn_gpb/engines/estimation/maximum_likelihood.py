@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from zoctn_gpb import regimes
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Likelihood
 from zoctn_gpb.engines.estimation import censored_ep, kernel_search, starting_values, weighting
@@ -37,11 +38,8 @@ _FINAL_TOLERANCE_WITH_GP = 0.01
 _MAX_FINAL_STEPS_WITH_GP = 60
 _FINAL_TOLERANCE = 1e-12
 _MAX_FINAL_STEPS = 200
-_MAX_ROWS_FOR_FULL_PRECISION = 50_000  # With more, rounding in the sum over the rows hides gains as small as that.
 _FINAL_TOLERANCE_OF_LARGE_BOOK = 1e-6
 
-# The last mode is polished only in a smaller book. With more rows, what its search has left is nothing to any of them.
-_POLISH_MODE_BELOW_ROWS = 5000
 _POLISHED_MODE_TOLERANCE = 1e-12
 
 
@@ -248,7 +246,7 @@ def final_estimate(objective: Objective, point: Point, slack: float = 0.0) -> tu
     """
     mode = point.mode
     if objective.field is None or mode is None:
-        is_large = len(objective.design) > _MAX_ROWS_FOR_FULL_PRECISION
+        is_large = len(objective.design) > regimes.MAX_ROWS_FOR_FULL_PRECISION
         tolerance = _FINAL_TOLERANCE_OF_LARGE_BOOK if is_large else _FINAL_TOLERANCE
         return maximise(objective, point, slack + tolerance * objective.row_terms.weight.mean(), _MAX_FINAL_STEPS)
 
@@ -285,7 +283,7 @@ def _polished(objective: Objective, x: Array, laplace: Approximation) -> Approxi
 
     The GP's posterior that the model keeps is built from the result.
     """
-    if len(objective.design) >= _POLISH_MODE_BELOW_ROWS:
+    if len(objective.design) >= regimes.POLISH_MODE_BELOW_ROWS:
         return laplace
     polished = objective.approximate(x, laplace.mode, _POLISHED_MODE_TOLERANCE)
     return polished if np.isfinite(polished.log_likelihood) else laplace

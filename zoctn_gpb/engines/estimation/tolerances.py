@@ -1,8 +1,9 @@
 """How exactly the parameters are estimated, between trees and at the end."""
 
+from zoctn_gpb import regimes
+
 _ROWS_PER_UNIT_OF_TOLERANCE = 10_000
 _FINAL_SLACK = 0.1  # In log-likelihood. It is under half a standard error.
-_MIN_ROWS_FOR_FINAL_SLACK = 10_000
 
 
 def rough_tolerance(n_rows: int) -> float:
@@ -18,4 +19,4 @@ def final_slack(n_rows: int) -> float:
 
     A boosted model reports no standard errors, so its estimate need not be exact.
     """
-    return _FINAL_SLACK if n_rows >= _MIN_ROWS_FOR_FINAL_SLACK else 0.0
+    return _FINAL_SLACK if n_rows >= regimes.MIN_ROWS_FOR_FINAL_SLACK else 0.0

@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from zoctn_gpb import regimes
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines.likelihood import laplace_derivatives
 from zoctn_gpb.engines.likelihood.chain_rule import ChainRule
@@ -32,8 +33,7 @@ _MAX_COEFFICIENT_STEP = 5.0  # The longest Newton step in a standardised coeffic
 _MAX_KERNEL_STEP = 1.5  # The longest in the log of a kernel parameter.
 _MAX_OTHER_STEP = 1.0  # The longest in theta or a scale coefficient.
 
-# In a large book without a GP, Newton's method starts with the information of a sample of the rows.
-_MIN_ROWS_TO_SAMPLE = 50_000
+# Newton's method may start with the information of a sample this large, if the book is this many times larger.
 _SAMPLED_ROWS_PER_PARAMETER = 500
 _MIN_BOOK_TO_SAMPLE_RATIO = 4
 
@@ -162,7 +162,11 @@ class Objective:
         """
         n_rows = len(self.design)
         n_sampled = _SAMPLED_ROWS_PER_PARAMETER * self.layout.size
-        if self.field is not None or n_rows < _MIN_BOOK_TO_SAMPLE_RATIO * n_sampled or n_rows < _MIN_ROWS_TO_SAMPLE:
+        if (
+            self.field is not None
+            or n_rows < _MIN_BOOK_TO_SAMPLE_RATIO * n_sampled
+            or n_rows < regimes.MIN_ROWS_TO_SAMPLE_THE_INFORMATION
+        ):
             return self
         sample = np.sort(np.random.default_rng(0).choice(n_rows, n_sampled, replace=False))
         weight = self.row_terms.weight[sample] * (n_rows / n_sampled)

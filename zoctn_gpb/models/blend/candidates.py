@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from zoctn_gpb import regimes
 from zoctn_gpb._typing import Array
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models.boosted.estimator import FractionalBoost
@@ -16,10 +17,6 @@ from zoctn_gpb.models.training.data import TrainingData
 from zoctn_gpb.models.training.reading import read_training_data
 from zoctn_gpb.models.training_options import TrainingOptions
 
-_MIN_LOANS_FOR_ALL_PARTS = 100  # A smaller book gets only trees with a constant sigma, and a linear model.
-_MIN_LOANS_PER_LINEAR_TERM = 10  # With fewer, a linear part is unstable.
-_MAX_LINEAR_TERMS = 120  # With more, it is slow.
-_MAX_LOANS_FOR_SHORT_STEPS = 50_000  # Trees take longer steps in a larger book.
 _SHARE_SEEN_BY_A_TREE = 0.7  # This is of the loans, and of the features. Such trees have a smoother sum.
 # A part has these options of the blend's, under the same names.
 _SHARED_OPTIONS = (
@@ -44,9 +41,9 @@ class Part:
 def _boosting_options(shared: TrainingData) -> dict[str, Any]:
     """Return the options of the boosted parts. Sigma varies where the book is large enough and a feature is free."""
     n_loans = len(shared.task_data.y)
-    has_varying_sigma = n_loans >= _MIN_LOANS_FOR_ALL_PARTS and not all(shared.monotone_signs)
+    has_varying_sigma = n_loans >= regimes.MIN_LOANS_FOR_ALL_PARTS and not all(shared.monotone_signs)
     return {
-        "learning_rate": 0.2 if n_loans > _MAX_LOANS_FOR_SHORT_STEPS else 0.1,
+        "learning_rate": 0.2 if n_loans > regimes.MAX_LOANS_FOR_SHORT_STEPS else 0.1,
         "feature_fraction": _SHARE_SEEN_BY_A_TREE,
         "tree_params": {"bagging_fraction": _SHARE_SEEN_BY_A_TREE},
         "scale": "covariates" if has_varying_sigma else "constant",
@@ -58,7 +55,9 @@ def _suits_a_linear_part(shared: TrainingData) -> bool:
     n_terms = sum(max(len(column.levels) - 1, 1) + bool(column.missing) for column in shared.schema.columns)
     if shared.workouts is not None:
         n_terms += len(shared.workouts.duration_bins)
-    return n_terms <= min(_MAX_LINEAR_TERMS, len(shared.task_data.y) / _MIN_LOANS_PER_LINEAR_TERM)
+    return n_terms <= min(
+        regimes.MAX_TERMS_OF_A_LINEAR_PART, len(shared.task_data.y) / regimes.MIN_LOANS_PER_LINEAR_TERM
+    )
 
 
 def candidate_parts(
@@ -69,7 +68,7 @@ def candidate_parts(
     `shared` holds the loans as they were read under the blend's `options`, and every part trains on its rows. A forest
     or a linear model cannot be made monotone, so constraints leave those out.
     """
-    is_large_enough = len(shared.task_data.y) >= _MIN_LOANS_FOR_ALL_PARTS
+    is_large_enough = len(shared.task_data.y) >= regimes.MIN_LOANS_FOR_ALL_PARTS
     is_unconstrained = not any(shared.monotone_signs)
     sample = None if shared.workouts is None else shared.workouts.sample
     boosting: dict[str, Any] = _boosting_options(shared) | {"monotone_constraints": options.monotone_constraints}

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from zoctn_gpb import regimes
 from zoctn_gpb._runtime import thinning
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Distribution
@@ -18,7 +19,6 @@ from zoctn_gpb.models.contract import FittedModel
 from zoctn_gpb.models.training.cross_fit import CrossFit
 from zoctn_gpb.models.training.data import TrainingData
 
-_ENOUGH_HELD_OUT_LOANS = 1500  # Folds are added until this many informative loans can tell the parts apart.
 _MAX_SCORED_LOANS_PER_FOLD = 6000  # A larger fold is thinned, to save time.
 
 
@@ -54,7 +54,7 @@ def _final_fit(name: str, part: Part, cross_fit: CrossFit) -> FittedModel:
 def stack(parts: dict[str, Part], shared: TrainingData, tick: Callable[[], Any]) -> BlendModel:
     """Fit the blend of the parts, which all train on the rows of `shared`. `tick` is called twice for each part."""
     data = shared.task_data
-    folds = holdout.folds(data, shared.seed, _ENOUGH_HELD_OUT_LOANS)
+    folds = holdout.folds(data, shared.seed, regimes.ENOUGH_ROWS_FOR_STACKING)
     scored = [np.flatnonzero(fold)[thinning(fold.sum(), _MAX_SCORED_LOANS_PER_FOLD)] for fold in folds]
 
     cross_fits: dict[str, CrossFit] = {}

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit, ndtr
 
+from zoctn_gpb import regimes
 from zoctn_gpb._runtime import thinning
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions.composite import LATENT_PER_NORMAL_SCORE
@@ -27,7 +28,6 @@ from zoctn_gpb.models.training.data import LatentProblem, TrainingData
 from zoctn_gpb.models.training.tree_defaults import internal_tree_options
 from zoctn_gpb.scores import crps
 
-_MAX_LOANS = 40_000  # These are enough to fill the forest's leaves, so a larger book is sampled.
 _HALF_LIFE_AS_SHARE_OF_HISTORY = 0.2
 _MIN_OBSERVED_INFORMATION = 0.05  # This limits the shift of a book in which nearly all losses are 0 or 1.
 _OUT_OF_BAG_SPREAD_LIMITS = (0.7, 1.3)
@@ -64,8 +64,10 @@ def _as_normal_problem(training: TrainingData) -> LatentProblem:
 def fit_forest(training: TrainingData) -> ForestModel:
     """Grow the forest, and fit the shift and the spread of its out-of-bag errors."""
     n_loans = len(training.task_data.y)
-    if n_loans > _MAX_LOANS:
-        training = training.take(np.sort(np.random.default_rng(training.seed).permutation(n_loans)[:_MAX_LOANS]))
+    if n_loans > regimes.MAX_FOREST_LOANS:
+        training = training.take(
+            np.sort(np.random.default_rng(training.seed).permutation(n_loans)[: regimes.MAX_FOREST_LOANS])
+        )
     rows = training.task_data
     task = _as_normal_problem(training).task
     options = internal_tree_options(task, learning_rate=1.0)

@@ -11,6 +11,7 @@ from typing import Protocol, cast
 import numpy as np
 from scipy.special import ndtri
 
+from zoctn_gpb import regimes
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions.probit import ProbitLikelihood
 from zoctn_gpb.distributions.severity import SeverityLikelihood, fit_normalising_spline
@@ -22,8 +23,6 @@ from zoctn_gpb.models.latent.records import BoostRecord
 from zoctn_gpb.models.training.assembly import assemble
 from zoctn_gpb.models.training.cross_fit import CrossFit
 from zoctn_gpb.models.training.data import LatentProblem, TrainingData
-
-_MIN_LOANS_FOR_TREES = 8  # This counts loans on the rarer side of a probit, or distinct losses for the severity.
 
 
 class LatentFitter(Protocol):
@@ -49,7 +48,7 @@ class Stage:
         """Tell whether the stage's rows, or those `within` a mask, are too few to fit more than a constant."""
         y = self.problem.training.task_data.y[within]
         n_informative = min(y.sum(), len(y) - y.sum()) if self._is_probit else len(np.unique(y))
-        return bool(n_informative < _MIN_LOANS_FOR_TREES)
+        return bool(n_informative < regimes.MIN_LOANS_FOR_A_HURDLE_STAGE)
 
     def constant_model(self) -> LatentModel:
         """Return a model with the same forecast for all loans. Each side of a probit gets half a loan more."""

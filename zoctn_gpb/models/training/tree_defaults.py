@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from zoctn_gpb import regimes
 from zoctn_gpb.engines.task import Task, TreeOptions
 
 _MIN_LEAVES = 4
-_ROWS_AT_WHICH_LEAVES_DOUBLE = (2_000, 20_000, 100_000)
 _ROWS_PER_ROW_IN_A_LEAF = 50  # By default a leaf holds at least a fiftieth of the rows ...
 _MIN_DATA_IN_LEAF_LIMITS = (5, 100)  # ... within these limits.
 _INTERNAL_LAMBDA_L2 = 10.0  # This is for trees whose options the user cannot set.
@@ -45,7 +45,7 @@ def _categorical_params(task: Task, min_data_in_leaf: int) -> dict[str, Any]:
 def params_by_size(task: Task, num_leaves: int | None = None, min_data_in_leaf: int | None = None) -> dict[str, Any]:
     """Return LightGBM's parameters for the size of a tree and for categories. Those not given grow with the rows."""
     n_rows = len(task.data.y)
-    n_doublings = int(np.searchsorted(_ROWS_AT_WHICH_LEAVES_DOUBLE, n_rows))
+    n_doublings = int(np.searchsorted(regimes.ROWS_AT_WHICH_LEAVES_DOUBLE, n_rows))
     num_leaves = num_leaves or _MIN_LEAVES * 2**n_doublings
     min_data_in_leaf = min_data_in_leaf or int(np.clip(n_rows // _ROWS_PER_ROW_IN_A_LEAF, *_MIN_DATA_IN_LEAF_LIMITS))
     params = {"num_leaves": num_leaves, "min_data_in_leaf": min_data_in_leaf, "seed": task.seed}
