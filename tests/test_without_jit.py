@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from tests.helpers import field_data
-from zoctn_gpb import ZOCTNGPBoost
+from zoctn_gpb import ZOCTNGPBoost, regimes
 from zoctn_gpb.distributions import _compiled as distribution_loops
 from zoctn_gpb.gp import _compiled as gp_loops
 from zoctn_gpb.trees._compiled import summable

@@ -1,22 +1,22 @@
-"""Every size of book at which the package changes its method, each with its reason.
+"""The sizes of book at which fitting or forecasting changes its method, each with its reason.
 
 A saving is the share of a whole job's CPU time, on simulated loans and one thread, against the same job with that
 switch off. Repeated runs differ by up to 7%. A switch that is there for speed should save about a tenth, or go.
-Limits on the size of a sample or of a block change no method, and stand beside their code.
+The sizes of samples and of blocks, and the inner limits of one method, stand beside their code.
 """
 
 # --- For accuracy: which rows are held out.
 
-# Folds are added until so many informative rows are held out. With fewer, luck decides the number of trees.
+# Up to five folds are held out, until they have so many informative rows. With fewer, luck decides the trees' number.
 ENOUGH_ROWS_FOR_EARLY_STOPPING = 400
 
-# A blend holds out this many, to tell its parts apart.
+# A blend asks its up to five folds for this many, to tell its parts apart.
 ENOUGH_ROWS_FOR_STACKING = 1500
 
-# A search holds out this many, to tell its trials apart.
+# A search holds out this many, to tell its trials apart. A random sample stays within a fifth to a third of the book.
 ENOUGH_ROWS_FOR_TUNING = 200
 
-# No earlier time is added to the held-out rows once they are this many, since the latest tell most.
+# The latest tenth of the rows is held out, but at most this many and any ties, since the latest tell most.
 ENOUGH_LATEST_ROWS = 2000
 
 # The latest rows may be over half of the book if they leave this many. Otherwise random rows are held out.
@@ -42,7 +42,7 @@ MIN_LOANS_FOR_ALL_PARTS = 100
 # With fewer, a linear part is unstable, and the blend goes without it.
 MIN_LOANS_PER_LINEAR_TERM = 10
 
-# With fewer rows at 0, at 1 or in the interior, ZOC-TN's a and b are weakly identified, and get a prior.
+# With fewer rows at 0, at 1 or in the interior, a and b are weakly identified, and boosting gives them a prior.
 MIN_ROWS_TO_IDENTIFY_SHAPE = 5
 
 # More periods than this are treated like quarters or months, which may have white noise around the cycle.
@@ -68,6 +68,9 @@ MIN_ROWS_FOR_FINAL_SLACK = 10_000
 
 # A larger book is subsampled to so many rows, which give sigma to 0.3%. It saved 7 to 24% at 250,000 loans.
 ROWS_FOR_ESTIMATES_BETWEEN_TREES = 40_000
+# With a GP, whole cells are sampled, within these limits. So the rows may be far fewer or more.
+MIN_CELLS_FOR_ESTIMATES_BETWEEN_TREES = 1500
+MAX_CELLS_FOR_ESTIMATES_BETWEEN_TREES = 12_000
 
 # The forest grows on a sample of a larger book, since so many fill its leaves.
 MAX_FOREST_LOANS = 40_000

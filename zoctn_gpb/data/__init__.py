@@ -4,7 +4,7 @@
 
 1. `containers` unpacks the file and tells its format.
 2. `delimited` (CSV and its kin), `sheets` (Excel) or `typed` (Parquet, Stata, SAS) yields its cells in pieces.
-   `layout` finds the header and the empty rows for them.
+   `layout` finds the header and the empty rows for them, and `text_encoding` a text file's encoding.
 3. `totals` finds the rows that are totals or notes, and not loans.
 4. `column_parser` decides what each column holds and converts it. `cells` reads a single number or date.
 

@@ -31,6 +31,7 @@ def _native_obstacle(task: Task, options: TreeOptions | None) -> str:
     obstacles = {
         f"fit the {task.likelihood.title} likelihood": not isinstance(task.likelihood, ZOCTNLikelihood),
         "fit interior='spline'": len(task.likelihood.names) > _N_ZOCTN_PARAMETERS,
+        # With open workouts, sigma depends on the duration bin, which is then a scale column.
         "fit scale='covariates', or open workouts": bool(task.scale_columns),
         "fit a period effect": task.data.period is not None,
         "choose the smoothness by likelihood": len(task.gp.smoothnesses) > 1,

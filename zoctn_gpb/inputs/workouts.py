@@ -125,6 +125,7 @@ def open_since(start: Array, now: float, step: float) -> Array:
 
     Both are months since the year 0. If ends are rounded down to a `step` of months (see `resolution`), the count stops
     at the last multiple of that step before `now`, to be comparable with closed loans' lengths. It is never negative.
+    So with `step=3` and `now=12`, a loan that defaulted in month 2 has been open for 7 months.
     """
     last_outlasted_end = step * (np.ceil(now / step) - 1) if step else now
     return np.maximum(last_outlasted_end - start, 0)

@@ -150,7 +150,10 @@ def _gp_dwarfs_sigma(objective: Objective, point: Point) -> bool:
 
 
 def _refined_by_gpboost(task: Task, objective: Objective, start: Point) -> Array:
-    """Return all parameters after a few steps of GPBoost's optimiser from `start`, or raise an `EngineError`."""
+    """Return all parameters after a few steps of GPBoost's optimiser from `start`, or raise an `EngineError`.
+
+    It serves linear and boosted models alike. Any trees are a fixed offset.
+    """
     offset = np.broadcast_to(objective.offset, len(task.data.y)).copy()
     coefficients = objective.layout.coefficients
     with _guarded_gpboost() as gpboost:

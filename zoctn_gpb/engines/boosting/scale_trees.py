@@ -70,7 +70,10 @@ class _ScaleBoosting:
     """Boosting of log sigma by Fisher scoring, with the latent mean held at that of one round."""
 
     def __init__(self, context: BoostingContext, options: TreeOptions, state: Round) -> None:
-        """Prepare to grow trees for log sigma: fix each row's latent mean and GP variance at those of `state`."""
+        """Prepare to grow trees for log sigma: fix each row's latent mean and GP variance at those of `state`.
+
+        ZOC-TN rows are recast as Tobit rows of their latent values, which are cheaper.
+        """
         objective = context.objective.with_offsets(state.offset)
         self._theta = state.x[objective.layout.theta]
         self._eta, self._gp_variance = _predictor_and_gp_variance(objective, state)

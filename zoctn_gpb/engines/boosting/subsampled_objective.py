@@ -16,8 +16,6 @@ from zoctn_gpb.engines.likelihood.laplace import LatentField, Mode
 from zoctn_gpb.engines.likelihood.objective import Objective
 from zoctn_gpb.engines.likelihood.row_terms import RowTerms
 
-_MIN_CELLS = 1500
-_MAX_CELLS = 12_000
 _MAX_NEIGHBOURS = 12  # A cell costs about the cube of its neighbours.
 
 
@@ -27,7 +25,13 @@ def _subsampled_field(field: LatentField, n_rows: int) -> LatentField:
     n_neighbours = field.options.n_neighbors
     if n_cells >= regimes.MIN_CELLS_TO_LIMIT_NEIGHBOURS:
         n_neighbours = min(n_neighbours, _MAX_NEIGHBOURS)
-    n_wanted = int(np.clip(n_cells * regimes.ROWS_FOR_ESTIMATES_BETWEEN_TREES / n_rows, _MIN_CELLS, _MAX_CELLS))
+    n_wanted = int(
+        np.clip(
+            n_cells * regimes.ROWS_FOR_ESTIMATES_BETWEEN_TREES / n_rows,
+            regimes.MIN_CELLS_FOR_ESTIMATES_BETWEEN_TREES,
+            regimes.MAX_CELLS_FOR_ESTIMATES_BETWEEN_TREES,
+        )
+    )
     return field.first(min(n_cells, n_wanted), n_neighbours)
 
 

@@ -92,7 +92,8 @@ def _covariance_added_by_amounts(objective: Objective, point: Point, amounts: Ar
     """Return what weighting by `amounts` adds to the covariance of x in a model with a GP.
 
     It is taken to be what it would add if the GP were known: the difference between the covariances of two such fits,
-    one under the amounts and one under the weights that the GP was given. The kernel's entries are zero.
+    one under the amounts and one under the weights of `weighting.as_evidence`, each with the GP's leave-one-out mean as
+    its offset. The kernel's entries are zero.
     """
     n_before_kernel = objective.layout.kernel.start
 

@@ -34,7 +34,7 @@ def _segments(column: Column, values: Array) -> dict[str, Array]:
 
 
 def warn_of_a_missed_segment(problem: LatentProblem, fit: Fit) -> None:
-    """Warn of the segment with the largest in-sample bias, if that is both material and beyond noise.
+    """After a boosted ZOC-TN fit, warn of the segment with the largest bias, if that is material and beyond noise.
 
     Segments are cut by the features and not by the forecast, which in sample has seen its own losses.
     """
