@@ -17,7 +17,8 @@ from zoctn_gpb.errors import InputError, listing, quoted, warn
 
 DAY_NUMBERS = (20_000, 70_000)  # A spreadsheet counts the days from 1954 to 2091 in this range.
 # Databases write "no date" as 0001-01-01, 1753-01-01, 1899-12-30 or 1900-01-01, and as 2099-12-31 or 9999-12-31.
-_FIRST_REAL_YEAR, _LAST_REAL_YEAR = 1901, 2098
+_FIRST_REAL_YEAR = 1901
+_LAST_REAL_YEAR = 2098
 _FIRST_MODERN_YEAR = 1930
 _MIN_EARLY_YEARS_IF_HISTORICAL = 5  # With this many different years from 1901 to 1929, earlier ones are real too.
 _MAX_DISTINCT_PLACEHOLDERS = 3  # More different values than this are not placeholders, but dates in another form.
@@ -62,6 +63,7 @@ def _is_placeholder(column: pd.Series) -> Array:
 
 
 def _refuse_day_numbers(column: pd.Series) -> None:
+    """Refuse a column that holds a spreadsheet's counts of days, where dates are needed."""
     years = _years(column)
     if (is_day_number := (years > DAY_NUMBERS[0]) & (years < DAY_NUMBERS[1])).any():
         raise InputError(
@@ -139,6 +141,7 @@ def read_ends(column: pd.Series, defaults: pd.Series) -> pd.Series:
 
 
 def refuse_ends_before_default(ends: pd.Series, is_before: Array) -> None:
+    """Raise the one error for ends that lie before their defaults, if the mask `is_before` marks any."""
     if is_before.any():
         raise InputError(
             f"The resolved column {ends.name!r} is before the default in {_columns.rows(ends, is_before)}. Give the "
@@ -157,6 +160,7 @@ def loss_without_end(ends: pd.Series, losses: pd.Series) -> str:
 
 
 def _end_without_loss(ends: pd.Series, losses: pd.Series) -> str:
+    """Describe the loans that have an end but no loss, or return the empty text if there are none."""
     if not (lacks_loss := (ends.notna() & losses.isna()).to_numpy()).any():
         return ""
     return (

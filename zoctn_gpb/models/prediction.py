@@ -21,9 +21,8 @@ from zoctn_gpb.models.contract import FittedModel, Forecast
 from zoctn_gpb.models.latent.forecast import GPForecast
 from zoctn_gpb.models.period_effect import PeriodEffect
 
-_MAX_LOANS_AT_ONCE = (
-    100_000  # This limits memory: a model of workouts holds a copy of each loan for every duration bin.
-)
+# This limits memory: a model of workouts holds a copy of each loan for every duration bin.
+_MAX_LOANS_AT_ONCE = 100_000
 
 
 def _is_one_column(values: Any, n_rows: int) -> bool:

@@ -132,9 +132,8 @@ def covariances_without_gp(
     covariances["observed"] = covariances["sandwich"] if amounts else inverse_observed
     if objective.scale_design.size:
         return covariances
-    if (
-        not objective.row_terms.likelihood.is_density
-    ):  # A quasi-likelihood has no distribution to take expectations under.
+    # A quasi-likelihood has no distribution to take expectations under.
+    if not objective.row_terms.likelihood.is_density:
         return covariances | {"fisher": covariances["observed"]}
 
     inverse_expected = invert_information(_expected_information(objective, x, weight), kept)

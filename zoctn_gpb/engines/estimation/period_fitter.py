@@ -59,9 +59,8 @@ class Information:
     """The information on the period effect's terms and then on any linear coefficients, with any GP integrated out."""
 
     matrix: Array
-    cell_means: sparse.csr_array | None = (
-        None  # With a GP, each unknown's regressor averaged by cell: (cells, unknowns).
-    )
+    # With a GP, each unknown's regressor averaged by cell: (cells, unknowns).
+    cell_means: sparse.csr_array | None = None
 
 
 @dataclass(frozen=True)

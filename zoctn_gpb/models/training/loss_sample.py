@@ -12,9 +12,8 @@ from zoctn_gpb.engines.task import TaskData
 from zoctn_gpb.inputs.workouts import DurationBins
 
 _MATURE_CLOSED_SHARE = 0.75  # A default year is mature once this share of its loans has closed.
-_MIN_EXCESS_CURE_RATE = (
-    0.12  # A duration bin is rich in cures if its cure rate exceeds that of the slow bins by this much.
-)
+# A duration bin is rich in cures if its cure rate exceeds that of the slow bins by this much.
+_MIN_EXCESS_CURE_RATE = 0.12
 _MIN_MATURE_LOANS_PER_BIN = 30  # With fewer, a duration bin cannot spare the loans of immature years.
 
 
