@@ -18,8 +18,10 @@ class Book:
     """A real data set whose response is a share, and the way it is split for testing."""
 
     frame: pd.DataFrame  # The response is `lgd`. Any time is `year`, and any place is `lon` and `lat`.
-    features: list[str]
-    test_years: tuple[int, ...] = ()  # Empty if the book has no time.
+    features: list[str]  # They hold neither the time nor the place.
+    # Each entry is a year, or the first and the last of several years that are tested together. A book without time
+    # has none.
+    test_years: tuple[int | tuple[int, int], ...] = ()
 
     @property
     def places(self):
@@ -29,17 +31,19 @@ class Book:
     def splits(self):
         """Return a pair of masks for each fold: the training rows and the test rows.
 
-        Each test year is forecast from the years before it. A book without time has three random folds.
+        Test years are forecast from the years before them. A book without time has three random folds.
         """
         if self.test_years:
-            return [(self.frame["year"] < year, self.frame["year"] == year) for year in self.test_years]
+            year = self.frame["year"]
+            return [(year < np.min(years), year.between(np.min(years), np.max(years))) for years in self.test_years]
         fold_of_row = np.random.default_rng(0).permutation(len(self.frame)) % _N_RANDOM_FOLDS
         return [(fold_of_row != fold, fold_of_row == fold) for fold in range(_N_RANDOM_FOLDS)]
 
 
 def _feature_names(frame, excluding=()):
-    """Return the names of all columns but the response, the year and those in `excluding`."""
-    return [name for name in frame.columns if name not in ("lgd", "year", *excluding)]
+    """Return the names of all columns but the response, the time, the place and those in `excluding`."""
+    others = ("lgd", "year", "default_date", "resolved_date", "lon", "lat", *excluding)
+    return [name for name in frame.columns if name not in others]
 
 
 def sba():
@@ -67,6 +71,36 @@ def brazil():
     return Book(frame, _feature_names(frame, excluding=("workout_months",)))
 
 
+def rmbs():
+    """Load the securitised US mortgages whose workouts have ended."""
+    frame = read_real_book("rmbs_workouts.csv").dropna(subset="lgd")
+    return Book(frame, _feature_names(frame), test_years=(2009, 2010, (2011, 2015)))
+
+
+def european():
+    """Load a European bank's defaulted mortgages."""
+    frame = read_real_book("european_mortgages.csv")
+    return Book(frame, _feature_names(frame))
+
+
+def sba7a():
+    """Load the charged-off loans of the US Small Business Administration's 7(a) programme."""
+    frame = read_real_book("sba7a_chargeoffs.csv")
+    return Book(frame, _feature_names(frame), test_years=(2009, 2011, (2012, 2014)))
+
+
+def lending_club():
+    """Load Lending Club's charged-off consumer loans."""
+    frame = read_real_book("lending_club.csv")
+    return Book(frame, _feature_names(frame), test_years=(2013, 2014))
+
+
+def corn():
+    """Load the share of insured corn that was paid out for drought, by county and year."""
+    frame = read_real_book("corn_drought.csv")
+    return Book(frame, _feature_names(frame), test_years=(2012, (2013, 2014), (2015, 2016)))
+
+
 def loss_aversion():
     """Load the shares that people invested in an experiment on loss aversion."""
     frame = read_real_book("loss_aversion.csv").rename(columns={"invest": "lgd"})
@@ -91,4 +125,5 @@ def attendance():
     return Book(frame.assign(lgd=frame["hwrte"] / 100), ["priGPA", "ACT", "frosh", "soph", "atndrte"])
 
 
-LOADERS = (brazil, fannie, sba, fdic, loss_aversion, pensions, schools, attendance)
+LOSSES = (brazil, fannie, sba, fdic, rmbs, european, sba7a, lending_club, corn)
+OTHER_SHARES = (loss_aversion, pensions, schools, attendance)

@@ -1,7 +1,7 @@
 """What a modeller might use instead of this package.
 
 Each peer takes numeric training features `X`, their losses `y`, and test features `X_test`. It returns the test loans'
-quantiles at PROBABILITIES, of shape (test loans, 200). Only `squared_error` returns means.
+quantiles at PROBABILITIES, of shape (test loans, 200). Only `squared_error` and `catboost` return means.
 """
 
 import lightgbm
@@ -83,21 +83,56 @@ def three_stages(X, y, X_test):
     return np.select([p_zero >= PROBABILITIES, 1 - p_one < PROBABILITIES], [0.0, 1.0], interior_quantiles)
 
 
-def _impute_medians(X, X_test):
+def impute_medians(X, X_test):
     """Return both tables with their missing values replaced by the training medians."""
     medians = np.nan_to_num(np.nanmedian(X, axis=0))
     return np.where(np.isnan(X), medians, X), np.where(np.isnan(X_test), medians, X_test)
 
 
-def quantile_forest(X, y, X_test):
-    """Forecast by a quantile regression forest (Meinshausen, 2006)."""
+def new_quantile_forest():
+    """Return an unfitted quantile regression forest (Meinshausen, 2006)."""
     from quantile_forest import RandomForestQuantileRegressor
 
-    X, X_test = _impute_medians(X, X_test)
-    forest = RandomForestQuantileRegressor(
+    return RandomForestQuantileRegressor(
         n_estimators=100, min_samples_leaf=10, max_features=1 / 3, max_samples_leaf=None, random_state=0
     )
+
+
+def _forest_quantiles(forest, X, y, X_test):
+    """Fit a forest of the package `quantile_forest`, and return the test loans' quantiles."""
+    X, X_test = impute_medians(X, X_test)
     return forest.fit(X, y).predict(X_test, quantiles=list(PROBABILITIES), weighted_leaves=True)
+
+
+def quantile_forest(X, y, X_test):
+    """Forecast by a quantile regression forest."""
+    return _forest_quantiles(new_quantile_forest(), X, y, X_test)
+
+
+def extra_trees(X, y, X_test):
+    """Forecast by a quantile forest of extremely randomised trees (Geurts, Ernst and Wehenkel, 2006)."""
+    from quantile_forest import ExtraTreesQuantileRegressor
+
+    forest = ExtraTreesQuantileRegressor(
+        n_estimators=200, min_samples_leaf=5, max_features=0.5, max_samples_leaf=None, random_state=0
+    )
+    return _forest_quantiles(forest, X, y, X_test)
+
+
+def catboost(X, y, X_test):
+    """Forecast the mean loss by CatBoost (Prokhorenkova and others, 2018), clipped to [0, 1].
+
+    Its learning rate is 0.05, and its other settings are the defaults. Its number of trees is the one that scores best on a random fifth of the training
+    rows, and it is then fitted again to all of them.
+    """
+    from catboost import CatBoostRegressor
+
+    options = {"learning_rate": 0.05, "thread_count": 1, "verbose": False, "allow_writing_files": False}
+    held_out = np.random.default_rng(0).random(len(y)) < 0.2
+    trial = CatBoostRegressor(iterations=_MAX_TREES, early_stopping_rounds=2 * _PATIENCE, **options)
+    trial.fit(X[~held_out], y[~held_out], eval_set=(X[held_out], y[held_out]))
+    model = CatBoostRegressor(iterations=trial.tree_count_, **options).fit(X, y)
+    return np.clip(model.predict(X_test), 0, 1)
 
 
 def ngboost(X, y, X_test):
@@ -107,7 +142,7 @@ def ngboost(X, y, X_test):
     """
     from ngboost import NGBRegressor
 
-    X, X_test = _impute_medians(X, X_test)
+    X, X_test = impute_medians(X, X_test)
     held_out = np.random.default_rng(0).random(len(y)) < 0.2
     model = NGBRegressor(n_estimators=600, learning_rate=0.05, minibatch_frac=0.5, verbose=False, random_state=0)
     model.fit(X[~held_out], y[~held_out], X[held_out], y[held_out], early_stopping_rounds=20)

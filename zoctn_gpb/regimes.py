@@ -8,10 +8,8 @@ The sizes of samples and of blocks, and the inner limits of one method, stand be
 # --- For accuracy: which rows are held out.
 
 # Up to five folds are held out, until they have so many informative rows. With fewer, luck decides the trees' number.
+# A blend weights its parts on the same folds.
 ENOUGH_ROWS_FOR_EARLY_STOPPING = 400
-
-# A blend asks its up to five folds for this many, to tell its parts apart.
-ENOUGH_ROWS_FOR_STACKING = 1500
 
 # A search holds out this many, to tell its trials apart. A random sample stays within a fifth to a third of the book.
 ENOUGH_ROWS_FOR_TUNING = 200
@@ -36,11 +34,11 @@ MIN_ROWS_FOR_EIGHT_SIGMA_LEAVES = 50_000
 # A stage with fewer loans on its rarer side, or fewer distinct severities, is a constant.
 MIN_LOANS_FOR_A_HURDLE_STAGE = 8
 
-# A smaller book's blend has only trees with a constant sigma, and a linear model.
-MIN_LOANS_FOR_ALL_PARTS = 100
+# A smaller book's blend is its boosted part alone, since the forest would have a single leaf.
+MIN_LOANS_FOR_A_SECOND_PART = 50
 
-# With fewer, a linear part is unstable, and the blend goes without it.
-MIN_LOANS_PER_LINEAR_TERM = 10
+# In a smaller book, a blend's boosted parts have a constant sigma.
+MIN_LOANS_FOR_A_VARYING_SIGMA = 100
 
 # With fewer rows at 0, at 1 or in the interior, a and b are weakly identified, and boosting gives them a prior.
 MIN_ROWS_TO_IDENTIFY_SHAPE = 5
@@ -72,11 +70,8 @@ ROWS_FOR_ESTIMATES_BETWEEN_TREES = 40_000
 MIN_CELLS_FOR_ESTIMATES_BETWEEN_TREES = 1500
 MAX_CELLS_FOR_ESTIMATES_BETWEEN_TREES = 12_000
 
-# The forest grows on a sample of a larger book, since so many fill its leaves.
-MAX_FOREST_LOANS = 40_000
-
-# A blend goes without a wider linear part, which would be slow.
-MAX_TERMS_OF_A_LINEAR_PART = 120
+# A blend's forest and networks learn from a sample of a larger book, which bounds their time and their file's size.
+MAX_HISTOGRAM_LOANS = 40_000
 
 # In a larger book, a blend's trees have twice the learning rate. It saved 20% at 55,000 loans.
 MAX_LOANS_FOR_SHORT_STEPS = 50_000

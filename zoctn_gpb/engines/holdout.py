@@ -115,3 +115,14 @@ def random_loans(loan_of_row: Array, share: float, seed: int) -> Array:
 def random_folds_of_loans(loan_of_row: Array, n_folds: int, seed: int) -> Array:
     """Return a random fold for each row, the same for all rows of a loan. Loans are numbered from 0."""
     return _random_ranks(len(loan_of_row), seed)[loan_of_row] % n_folds
+
+
+def random_folds(n_rows: int, n_folds: int, seed: int) -> list[Array]:
+    """Return masks that divide the rows at random into folds of equal size, or as nearly so as can be."""
+    fold_of_row = _random_ranks(n_rows, seed) % n_folds
+    return [fold_of_row == fold for fold in range(n_folds)]
+
+
+def random_sample(n_rows: int, size: int, seed: int) -> Array:
+    """Return a mask of `size` rows, chosen at random."""
+    return _random_ranks(n_rows, seed) < size

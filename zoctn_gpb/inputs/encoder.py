@@ -33,6 +33,9 @@ class Batch:
         The months that each loan has been in default so far, of shape (n,), if the loans are still open.
     length
         The months that each workout took, of shape (n,), if the workouts have ended.
+    n_copies
+        If it is above 1, the rows are so many copies of the same loans, one copy after another. They differ only in the
+        last feature, which is the copy's number and stands for a duration bin. A model may use that to save work.
     """
 
     matrix: Array
@@ -40,14 +43,16 @@ class Batch:
     period: Array | None = None
     open_for: Array | None = None
     length: Array | None = None
+    n_copies: int = 1
 
     def __len__(self) -> int:
         return len(self.matrix)
 
     def take(self, rows: Array | slice) -> "Batch":
         """Return the loans that `rows` selects, by positions, a mask or a slice."""
-        arrays = (None if array is None else array[rows] for array in vars(self).values())
-        return Batch(*arrays)  # type: ignore[arg-type]
+        optional = (self.points, self.period, self.open_for, self.length)
+        points, period, open_for, length = (None if array is None else array[rows] for array in optional)
+        return Batch(self.matrix[rows], points, period, open_for, length)
 
 
 def with_time(places: pd.DataFrame | None, when: pd.Series | None) -> pd.DataFrame | None:

@@ -18,7 +18,7 @@ The kinds:
 
 - `latent/`: one latent mean under a likelihood, with any GP and period effect. `boosted/` and `linear/` fit it.
 - `hurdle/`: three latent models, for any loss, a total loss, and the severity.
-- `forest/`: a random forest of histograms, which the blend uses.
+- `histogram/`: a forest and networks of histograms, which the blend uses. `forest/` reads the forest of older blends.
 - `blend/`: a mixture of the others, weighted by stacking.
 - `workouts/`: any of the above given a workout's length, and a discrete-time hazard for that length.
 """

@@ -1,6 +1,6 @@
 """What the boosted and the linear estimators share: a likelihood, and the options of a GP and a period effect."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from itertools import product
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -26,9 +26,7 @@ from zoctn_gpb.models.training_options import TrainingOptions
 from zoctn_gpb.models.workouts.model import WorkoutModel
 
 if TYPE_CHECKING:
-    from zoctn_gpb.models.training.cross_fit import CrossFit
     from zoctn_gpb.models.training.data import LatentProblem, TrainingData
-    from zoctn_gpb.models.training.loss_sample import LossSample
 
 GP_KINDS = (None, "spatial", "spatiotemporal")
 _MAX_PARAMETERS_IN_A_WARNING = 6
@@ -60,7 +58,7 @@ def _warn_of_doubtful_estimates(loss_model: FittedModel) -> None:
 
 
 class LatentEstimator(Estimator):
-    """An estimator of a latent mean under a likelihood. A subclass writes `fit_prepared` and `cross_fit`.
+    """An estimator of a latent mean under a likelihood. A subclass writes `fit_prepared`.
 
     `FractionalBoost` describes the options.
     """
@@ -181,15 +179,12 @@ class LatentEstimator(Estimator):
         period_effect = self.period_effect if clock is None else clock.freq
         return copy.set_params(gp=self.gp_, coord_columns=None, period_effect=period_effect)
 
-    def prepare(self, loans: Loans, sample: "LossSample | None" = None) -> "TrainingData":
-        """Check the options and the loans, and encode those that train the loss.
-
-        With open workouts, a blend gives the `sample` of loans that all its parts share.
-        """
+    def prepare(self, loans: Loans) -> "TrainingData":
+        """Check the options and the loans, and encode those that train the loss."""
         from zoctn_gpb.models.training.reading import read_training_data
 
         self.check_options()
-        training = read_training_data(loans, TrainingOptions.of(self, for_trees=self.uses_trees), sample)
+        training = read_training_data(loans, TrainingOptions.of(self, for_trees=self.uses_trees))
         if training.geometry.kind is not None:
             self._check_allows_gp()
         if self.has_distribution:
@@ -207,10 +202,6 @@ class LatentEstimator(Estimator):
 
     def fit_prepared(self, training: "TrainingData", prefer_native: bool) -> Self:
         """Fit the loans that `prepare` has encoded. `prefer_native` lets the engine "auto" choose GPBoost."""
-        raise NotImplementedError
-
-    def cross_fit(self, training: "TrainingData", folds: Sequence[Array]) -> "CrossFit":
-        """Fit the model without each fold in turn, as a part of a blend. `folds` are masks of the rows to hold out."""
         raise NotImplementedError
 
     def complete_fit(self, loss_model: FittedModel, training: "TrainingData") -> Self:

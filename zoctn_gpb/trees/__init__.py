@@ -4,10 +4,8 @@ A fitted model keeps its trees as text in LightGBM's format, whichever engine gr
 
 - `growing`: bin the features, and grow one tree at a time from the caller's gradients.
 - `text`: truncate, rescale, join and inspect trees in their text form.
-- `pruning`: remove the leaves that hold too few training rows.
 - `evaluation`: the trees' sum, each row's leaves, and SHAP values.
 - `_quickscorer`: QuickScorer, which computes that sum faster on many rows.
-- `forest`: a fitted random forest whose leaves hold histograms.
 - `threads` and `thread_tuner`: cap LightGBM's threads, and choose their number by timing.
 - `_compiled`: round gradients, so that the trees do not depend on the number of threads.
 """

@@ -54,20 +54,6 @@ def joined_trees(first: str, second: str) -> str:
     return header + renumbered
 
 
-def with_leaf_values(text: str, values: Array) -> str:
-    """Return the trees with new values in their leaves, written to seven significant digits.
-
-    `values` has shape (trees, leaves). A tree with fewer leaves takes the first values of its row.
-    """
-    values_by_tree = iter(values.tolist())
-
-    def replaced_line(line: re.Match[str]) -> str:
-        n_leaves = len(line[1].split())
-        return "leaf_value=" + " ".join(f"{value:.7g}" for value in next(values_by_tree)[:n_leaves])
-
-    return re.sub(r"^leaf_value=(.*)$", replaced_line, text, flags=re.MULTILINE)
-
-
 def count_trees(text: str) -> int:
     """Return the number of trees in a text."""
     return text.count("\nTree=")

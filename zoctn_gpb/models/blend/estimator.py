@@ -13,21 +13,22 @@ from zoctn_gpb.models.blend.model import BlendModel
 from zoctn_gpb.models.boosted.options import check_monotone_constraints
 from zoctn_gpb.models.contract import FittedModel
 from zoctn_gpb.models.forest.model import ForestModel  # noqa: F401  (so that a stored forest can be restored)
+from zoctn_gpb.models.histogram.model import HistogramModel  # noqa: F401  (likewise)
 from zoctn_gpb.models.training_options import TrainingOptions
 
 
 class LGDBlend(Estimator):
     """A mixture of several models, weighted by their CRPS on held-out loans. It needs no options.
 
-    Its parts are boosted ZOC-TN with a varying sigma and the spline, the hurdle, a random forest and a linear model.
-    Given coordinates, it tries them with and without a Gaussian process. Given time, each has a period effect, and the
-    latest loans are the ones held out.
+    One part is boosted ZOC-TN with a varying sigma and the spline, and with a Gaussian process if there are
+    coordinates. The other assumes no shape: it averages the histograms of a forest and of small neural networks, which
+    also see the place and the time. Given time, each part has a period effect, and the latest loans are held out.
 
     Parameters
     ----------
     monotone_constraints : dict, optional
-        By feature name, 1 where the forecast must rise with it and -1 where it must fall. There is then neither a
-        forest nor a linear part.
+        By feature name, 1 where the forecast must rise with it and -1 where it must fall. The hurdle then takes the
+        place of the histograms.
     period_features, projection, coord_columns, time_column, weight_type, n_jobs, random_state, verbose
         As in `FractionalBoost`.
 
@@ -105,8 +106,8 @@ class LGDBlend(Estimator):
     def for_refitting(self) -> Self:
         """Return an unfitted copy of this fitted blend, for a hindcast or a calibration to fit to other loans.
 
-        The copy has a period effect only if this blend has, with periods as long, but it chooses its parts and their
-        weights afresh. Its `coord_columns` is None, so that it takes its coordinates from the `coords` that the caller
+        The copy has a period effect only if this blend has, with periods as long, but it weights its parts
+        afresh. Its `coord_columns` is None, so that it takes its coordinates from the `coords` that the caller
         passes, and not from columns of X.
         """
         copy = super().for_refitting().set_params(coord_columns=None)
@@ -143,7 +144,7 @@ class LGDBlend(Estimator):
 
         self.check_options()
         with limit_threads(self.n_jobs):
-            blend, training = fit_blend(loans, self._training_options(), n_jobs=self.n_jobs, verbose=self.verbose)
+            blend, training = fit_blend(loans, self._training_options(), verbose=self.verbose)
         return self.complete_fit(blend, training)
 
     def adopt(self, fitted: FittedModel) -> Self:

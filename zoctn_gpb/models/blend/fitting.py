@@ -1,16 +1,17 @@
-"""Fit a blend: read the loans once for all parts, list the parts, and stack them."""
+"""Fit a blend: read the loans once for all parts, fit the parts, and stack them."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from zoctn_gpb._runtime import progress
+from zoctn_gpb.engines import holdout
 from zoctn_gpb.errors import InputError, collect_warnings
 from zoctn_gpb.inputs import target
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models import option_checks
-from zoctn_gpb.models.blend import candidates, stacking
+from zoctn_gpb.models.blend import stacking
 from zoctn_gpb.models.blend.model import BlendModel
+from zoctn_gpb.models.blend.parts import parts_for
 from zoctn_gpb.models.training.data import TrainingData
 from zoctn_gpb.models.training.reading import read_all_loans, read_training_data
 from zoctn_gpb.models.training_options import TrainingOptions
@@ -28,14 +29,12 @@ def _suited_to_the_loans(options: TrainingOptions, loans: Loans) -> TrainingOpti
     return replace(options, period_effect=False)
 
 
-def fit_blend(
-    loans: Loans, options: TrainingOptions, *, n_jobs: int | None, verbose: bool
-) -> tuple[BlendModel, TrainingData]:
+def fit_blend(loans: Loans, options: TrainingOptions, *, verbose: bool) -> tuple[BlendModel, TrainingData]:
     """Return the fitted mixture, and the training data whose rows all its parts share."""
     options = replace(options, random_state=option_checks.seed(options.random_state))
     options = _suited_to_the_loans(options, loans)
-    shared = read_training_data(loans, options)
-    target.warn_of_a_heap(shared.known_losses)
-    parts = candidates.candidate_parts(loans, shared, options, n_jobs)
-    with progress(2 * len(parts), "Blending", "fit", verbose) as bar:
-        return stacking.stack(parts, shared, bar.update), shared
+    training = read_training_data(loans, options)
+    target.warn_of_a_heap(training.known_losses)
+    folds = holdout.folds(training.task_data, training.seed)
+    models = stacking.fit_parts(parts_for(training, folds), verbose)
+    return stacking.stack(models, training, folds), training

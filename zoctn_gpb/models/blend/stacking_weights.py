@@ -1,4 +1,4 @@
-"""Find a blend's weights by bagged CRPS stacking: those under which its mixture scores best on held-out loans.
+"""Find a blend's weights by CRPS stacking: those under which its mixture scores best on held-out loans.
 
 Stacking of predictive distributions follows Yao, Vehtari, Simpson and Gelman (2018). The CRPS of a mixture is quadratic
 in its weights, so the best ones solve a least-squares problem on the simplex.
@@ -11,13 +11,15 @@ from scipy.optimize import nnls
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Distribution
+from zoctn_gpb.engines.estimation.weighting import effective_size
 
 _N_INTEGRATION_STEPS = 32  # The integral over LGD has this many of equal width, cut again at as many quantiles.
-_N_RESAMPLES = 60
 # Weights are drawn towards equal ones as by this many loans for which all parts are equally good. Luck would otherwise
 # give a small book's whole weight to one part.
 _PRIOR_LOANS = 150
-_MIN_WEIGHT = 0.05  # A part with less is not worth fitting and storing.
+# The loans of one period share its luck, however many they are. So weights are also drawn as by this many such periods.
+_PRIOR_PERIODS = 0.5
+_MIN_WEIGHT = 0.05  # Every part keeps this much, so what a blend needs and shows does not depend on the weights.
 
 
 def integration_edges(y: Array) -> Array:
@@ -51,18 +53,17 @@ def _minimise_on_simplex(products: Array) -> Array:
     return np.asarray(weights / weights.sum())
 
 
-def stacking_weights(products: Array, loan_weights: Array, seed: int) -> Array:
-    """Return the parts' weights: the best ones, averaged over Bayesian bootstraps of the loans (Rubin, 1981).
+def stacking_weights(products: Array, loan_weights: Array, period: Array | None) -> Array:
+    """Return the parts' weights. `products` comes from `crps_cross_products`, and `period` is each loan's, or None.
 
-    `products` comes from `crps_cross_products`. A ridge draws the weights towards equal ones, the more so the fewer the
-    loans are. A weight under 5% is set to 0.
+    A ridge draws the weights towards equal ones, the more so the fewer the loans and the periods are.
     """
     n_parts = products.shape[1]
     mean_products = np.average(products, axis=0, weights=loan_weights)
     disagreement = np.trace(mean_products) / n_parts - mean_products.mean()
-    ridge = np.eye(n_parts) * disagreement * _PRIOR_LOANS * (loan_weights @ loan_weights) / loan_weights.sum() ** 2
-    draws = np.random.default_rng(seed).exponential(size=(_N_RESAMPLES, len(loan_weights))) * loan_weights
-    resampled_products = np.tensordot(draws / draws.sum(axis=1, keepdims=True), products, 1)
-    weights = np.mean([_minimise_on_simplex(resample + ridge) for resample in resampled_products], axis=0)
-    weights[weights < min(_MIN_WEIGHT, weights.max())] = 0.0
-    return np.asarray(weights / weights.sum())
+    prior_over_data = _PRIOR_LOANS / effective_size(loan_weights)
+    if period is not None:
+        period_weights = np.bincount(np.unique(period, return_inverse=True)[1], loan_weights)
+        prior_over_data += _PRIOR_PERIODS / effective_size(period_weights)
+    best = _minimise_on_simplex(mean_products + np.eye(n_parts) * disagreement * prior_over_data)
+    return np.asarray(_MIN_WEIGHT + (1 - n_parts * _MIN_WEIGHT) * best)

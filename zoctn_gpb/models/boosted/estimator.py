@@ -15,7 +15,6 @@ from zoctn_gpb.models.latent_estimator import LatentEstimator, main_latent_model
 
 if TYPE_CHECKING:
     from zoctn_gpb.engines.task import TaskData
-    from zoctn_gpb.models.training.cross_fit import CrossFit
     from zoctn_gpb.models.training.data import TrainingData
 
 _HURDLE = "hurdle"
@@ -247,10 +246,10 @@ class FractionalBoost(LatentEstimator):
         model = fitter.fit(problem, held_out=held_out, prefer_native=prefer_native, widening=widening)
         return self.complete_fit(model, training)
 
-    def cross_fit(self, training: "TrainingData", folds: Sequence[Array]) -> "CrossFit":
+    def cross_fit(self, training: "TrainingData", folds: Sequence[Array]) -> Sequence[FittedModel]:
         """Boost once without each fold's rows, so that a blend can score this model on loans that it has not seen.
 
-        `folds` are masks of the rows to hold out. The result also has a function that fits all the loans.
+        `folds` are masks of the rows to hold out. A model of all the loans follows those of the folds.
         """
         from zoctn_gpb.models.boosted.fitting import BoostFitter
         from zoctn_gpb.models.hurdle.fitting import cross_fit_hurdle

@@ -22,7 +22,6 @@ from zoctn_gpb.models.boosted.options import BoostOptions
 from zoctn_gpb.models.latent.model import LatentModel
 from zoctn_gpb.models.latent.records import BoostRecord
 from zoctn_gpb.models.training.assembly import assemble
-from zoctn_gpb.models.training.cross_fit import CrossFit
 from zoctn_gpb.models.training.data import LatentProblem, TrainingData
 from zoctn_gpb.models.training.tree_defaults import params_by_size
 from zoctn_gpb.trees.text import count_trees
@@ -109,21 +108,14 @@ class BoostFitter:
             self._warn_of_doubts(problem, tree_options, stopping, fit)
         return self._assemble(problem, fit, self._record(task, tree_options, stopping, scores))
 
-    def cross_fit(self, problem: LatentProblem, folds: Sequence[Array]) -> CrossFit:
-        """Fit the model without each fold in turn, with the number of trees that is best for all folds together."""
+    def cross_fit(self, problem: LatentProblem, folds: Sequence[Array]) -> list[LatentModel]:
+        """Return a model without each fold and then one of all rows, with the number of trees that suits the folds."""
         tree_options = tree_options_for(self.options, problem)
         stopping, fits = ensemble.cross_fit(problem.task, tree_options, self.options.early_stopping_rounds, folds)
         record = self._record(problem.task, tree_options, stopping, [])
         models = [self._assemble(problem.take(~is_held_out), fit, record) for is_held_out, fit in zip(folds, fits)]
-        likelihood_name, likelihood = problem.likelihood_name, problem.likelihood  # The loans themselves are let go.
-
-        def fit_all(loans: TrainingData) -> LatentModel:
-            """Fit the final model to all the `loans`, with the number of trees that the folds chose."""
-            whole = LatentProblem(loans, likelihood_name, likelihood)
-            fit = ensemble.fit_rounds(whole.task, tree_options, "custom", stopping, False)
-            return self._assemble(whole, fit, record)
-
-        return CrossFit(models, fit_all)
+        final_fit = ensemble.fit_rounds(problem.task, tree_options, "custom", stopping, verbose=False)
+        return [*models, self._assemble(problem, final_fit, record)]
 
     def _choose_rounds(
         self, task: Task, tree_options: TreeOptions, widening: float

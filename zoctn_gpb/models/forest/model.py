@@ -1,4 +1,4 @@
-"""A blend's fitted forest. It gives each loan a distribution of any shape, which a GP and a period effect then move."""
+"""The forest in a blend of release 0.2.0: a distribution of any shape, which a GP and a period effect then move."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,10 +8,10 @@ from zoctn_gpb.distributions.binned import CutPoints
 from zoctn_gpb.distributions.composite import LATENT_PER_NORMAL_SCORE
 from zoctn_gpb.inputs.encoder import Batch, InputEncoder
 from zoctn_gpb.models.contract import Contributions, Description, FittedModel, Stored
+from zoctn_gpb.models.forest.trees import Forest
 from zoctn_gpb.models.latent.forecast import LatentForecast
 from zoctn_gpb.models.latent.model import LatentModel, in_lgd
 from zoctn_gpb.trees.evaluation import tree_shap_values
-from zoctn_gpb.trees.forest import Forest
 
 _FOREST_ARRAYS = ("edges", "histograms", "pooled")
 

@@ -4,9 +4,9 @@ The stages are a probit for any loss, a probit for a total loss given some loss,
 losses that lie strictly between 0 and 1.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol, cast
+from typing import Protocol
 
 import numpy as np
 from scipy.special import ndtri
@@ -21,7 +21,6 @@ from zoctn_gpb.models.hurdle.model import HurdleModel
 from zoctn_gpb.models.latent.model import LatentModel
 from zoctn_gpb.models.latent.records import BoostRecord
 from zoctn_gpb.models.training.assembly import assemble
-from zoctn_gpb.models.training.cross_fit import CrossFit
 from zoctn_gpb.models.training.data import LatentProblem, TrainingData
 
 
@@ -30,7 +29,7 @@ class LatentFitter(Protocol):
 
     def fit(self, problem: LatentProblem, *, held_out: TaskData | None = None) -> LatentModel: ...
 
-    def cross_fit(self, problem: LatentProblem, folds: Sequence[Array]) -> CrossFit: ...
+    def cross_fit(self, problem: LatentProblem, folds: Sequence[Array]) -> list[LatentModel]: ...
 
 
 @dataclass(frozen=True)
@@ -101,29 +100,18 @@ def fit_hurdle(training: TrainingData, fitter: LatentFitter, held_out: TaskData 
     return HurdleModel([_fit_stage(stage, fitter, rows) for stage, rows in zip(stages, held_out_by_stage)])
 
 
-def cross_fit_hurdle(training: TrainingData, fitter: LatentFitter, folds: Sequence[Array]) -> CrossFit:
-    """Fit the hurdle without each fold in turn.
+def _cross_fit_stage(stage: Stage, fitter: LatentFitter, folds: Sequence[Array]) -> list[LatentModel]:
+    """Return the stage's model without each fold, and then that of all its rows.
 
-    A stage is a constant in all folds if any of them leaves it too few loans. Its fit to all loans then starts afresh.
+    It is a constant in all folds if any of them leaves it too few loans. Its fit to all loans then starts afresh.
     """
-    models_by_stage: list[Sequence[LatentModel]] = []
-    final_fits: list[Callable[[TrainingData], object] | None] = []
-    for stage in split_into_stages(training):
-        stage_folds = [is_held_out[stage.is_in_stage] for is_held_out in folds]
-        if any(stage.is_trivial(~is_held_out) for is_held_out in stage_folds):
-            models_by_stage.append([stage.constant_model()] * len(folds))
-            final_fits.append(None)
-        else:
-            cross_fit = fitter.cross_fit(stage.problem, stage_folds)
-            models_by_stage.append(cast(Sequence[LatentModel], cross_fit.models))
-            final_fits.append(cross_fit.fit_all)
+    stage_folds = [is_held_out[stage.is_in_stage] for is_held_out in folds]
+    if any(stage.is_trivial(~is_held_out) for is_held_out in stage_folds):
+        return [*[stage.constant_model()] * len(folds), _fit_stage(stage, fitter)]
+    return fitter.cross_fit(stage.problem, stage_folds)
 
-    def fit_all(loans: TrainingData) -> HurdleModel:
-        """Fit the three stages to all the `loans`, each with the number of trees that its folds chose, if they did."""
-        models = [
-            _fit_stage(stage, fitter) if final_fit is None else final_fit(stage.problem.training)
-            for stage, final_fit in zip(split_into_stages(loans), final_fits)
-        ]
-        return HurdleModel(cast(list[LatentModel], models))
 
-    return CrossFit([HurdleModel(list(models)) for models in zip(*models_by_stage)], fit_all)
+def cross_fit_hurdle(training: TrainingData, fitter: LatentFitter, folds: Sequence[Array]) -> list[HurdleModel]:
+    """Return a hurdle without each fold in turn, and then one of all the loans."""
+    models_by_stage = [_cross_fit_stage(stage, fitter, folds) for stage in split_into_stages(training)]
+    return [HurdleModel(list(stages)) for stages in zip(*models_by_stage)]

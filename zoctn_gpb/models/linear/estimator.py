@@ -17,7 +17,6 @@ from zoctn_gpb.models.latent_estimator import LatentEstimator, main_latent_model
 
 if TYPE_CHECKING:
     from zoctn_gpb.models.linear.fitting import LinearFitter
-    from zoctn_gpb.models.training.cross_fit import CrossFit
     from zoctn_gpb.models.training.data import TrainingData
 
 _COVARIANCE_TITLES = {
@@ -153,10 +152,6 @@ class FractionalLinear(LatentEstimator):
         """Fit the encoded loans. With their `clusters`, the fit also has a clustered sandwich covariance."""
         model = self._fitter().fit(self.problem_for(training), prefer_native=prefer_native, clusters=clusters)
         return self.complete_fit(model, training)
-
-    def cross_fit(self, training: "TrainingData", folds: Sequence[Array]) -> "CrossFit":
-        """Fit once without each fold's rows, so that a blend can score this model on loans that it has not seen."""
-        return self._fitter().cross_fit(self.problem_for(training), folds)
 
     def adopt(self, fitted: FittedModel) -> Self:
         """Hold the `fitted` model, after a fit or on loading, and set the coefficients, AIC and BIC as attributes."""

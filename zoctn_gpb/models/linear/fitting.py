@@ -1,7 +1,6 @@
 """Fit a linear latent model on standardised terms, and put its estimates and covariances on the user's scale."""
 
 import hashlib
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,7 +22,6 @@ from zoctn_gpb.models.latent.model import LatentModel
 from zoctn_gpb.models.latent.records import LinearRecord
 from zoctn_gpb.models.linear.terms import standardise
 from zoctn_gpb.models.training.assembly import assemble
-from zoctn_gpb.models.training.cross_fit import CrossFit
 from zoctn_gpb.models.training.data import LatentProblem, TrainingData
 
 # This is the prior standard deviation of a duration bin's effect on the latent mean. It only keeps the effect of a bin
@@ -176,9 +174,3 @@ class LinearFitter:
             fit = replace(fit, diverged=_separating_terms(record, problem.training) | fit.diverged)
             design = standardisation.design
             return assemble(problem, fit, record, design=design, has_varying_sigma=self.has_varying_sigma)
-
-    def cross_fit(self, problem: LatentProblem, folds: Sequence[Array]) -> CrossFit:
-        """Fit the model without each fold in turn. The fit to all loans takes nothing over from those."""
-        models = [self.fit(problem.take(~is_held_out)) for is_held_out in folds]
-        likelihood_name, likelihood = problem.likelihood_name, problem.likelihood  # The loans themselves are let go.
-        return CrossFit(models, lambda loans: self.fit(LatentProblem(loans, likelihood_name, likelihood)))

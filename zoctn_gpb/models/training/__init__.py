@@ -3,5 +3,5 @@
 - `reading` checks and encodes the loans. `data` holds the result, and joins it to a likelihood.
 - `loss_sample` chooses which loans train the loss where workouts are open.
 - `tree_defaults` has the tree options that follow from a book's size.
-- `assembly` turns a fit into a `LatentModel`, and `cross_fit` holds the out-of-fold fits of a blend's part.
+- `assembly` turns a fit into a `LatentModel`.
 """

@@ -88,6 +88,10 @@ class TrainingData:
             self, task_data=replace(self.task_data, weight=self.task_data.weight / self.task_data.weight.mean())
         )
 
+    def without_gp(self) -> "TrainingData":
+        """Return the loans for a model that has no GP. Any period effect may still take its time from the coords."""
+        return replace(self, geometry=replace(self.geometry, kind=None), task_data=replace(self.task_data, points=None))
+
     def batch(self) -> Batch:
         """Return the loans as a fitted model forecasts them."""
         return Batch(self.matrix, self.task_data.points, self.task_data.period)

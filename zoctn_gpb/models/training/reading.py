@@ -29,17 +29,12 @@ from zoctn_gpb.models.training_options import TrainingOptions
 _MIN_PERIODS_WITHOUT_WARNING = 4  # With fewer, the prior decides most of the next period's uncertainty.
 
 
-def read_training_data(loans: Loans, options: TrainingOptions, sample: LossSample | None = None) -> TrainingData:
-    """Check and encode the loans that train the loss.
-
-    With open workouts, those are the loans of the loss sample. A blend chooses that `sample` once for all its parts;
-    otherwise it is chosen here.
-    """
+def read_training_data(loans: Loans, options: TrainingOptions) -> TrainingData:
+    """Check and encode the loans that train the loss. With open workouts, those are the loans of the loss sample."""
     training = read_all_loans(loans, options)
     if loans.workout is not None:
-        if sample is None:
-            rows = training.task_data
-            sample = LossSample.choose(rows, training_months(loans, training.kept, rows.y, rows.time))
+        rows = training.task_data
+        sample = LossSample.choose(rows, training_months(loans, training.kept, rows.y, rows.time))
         training = _given_duration(training, sample, as_category=not options.for_trees)
     return training.with_relative_weights() if options.for_trees else training
 

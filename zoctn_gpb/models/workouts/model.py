@@ -29,7 +29,7 @@ from zoctn_gpb.models.contract import (
     restore_model,
 )
 from zoctn_gpb.models.latent.model import LatentModel
-from zoctn_gpb.models.length_feature import LENGTH, appended
+from zoctn_gpb.models.length_feature import LENGTH
 from zoctn_gpb.models.period_effect import cycle_correlation
 
 # The standard normal frailty is integrated out by Gauss-Hermite quadrature. A higher one ends workouts sooner.
@@ -139,10 +139,13 @@ def _draw_loans(
 
 def _in_every_bin(batch: Batch, n_bins: int) -> Batch:
     """Return the loans repeated for each of the first `n_bins` duration bins, with the bin as the last feature."""
-    n_loans = len(batch)
-    copies = Batch(batch.matrix, batch.points, batch.period).take(np.tile(np.arange(n_loans), n_bins))
-    duration_bin = np.repeat(np.arange(n_bins), n_loans)
-    return replace(copies, matrix=appended(copies.matrix, duration_bin))
+    n_loans, n_features = batch.matrix.shape
+    columns = np.empty((n_features + 1, n_bins, n_loans))
+    columns[:-1] = batch.matrix.T[:, None]
+    columns[-1] = np.arange(n_bins)[:, None]
+    points = None if batch.points is None else np.tile(batch.points, (n_bins, 1))
+    period = None if batch.period is None else np.tile(batch.period, n_bins)
+    return Batch(columns.reshape(n_features + 1, n_bins * n_loans).T, points, period, n_copies=n_bins)
 
 
 def _average_over_bins(values: Array, bin_probabilities: Array) -> Array:

@@ -1,4 +1,4 @@
-"""A fitted random forest whose leaves hold histograms of y, as plain data. `engines.forest` grows it.
+"""A fitted random forest whose leaves hold histograms of y, as plain data.
 
 A histogram's bins are the value 0, each interval between two edges, and the value 1. So there is one bin more than
 there are edges.

@@ -1,0 +1,70 @@
+"""The bins of a histogram of LGD: the value 0, the intervals between some edges, and the value 1."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.special import ndtri
+
+from zoctn_gpb._typing import Array
+
+# No leaf of the forest, no bin between two quantiles and no category with a rank of its own has fewer loans than this.
+# So a model file shows no single loan's loss.
+MIN_LOANS_PER_GROUP = 14
+
+_MAX_QUANTILE_BINS = 16  # The interior is cut at its quantiles, where losses are common, ...
+_N_EVEN_BINS = 8  # ... and at even steps, where they are rare.
+_EDGE_DECIMALS = 4
+_PRIOR_LOANS_PER_BIN = 0.5  # They are added to the whole book's histogram, so that no bin is empty.
+_BOOK_WEIGHT = 0.01  # The weight of the whole book's histogram in every forecast, so that no loss is impossible.
+
+
+@dataclass(frozen=True)
+class LossBins:
+    """The bins of LGD, of which there is one more than there are edges.
+
+    Attributes
+    ----------
+    edges : ndarray of shape (bins - 1,)
+        They rise from 0 to 1. An interval holds its upper edge, unless that is 1.
+    book_shares : ndarray of shape (bins,)
+        The training loans' shares of the bins. All are above 0, and they sum to 1.
+    """
+
+    edges: Array
+    book_shares: Array
+
+    @classmethod
+    def learn(cls, y: Array, weight: Array) -> Self:
+        """Choose the bins for these losses, whose weights average 1."""
+        interior = y[(y > 0) & (y < 1)]
+        n_quantile_bins = min(len(interior) // MIN_LOANS_PER_GROUP, _MAX_QUANTILE_BINS)
+        quantiles = [np.quantile(interior, k / n_quantile_bins) for k in range(1, n_quantile_bins)]
+        edges = np.unique(np.r_[quantiles, np.linspace(0, 1, _N_EVEN_BINS + 1)].round(_EDGE_DECIMALS))
+        loans = np.bincount(_bin_of(y, edges), weight, len(edges) + 1) + _PRIOR_LOANS_PER_BIN
+        return cls(edges, loans / loans.sum())
+
+    def __len__(self) -> int:
+        return len(self.book_shares)
+
+    def of(self, y: Array) -> Array:
+        """Return the position of each loss's bin."""
+        return _bin_of(y, self.edges)
+
+    @property
+    def centres(self) -> Array:
+        """The middle of each bin, from 0 to 1."""
+        return np.r_[0, (self.edges[1:] + self.edges[:-1]) / 2, 1]
+
+    def normal_scores(self, shares: Array) -> Array:
+        """Return the standard normal quantile of the CDF at each edge, for histograms of shape (..., bins).
+
+        The histograms sum to 1. A little of the whole book's is mixed in, so the scores are finite and rise strictly.
+        The CDF at the last edge leaves out the mass at 1.
+        """
+        cdf = np.cumsum(shares[..., :-1], axis=-1)
+        return ndtri((1 - _BOOK_WEIGHT) * cdf + _BOOK_WEIGHT * np.cumsum(self.book_shares[:-1]))
+
+
+def _bin_of(y: Array, edges: Array) -> Array:
+    return np.where(y >= 1, len(edges), np.searchsorted(edges, y))

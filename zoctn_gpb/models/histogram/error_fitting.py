@@ -1,0 +1,102 @@
+"""Fit a period effect and a spread to the errors of out-of-fold histograms.
+
+A loan's error is the normal score of its loss under its histogram. If the histograms are right, those errors are
+standard normal. So their mean in a period shifts the distributions, and their spread widens or narrows them.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import expit, ndtr
+
+from zoctn_gpb._typing import Array
+from zoctn_gpb.distributions.composite import LATENT_PER_NORMAL_SCORE
+from zoctn_gpb.distributions.severity import SeverityLikelihood
+from zoctn_gpb.distributions.spline import Spline
+from zoctn_gpb.engines.boosting import ensemble
+from zoctn_gpb.engines.boosting.early_stopping import EarlyStopping
+from zoctn_gpb.models.histogram.examples import Examples
+from zoctn_gpb.models.latent.model import LatentModel
+from zoctn_gpb.models.latent.records import BoostRecord
+from zoctn_gpb.models.training.assembly import assemble
+from zoctn_gpb.models.training.data import LatentProblem, TrainingData
+from zoctn_gpb.models.training.tree_defaults import internal_tree_options
+
+_MAX_NORMAL_SCORE = 9.0  # It stands in for infinity at the two ends of a distribution.
+_MIN_OBSERVED_INFORMATION = 0.05  # This limits the shift of a book in which nearly all losses are 0 or 1.
+_SPREAD_LIMITS = (0.7, 1.3)
+
+
+def _error_moments(examples: Examples, histograms: Array) -> tuple[Array, Array]:
+    """Return the mean and the mean square of each loan's error, which is known only to lie within its loss's bin.
+
+    They are those of a standard normal variable, truncated to the normal scores at the two ends of that bin.
+    """
+    ends = (-_MAX_NORMAL_SCORE, _MAX_NORMAL_SCORE)
+    scores = np.pad(examples.bins.normal_scores(histograms), ((0, 0), (1, 1)), constant_values=ends)
+    loans = np.arange(len(histograms))
+    bin_of_loan = examples.bins.of(examples.y)
+    low = scores[loans, bin_of_loan]
+    high = scores[loans, bin_of_loan + 1]
+    density_at_low, density_at_high = (np.exp(-(end**2) / 2) / np.sqrt(2 * np.pi) for end in (low, high))
+    probability = ndtr(high) - ndtr(low)
+    mean = (density_at_low - density_at_high) / probability
+    mean_square = 1 + (low * density_at_low - high * density_at_high) / probability
+    return mean, mean_square
+
+
+def _as_normal_problem(training: TrainingData, errors: Array) -> LatentProblem:
+    """Return the problem in which the `errors`, on the latent scale, are normal around any period effect.
+
+    The ordinary engine can fit it, as a severity whose logit is the error. It has no GP, since the place is an input.
+    """
+    rows = replace(training.task_data, y=expit(LATENT_PER_NORMAL_SCORE * errors))
+    loans = replace(training, task_data=rows, workouts=None, scale_columns=()).without_gp()
+    identity = Spline(np.array([-1.0, 1.0]), np.zeros(2))
+    return LatentProblem(loans, "severity", SeverityLikelihood(identity))
+
+
+def _shrunk_means_by_duration(training: TrainingData, residuals: Array, n_bins: int) -> Array:
+    """Return the mean residual in each duration bin, shrunk by its sampling variance. One within its error gives 0.
+
+    The forest and the networks draw the bins towards each other, which would bias the forecasts of open loans.
+    """
+    offsets = np.zeros(n_bins)
+    for duration_bin in range(n_bins):
+        is_in_bin = training.matrix[:, -1] == duration_bin
+        share = training.task_data.weight[is_in_bin]
+        share = share / share.sum() if len(share) else share
+        bias = share @ residuals[is_in_bin]
+        sampling_variance = share @ share * residuals.var()
+        if bias**2 > sampling_variance:
+            offsets[duration_bin] = bias - sampling_variance / bias
+    return offsets
+
+
+def fit_errors(training: TrainingData, examples: Examples, histograms: Array) -> tuple[LatentModel, float]:
+    """Return the model of the errors' mean, and their standard deviation around it, both on the latent scale.
+
+    `histograms` are the out-of-fold forecasts of the `examples`, which are the loans of `training`.
+    """
+    mean_error, mean_square_error = _error_moments(examples, histograms)
+    # A wide bin, as at 0 and 1, hides part of an error. Dividing the error's mean by the information that is left makes
+    # it a Newton step for a shift.
+    information = np.average(1 - mean_square_error + mean_error**2, weights=examples.weight)
+    information = max(information, _MIN_OBSERVED_INFORMATION)
+    errors = mean_error / information
+
+    problem = _as_normal_problem(training, errors)
+    no_trees = EarlyStopping(rounds=0)
+    options = internal_tree_options(problem.task, learning_rate=1.0)
+    fit = ensemble.fit_rounds(problem.task, options, "custom", no_trees, verbose=False)
+    assert fit.in_sample is not None
+    model = assemble(problem, fit, BoostRecord(len(errors), 1.0, []))
+    shift = fit.in_sample.mu / LATENT_PER_NORMAL_SCORE
+    if training.workouts is not None:
+        offsets = _shrunk_means_by_duration(training, errors - shift, len(training.workouts.duration_bins))
+        model = replace(model, duration_offsets=LATENT_PER_NORMAL_SCORE * offsets)
+
+    squares_after_shift = mean_square_error - shift * (2 * mean_error - shift * information)
+    variance = np.average(squares_after_shift, weights=examples.recent_weight)
+    spread = np.clip(np.sqrt(max(variance, 0.0)), *_SPREAD_LIMITS)
+    return model, float(LATENT_PER_NORMAL_SCORE * spread)

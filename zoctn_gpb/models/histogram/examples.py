@@ -1,0 +1,38 @@
+"""The training loans as the forest and the networks learn from them."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from zoctn_gpb._typing import Array
+from zoctn_gpb.models.histogram.bins import LossBins
+
+
+@dataclass(frozen=True)
+class Examples:
+    """Ranked loans and their losses.
+
+    Attributes
+    ----------
+    ranks : ndarray of shape (loans, inputs)
+    n_distinct : ndarray of shape (inputs,)
+        The number of distinct values in each column of `ranks`, among all training loans. A blank counts as one.
+    has_time : bool
+        Whether the last input is the rank of the loan's period, which is 1 for the latest.
+    y, weight : ndarray of shape (loans,)
+    recent_weight : ndarray of shape (loans,)
+        The weights, lowered for the loans of earlier periods.
+    bins : LossBins
+    """
+
+    ranks: Array
+    n_distinct: Array
+    has_time: bool
+    y: Array
+    weight: Array
+    recent_weight: Array
+    bins: LossBins
+
+    def take(self, rows: Array) -> Self:
+        """Return some of the loans, by mask or by position."""
+        by_loan = ("ranks", "y", "weight", "recent_weight")
+        return replace(self, **{name: getattr(self, name)[rows] for name in by_loan})

@@ -1,0 +1,100 @@
+"""A fitted forest whose leaves hold histograms of LGD. `forest_fitting` grows it.
+
+It forecasts a whole distribution, as a quantile regression forest does (Meinshausen, 2006), but keeps no training row.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from zoctn_gpb._typing import Array
+from zoctn_gpb.models.histogram import _compiled
+from zoctn_gpb.models.histogram._compiled import LEAF
+from zoctn_gpb.models.histogram.ranks import Variants
+
+HISTOGRAM_TOTAL = 255  # A leaf's shares are stored in one byte each.
+
+
+@dataclass(frozen=True)
+class HistogramForest:
+    """The nodes of all trees, one tree after another. A split comes before its children.
+
+    Attributes
+    ----------
+    roots : ndarray of shape (trees,)
+        Each tree's first node.
+    inputs, thresholds, blank_goes_right : ndarray of shape (nodes,)
+        A loan goes right if its rank of the split's input is above the threshold. A leaf has the input `LEAF`.
+    children : ndarray of shape (nodes, 2)
+        A split's left and right node. A leaf has its row of `histograms` in both places.
+    histograms : ndarray of shape (leaves, bins)
+        Each leaf's shares of the bins, in 255ths.
+    leaf_loans : ndarray of shape (leaves,)
+        The number of training loans in each leaf.
+    """
+
+    roots: Array
+    inputs: Array
+    thresholds: Array
+    blank_goes_right: Array
+    children: Array
+    histograms: Array
+    leaf_loans: Array
+
+    @classmethod
+    def joined(cls, forests: Sequence[Self]) -> Self:
+        """Return one forest with the trees of all."""
+        roots = []
+        children = []
+        n_nodes = 0
+        n_leaves = 0
+        for forest in forests:
+            roots.append(forest.roots + n_nodes)
+            children.append(forest.children + np.where(forest.inputs == LEAF, n_leaves, n_nodes)[:, None])
+            n_nodes += len(forest.inputs)
+            n_leaves += len(forest.histograms)
+        arrays = {name: np.concatenate([vars(forest)[name] for forest in forests]) for name in vars(forests[0])}
+        arrays["roots"] = np.concatenate(roots)
+        arrays["children"] = np.concatenate(children).astype(np.int32)
+        return cls(**arrays)
+
+    def check(self, n_inputs: int) -> None:
+        """Raise a ValueError if a walk could leave the arrays or never end. The compiled loops do not check that."""
+        n_nodes = len(self.inputs)
+        is_leaf = (self.inputs == LEAF)[:, None]
+        lowest_child = np.where(is_leaf, 0, np.arange(n_nodes)[:, None] + 1)
+        highest_child = np.where(is_leaf, len(self.histograms), n_nodes) - 1
+        conditions = (
+            self.children.shape == (n_nodes, 2),
+            len(self.thresholds) == len(self.blank_goes_right) == n_nodes,
+            len(self.leaf_loans) == len(self.histograms),
+            np.all((self.roots >= 0) & (self.roots < n_nodes)),
+            np.all((self.inputs >= LEAF) & (self.inputs < n_inputs)),
+            np.all((self.children >= lowest_child) & (self.children <= highest_child)),
+        )
+        if not all(conditions):
+            raise ValueError("its forest has a node that leads nowhere")
+
+    @property
+    def _splits(self) -> tuple[Array, Array, Array, Array, Array]:
+        """The arrays that a walk needs, in the order in which the compiled loops take them."""
+        return self.roots, self.inputs, self.thresholds, self.blank_goes_right, self.children
+
+    def shares(self, ranks: Array, variants: Variants) -> Array:
+        """Return the average of the histograms in each loan's leaves, of shape (loans, variants, bins)."""
+        steps = np.zeros((len(ranks), len(variants.ranks) + 1, self.histograms.shape[1]), np.int32)
+        _compiled.add_histogram_steps(*self._splits, self.histograms, ranks, variants.position, variants.ranks, steps)
+        sums = np.cumsum(steps[:, :-1], axis=1, dtype=float)
+        return np.asarray(sums / sums.sum(axis=2, keepdims=True))
+
+    def contributions(self, ranks: Array, centres: Array) -> Array:
+        """Return what each input adds to each loan's mean LGD, of shape (loans, inputs). `centres` are the bins'.
+
+        Each split on a loan's path credits its input with the change that it makes in the mean (Saabas, 2014). That is
+        the usual approximation of SHAP values for trees so deep that the exact ones are slow.
+        """
+        leaf_means = self.histograms @ centres / self.histograms.sum(axis=1)
+        means = _compiled.node_means(self.inputs, self.children, leaf_means, self.leaf_loans)
+        return np.asarray(_compiled.sum_path_changes(*self._splits, means, ranks) / len(self.roots))

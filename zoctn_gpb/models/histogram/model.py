@@ -1,0 +1,157 @@
+"""The fitted histogram model. It gives each loan a distribution of any shape, which a period effect then moves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+
+from zoctn_gpb._runtime import blocks, thread_map
+from zoctn_gpb._typing import Array
+from zoctn_gpb.distributions.binned import CutPoints
+from zoctn_gpb.distributions.composite import LATENT_PER_NORMAL_SCORE
+from zoctn_gpb.inputs.encoder import Batch, InputEncoder
+from zoctn_gpb.inputs.geometry import Geometry
+from zoctn_gpb.models.contract import Contributions, Description, FittedModel, Stored
+from zoctn_gpb.models.histogram.bins import LossBins
+from zoctn_gpb.models.histogram.forest import HistogramForest
+from zoctn_gpb.models.histogram.networks import Layers, Networks, Terms
+from zoctn_gpb.models.histogram.ranks import NO_VARIANTS, RankTable, Variants
+from zoctn_gpb.models.latent import storage
+from zoctn_gpb.models.latent.forecast import LatentForecast
+from zoctn_gpb.models.latent.model import GP, LatentModel, in_lgd
+
+_LOANS_PER_BLOCK = 256  # The arrays of so many loans stay in the processor's cache.
+
+
+@dataclass(frozen=True)
+class HistogramModel(FittedModel):
+    """The average of a forest's and some networks' histograms of LGD, and a latent model of its errors.
+
+    Attributes
+    ----------
+    geometry : Geometry
+        How the coordinates are read. If it has a kind, the place is among the inputs.
+    rank_table : RankTable
+    bins : LossBins
+    forest : HistogramForest
+    networks : Networks
+    error_model : LatentModel
+        A model without trees or a GP, so an intercept and any period effect. It is fitted to the out-of-fold errors,
+        as normal scores times `LATENT_PER_NORMAL_SCORE`.
+    sigma : float
+        The standard deviation of a loan's error on that scale. A value of `LATENT_PER_NORMAL_SCORE` leaves the
+        histograms' spread as it is.
+    """
+
+    kind = "histogram"
+    geometry: Geometry
+    rank_table: RankTable
+    bins: LossBins
+    forest: HistogramForest
+    networks: Networks
+    error_model: LatentModel
+    sigma: float
+
+    @cached_property
+    def _encoder(self) -> InputEncoder:
+        return replace(self.error_model.encoder, geometry=self.geometry)
+
+    @property
+    def encoder(self) -> InputEncoder:
+        """The error model's encoder, which also reads the place if that is an input."""
+        return self._encoder
+
+    def _by_loan(self, function: Callable[[Array], Array], batch: Batch) -> Array:
+        """Apply a function of the loans' ranks in blocks, on threads. A rare blank is averaged over its stand-ins."""
+
+        def in_blocks(inputs: Array) -> Array:
+            ranks = self.rank_table.of(inputs)
+            pieces = [ranks[block] for block in blocks(len(ranks), _LOANS_PER_BLOCK)] or [ranks]
+            return np.concatenate(thread_map(function, pieces))
+
+        inputs = batch.matrix
+        if self.geometry.kind is not None and batch.points is not None:
+            inputs = np.column_stack([inputs, batch.points[:, -2:]])
+        return self.error_model.schema.averaged_over_blanks(in_blocks, inputs)
+
+    def _shares(self, ranks: Array, variants: Variants) -> Array:
+        """Return the average of the forest's and the networks' histograms, of shape (loans, variants, bins)."""
+        return (self.forest.shares(ranks, variants) + self.networks.shares(ranks, variants)) / 2
+
+    def histograms(self, batch: Batch) -> Array:
+        """Return the histogram of each row of the batch before the error model moves it, of shape (rows, bins)."""
+        variants = NO_VARIANTS
+        if batch.n_copies > 1:
+            duration = batch.matrix.shape[1] - 1
+            variants = Variants(duration, self.rank_table.of_one(duration, np.arange(batch.n_copies)))
+        loans = batch.take(slice(len(batch) // batch.n_copies))
+        by_loan = self._by_loan(partial(self._shares, variants=variants), loans)
+        return by_loan.transpose(1, 0, 2).reshape(len(batch), len(self.bins))
+
+    def forecast(self, batch: Batch) -> LatentForecast:
+        """Return the error model's latent forecast, with each loan's histogram as its likelihood."""
+        shapes = CutPoints(self.bins.edges, LATENT_PER_NORMAL_SCORE * self.bins.normal_scores(self.histograms(batch)))
+        return replace(self.error_model.forecast(batch), likelihood=shapes, parameters=[self.sigma])
+
+    def _input_contributions(self, ranks: Array) -> Array:
+        """Return what each input adds to the mean of each loan's histogram, of shape (loans, inputs)."""
+        centres = self.bins.centres
+        return (self.forest.contributions(ranks, centres) + self.networks.contributions(ranks, centres)) / 2
+
+    def contributions(self, batch: Batch, units: str) -> Contributions:
+        """Return the contributions to expected LGD: those of the error model, plus those of the inputs.
+
+        The inputs' are taken out of the base value, so each row still adds up to its forecast. The place has the column
+        that a GP has in other models, so that a blend shows all that it contributes in one.
+        """
+        of_errors = in_lgd(self.error_model.contributions(batch, "latent"), self.forecast(batch))
+        of_inputs = self._by_loan(self._input_contributions, batch)
+        n_features = batch.matrix.shape[1]
+        values = of_errors.values
+        extras = of_errors.extras
+        values[:, :n_features] += of_inputs[:, :n_features]
+        if self.geometry.kind is not None:
+            of_place = of_inputs[:, n_features:].sum(axis=1)
+            values = np.column_stack([values, of_place])
+            extras = extras | {GP: of_place}
+        return Contributions(values, of_errors.base - of_inputs.sum(axis=1), extras)
+
+    def describe(self) -> Description:
+        """Return the error model's description. The histograms can be explained only in units of LGD."""
+        return replace(self.error_model.describe(), units=("lgd",))
+
+    def store(self) -> Stored:
+        """Return the model as plain data for a model file. Each piece's arrays are under the names of its fields."""
+        content = {"kind": self.kind, "geometry": vars(self.geometry), "sigma": self.sigma, **vars(self.rank_table)}
+        pieces = {
+            "bins": self.bins,
+            "forest": self.forest,
+            "terms": self.networks.terms,
+            "layers": self.networks.layers,
+        }
+        parts = {name: Stored({}, dict(vars(piece))) for name, piece in pieces.items()}
+        return Stored(content, {}).with_parts(parts | {"errors": self.error_model.store()})
+
+    @classmethod
+    def restore(cls, stored: Stored) -> Self:
+        """Rebuild the model from what `store` returned."""
+
+        def piece(name: str, piece_class: Any) -> Any:
+            arrays = stored.part(name).arrays
+            return piece_class(*(np.array(arrays[field.name]) for field in fields(piece_class)))
+
+        content = stored.content
+        rank_table = RankTable(*([np.array(row, float) for row in content[name]] for name in ("knots", "ranks")))
+        forest = piece("forest", HistogramForest)
+        forest.check(n_inputs=len(rank_table.knots))
+        return cls(
+            geometry=storage.restore_geometry(content["geometry"]),
+            rank_table=rank_table,
+            bins=piece("bins", LossBins),
+            forest=forest,
+            networks=Networks(piece("terms", Terms), piece("layers", Layers)),
+            error_model=LatentModel.restore(stored.part("errors")),
+            sigma=content["sigma"],
+        )

@@ -1,0 +1,115 @@
+"""A few small fitted neural networks, each of which forecasts a histogram of LGD. `network_fitting` trains them.
+
+A network has one hidden layer of rectified linear units, and a softmax over the bins. It takes each input as several
+ramps, which is the piecewise linear encoding of Gorishniy, Rubachev and Babenko (2022).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from zoctn_gpb._typing import Array
+from zoctn_gpb.models.histogram.ranks import Variants
+
+_N_PATH_STEPS = 16  # The midpoint rule of the integrated gradients has so many steps.
+_MAX_LOGIT = 300.0  # Logits are kept within this and its negative, so that the softmax neither overflows nor is 0 / 0.
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The values that the networks read. Each field has the shape (terms,).
+
+    A term is a ramp that rises from 0 to 1 while the rank of its input goes from `starts` to `stops`, or, where those
+    are NaN, a flag for a blank. Its training mean is then subtracted, so a blank has a ramp of 0.
+    """
+
+    inputs: Array  # The position of each term's input.
+    starts: Array
+    stops: Array
+    means: Array
+
+    def of(self, ranks: Array) -> Array:
+        """Return the terms of the loans' `ranks`, of shape (loans, terms)."""
+        rank = ranks[:, self.inputs]
+        ramps = np.clip((rank - self.starts) / (self.stops - self.starts), 0, 1)
+        is_flag = np.isnan(self.starts)
+        ramps[:, is_flag] = np.isnan(rank[:, is_flag])
+        terms = ramps - self.means
+        terms[np.isnan(terms)] = 0.0
+        return np.asarray(terms)
+
+    def take(self, chosen: Array) -> "Terms":
+        """Return some of the terms, by mask or by position."""
+        return Terms(self.inputs[chosen], self.starts[chosen], self.stops[chosen], self.means[chosen])
+
+
+@dataclass(frozen=True)
+class Layers:
+    """The weights and biases of all the networks. The first axis of each array is the network."""
+
+    hidden_weights: Array  # (networks, terms, units)
+    hidden_biases: Array  # (networks, 1, units)
+    output_weights: Array  # (networks, units, bins)
+    output_biases: Array  # (networks, 1, bins)
+
+    def activations(self, terms: Array) -> Array:
+        """Return the hidden units' inputs, of shape (networks, loans, units).
+
+        `terms` has the shape (loans, terms), or (networks, loans, terms) if each network has loans of its own.
+        """
+        return np.asarray(terms @ self.hidden_weights + self.hidden_biases)
+
+    def histograms(self, activations: Array) -> Array:
+        """Return each network's histogram for each loan, of shape (networks, loans, bins)."""
+        logits = np.maximum(activations, 0) @ self.output_weights
+        logits += self.output_biases
+        odds = np.exp(np.clip(logits, -_MAX_LOGIT, _MAX_LOGIT, out=logits), out=logits)
+        odds /= odds @ np.ones((odds.shape[-1], 1))
+        return np.asarray(odds)
+
+    def backpropagate(self, activations: Array, by_logit: Array) -> Array:
+        """Turn a function's derivatives in the logits into those in the `activations`, which have their shape."""
+        return np.asarray((by_logit @ self.output_weights.transpose(0, 2, 1)) * (activations > 0))
+
+
+def through_softmax(histograms: Array, by_share: Array) -> Array:
+    """Turn a function's derivatives in the histograms' shares into those in their logits."""
+    return np.asarray(histograms * (by_share - (histograms * by_share).sum(axis=-1, keepdims=True)))
+
+
+@dataclass(frozen=True)
+class Networks:
+    """The terms that the networks read, and their layers."""
+
+    terms: Terms
+    layers: Layers
+
+    def shares(self, ranks: Array, variants: Variants) -> Array:
+        """Return the average of the networks' histograms, of shape (loans, variants, bins)."""
+        is_varied = self.terms.inputs == variants.position
+        shared_activations = self.layers.activations(self.terms.of(ranks) * ~is_varied)
+        ranks_of_variants = np.repeat(variants.ranks[:, None], ranks.shape[1], axis=1)
+        added_by_variant = (self.terms.of(ranks_of_variants) * is_varied) @ self.layers.hidden_weights
+        histograms = [
+            self.layers.histograms(shared_activations + added_by_variant[:, [variant]]).mean(axis=0)
+            for variant in range(len(variants.ranks))
+        ]
+        return np.stack(histograms, axis=1)
+
+    def contributions(self, ranks: Array, centres: Array) -> Array:
+        """Return what each input adds to each loan's mean LGD, of shape (loans, inputs). `centres` are the bins'.
+
+        These are integrated gradients (Sundararajan, Taly and Yan, 2017), on the straight path from the terms' training
+        means to the loan. They are the SHAP values where the inputs' effects add up.
+        """
+        layers = self.layers
+        terms = self.terms.of(ranks)
+        whole_step = terms @ layers.hidden_weights
+        by_activation = np.zeros(whole_step.shape)
+        for share_of_path in (np.arange(_N_PATH_STEPS) + 0.5) / _N_PATH_STEPS:
+            activations = layers.hidden_biases + share_of_path * whole_step
+            by_logit = through_softmax(layers.histograms(activations), centres)
+            by_activation += layers.backpropagate(activations, by_logit) / _N_PATH_STEPS
+        by_term = (by_activation @ layers.hidden_weights.transpose(0, 2, 1)).mean(axis=0)
+        belongs_to_input = self.terms.inputs[:, None] == np.arange(ranks.shape[1])
+        return np.asarray((terms * by_term) @ belongs_to_input)
