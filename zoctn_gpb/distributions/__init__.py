@@ -13,13 +13,14 @@ The families that a user can choose, each with its distribution and its likeliho
 The distributions that particular models use:
 
 - `probit` and `severity`: the stages of a hurdle. A workout's hazard is a probit too.
-- `binned`: a forest's forecast.
+- `binned`: a histogram, which can be shifted and widened.
 - `composite`: a mixture of forecasts, and a hurdle of three.
 - `mixture`: any family, averaged over a normal latent mean.
 
 The numerical methods:
 
 - `quadrature`: the mean, the variance and the CRPS as integrals of the CDF.
+- `shared_interior`: a quicker mean, for rows that share the shape of their interior.
 - `tails`: the logs of the incomplete gamma and beta functions, with their derivatives.
 - `_compiled`: numba's loops over rows. They call the special functions of `_elementary`, which uses `_intrinsics`.
 """

@@ -134,3 +134,19 @@ def fill_zoctn_latent(logit: Array, a: Array, b: Array, z: Array, dz_dx: Array, 
     for i in range(len(z)):
         larger_share = z[i] if z[i] > 0.5 else 1 - z[i]
         log_dz_dlogit[i] = log(larger_share * larger_share / b[i]) - abs((logit[i] - a[i]) / b[i])
+
+
+@_compiled
+def fill_weighted_exceedances(mu: Array, sigma: Array, thresholds: Array, weights: Array, out: Array) -> None:
+    """Write for each normal variable the weighted sum of its probabilities of exceeding the `thresholds`."""
+    out[:] = 0.0
+    for k in range(len(thresholds)):
+        for i in range(len(mu)):
+            out[i] += weights[k] * _elementary.ndtr((mu[i] - thresholds[k]) / sigma[i])
+
+
+@_compiled
+def fill_normal_partial_means(z: Array, out: Array) -> None:
+    """Write ``z CDF(z) + pdf(z)`` of the standard normal, which is the integral of its CDF up to z."""
+    for i in range(len(z)):
+        out[i] = z[i] * _elementary.ndtr(z[i]) + exp(-z[i] * z[i] / 2) / np.sqrt(2 * np.pi)

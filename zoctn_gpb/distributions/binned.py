@@ -1,4 +1,4 @@
-"""A forest's forecast: a distribution of any shape, given by its CDF at the edges of some bins of y.
+"""A distribution of any shape, given by its CDF at the edges of some bins of y.
 
 The CDF is held as in an ordered probit model, by cut points of a normal latent variable. So a GP or a period effect can
 shift and widen it like any other forecast.
@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike
 from scipy.special import log_ndtr, logit, ndtr, ndtri
 
 from zoctn_gpb._typing import Array
+from zoctn_gpb.distributions._compiled import fill_normal_partial_means
 from zoctn_gpb.distributions.base import Derivatives, Distribution, Response
 from zoctn_gpb.distributions.tobit import widened_sigma
 
 # The rows whose means are computed at once, which bounds the memory.
-_ROWS_PER_MEAN_BLOCK = 4096
+_ROWS_PER_MEAN_BLOCK = 2048
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Binned(Distribution):
 
     @staticmethod
     def terms(response: Response, mu: Array, *parameters: Any) -> Derivatives:
-        raise TypeError("A forest's forecast has no derivatives to fit by.")
+        raise TypeError("A histogram has no derivatives to fit by.")
 
     def _cut(self, edge: Array | int) -> Array:
         """Return each row's cut point at the edge with this position, which may differ by row."""
@@ -122,7 +123,8 @@ class Binned(Distribution):
 
         def mean_of_block(block: "Binned", _: Array) -> Array:
             z = (block.mu[:, None] - self.shapes.cuts[block.row.astype(int)]) / block.sigma[:, None]
-            integral = z * ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+            integral = np.empty(z.shape)
+            fill_normal_partial_means(z.ravel(), integral.ravel())
             average_survival = np.diff(integral) / np.diff(z)
             return np.clip(average_survival @ np.diff(self.shapes.edges), 0, 1)
 

@@ -9,7 +9,8 @@ from scipy.special import logit, ndtri
 
 from zoctn_gpb import regimes
 from zoctn_gpb._typing import Array
-from zoctn_gpb.distributions._compiled import as_vector, expit, fill_zoctn_latent, ndtr
+from zoctn_gpb.distributions import quadrature, shared_interior
+from zoctn_gpb.distributions._compiled import as_vector, expit, fill_weighted_exceedances, fill_zoctn_latent, ndtr
 from zoctn_gpb.distributions.base import Derivatives, Distribution, Response
 from zoctn_gpb.distributions.likelihood import LOG_SPREAD_BOUNDS, starting_moments
 from zoctn_gpb.distributions.spline import MAX_LOG_SLOPE, Spline, basis, warped_response
@@ -22,6 +23,7 @@ _STARTING_SHAPES = ((0.0, 1.0), (0.0, 2.5), (0.0, 0.5), (2.0, 1.2), (-2.0, 1.2))
 _WHY_SHAPE_DIVERGES = "without enough zeros and ones the interior's shape is not tied to the latent scale"
 # The standard deviation of the Gaussian prior that shrinks each of a spline's log slopes towards 0.
 _LOG_SLOPE_PRIOR_SD = 0.15
+_ROWS_PER_MEAN_BLOCK = 4096
 
 
 class ZOCTN(CensoredNormal):
@@ -97,11 +99,41 @@ class ZOCTN(CensoredNormal):
     def _y_from_latent(self, z: Array) -> Array:
         return expit(self._logit_from_latent(z))
 
-    def cdf_at_logit(self, logits: Array) -> Array:
-        """Return the CDF at ``y = expit(logits)``, which is the normal CDF of the latent value behind y."""
+    def _latent_at_logit(self, logits: Array) -> Array:
+        """Return the latent value behind ``y = expit(logits)``."""
         if self.spline is not None:
             logits = self.spline(logits)[0]
-        return ndtr((expit((logits - self.a) / self.b) - self.mu) / self.sigma)
+        return expit((logits - self.a) / self.b)
+
+    def cdf_at_logit(self, logits: Array) -> Array:
+        """Return the CDF at ``y = expit(logits)``, which is the normal CDF of the latent value behind y."""
+        return ndtr((self._latent_at_logit(logits) - self.mu) / self.sigma)
+
+    def mean(self) -> Array:
+        """Return E[Y] for each row.
+
+        A spline makes the general quadrature slow. The rows of a fitted model share their interior, and so can use the
+        rule of `shared_interior`, unless they are very sharp.
+        """
+        if self.spline is None or not self.mu.size or np.ptp(self.a) or np.ptp(self.b):
+            return super().mean()
+        first_row = self.flattened(0.0)[0][:1]
+        nodes, weights = shared_interior.gauss_rule(
+            first_row._latent_at_logit,  # noqa: SLF001
+            first_row._logit_from_latent,  # noqa: SLF001
+            self.spline.knots,
+        )
+
+        def mean_of_block(block: "ZOCTN", _: Array) -> Array:
+            means = np.empty(len(block))
+            mu, sigma = (as_vector(values, len(block)) for values in (block.mu, block.sigma))
+            fill_weighted_exceedances(mu, sigma, nodes, weights, means)
+            is_sharp = sigma < shared_interior.MIN_SIGMA
+            if is_sharp.any():
+                means[is_sharp] = quadrature.mean(block[is_sharp])
+            return np.minimum(means, 1.0)
+
+        return self._by_block(mean_of_block, block_size=_ROWS_PER_MEAN_BLOCK)
 
     def interior_cdf(self, y: Array) -> Array:
         return self.cdf_at_logit(logit(y))

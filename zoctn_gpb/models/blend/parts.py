@@ -16,7 +16,6 @@ from zoctn_gpb.models.training.data import TrainingData
 Job = Callable[[], Sequence[FittedModel]]
 
 _SHARE_SEEN_BY_A_TREE = 0.7  # This is of the loans, and of the features. Such trees have a smoother sum.
-_N_NEIGHBOURS = 20  # With 30, as in the paper's model, forecasts at new places take half as long again.
 
 
 def _with_varying_sigma(training: TrainingData) -> TrainingData:
@@ -56,8 +55,7 @@ def parts_for(training: TrainingData, folds: Sequence[Array]) -> dict[str, list[
     since GPs take most of the time.
     """
     gp = training.geometry.kind
-    with_gp = replace(training, gp_options=replace(training.gp_options, n_neighbors=_N_NEIGHBOURS))
-    parts = {f"boost_{gp}" if gp else "boost": [_boosted_job(with_gp, folds, "zoctn", "spline")]}
+    parts = {f"boost_{gp}" if gp else "boost": [_boosted_job(training, folds, "zoctn", "spline")]}
     if len(training.task_data.y) < regimes.MIN_LOANS_FOR_A_SECOND_PART:
         return parts
     if any(training.monotone_signs):

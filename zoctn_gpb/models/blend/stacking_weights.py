@@ -18,7 +18,7 @@ _N_INTEGRATION_STEPS = 32  # The integral over LGD has this many of equal width,
 # give a small book's whole weight to one part.
 _PRIOR_LOANS = 150
 # The loans of one period share its luck, however many they are. So weights are also drawn as by this many such periods.
-_PRIOR_PERIODS = 0.5
+_PRIOR_PERIODS = 1.0
 _MIN_WEIGHT = 0.05  # Every part keeps this much, so what a blend needs and shows does not depend on the weights.
 
 

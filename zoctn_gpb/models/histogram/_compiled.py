@@ -7,68 +7,88 @@ from zoctn_gpb._typing import Array
 
 _compiled = compiler(nogil=True)
 LEAF = -1  # This stands in a leaf where a split has its input.
+Splits = tuple[Array, Array, Array, Array]  # A forest's inputs, thresholds, blank_goes_right and children.
 
 
 @compiler(nogil=True, inline="always")
-def _goes_right(rank: float, threshold: float, blank_goes_right: bool) -> int:
+def _side(rank: float, threshold: float, blank_goes_right: bool) -> np.uint32:
     """Return 1 if a loan with this rank takes a split's right side, and otherwise 0."""
-    return int((rank > threshold) | (np.isnan(rank) & blank_goes_right))
+    return np.uint32((rank > threshold) | (np.isnan(rank) & blank_goes_right))
+
+
+@_compiled
+def _descend(splits: Splits, ranks: Array, varied_input: int, nodes: Array, loans: Array) -> None:
+    """Move each walker down from its place in `nodes` to the next leaf or split on the varied input.
+
+    A walker is an entry of `nodes` and of `loans`. All take one step before any takes the next, and the loop has no
+    branch, so the processor works on many at once. The positions are unsigned, which spares numba a check of their sign.
+    """
+    inputs, thresholds, blank_goes_right, children = splits
+    moving = np.empty(len(nodes), np.uint32)
+    n_moving = np.uint64(0)
+    for walker in range(len(nodes)):
+        position = inputs[nodes[walker]]
+        moving[n_moving] = walker
+        n_moving += np.uint64((position != LEAF) & (position != varied_input))
+    while n_moving:
+        n_still_moving = np.uint64(0)
+        for k in range(n_moving):
+            walker = moving[k]
+            node = nodes[walker]
+            rank = ranks[loans[walker], np.uint32(inputs[node])]
+            child = np.uint32(children[node, _side(rank, thresholds[node], blank_goes_right[node])])
+            nodes[walker] = child
+            moving[n_still_moving] = walker
+            n_still_moving += np.uint64((inputs[child] != LEAF) & (inputs[child] != varied_input))
+        n_moving = n_still_moving
 
 
 @_compiled
 def add_histogram_steps(
-    roots: Array,
-    inputs: Array,
-    thresholds: Array,
-    blank_goes_right: Array,
-    children: Array,
-    histograms: Array,
-    ranks: Array,
-    varied_input: int,
-    variant_ranks: Array,
-    steps: Array,
+    roots: Array, splits: Splits, histograms: Array, ranks: Array, varied_input: int, variant_ranks: Array, steps: Array
 ) -> None:
     """Add to `steps` by how much each loan's sum of leaves changes from one variant to the next.
 
-    `ranks` has the shape (loans, inputs), and `steps` (loans, variants + 1, bins). A loan walks down a tree with a
-    range of its variants, which only a split on the varied input divides. A leaf's histogram is added where the range
-    starts and subtracted where it stops, so the cumulative sum over the variants is the forest's.
+    `ranks` has the shape (loans, inputs), `histograms` (leaves, words), and `steps` (loans, variants + 1, words).
+
+    A walker is a loan with a range of its variants, and a split on the varied input divides it in two. At a leaf, the
+    histogram is added where the range starts and subtracted where it stops. So the cumulative sum over the variants is
+    the forest's.
     """
-    n_variants = len(variant_ranks)
-    waiting = np.empty((n_variants, 3), np.int64)  # The node, start and stop of each range that is still to be walked.
+    inputs, thresholds, _, children = splits
+    n_loans = len(ranks)
+    # Each round of walkers is written behind the last. A variant is in one walker a round, so two rounds fill this.
+    nodes, loans, starts, stops = np.empty((4, 2 * n_loans * len(variant_ranks)), np.uint32)
     for root in roots:
-        for loan in range(len(ranks)):
-            node = root
-            start = 0
-            stop = n_variants
-            n_waiting = 0
-            while True:
-                position = inputs[node]
-                if position == LEAF:
-                    leaf = children[node, 0]
-                    for k in range(histograms.shape[1]):
-                        steps[loan, start, k] += histograms[leaf, k]
-                    for k in range(histograms.shape[1]):
-                        steps[loan, stop, k] -= histograms[leaf, k]
-                    if n_waiting == 0:
-                        break
-                    n_waiting -= 1
-                    node = waiting[n_waiting, 0]
-                    start = waiting[n_waiting, 1]
-                    stop = waiting[n_waiting, 2]
-                elif position != varied_input:
-                    node = children[node, _goes_right(ranks[loan, position], thresholds[node], blank_goes_right[node])]
-                else:
-                    first_right = start
-                    while first_right < stop and variant_ranks[first_right] <= thresholds[node]:
-                        first_right += 1
-                    if start < first_right < stop:
-                        waiting[n_waiting, 0] = children[node, 1]
-                        waiting[n_waiting, 1] = first_right
-                        waiting[n_waiting, 2] = stop
-                        n_waiting += 1
-                        stop = first_right
-                    node = children[node, int(first_right == start)]
+        n_walkers = n_loans
+        nodes[:n_loans] = root
+        loans[:n_loans] = np.arange(n_loans)
+        starts[:n_loans] = 0
+        stops[:n_loans] = len(variant_ranks)
+        while n_walkers:
+            _descend(splits, ranks, varied_input, nodes[:n_walkers], loans[:n_walkers])
+            end = n_walkers
+            for k in range(n_walkers):
+                node, loan, start, stop = nodes[k], loans[k], starts[k], stops[k]
+                if inputs[node] == LEAF:
+                    leaf = np.uint32(children[node, 0])
+                    for word in range(histograms.shape[1]):
+                        steps[loan, start, word] += histograms[leaf, word]
+                        steps[loan, stop, word] -= histograms[leaf, word]
+                    continue
+                middle = start
+                for variant in range(start, stop):
+                    middle += np.uint32(variant_ranks[variant] <= thresholds[node])
+                if start < middle:
+                    nodes[end], loans[end], starts[end], stops[end] = children[node, 0], loan, start, middle
+                    end += 1
+                if middle < stop:
+                    nodes[end], loans[end], starts[end], stops[end] = children[node, 1], loan, middle, stop
+                    end += 1
+            for k in range(end - n_walkers):
+                later = n_walkers + k
+                nodes[k], loans[k], starts[k], stops[k] = nodes[later], loans[later], starts[later], stops[later]
+            n_walkers = end - n_walkers
 
 
 @_compiled
@@ -89,23 +109,16 @@ def node_means(inputs: Array, children: Array, leaf_means: Array, leaf_loans: Ar
 
 
 @_compiled
-def sum_path_changes(
-    roots: Array,
-    inputs: Array,
-    thresholds: Array,
-    blank_goes_right: Array,
-    children: Array,
-    means: Array,
-    ranks: Array,
-) -> Array:
+def sum_path_changes(roots: Array, splits: Splits, means: Array, ranks: Array) -> Array:
     """Return for each loan and input the sum of the changes in the nodes' `means` at the splits on that input."""
+    inputs, thresholds, blank_goes_right, children = splits
     changes = np.zeros(ranks.shape)
     for root in roots:
         for loan in range(len(ranks)):
             node = root
             while inputs[node] != LEAF:
                 position = inputs[node]
-                child = children[node, _goes_right(ranks[loan, position], thresholds[node], blank_goes_right[node])]
+                child = children[node, _side(ranks[loan, position], thresholds[node], blank_goes_right[node])]
                 changes[loan, position] += means[child] - means[node]
                 node = child
     return changes

@@ -62,8 +62,10 @@ class LossBins:
         The histograms sum to 1. A little of the whole book's is mixed in, so the scores are finite and rise strictly.
         The CDF at the last edge leaves out the mass at 1.
         """
-        cdf = np.cumsum(shares[..., :-1], axis=-1)
-        return ndtri((1 - _BOOK_WEIGHT) * cdf + _BOOK_WEIGHT * np.cumsum(self.book_shares[:-1]))
+        is_below_edge = np.triu(np.ones((len(self), len(self.edges))))
+        cdf = shares @ ((1 - _BOOK_WEIGHT) * is_below_edge)
+        cdf += _BOOK_WEIGHT * self.book_shares @ is_below_edge
+        return np.asarray(ndtri(cdf, out=cdf))
 
 
 def _bin_of(y: Array, edges: Array) -> Array:

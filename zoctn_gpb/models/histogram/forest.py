@@ -4,7 +4,8 @@ It forecasts a whole distribution, as a quantile regression forest does (Meinsha
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from zoctn_gpb.models.histogram._compiled import LEAF
 from zoctn_gpb.models.histogram.ranks import Variants
 
 HISTOGRAM_TOTAL = 255  # A leaf's shares are stored in one byte each.
+_SHARES_PER_WORD = 4
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,9 @@ class HistogramForest:
             children.append(forest.children + np.where(forest.inputs == LEAF, n_leaves, n_nodes)[:, None])
             n_nodes += len(forest.inputs)
             n_leaves += len(forest.histograms)
-        arrays = {name: np.concatenate([vars(forest)[name] for forest in forests]) for name in vars(forests[0])}
+        arrays = {
+            field.name: np.concatenate([getattr(forest, field.name) for forest in forests]) for field in fields(cls)
+        }
         arrays["roots"] = np.concatenate(roots)
         arrays["children"] = np.concatenate(children).astype(np.int32)
         return cls(**arrays)
@@ -78,16 +82,24 @@ class HistogramForest:
             raise ValueError("its forest has a node that leads nowhere")
 
     @property
-    def _splits(self) -> tuple[Array, Array, Array, Array, Array]:
+    def _splits(self) -> _compiled.Splits:
         """The arrays that a walk needs, in the order in which the compiled loops take them."""
-        return self.roots, self.inputs, self.thresholds, self.blank_goes_right, self.children
+        return self.inputs, self.thresholds, self.blank_goes_right, self.children
+
+    @cached_property
+    def _packed_histograms(self) -> Array:
+        """The histograms with two bytes for a share, and four shares in one word, so that one addition serves four."""
+        n_padding_bins = -self.histograms.shape[1] % _SHARES_PER_WORD
+        return np.pad(self.histograms, ((0, 0), (0, n_padding_bins))).astype(np.uint16, order="C").view(np.uint64)
 
     def shares(self, ranks: Array, variants: Variants) -> Array:
         """Return the average of the histograms in each loan's leaves, of shape (loans, variants, bins)."""
-        steps = np.zeros((len(ranks), len(variants.ranks) + 1, self.histograms.shape[1]), np.int32)
-        _compiled.add_histogram_steps(*self._splits, self.histograms, ranks, variants.position, variants.ranks, steps)
-        sums = np.cumsum(steps[:, :-1], axis=1, dtype=float)
-        return np.asarray(sums / sums.sum(axis=2, keepdims=True))
+        packed = self._packed_histograms
+        steps = np.zeros((len(ranks), len(variants.ranks) + 1, packed.shape[1]), np.uint64)
+        _compiled.add_histogram_steps(self.roots, self._splits, packed, ranks, variants.position, variants.ranks, steps)
+        # A step may wrap around, but the sums do not: two bytes hold those of 257 trees.
+        sums = np.cumsum(steps[:, :-1], axis=1).view(np.uint16)[..., : self.histograms.shape[1]].astype(float)
+        return np.asarray(sums / (sums @ np.ones((sums.shape[-1], 1))))
 
     def contributions(self, ranks: Array, centres: Array) -> Array:
         """Return what each input adds to each loan's mean LGD, of shape (loans, inputs). `centres` are the bins'.
@@ -97,4 +109,4 @@ class HistogramForest:
         """
         leaf_means = self.histograms @ centres / self.histograms.sum(axis=1)
         means = _compiled.node_means(self.inputs, self.children, leaf_means, self.leaf_loans)
-        return np.asarray(_compiled.sum_path_changes(*self._splits, means, ranks) / len(self.roots))
+        return np.asarray(_compiled.sum_path_changes(self.roots, self._splits, means, ranks) / len(self.roots))

@@ -1,7 +1,7 @@
 """The fitted histogram model. It gives each loan a distribution of any shape, which a period effect then moves."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -22,7 +22,7 @@ from zoctn_gpb.models.latent import storage
 from zoctn_gpb.models.latent.forecast import LatentForecast
 from zoctn_gpb.models.latent.model import GP, LatentModel, in_lgd
 
-_LOANS_PER_BLOCK = 256  # The arrays of so many loans stay in the processor's cache.
+_LOANS_PER_BLOCK = 1024  # The arrays of so many loans stay in the processor's cache.
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ class HistogramModel(FittedModel):
             "terms": self.networks.terms,
             "layers": self.networks.layers,
         }
-        parts = {name: Stored({}, dict(vars(piece))) for name, piece in pieces.items()}
+        parts = {name: Stored({}, asdict(piece)) for name, piece in pieces.items()}
         return Stored(content, {}).with_parts(parts | {"errors": self.error_model.store()})
 
     @classmethod
