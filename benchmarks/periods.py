@@ -1,6 +1,6 @@
 """The period effect: next year's level, a macroeconomic stress and the portfolio band, on simulated and real books.
 
-python benchmarks/periods.py [simulated real speed]
+python benchmarks/periods.py [simulated blend real speed]
 """
 
 import warnings
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from common import PAPER_LOANS, PLACE, on_all_cores, run_parts, seconds_of, show, warm_up
 
-from zoctn_gpb import ZOCTN, ZOCTNGPBoost, backtest, make_model, scores, simulate_portfolio
+from zoctn_gpb import ZOCTN, LGDBlend, ZOCTNGPBoost, backtest, make_model, scores, simulate_portfolio
 from zoctn_gpb.data import FEATURES, simulate_book
 
 LOANS_PER_YEAR = 400
@@ -105,10 +105,10 @@ def _mean_loss(mu):
     return true_distribution(mu).mean().mean()
 
 
-def score_next_year(economy, seed):
-    """Forecast the year after 10 to 20 years of history, with and without a period effect, and return the figures.
+def score_next_year(economy, seed, model_with):
+    """Forecast the year after 10 to 20 years of history, and return the figures of a model with a period effect.
 
-    They are the error in the year's mean loss, the CRPS, the effect of a stress, the fit's time, and the 98% band.
+    Beside each stands that of the paper's model without one. They are the error in the year's mean loss, the CRPS, the effect of a stress, the fit's time, and the 98% band.
     The yardstick is an oracle that knows the true process and last year's cycle. The stress lifts unemployment to one
     point above its highest value.
     """
@@ -132,15 +132,14 @@ def score_next_year(economy, seed):
         "true_stress": _mean_loss(oracle_mu + economy.slope * rise) - _mean_loss(oracle_mu),
     }
 
-    for suffix, period_effect in (("with", True), ("without", False)):
-        model = ZOCTNGPBoost(period_effect=period_effect, engine="custom", n_jobs=1)
+    for suffix, model in (("with", model_with), ("without", ZOCTNGPBoost(engine="custom", n_jobs=1))):
         figures[f"seconds_{suffix}"] = seconds_of(model.fit, book.X[~is_test], book.y[~is_test], book.coords[~is_test])
         forecast = model.predict_distribution(X_test, coords_test)
         mean_loss = forecast.mean().mean()
         figures[f"error_{suffix}"] = mean_loss - true_mean_loss
         figures[f"crps_{suffix}"] = scores.crps(y_test, forecast).mean()
         figures[f"stress_{suffix}"] = model.predict(X_stressed, coords_test).mean() - mean_loss
-        if period_effect:
+        if model is model_with:
             exposure = np.full(N_TEST_LOANS, 1 / N_TEST_LOANS)
             losses = simulate_portfolio(model, X_test, exposure, coords_test, n_sims=_N_SIMULATIONS).losses
             low, high = np.quantile(losses, _BAND_PROBABILITIES)
@@ -168,15 +167,25 @@ def _summarise(figures):
     }
 
 
-def simulated():
-    """Print what the period effect gains in each simulated economy."""
+def _print_economies(model, one_book_in):
+    """Print what a model with a period effect gains in each simulated economy, on one of so many of its books."""
     by_economy = {}
     for name, economy in ECONOMIES.items():
-        jobs = [(economy, seed) for seed in range(economy.n_books)]
+        jobs = [(economy, seed, model) for seed in range(economy.n_books // one_book_in)]
         by_economy[name] = pd.DataFrame(on_all_cores(score_next_year, jobs))
     by_economy["the first two together"] = pd.concat(list(by_economy.values())[:2])
     table = pd.DataFrame({name: _summarise(figures) for name, figures in by_economy.items()}).T
     print(table.round(3).to_string())
+
+
+def simulated():
+    """Print what the period effect gains in the paper's model."""
+    _print_economies(ZOCTNGPBoost(period_effect=True, engine="custom", n_jobs=1), one_book_in=1)
+
+
+def blend():
+    """Print the same for the blend, on half of the books."""
+    _print_economies(LGDBlend(n_jobs=1), one_book_in=2)
 
 
 def _backtest_with_and_without(book):
@@ -192,7 +201,7 @@ def _backtest_with_and_without(book):
         target="lgd",
         time="year",
         coords=book.places,
-        features=book.features,
+        features=[*book.features, *(book.places or [])],
         exposure="one",
         first_test=book.test_years[0],
         last_test=book.test_years[-1],
@@ -234,4 +243,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    run_parts(simulated, real, speed)
+    run_parts(simulated, blend, real, speed)

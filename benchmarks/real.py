@@ -1,15 +1,29 @@
 """The blend and the paper's model beside their peers, on real books and the same splits.
 
-python benchmarks/real.py [accuracy true_model speed]
+python benchmarks/real.py [accuracy other_shares true_model fit_time forecast_time speed]
 """
 
 import warnings
+from functools import partial
 
 import books
+import lightgbm
 import numpy as np
 import pandas as pd
 import peers
-from common import COORDS, PAPER_LOANS, in_fresh_process, on_all_cores, run_parts, seconds_of, show, warm_up
+from common import (
+    COORDS,
+    PAPER_LOANS,
+    PLACE,
+    compare_times,
+    in_fresh_process,
+    numeric_features,
+    on_all_cores,
+    run_parts,
+    seconds_of,
+    show,
+    warm_up,
+)
 
 from zoctn_gpb import LGDBlend, ZOCTNGPBoost, scores
 from zoctn_gpb.data import FEATURES, simulate_book
@@ -19,21 +33,29 @@ PEERS = {
     "past": peers.climatology,
     "three stages": peers.three_stages,
     "quantile forest": peers.quantile_forest,
+    "extra trees": peers.extra_trees,
     "NGBoost": peers.ngboost,
 }
+PEERS_OF_THE_MEAN = {"LightGBM": peers.squared_error, "CatBoost": peers.catboost}
 OUR_MODELS = {"paper": (ZOCTNGPBoost, {"engine": "custom"}), "blend": (LGDBlend, {})}  # The class and its options.
 
 
+def _features_for_peers(book):
+    """Return all the book's loans as numbers. The peers get time and place as features."""
+    columns = [*book.features, *(book.places or []), *(["year"] if book.test_years else [])]
+    return pd.get_dummies(book.frame[columns]).to_numpy(float)
+
+
 def score_peers(load_book, fold):
-    """Return each peer's CRPS on one fold of a book, and LightGBM's MSE. Peers get time and place as features."""
+    """Return on one fold of a book the CRPS of each peer that forecasts a distribution, and the MSE of the others."""
     warnings.simplefilter("ignore")
     book = load_book()
     train, test = book.splits()[fold]
-    columns = [*book.features, "year"] if book.test_years else book.features
-    X = pd.get_dummies(book.frame[columns]).to_numpy(float)
+    X = _features_for_peers(book)
     y = book.frame["lgd"].to_numpy()
     figures = {name: peers.crps(y[test], peer(X[train], y[train], X[test])).mean() for name, peer in PEERS.items()}
-    figures["mse LightGBM"] = np.mean((peers.squared_error(X[train], y[train], X[test]) - y[test]) ** 2)
+    for name, peer in PEERS_OF_THE_MEAN.items():
+        figures[f"mse {name}"] = np.mean((peer(X[train], y[train], X[test]) - y[test]) ** 2)
     return figures
 
 
@@ -60,7 +82,7 @@ def score_our_models(load_book, fold):
     return figures
 
 
-def average_by_book(score_fold, loaders=books.LOADERS):
+def average_by_book(score_fold, loaders):
     """Return a row for each book: the figures of `score_fold`, averaged over its folds by their numbers of loans."""
     jobs = []
     fold_sizes = []
@@ -75,15 +97,27 @@ def average_by_book(score_fold, loaders=books.LOADERS):
     return totals.div(n_loans.groupby(level=0, sort=False).sum(), axis=0)
 
 
-def accuracy():
-    """Print every method's scores on every real book, and ours as ratios to the best peer's."""
-    table = average_by_book(score_peers).join(average_by_book(score_our_models))
+def _print_scores(loaders):
+    """Print every method's scores on these books, and ours as ratios to the peers'."""
+    table = average_by_book(score_peers, loaders).join(average_by_book(score_our_models, loaders))
+    better_peer = table[["quantile forest", "three stages"]].min(axis=1)
     for name in OUR_MODELS:
-        table[f"{name} / best peer"] = table[name] / table[list(PEERS)].min(axis=1)
-        table[f"mse {name} / LightGBM"] = table[f"mse {name}"] / table["mse LightGBM"]
+        table[f"{name} / quantile forest or three stages"] = table[name] / better_peer
+        table[f"{name} / extra trees"] = table[name] / table["extra trees"]
+        table[f"mse {name} / CatBoost"] = table[f"mse {name}"] / table["mse CatBoost"]
     print(table.T.round(4).to_string())
     for name, ratios in table.filter(like=" / ").items():
         show(name, f"worst {ratios.max():.3f}, geometric mean {np.exp(np.log(ratios).mean()):.3f}")
+
+
+def accuracy():
+    """Print the scores on the nine real books of losses."""
+    _print_scores(books.LOSSES)
+
+
+def other_shares():
+    """Print the scores on four real data sets of other shares."""
+    _print_scores(books.OTHER_SHARES)
 
 
 def _crps_ratio_on_simulated_book(n_loans, seed):
@@ -110,11 +144,66 @@ def true_model():
         )
 
 
+def fit_time():
+    """Time the blend against the quantile forest on one thread, in turns, on all folds of three books with places."""
+    LGDBlend().fit(*_simulated_history(2000))
+    ratios = []
+    for load_book in (books.rmbs, books.fdic, books.sba7a):
+        book = load_book()
+        X, _ = peers.impute_medians(_features_for_peers(book), np.zeros(1))
+        blend_seconds = 0.0
+        forest_seconds = 0.0
+        for rows, _ in book.splits():
+            train = book.frame[rows]
+            blend = LGDBlend(n_jobs=1)
+            blend_seconds += seconds_of(blend.fit, train[book.features], train["lgd"], **_time_and_place(book, train))
+            forest_seconds += seconds_of(peers.new_quantile_forest().fit, X[rows], train["lgd"])
+        ratios.append(blend_seconds / forest_seconds)
+        show(
+            f"{load_book.__name__}: the blend / the quantile forest", f"{blend_seconds:.1f} s / {forest_seconds:.1f} s"
+        )
+    show("geometric mean", f"{np.exp(np.mean(np.log(ratios))):.1f}")
+
+
+def _simulated_history(n_loans):
+    """Return the features, losses and coordinates of a simulated book."""
+    book = simulate_book(n_loans)
+    return book[FEATURES], book["lgd"], book[COORDS]
+
+
+def _at_own_places(book, rng):
+    """Return the loans, each moved a little from its postcode's centre."""
+    return book.assign(**{name: book[name] + rng.normal(0, 0.2, len(book)) for name in PLACE})
+
+
+def forecast_time():
+    """Time 20,000 forecasts of a blend against those of 300 LightGBM trees, with all trained on 20,000 loans."""
+    rng = np.random.default_rng(0)
+    book = simulate_book(20_000, realistic_workouts=True)
+    new = simulate_book(20_000, random_state=1).assign(default_year=book["default_year"].max() + 1)
+    trees = lightgbm.LGBMRegressor(n_estimators=300, verbose=-1).fit(numeric_features(book), book["lgd"])
+
+    def by_trees():
+        return trees.predict(numeric_features(new))
+
+    months = (book["resolved_date"] - book["default_date"]).dt.days / 30.4
+    blends = {
+        "at the postcodes of training": LGDBlend().fit(book[FEATURES], book["lgd"], book[COORDS]),
+        "with workouts": LGDBlend().fit(book[FEATURES], book["lgd"], book[COORDS], workout=months),
+    }
+    for label, blend in blends.items():
+        show(label, compare_times(partial(blend.predict, new[FEATURES], new[COORDS]), by_trees))
+
+    # Each call has new places, so that the GP's cache does not serve it.
+    blend = LGDBlend().fit(book[FEATURES], book["lgd"], _at_own_places(book, rng)[COORDS])
+    times = compare_times(lambda: blend.predict(new[FEATURES], _at_own_places(new[COORDS], rng)), by_trees)
+    show("each at its own place", times)
+
+
 def _time_default_fit(estimator_class, n_loans):
     """Return the seconds of a fit with default settings on a simulated book."""
     warm_up()
-    book = simulate_book(n_loans)
-    return seconds_of(estimator_class().fit, book[FEATURES], book["lgd"], book[COORDS])
+    return seconds_of(estimator_class().fit, *_simulated_history(n_loans))
 
 
 def speed():
@@ -129,4 +218,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    run_parts(accuracy, true_model, speed)
+    run_parts(accuracy, other_shares, true_model, fit_time, forecast_time, speed)

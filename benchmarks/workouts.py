@@ -1,6 +1,6 @@
 """Open workouts. A complete history is cut off at a past date, and set against a model that is fitted with hindsight.
 
-python benchmarks/workouts.py [bias speed]
+python benchmarks/workouts.py [bias blend speed]
 """
 
 import warnings
@@ -125,8 +125,9 @@ def measure_bias(link, model_label, seed):
     is_open = is_past & (months > age)
     is_closed = is_past & (months <= age)
 
-    name, options = MODELS[model_label]
-    model, closed_only, hindsight = (make_model(name, **options, engine="custom", n_jobs=1) for _ in range(3))
+    name, options = ("blend", {}) if model_label == "blend" else MODELS[model_label]
+    options = options if name == "blend" else options | {"engine": "custom"}
+    model, closed_only, hindsight = (make_model(name, **options, n_jobs=1) for _ in range(3))
     known_losses = np.where(is_closed, y, np.nan)
     months_so_far = np.minimum(months, age)
     seconds = seconds_of(model.fit, X[is_past], known_losses[is_past], coords[is_past], workout=months_so_far[is_past])
@@ -156,13 +157,18 @@ def measure_bias(link, model_label, seed):
     }
 
 
-def bias(links=LINKS):
+def bias(links=LINKS, model_labels=tuple(MODELS)):
     """Print the figures of `measure_bias` for each link and model, averaged over the seeds."""
-    jobs = [(link, label, seed) for link in links for label in MODELS for seed in range(N_SEEDS)]
+    jobs = [(link, label, seed) for link in links for label in model_labels for seed in range(N_SEEDS)]
     grouped = pd.DataFrame(on_all_cores(measure_bias, jobs)).groupby(["link", "model"], sort=False)
     table = grouped.mean()
     table["sd of new"] = grouped["new - hindsight"].std()
     print(table.round(3).to_string())
+
+
+def blend():
+    """Print the same for the blend."""
+    bias(model_labels=["blend"])
 
 
 def speed():
@@ -184,4 +190,4 @@ def speed():
 
 
 if __name__ == "__main__":
-    run_parts(bias, speed)
+    run_parts(bias, blend, speed)
