@@ -122,8 +122,8 @@ def extra_trees(X, y, X_test):
 def catboost(X, y, X_test):
     """Forecast the mean loss by CatBoost (Prokhorenkova and others, 2018), clipped to [0, 1].
 
-    Its learning rate is 0.05, and its other settings are the defaults. Its number of trees is the one that scores best on a random fifth of the training
-    rows, and it is then fitted again to all of them.
+    Its learning rate is 0.05, and its other settings are the defaults. Its number of trees is the one that scores best
+    on a random fifth of the training rows, and it is then fitted again to all of them.
     """
     from catboost import CatBoostRegressor
 

@@ -108,9 +108,9 @@ def _mean_loss(mu):
 def score_next_year(economy, seed, model_with):
     """Forecast the year after 10 to 20 years of history, and return the figures of a model with a period effect.
 
-    Beside each stands that of the paper's model without one. They are the error in the year's mean loss, the CRPS, the effect of a stress, the fit's time, and the 98% band.
-    The yardstick is an oracle that knows the true process and last year's cycle. The stress lifts unemployment to one
-    point above its highest value.
+    Beside each stands that of the paper's model without one. They are the error in the year's mean loss, the CRPS, the
+    effect of a stress, the fit's time, and the 98% band. The yardstick is an oracle that knows the true process and
+    last year's cycle. The stress lifts unemployment to one point above its highest value.
     """
     warnings.simplefilter("ignore")
     rng = np.random.default_rng([seed, round(100 * economy.cycle)])

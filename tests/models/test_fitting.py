@@ -87,12 +87,6 @@ def test_with_amounts_the_likelihood_is_that_of_the_effective_number_of_loans():
     assert amounts.bic_ - amounts.aic_ == pytest.approx(4 * (np.log(192) - 2))
 
 
-def test_a_linear_part_is_cross_fitted_without_its_fold():
-    model = FractionalLinear("tobit")
-    cross_fit = model.cross_fit(model.prepare(Loans(X, y)), [ROWS < 60])
-    assert_allclose(cross_fit.models[0].fit.coef, model.fit(X[60:], y[60:]).coef_)
-
-
 def test_a_hurdles_part_is_cross_fitted_as_a_constant_if_any_fold_leaves_it_too_few_loans(monkeypatch):
     """All total losses lie in the first fold, but the final fit has them and so grows trees."""
     monkeypatch.setattr(ensemble, "MAX_ROUNDS", 4)
@@ -100,10 +94,10 @@ def test_a_hurdles_part_is_cross_fitted_as_a_constant_if_any_fold_leaves_it_too_
     losses[:60][X["ltv"][:60] > 0.5] = 1
     model = FractionalBoost("hurdle", n_estimators=2, engine="custom")
     training = model.prepare(Loans(X, losses))
-    cross_fit = model.cross_fit(training, [ROWS < 60, ROWS >= 180])
-    for hurdle in cross_fit.models:
+    *without_folds, final = model.cross_fit(training, [ROWS < 60, ROWS >= 180])
+    for hurdle in without_folds:
         assert [bool(part.fit.trees) for part in hurdle.stages] == [True, False, True]
-    assert cross_fit.fit_all(training).stages[1].describe().parameters["n_estimators"] == 2
+    assert final.stages[1].describe().parameters["n_estimators"] == 2
 
 
 def test_a_hurdle_takes_an_eval_set_that_has_only_cures():

@@ -10,7 +10,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from zoctn_gpb import _columns
-from zoctn_gpb._runtime import blocks, limit_threads, thread_map
+from zoctn_gpb._runtime import blocks, limit_threads
 from zoctn_gpb._tables import series, table
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Distribution
@@ -21,8 +21,8 @@ from zoctn_gpb.models.contract import FittedModel, Forecast
 from zoctn_gpb.models.latent.forecast import GPForecast
 from zoctn_gpb.models.period_effect import PeriodEffect
 
-# With workouts, a loan takes a row for each duration bin. Means are then computed in pieces of so many rows, on threads.
-_MAX_ROWS_AT_ONCE = 32_768
+# This limits memory: a model of workouts holds a copy of each loan for every duration bin.
+_MAX_LOANS_AT_ONCE = 100_000
 
 
 def _is_one_column(values: Any, n_rows: int) -> bool:
@@ -57,15 +57,9 @@ class Predictor(RegressorMixin, BaseEstimator):
 
     def means(self, batch: Batch) -> Array:
         """Return the mean forecast of each loan of an encoded batch."""
-        duration_bins = self.fitted_.encoder.duration_bins
-        pieces = [slice(None)]
-        if duration_bins is not None and len(batch):
-            pieces = blocks(len(batch), _MAX_ROWS_AT_ONCE // len(duration_bins))
-
-        def means_of(rows: slice) -> Array:
-            return self.fitted_.forecast(batch.take(rows)).distribution().mean()
-
-        return np.concatenate(thread_map(means_of, pieces))
+        has_workouts = self.fitted_.encoder.duration_bins is not None
+        pieces = blocks(len(batch), _MAX_LOANS_AT_ONCE) if has_workouts and len(batch) else [slice(None)]
+        return np.concatenate([self.fitted_.forecast(batch.take(rows)).distribution().mean() for rows in pieces])
 
     def forecast(self, X: Any, coords: Any = None, *, time: Any = None, open_for: Any = None) -> Forecast:
         """Return the fitted model's whole forecast, which can also draw the loans jointly."""

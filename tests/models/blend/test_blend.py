@@ -9,17 +9,17 @@ import pytest
 from sklearn.base import clone
 
 from tests.helpers import workout_book
-from zoctn_gpb import FractionalLinear, LGDBlend, estimate_shock, make_model
+from zoctn_gpb import FractionalBoost, FractionalLinear, LGDBlend, _runtime, estimate_shock, make_model
 from zoctn_gpb.engines.boosting import ensemble
 from zoctn_gpb.errors import DataWarning, EngineError, FitWarning, InputError
 from zoctn_gpb.inputs.loans import Loans
-from zoctn_gpb.models.blend import candidates, stacking
+from zoctn_gpb.models.blend import fitting, parts, stacking
+from zoctn_gpb.models.histogram.fitting import fit_histograms
 from zoctn_gpb.regulatory import calibrate
 
 BOOK = workout_book(600)
 X = BOOK[["ltv", "kind"]]
 PLACES = BOOK[["lon", "lat"]]
-EVERY_KIND = ["boost", "boost_hurdle", "forest", "linear"]
 
 
 @pytest.fixture(autouse=True)
@@ -29,41 +29,50 @@ def few_trees(one_fold, monkeypatch):
 
 @pytest.fixture
 def prepared_parts(monkeypatch):
-    """Give a function that stops a fit before any part is fitted, and returns each part's and the shared loans."""
+    """Give a function that stops a fit before any part is fitted, and returns the parts' jobs and the loans."""
 
     class StopError(Exception):
         pass
 
-    def stop(parts, shared, tick):
-        raise StopError({name: part.prepare() for name, part in parts.items()}, shared)
+    def stop(training, folds):
+        raise StopError(parts.parts_for(training, folds), training)
 
     def prepare(fit, *arguments, **options):
         with monkeypatch.context() as patch, pytest.raises(StopError) as stopped:
-            patch.setattr(stacking, "stack", stop)
+            patch.setattr(fitting, "parts_for", stop)
             fit(*arguments, **options)
         return stopped.value.args
 
     return prepare
 
 
-@pytest.fixture
-def linear_only(monkeypatch):
-    candidate_parts = candidates.candidate_parts
+@pytest.mark.parametrize("options", [{}, {"monotone_constraints": {"ltv": 1}}])
+def test_each_part_is_fitted_without_the_fold_and_then_to_all_of_the_same_rows(prepared_parts, options):
+    arguments = {"coords": PLACES, "time": BOOK["year"], "workout": BOOK["months"]}
+    _, training = prepared_parts(LGDBlend(**options).fit, X, BOOK["lgd"], **arguments)
+    n_rows = training.kept.sum()
+    assert n_rows < BOOK["lgd"].count()  # Immature cures are left out.
+    first, second = stacking.fit_parts(parts.parts_for(training, [np.arange(n_rows) < 100]), False).values()
+    assert first[-1].describe().gp is not None and second[-1].describe().gp is None
+    assert first[-1].describe().facts["Data"] == second[-1].describe().facts["Data"] == f"{n_rows} rows, 3 features"
+    assert first[0].fit.intercept != first[1].fit.intercept
+    if not options:
+        assert second[0].describe().facts["Data"] == f"{n_rows - 100} rows, 3 features"
 
-    def only_linear(*arguments):
-        return {name: part for name, part in candidate_parts(*arguments).items() if name == "linear"}
 
-    monkeypatch.setattr(candidates, "candidate_parts", only_linear)
+@pytest.mark.parametrize("options", [{}, {"monotone_constraints": {"ltv": 1}}])
+def test_two_threads_give_what_one_gives(options, monkeypatch):
+    monkeypatch.setattr(_runtime, "_default_threads", lambda: 2)
+    coords = BOOK[["year", "lon", "lat"]]
+    one, two = (LGDBlend(n_jobs=n_jobs, **options).fit(X, BOOK["final"], coords) for n_jobs in (1, 2))
+    np.testing.assert_array_equal(one.predict(X, coords), two.predict(X, coords))
 
 
-@pytest.mark.parametrize(
-    "time_and_place", [{"time": BOOK["year"]}, {"coords": PLACES, "time": BOOK["year"]}, {"coords": PLACES}]
-)
-def test_every_part_trains_on_the_same_rows(prepared_parts, time_and_place):
-    parts, shared = prepared_parts(LGDBlend().fit, X, BOOK["lgd"], workout=BOOK["months"], **time_and_place)
-    assert (shared.kept.sum() < BOOK["lgd"].count()) == ("time" in time_and_place)  # Immature cures are left out.
-    for part in parts.values():
-        np.testing.assert_array_equal(part.kept, shared.kept)
+def test_progress_is_shown_only_if_asked_for(capsys):
+    LGDBlend().fit(X[:60], BOOK["final"][:60])
+    assert capsys.readouterr().err == ""
+    LGDBlend(verbose=True).fit(X[:60], BOOK["final"][:60])
+    assert "Blending: 100%" in capsys.readouterr().err
 
 
 def test_it_forecasts_new_and_open_loans_of_a_book_with_cures():
@@ -74,26 +83,24 @@ def test_it_forecasts_new_and_open_loans_of_a_book_with_cures():
     forecast = model.predict(loans, time=loans["year"], open_for=loans["months"])
     assert forecast.mean() == pytest.approx(loans["final"].mean(), abs=0.04)
     weights = model.parts_["weight"]
-    assert weights.sum() == pytest.approx(1) and weights[weights > 0].min() >= 0.05
+    assert weights.sum() == pytest.approx(1) and weights.min() >= 0.05
 
 
 @pytest.mark.parametrize(
     ("options", "time_and_place", "n_loans", "names"),
     [
-        ({}, {}, 600, EVERY_KIND),
-        ({}, {"coords": PLACES}, 600, EVERY_KIND + [f"{kind}_spatial" for kind in EVERY_KIND]),
-        ({}, {"coords": PLACES, "time": BOOK["year"]}, 600, EVERY_KIND + [f"{k}_spatiotemporal" for k in EVERY_KIND]),
+        ({}, {}, 600, ["boost", "histogram"]),
+        ({}, {"coords": PLACES}, 600, ["boost_spatial", "histogram"]),
+        ({}, {"coords": PLACES, "time": BOOK["year"]}, 600, ["boost_spatiotemporal", "histogram"]),
         ({"monotone_constraints": {"ltv": 1}}, {}, 600, ["boost", "boost_hurdle"]),
-        ({}, {}, 100, EVERY_KIND),
-        ({}, {}, 99, ["boost", "linear"]),
-        ({}, {}, 19, ["boost"]),
+        ({}, {}, 50, ["boost", "histogram"]),
+        ({}, {}, 49, ["boost"]),
     ],
 )
 def test_what_is_passed_decides_the_parts(prepared_parts, options, time_and_place, n_loans, names):
-    parts, _ = prepared_parts(LGDBlend(**options).fit, X[:n_loans], BOOK["final"][:n_loans], **time_and_place)
-    assert list(parts) == names
-    assert all((part.clock is not None) == ("time" in time_and_place) for part in parts.values())
-    assert bool(parts["boost"].scale_columns) == (n_loans >= 100)
+    jobs, training = prepared_parts(LGDBlend(**options).fit, X[:n_loans], BOOK["final"][:n_loans], **time_and_place)
+    assert list(jobs) == names
+    assert (training.clock is not None) == ("time" in time_and_place)
 
 
 def test_one_period_gives_no_period_effect(prepared_parts):
@@ -110,29 +117,27 @@ def test_a_warning_about_the_loans_is_given_once_and_none_about_hidden_parameter
     assert messages == ["With only 2 period(s), the uncertainty of the next is mostly our prior assumption."]
 
 
-def test_the_warnings_of_a_kept_parts_fit_are_passed_on(linear_only):
-    is_cure = (BOOK["final"] == 0) & (BOOK.index < 100)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        model = LGDBlend().fit(X.assign(same=1.0, kind=X["kind"].mask(is_cure, "boat")), BOOK["final"])
-    assert [(warning.category, str(warning.message)[:35]) for warning in caught] == [
-        (DataWarning, "Dropped from the linear model, with"),
-        (FitWarning, "The blend's part 'linear' has not c"),
-    ]
-    assert not model.converged_
+def test_a_part_that_has_not_converged_is_named(monkeypatch):
+    def unconverged(training):
+        model = fit_histograms(training)
+        errors = model.error_model
+        return replace(model, error_model=replace(errors, fit=replace(errors.fit, converged=False)))
+
+    monkeypatch.setattr(parts, "fit_histograms", unconverged)
+    with pytest.warns(FitWarning, match="The blend's part 'histogram' has not converged"):
+        assert not LGDBlend().fit(X[:150], BOOK["final"][:150]).converged_
 
 
 def test_a_part_that_fails_is_left_out_with_a_warning(monkeypatch):
     def fail(*_):
         raise EngineError("No memory.")
 
-    monkeypatch.setattr(candidates, "cross_fit_forest", fail)
-    with pytest.warns(FitWarning, match="goes without its part 'forest', which failed. No memory."):
-        assert "forest" not in LGDBlend().fit(X[:150], BOOK["final"][:150]).parts_.index
-    candidate_parts = candidates.candidate_parts
-    monkeypatch.setattr(
-        candidates, "candidate_parts", lambda *arguments: {"forest": candidate_parts(*arguments)["forest"]}
-    )
+    monkeypatch.setattr(FractionalBoost, "cross_fit", fail)
+    with pytest.warns(FitWarning, match="goes without its part 'boost_spatial', which failed. No memory."):
+        model = LGDBlend().fit(X[:150], BOOK["final"][:150], PLACES[:150])
+    assert model.parts_["weight"].to_dict() == {"histogram": 1}
+    assert model.predict(X[:150], PLACES[:150]).mean() == pytest.approx(BOOK["final"][:150].mean(), abs=0.02)
+    monkeypatch.setattr(parts, "fit_histograms", fail)
     with pytest.raises(EngineError, match="No memory"):
         LGDBlend().fit(X[:150], BOOK["final"][:150])
 
@@ -141,13 +146,13 @@ MONTHLY = Loans(X, BOOK["final"], time=BOOK["default"].dt.to_period("M").dt.star
 
 
 @pytest.mark.parametrize("model", [LGDBlend(), FractionalLinear(period_effect=True)], ids=["blend", "linear"])
-def test_a_copy_for_refitting_keeps_the_length_of_the_periods(model, linear_only):
+def test_a_copy_for_refitting_keeps_the_length_of_the_periods(model):
     copy = clone(model.fit(X, BOOK["final"], time=BOOK["year"]).for_refitting())
     assert copy.learn(MONTHLY).fitted_.encoder.clock.freq == "year"
     assert clone(model).learn(MONTHLY).fitted_.encoder.clock.freq == "month"
 
 
-def test_a_copy_of_a_blend_without_time_gets_none(prepared_parts, linear_only):
+def test_a_copy_of_a_blend_without_time_gets_none(prepared_parts):
     copy = clone(LGDBlend().fit(X, BOOK["final"]).for_refitting())
     _, shared = prepared_parts(copy.learn, replace(MONTHLY, coords=pd.concat([BOOK["year"], PLACES], axis=1)))
     assert (shared.clock, shared.geometry.kind, copy.follows_periods) == (None, "spatial", False)

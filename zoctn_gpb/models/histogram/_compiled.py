@@ -21,7 +21,7 @@ def _descend(splits: Splits, ranks: Array, varied_input: int, nodes: Array, loan
     """Move each walker down from its place in `nodes` to the next leaf or split on the varied input.
 
     A walker is an entry of `nodes` and of `loans`. All take one step before any takes the next, and the loop has no
-    branch, so the processor works on many at once. The positions are unsigned, which spares numba a check of their sign.
+    branch, so the processor works on many at once. Unsigned positions spare numba a check of their sign.
     """
     inputs, thresholds, blank_goes_right, children = splits
     moving = np.empty(len(nodes), np.uint32)

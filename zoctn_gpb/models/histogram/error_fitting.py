@@ -24,7 +24,8 @@ from zoctn_gpb.models.training.tree_defaults import internal_tree_options
 
 _MAX_NORMAL_SCORE = 9.0  # It stands in for infinity at the two ends of a distribution.
 _MIN_OBSERVED_INFORMATION = 0.05  # This limits the shift of a book in which nearly all losses are 0 or 1.
-_SPREAD_LIMITS = (0.7, 1.3)
+# One spread serves all loans, and it moves the mean of a skewed histogram. So it may only be a small correction.
+_SPREAD_LIMITS = (0.85, 1.2)
 
 
 def _error_moments(examples: Examples, histograms: Array) -> tuple[Array, Array]:

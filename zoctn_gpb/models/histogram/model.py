@@ -125,14 +125,16 @@ class HistogramModel(FittedModel):
     def store(self) -> Stored:
         """Return the model as plain data for a model file. Each piece's arrays are under the names of its fields."""
         content = {"kind": self.kind, "geometry": vars(self.geometry), "sigma": self.sigma, **vars(self.rank_table)}
-        pieces = {
+        pieces: dict[str, Any] = {
             "bins": self.bins,
             "forest": self.forest,
             "terms": self.networks.terms,
             "layers": self.networks.layers,
         }
         parts = {name: Stored({}, asdict(piece)) for name, piece in pieces.items()}
-        return Stored(content, {}).with_parts(parts | {"errors": self.error_model.store()})
+        return Stored(content, {"background": self.networks.background}).with_parts(
+            parts | {"errors": self.error_model.store()}
+        )
 
     @classmethod
     def restore(cls, stored: Stored) -> Self:
@@ -151,7 +153,7 @@ class HistogramModel(FittedModel):
             rank_table=rank_table,
             bins=piece("bins", LossBins),
             forest=forest,
-            networks=Networks(piece("terms", Terms), piece("layers", Layers)),
+            networks=Networks(piece("terms", Terms), piece("layers", Layers), stored.arrays["background"]),
             error_model=LatentModel.restore(stored.part("errors")),
             sigma=content["sigma"],
         )

@@ -14,7 +14,7 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.engines import holdout
 from zoctn_gpb.models.histogram.bins import MIN_LOANS_PER_GROUP, LossBins
 from zoctn_gpb.models.histogram.examples import Examples
-from zoctn_gpb.models.histogram.networks import Layers, Networks, Terms, through_softmax
+from zoctn_gpb.models.histogram.networks import Layers, Networks, Terms
 
 # Larger or deeper networks scored no better on the real books.
 _N_NETWORKS = 4
@@ -36,6 +36,8 @@ _STEP_LIMITS = (200, 1500)
 _N_CHECKS = 25  # The held-out folds are scored so many times in a run that is not stopped.
 _PATIENCE = 3  # It is stopped after so many checks without a better score.
 _MAX_SCORED_LOANS_PER_FOLD = 1500
+
+_N_BACKGROUND_ROWS = 24
 
 
 def _learn_terms(examples: Examples) -> Terms:
@@ -82,15 +84,19 @@ class _Objective:
         return float(np.sum(errors**2 @ np.diff(self.bins.centres) * self.weight[rows]))
 
     def gradient(self, layers: Layers, rows: Array) -> Layers:
-        """Return the gradient of the weighted sum of half the CRPS and a little of the log score."""
+        """Return the gradient of the weighted sum of half the CRPS and a little of the log score.
+
+        This is backpropagation: `by_share` holds the derivatives in the histograms' shares, and so on down the layers.
+        """
         terms = self.terms[rows]
         activations = layers.activations(terms)
         histograms = layers.histograms(activations)
         by_share = (self._cdf_errors(histograms, rows) * np.diff(self.bins.centres)) @ self._is_below_gap.T
         is_outcome = self.bin_of_loan[rows, None] == np.arange(len(self.bins))
-        by_logit = through_softmax(histograms, by_share) + _LOG_SCORE_WEIGHT * (histograms - is_outcome)
+        by_logit = histograms * (by_share - (histograms * by_share).sum(axis=-1, keepdims=True))
+        by_logit += _LOG_SCORE_WEIGHT * (histograms - is_outcome)
         by_logit *= self.weight[rows, None]
-        by_activation = layers.backpropagate(activations, by_logit)
+        by_activation = (by_logit @ layers.output_weights.transpose(0, 2, 1)) * (activations > 0)
         return Layers(
             hidden_weights=terms.transpose(0, 2, 1) @ by_activation,
             hidden_biases=by_activation.sum(axis=1, keepdims=True),
@@ -156,13 +162,20 @@ def _train(objective: _Objective, folds: list[Array], rng: np.random.Generator) 
     return best
 
 
-def _at_the_latest_time(networks: Networks, n_inputs: int) -> Networks:
+def _background(ranks: Array, rng: np.random.Generator) -> Array:
+    """Return a Latin hypercube sample of the inputs: each one's quantiles, with any blanks last, in a random order."""
+    middles = (np.arange(_N_BACKGROUND_ROWS) + 0.5) / _N_BACKGROUND_ROWS
+    return rng.permuted(np.sort(ranks, axis=0)[(middles * len(ranks)).astype(int)], axis=0)
+
+
+def _at_the_latest_time(networks: Networks) -> Networks:
     """Return networks without the last input, which is time. What its latest rank adds goes into the biases."""
     terms, layers = networks.terms, networks.layers
+    n_inputs = networks.background.shape[1]
     is_time = terms.inputs == n_inputs - 1
     biases = layers.activations(terms.of(np.ones((1, n_inputs))) * is_time)
-    weights = layers.hidden_weights[:, ~is_time]
-    return Networks(terms.take(~is_time), replace(layers, hidden_weights=weights, hidden_biases=biases))
+    layers = replace(layers, hidden_weights=layers.hidden_weights[:, ~is_time], hidden_biases=biases)
+    return Networks(terms.take(~is_time), layers, networks.background[:, :-1])
 
 
 def fit_networks(examples: Examples, seed: int) -> tuple[Networks, Array]:
@@ -174,9 +187,10 @@ def fit_networks(examples: Examples, seed: int) -> tuple[Networks, Array]:
     terms = _learn_terms(examples)
     folds = holdout.random_folds(len(examples.y), _N_NETWORKS, seed)
     objective = _Objective(terms.of(examples.ranks), examples.bins.of(examples.y), examples.weight, examples.bins)
-    networks = Networks(terms, _train(objective, folds, np.random.default_rng(seed)))
+    rng = np.random.default_rng(seed)
+    networks = Networks(terms, _train(objective, folds, rng), _background(examples.ranks, rng))
     if examples.has_time:
-        networks = _at_the_latest_time(networks, n_inputs=examples.ranks.shape[1])
+        networks = _at_the_latest_time(networks)
 
     out_of_fold = np.empty((len(examples.y), len(examples.bins)))
     for network, is_held in enumerate(folds):

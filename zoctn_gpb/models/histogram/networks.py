@@ -11,7 +11,6 @@ import numpy as np
 from zoctn_gpb._typing import Array
 from zoctn_gpb.models.histogram.ranks import Variants
 
-_N_PATH_STEPS = 16  # The midpoint rule of the integrated gradients has so many steps.
 _MAX_LOGIT = 300.0  # Logits are kept within this and its negative, so that the softmax neither overflows nor is 0 / 0.
 
 
@@ -67,22 +66,18 @@ class Layers:
         odds /= odds @ np.ones((odds.shape[-1], 1))
         return np.asarray(odds)
 
-    def backpropagate(self, activations: Array, by_logit: Array) -> Array:
-        """Turn a function's derivatives in the logits into those in the `activations`, which have their shape."""
-        return np.asarray((by_logit @ self.output_weights.transpose(0, 2, 1)) * (activations > 0))
-
-
-def through_softmax(histograms: Array, by_share: Array) -> Array:
-    """Turn a function's derivatives in the histograms' shares into those in their logits."""
-    return np.asarray(histograms * (by_share - (histograms * by_share).sum(axis=-1, keepdims=True)))
-
 
 @dataclass(frozen=True)
 class Networks:
-    """The terms that the networks read, and their layers."""
+    """The terms that the networks read, their layers, and the background against which they are explained.
+
+    The background has the shape (rows, inputs). Each column holds quantiles of an input's ranks in a random order, so
+    no row is a loan.
+    """
 
     terms: Terms
     layers: Layers
+    background: Array
 
     def shares(self, ranks: Array, variants: Variants) -> Array:
         """Return the average of the networks' histograms, of shape (loans, variants, bins)."""
@@ -99,17 +94,20 @@ class Networks:
     def contributions(self, ranks: Array, centres: Array) -> Array:
         """Return what each input adds to each loan's mean LGD, of shape (loans, inputs). `centres` are the bins'.
 
-        These are integrated gradients (Sundararajan, Taly and Yan, 2017), on the straight path from the terms' training
-        means to the loan. They are the SHAP values where the inputs' effects add up.
+        These are sampled SHAP values (Strumbelj and Kononenko, 2014). Each row of the background is turned into the
+        loan one input at a time, in a fixed random order, and an input is credited with the change that it makes.
         """
         layers = self.layers
         terms = self.terms.of(ranks)
-        whole_step = terms @ layers.hidden_weights
-        by_activation = np.zeros(whole_step.shape)
-        for share_of_path in (np.arange(_N_PATH_STEPS) + 0.5) / _N_PATH_STEPS:
-            activations = layers.hidden_biases + share_of_path * whole_step
-            by_logit = through_softmax(layers.histograms(activations), centres)
-            by_activation += layers.backpropagate(activations, by_logit) / _N_PATH_STEPS
-        by_term = (by_activation @ layers.hidden_weights.transpose(0, 2, 1)).mean(axis=0)
-        belongs_to_input = self.terms.inputs[:, None] == np.arange(ranks.shape[1])
-        return np.asarray((terms * by_term) @ belongs_to_input)
+        rng = np.random.default_rng(0)
+        contributions = np.zeros(ranks.shape)
+        for start in self.terms.of(self.background)[:, None]:
+            activations = layers.activations(start)
+            mean = layers.histograms(activations).mean(axis=0) @ centres
+            for position in rng.permutation(np.unique(self.terms.inputs)):
+                is_own = self.terms.inputs == position
+                activations = activations + (terms[:, is_own] - start[:, is_own]) @ layers.hidden_weights[:, is_own]
+                mean_before = mean
+                mean = layers.histograms(activations).mean(axis=0) @ centres
+                contributions[:, position] += mean - mean_before
+        return contributions / len(self.background)

@@ -22,7 +22,8 @@ def _reference_category(codes: Array, n_categories: int, y: Array | None) -> int
     """Return the first category whose losses are not all 0 or all 1. Such a one would make the intercept diverge."""
     if y is None:
         return 0
-    return next((code for code in range(n_categories) if 0 < y[codes == code].mean() < 1), 0)
+    losses_by_code = (y[codes == code] for code in range(n_categories))
+    return next((code for code, losses in enumerate(losses_by_code) if (losses > 0).any() and (losses < 1).any()), 0)
 
 
 def _list_terms(schema: Schema, matrix: Array, y: Array | None, excluded: Collection[int]) -> Design:
