@@ -9,7 +9,7 @@ The sizes of samples and of blocks, and the inner limits of one method, stand be
 
 # Up to five folds are held out, until they have so many informative rows. With fewer, luck decides the trees' number.
 # A blend weights its parts on the same folds.
-ENOUGH_ROWS_FOR_EARLY_STOPPING = 400
+ENOUGH_HELD_OUT_ROWS = 400
 
 # A search holds out this many, to tell its trials apart. A random sample stays within a fifth to a third of the book.
 ENOUGH_ROWS_FOR_TUNING = 200

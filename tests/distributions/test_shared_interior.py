@@ -11,11 +11,13 @@ SPLINE = Spline(np.array([-3.0, -0.4, 0.7, 2.5]), np.array([0.5, -0.6, 0.3, -0.2
 
 
 def integrated_mean(row):
+    """Return the mean of P(Y > y) between the logits -20 and 20, which leave out 4e-9 of the range of y."""
+
     def survival_times_dy(logit):
         return (1 - row.cdf_at_logit(np.array([logit]))[0]) * special.expit(logit) * special.expit(-logit)
 
-    points = np.clip(row[:, None].breakpoints().ravel(), -30, 30)
-    return integrate.quad(survival_times_dy, -40, 40, points=points, epsabs=1e-13, limit=300)[0]
+    points = np.clip(row[:, None].breakpoints().ravel(), -19, 19)
+    return integrate.quad(survival_times_dy, -20, 20, points=points, epsabs=1e-13, limit=300)[0] / np.tanh(10)
 
 
 @pytest.mark.parametrize(("a", "b"), [(0.0, 1.0), (4.0, 0.03), (-1.0, 20.0)])

@@ -34,7 +34,7 @@ def model(request):
 
 def test_scores_and_quantiles_are_those_of_its_own_draws(model):
     forecast = model.predict_distribution(new_loans[:6], next_year[:6])
-    draws = forecast.sample(40_000, 0)
+    draws = forecast.sample(120_000, 0)
     crps_of_draws = np.abs(draws - y[:6]).mean(axis=0) - np.abs(draws - draws[::-1]).mean(axis=0) / 2
     np.testing.assert_allclose(scores.crps(y[:6], forecast), crps_of_draws, atol=0.005)
     np.testing.assert_allclose(forecast.mean(), draws.mean(axis=0), atol=0.006)
@@ -87,7 +87,8 @@ def test_the_blends_weights_find_a_true_mixture():
     y = np.where(rng.random(6000) < 0.7, *(part.sample(1, rng)[0] for part in parts[:2]))
     products = stacking_weights.crps_cross_products(y, parts, stacking_weights.integration_edges(y))
     assert products[:, 0, 0].mean() == pytest.approx(scores.crps(y, parts[0]).mean(), rel=1e-3)
-    np.testing.assert_allclose(stacking_weights.stacking_weights(products, np.ones(6000), 0), [0.7, 0.3, 0], atol=0.03)
+    above_the_floor = (stacking_weights.stacking_weights(products, np.ones(6000), None) - 0.05) / 0.85
+    np.testing.assert_allclose(above_the_floor, [0.7, 0.3, 0], atol=0.03)
 
 
 def test_the_blend_honours_a_monotone_constraint():

@@ -18,8 +18,8 @@ from zoctn_gpb.distributions import _compiled
 # The probabilities of the quantiles at which a row's panels are cut.
 PANEL_PROBABILITIES = np.array([1e-7, 1e-3, 0.07, 0.5, 0.93, 1 - 1e-3, 1 - 1e-7])
 # The integrals stop at this logit and its negative. The stretch of y beyond it is 2e-9 long.
-_MAX_LOGIT = 20.0
-_FIXED_EDGES = np.array([-_MAX_LOGIT, -9, -4, 0, 4, 9, _MAX_LOGIT])
+MAX_LOGIT = 20.0
+_FIXED_EDGES = np.array([-MAX_LOGIT, -9, -4, 0, 4, 9, MAX_LOGIT])
 _NODES_PER_PANEL = 7
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_NODES_PER_PANEL)
 
@@ -35,7 +35,7 @@ def rule(distribution: Any, cut: Array | None = None) -> tuple[Array, Array, Arr
     edge_sets = [np.broadcast_to(_FIXED_EDGES, (n_rows, len(_FIXED_EDGES))), column.breakpoints()]
     if cut is not None:
         edge_sets.append(logit(cut)[:, None])
-    edges = np.sort(np.clip(np.concatenate(edge_sets, axis=1), -_MAX_LOGIT, _MAX_LOGIT), axis=1)
+    edges = np.sort(np.clip(np.concatenate(edge_sets, axis=1), -MAX_LOGIT, MAX_LOGIT), axis=1)
     n_panels = edges.shape[1] - 1
     logits, y, dy = np.empty((3, n_rows, n_panels * _NODES_PER_PANEL))
     _compiled.fill_panel_nodes(np.ascontiguousarray(edges), _NODES, _WEIGHTS, logits, y, dy)
@@ -53,7 +53,7 @@ def variance(distribution: Any) -> Array:
 
     It is taken about the mean, since E[Y^2] - E[Y]^2 cancels where the distribution is sharp.
     """
-    centre = np.clip(mean(distribution), expit(-_MAX_LOGIT), expit(_MAX_LOGIT))
+    centre = np.clip(mean(distribution), expit(-MAX_LOGIT), expit(MAX_LOGIT))
     y, dy, cdf = rule(distribution, cut=centre)
     deviation = y - centre[:, None]
     return 2 * np.einsum("ij,ij->i", dy, deviation * ((deviation > 0) - cdf))

@@ -1,6 +1,6 @@
 """A quick mean for the rows of a censored normal model that share one shape of the interior.
 
-Let Y = g(Z) for a normal Z between 0 and 1. Then E[Y] is the integral of P(Z > z) with respect to g(z). Where all rows
+Let Z be normal, and Y = g(clip(Z, 0, 1)). Then E[Y] is the integral of P(Z > z) with respect to g(z). Where all rows
 have the same g, one Gauss rule for that measure serves them all, and a row needs only a few normal probabilities.
 """
 
@@ -10,14 +10,16 @@ import numpy as np
 from scipy.special import expit
 
 from zoctn_gpb._typing import Array
+from zoctn_gpb.distributions.quadrature import MAX_LOGIT
 
 N_NODES = 40
-# The rule is exact for polynomials of twice that degree. They match P(Z > z) to 1e-11 if Z is at least this wide.
+# The rule is exact for polynomials below the degree 2 N_NODES. They match P(Z > z) to 1e-11 from this sigma on.
 MIN_SIGMA = 0.045
 
 # The measure is first made discrete, by Gauss-Legendre panels on the logit of y. Neither y nor z may change much
 # within a panel, so both set edges.
-_LOGIT_EDGES = np.r_[-36, -28, -22, -17, -13, -10, np.arange(-8, 9), 10, 13, 17, 22, 28, 36]
+# They span what the general quadrature does, so that the two give the same mean.
+_LOGIT_EDGES = np.r_[-MAX_LOGIT, -17, -13, -10, np.arange(-8, 9), 10, 13, 17, MAX_LOGIT]
 _LATENT_EDGES = np.r_[expit(_LOGIT_EDGES), np.arange(1, 16) / 16]
 _PANEL_NODES, _PANEL_WEIGHTS = np.polynomial.legendre.leggauss(8)
 

@@ -65,10 +65,10 @@ def chance_gain(data: TaskData) -> float:
     return 0.5 / np.sqrt(effective_size(data.weight) * max(informative_rows(data), 1.0))
 
 
-def folds(data: TaskData, seed: int, enough: float = regimes.ENOUGH_ROWS_FOR_EARLY_STOPPING) -> list[Array]:
+def folds(data: TaskData, seed: int) -> list[Array]:
     """Return disjoint masks of rows to hold out in turn. A large book gets only one.
 
-    The first is that of `choose`. Further fifths of the book are added until the folds together hold `enough`
+    The first is that of `choose`. Further fifths of the book are added until the folds together hold enough
     informative rows, up to five folds. If the first fold is the latest rows, the others go further back by
     `data.time`, and keep ties together. Otherwise they are random.
     """
@@ -79,7 +79,11 @@ def folds(data: TaskData, seed: int, enough: float = regimes.ENOUGH_ROWS_FOR_EAR
     if data.time is not None and data.time[masks[0]].min() > data.time[is_unused].max():
         priority = data.time
     fold_size = max(n_rows // _MAX_FOLDS, 1)
-    while is_unused.any() and len(masks) < _MAX_FOLDS and informative_rows(data.take(~is_unused)) < enough:
+    while (
+        is_unused.any()
+        and len(masks) < _MAX_FOLDS
+        and informative_rows(data.take(~is_unused)) < regimes.ENOUGH_HELD_OUT_ROWS
+    ):
         lowest_priority = np.sort(priority[is_unused])[-fold_size:][0]
         is_held = is_unused & (priority >= lowest_priority)
         if is_held.sum() > n_rows / 2:

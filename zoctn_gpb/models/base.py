@@ -149,7 +149,7 @@ class Estimator(Predictor):
 
         The copy keeps the time column by its name. Subclasses pin more of what the fit chose: a period effect only if
         this model has one, with periods as long. A boosted or linear copy also has this model's kind of GP, whereas a
-        blend's copy chooses its parts afresh, with or without a GP.
+        blend's copy weights its parts afresh.
         """
         check_is_fitted(self)
         copy = clone(self)

@@ -37,7 +37,9 @@ def test_zero_and_one_have_bins_of_their_own_and_an_interval_holds_its_upper_edg
     assert_allclose(EIGHTHS.centres, [0, *np.arange(1, 16, 2) / 16, 1])
 
 
-@pytest.mark.parametrize(("n_interior", "quantiles"), [(27, []), (28, [0.03]), (42, [0.02667, 0.03333])])
+@pytest.mark.parametrize(
+    ("n_interior", "quantiles"), [(27, []), (28, [0.03]), (42, [0.02 + 0.02 * 13.5 / 41, 0.02 + 0.02 * 27.5 / 41])]
+)
 def test_a_bin_between_quantiles_has_at_least_14_loans(n_interior, quantiles):
     y = np.r_[np.linspace(0.02, 0.04, n_interior), 0, 0, 1]
     bins = LossBins.learn(y, np.r_[np.ones(n_interior), 0.5, 1.0, 1.5])
@@ -64,6 +66,12 @@ def test_a_number_and_a_place_are_ranked_by_size_and_a_blank_stays_one():
     assert_allclose(ranks[:-1, 0], np.linspace(0, 1, 401), atol=0.005)
     assert_array_equal(ranks[[0, 400, 401]], [[0, np.nan, 0, 0], [1, 0, 0, 0.5], [np.nan, np.nan, 1, 1]])
     assert_array_equal(table.of(np.array([[1e99, 1, 0.5, -7]])), [[1, 0, 0.5, 0]])
+
+
+def test_an_outlier_does_not_erase_a_feature_that_is_nearly_always_zero():
+    arrears = np.r_[np.zeros(9800), np.linspace(1, 100, 199), 1e6]
+    _, ranks = ranks_of({"arrears": arrears}, np.zeros(10_000))
+    assert_allclose(ranks[9800:-1, 0], np.linspace(0, 0.49, 199), atol=0.01)
 
 
 def test_a_levels_effect_is_shrunk_by_ten_loans_and_a_rare_level_has_none():
@@ -235,7 +243,7 @@ def test_the_objective_is_crps_and_its_gradient_matches_finite_differences():
     layers = random_layers(4)
 
     def scores(layers):
-        shares = layers.histograms(layers.activations(objective.terms[rows])).reshape(6, 10)
+        shares = layers.histograms(layers.preactivations(objective.terms[rows])).reshape(6, 10)
         gaps = np.abs(EIGHTHS.centres[:, None] - EIGHTHS.centres)
         crps = (shares * gaps[objective.bin_of_loan]).sum(axis=1) - np.einsum("na,ab,nb->n", shares, gaps, shares) / 2
         return objective.weight @ crps, -objective.weight @ np.log(shares[np.arange(6), objective.bin_of_loan])

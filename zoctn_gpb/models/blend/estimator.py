@@ -22,7 +22,8 @@ class LGDBlend(Estimator):
 
     One part is boosted ZOC-TN with a varying sigma and the spline, and with a Gaussian process if there are
     coordinates. The other assumes no shape: it averages the histograms of a forest and of small neural networks, which
-    also see the place and the time. Given time, each part has a period effect, and the latest loans are held out.
+    also see the place. If the loans span several periods, each part has a period effect, and the latest loans are the
+    ones held out.
 
     Parameters
     ----------

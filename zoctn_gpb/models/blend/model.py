@@ -78,7 +78,7 @@ def _draw_loans(masks: list[Array], conditional_samplers: list[ConditionalSample
 
 @dataclass(frozen=True)
 class PartScore:
-    """A candidate part's stacking weight, and its mean CRPS on the held-out loans. The fields are keys in files."""
+    """A part's stacking weight, and its mean CRPS on the held-out loans. The fields are keys in files."""
 
     name: str
     weight: float
@@ -92,9 +92,9 @@ class BlendModel(FittedModel):
     Attributes
     ----------
     parts : dict
-        The fitted models by name, in the order of `part_scores`. Only those with a weight above 0 are kept.
+        The fitted models by name, in the order of `part_scores`.
     part_scores : list of PartScore
-        The weight and the score of every candidate.
+        The weight and the score of each. A blend of release 0.2.0 may also list parts of weight 0, which have no model.
     crps : float
         The blend's mean CRPS on the held-out loans.
     n_held_out : int
@@ -109,7 +109,7 @@ class BlendModel(FittedModel):
 
     @property
     def _weights(self) -> Array:
-        """The stacking weights of the parts that were kept, in their order."""
+        """The stacking weights of the fitted parts, in their order."""
         return np.array([score.weight for score in self.part_scores if score.name in self.parts])
 
     @property
@@ -164,7 +164,7 @@ class BlendModel(FittedModel):
         )
 
     def store(self) -> Stored:
-        """Return the blend as plain data for a model file: every candidate's score, and each kept part by its name."""
+        """Return the blend as plain data for a model file: the parts' scores, and each one's model by its name."""
         content = {
             "kind": self.kind,
             "trials": [vars(score) for score in self.part_scores],
@@ -175,7 +175,7 @@ class BlendModel(FittedModel):
 
     @classmethod
     def restore(cls, stored: Stored) -> Self:
-        """Rebuild a blend from what `store` returned. Only candidates with a weight above 0 have a stored model."""
+        """Rebuild a blend from what `store` returned. Only parts with a weight above 0 have a stored model."""
         scores = [PartScore(**fields) for fields in stored.content["trials"]]
         parts = {
             score.name: restore_model(stored.part(score.name), default=LatentModel) for score in scores if score.weight

@@ -42,7 +42,9 @@ def _main_name(key: Any, estimator_options: Collection[str]) -> str:
     aliases_by_name = import_compiled("lightgbm").basic._ConfigAliases._get_all_param_aliases()  # noqa: SLF001
     name = next((name for name, aliases in aliases_by_name.items() if key in aliases), None)
     if name is None:
-        raise InputError(f"tree_params has {key!r}, which LightGBM does not know. {suggest(key, sorted(PASSED_THROUGH))}")
+        raise InputError(
+            f"tree_params has {key!r}, which LightGBM does not know. {suggest(key, sorted(PASSED_THROUGH))}"
+        )
     if name in PASSED_THROUGH:
         return str(name)
     option = _OUR_NAMES.get(name, name)

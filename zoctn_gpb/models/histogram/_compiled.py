@@ -45,11 +45,13 @@ def _descend(splits: Splits, ranks: Array, varied_input: int, nodes: Array, loan
 
 @_compiled
 def add_histogram_steps(
-    roots: Array, splits: Splits, histograms: Array, ranks: Array, varied_input: int, variant_ranks: Array, steps: Array
+    roots: Array, splits: Splits, packed: Array, ranks: Array, varied_input: int, variant_ranks: Array, steps: Array
 ) -> None:
     """Add to `steps` by how much each loan's sum of leaves changes from one variant to the next.
 
-    `ranks` has the shape (loans, inputs), `histograms` (leaves, words), and `steps` (loans, variants + 1, words).
+    `ranks` has the shape (loans, inputs). The varied input is never blank. `packed` has the leaves' histograms, with
+    four shares in a 64-bit word, in the shape (leaves, words). `steps` is a difference array of such words, of shape
+    (loans, variants + 1, words).
 
     A walker is a loan with a range of its variants, and a split on the varied input divides it in two. At a leaf, the
     histogram is added where the range starts and subtracted where it stops. So the cumulative sum over the variants is
@@ -72,9 +74,9 @@ def add_histogram_steps(
                 node, loan, start, stop = nodes[k], loans[k], starts[k], stops[k]
                 if inputs[node] == LEAF:
                     leaf = np.uint32(children[node, 0])
-                    for word in range(histograms.shape[1]):
-                        steps[loan, start, word] += histograms[leaf, word]
-                        steps[loan, stop, word] -= histograms[leaf, word]
+                    for word in range(packed.shape[1]):
+                        steps[loan, start, word] += packed[leaf, word]
+                        steps[loan, stop, word] -= packed[leaf, word]
                     continue
                 middle = start
                 for variant in range(start, stop):

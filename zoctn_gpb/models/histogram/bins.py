@@ -8,8 +8,7 @@ from scipy.special import ndtri
 
 from zoctn_gpb._typing import Array
 
-# No leaf of the forest, no bin between two quantiles and no category with a rank of its own has fewer loans than this.
-# So a model file shows no single loan's loss.
+# The fewest loans behind a stored figure of their losses: a leaf of the forest, a category's rank, or a bin's edge.
 MIN_LOANS_PER_GROUP = 14
 
 _MAX_QUANTILE_BINS = 16  # The interior is cut at its quantiles, where losses are common, ...
@@ -37,9 +36,11 @@ class LossBins:
     @classmethod
     def learn(cls, y: Array, weight: Array) -> Self:
         """Choose the bins for these losses, whose weights average 1."""
-        interior = y[(y > 0) & (y < 1)]
+        interior = np.sort(y[(y > 0) & (y < 1)])
         n_quantile_bins = min(len(interior) // MIN_LOANS_PER_GROUP, _MAX_QUANTILE_BINS)
-        quantiles = [np.quantile(interior, k / n_quantile_bins) for k in range(1, n_quantile_bins)]
+        # A plain quantile would be one loan's loss, so each is the mean of the losses around it.
+        firsts = (k * len(interior) // n_quantile_bins - MIN_LOANS_PER_GROUP // 2 for k in range(1, n_quantile_bins))
+        quantiles = [interior[first : first + MIN_LOANS_PER_GROUP].mean() for first in firsts]
         edges = np.unique(np.r_[quantiles, np.linspace(0, 1, _N_EVEN_BINS + 1)].round(_EDGE_DECIMALS))
         loans = np.bincount(_bin_of(y, edges), weight, len(edges) + 1) + _PRIOR_LOANS_PER_BIN
         return cls(edges, loans / loans.sum())

@@ -2,6 +2,7 @@
 
 A loan's error is the normal score of its loss under its histogram. If the histograms are right, those errors are
 standard normal. So their mean in a period shifts the distributions, and their spread widens or narrows them.
+The histograms are those of the latest period, so an error includes the gap between its own period's level and that one.
 """
 
 from dataclasses import replace
@@ -46,21 +47,23 @@ def _error_moments(examples: Examples, histograms: Array) -> tuple[Array, Array]
     return mean, mean_square
 
 
-def _as_normal_problem(training: TrainingData, errors: Array) -> LatentProblem:
-    """Return the problem in which the `errors`, on the latent scale, are normal around any period effect.
+def _as_normal_problem(training: TrainingData, response: Array) -> LatentProblem:
+    """Return the problem of a normal `response`, on the latent scale, around an intercept and any period effect.
 
-    The ordinary engine can fit it, as a severity whose logit is the error. It has no GP, since the place is an input.
+    The engine has no normal likelihood, so the logit-normal one of a hurdle's severity gets the response's expit. There
+    is no GP, since the place is an input of the histograms.
     """
-    rows = replace(training.task_data, y=expit(LATENT_PER_NORMAL_SCORE * errors))
+    rows = replace(training.task_data, y=expit(LATENT_PER_NORMAL_SCORE * response))
     loans = replace(training, task_data=rows, workouts=None, scale_columns=()).without_gp()
     identity = Spline(np.array([-1.0, 1.0]), np.zeros(2))
     return LatentProblem(loans, "severity", SeverityLikelihood(identity))
 
 
 def _shrunk_means_by_duration(training: TrainingData, residuals: Array, n_bins: int) -> Array:
-    """Return the mean residual in each duration bin, shrunk by its sampling variance. One within its error gives 0.
+    """Return the mean residual in each duration bin, shrunk by the positive-part James-Stein rule.
 
-    The forest and the networks draw the bins towards each other, which would bias the forecasts of open loans.
+    A mean that is smaller than its standard error becomes 0. The forest and the networks understate the differences
+    between duration bins, which would bias the forecasts of open loans.
     """
     offsets = np.zeros(n_bins)
     for duration_bin in range(n_bins):
@@ -84,20 +87,22 @@ def fit_errors(training: TrainingData, examples: Examples, histograms: Array) ->
     # it a Newton step for a shift.
     information = np.average(1 - mean_square_error + mean_error**2, weights=examples.weight)
     information = max(information, _MIN_OBSERVED_INFORMATION)
-    errors = mean_error / information
+    working_response = mean_error / information
 
-    problem = _as_normal_problem(training, errors)
+    problem = _as_normal_problem(training, working_response)
     no_trees = EarlyStopping(rounds=0)
     options = internal_tree_options(problem.task, learning_rate=1.0)
     fit = ensemble.fit_rounds(problem.task, options, "custom", no_trees, verbose=False)
     assert fit.in_sample is not None
-    model = assemble(problem, fit, BoostRecord(len(errors), 1.0, []))
+    model = assemble(problem, fit, BoostRecord(n_rows=len(mean_error), widening=1.0, validation_scores=[]))
     shift = fit.in_sample.mu / LATENT_PER_NORMAL_SCORE
     if training.workouts is not None:
-        offsets = _shrunk_means_by_duration(training, errors - shift, len(training.workouts.duration_bins))
+        offsets = _shrunk_means_by_duration(training, working_response - shift, len(training.workouts.duration_bins))
         model = replace(model, duration_offsets=LATENT_PER_NORMAL_SCORE * offsets)
 
-    squares_after_shift = mean_square_error - shift * (2 * mean_error - shift * information)
+    # This expands the square of (error - shift), in which the bins let only the share `information` of the shift show.
+    # The result is one step of EM from a spread of 1, and so stays nearer to 1 where many losses are 0 or 1.
+    squares_after_shift = mean_square_error - 2 * shift * mean_error + information * shift**2
     variance = np.average(squares_after_shift, weights=examples.recent_weight)
     spread = np.clip(np.sqrt(max(variance, 0.0)), *_SPREAD_LIMITS)
     return model, float(LATENT_PER_NORMAL_SCORE * spread)

@@ -20,7 +20,8 @@ class Examples:
         Whether the last input is the rank of the loan's period, which is 1 for the latest.
     y, weight : ndarray of shape (loans,)
     recent_weight : ndarray of shape (loans,)
-        The weights, lowered for the loans of earlier periods.
+        The weights, lowered for the loans of earlier periods. The forest and the spread use these. The networks scored
+        no better with them, and use `weight`, as the period effect does.
     bins : LossBins
     """
 

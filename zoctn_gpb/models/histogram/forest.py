@@ -17,6 +17,7 @@ from zoctn_gpb.models.histogram.ranks import Variants
 
 HISTOGRAM_TOTAL = 255  # A leaf's shares are stored in one byte each.
 _SHARES_PER_WORD = 4
+_MAX_TREES = np.iinfo(np.uint16).max // HISTOGRAM_TOTAL  # The sum of their shares fills two bytes.
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,8 @@ class HistogramForest:
         packed = self._packed_histograms
         steps = np.zeros((len(ranks), len(variants.ranks) + 1, packed.shape[1]), np.uint64)
         _compiled.add_histogram_steps(self.roots, self._splits, packed, ranks, variants.position, variants.ranks, steps)
-        # A step may wrap around, but the sums do not: two bytes hold those of 257 trees.
+        # A step may wrap around, but the sums do not.
+        assert len(self.roots) <= _MAX_TREES
         sums = np.cumsum(steps[:, :-1], axis=1).view(np.uint16)[..., : self.histograms.shape[1]].astype(float)
         return np.asarray(sums / (sums @ np.ones((sums.shape[-1], 1))))
 

@@ -1,8 +1,8 @@
 """Grow the forest with scikit-learn's trees, and make its out-of-fold forecasts.
 
 A tree splits on whether LGD lies below each of its octiles, and so on the whole distribution. Half of the trees are
-extremely randomised (Geurts, Ernst and Wehenkel, 2006), which suits smooth effects. The others are those of a random
-forest (Breiman, 2001), which find sharp ones.
+extremely randomised (Geurts, Ernst and Wehenkel, 2006), which suits smooth effects. The others find sharp effects:
+they take the best split among a random half of the inputs, as in a random forest (Breiman, 2001) without its bootstrap.
 """
 
 from typing import Any
@@ -46,7 +46,8 @@ def _nodes_of_the_latest_loans(tree: Any, time_input: int | None) -> tuple[Array
     The first array lists them, with a split before its children. The second has the shape (all nodes, 2), and gives
     each split's two children among them. The latest loans take the right side of every split on time.
     """
-    is_split_on_time = tree.feature == time_input
+    is_split_on_time = np.isin(tree.feature, [] if time_input is None else [time_input])
+    # A node's stand-in is the first node at or below it, going right, that is no split on time.
     stand_in = np.where(is_split_on_time, tree.children_right, np.arange(tree.node_count))
     while is_split_on_time[stand_in].any():
         stand_in = stand_in[stand_in]
@@ -59,7 +60,7 @@ def _nodes_of_the_latest_loans(tree: Any, time_input: int | None) -> tuple[Array
 
 
 def _as_forest(grown: DecisionTreeRegressor, examples: Examples, used_inputs: Array) -> HistogramForest:
-    """Return a tree as the latest loans meet it, with the histograms of its training `examples` in the leaves.
+    """Return a tree without its splits on time, and with the histograms of its training `examples` in the leaves.
 
     `used_inputs` has the positions of the inputs that the tree was grown on.
     """

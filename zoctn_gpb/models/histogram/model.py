@@ -91,7 +91,7 @@ class HistogramModel(FittedModel):
         return by_loan.transpose(1, 0, 2).reshape(len(batch), len(self.bins))
 
     def forecast(self, batch: Batch) -> LatentForecast:
-        """Return the error model's latent forecast, with each loan's histogram as its likelihood."""
+        """Return the error model's latent mean, under an ordered probit with cut points from each loan's histogram."""
         shapes = CutPoints(self.bins.edges, LATENT_PER_NORMAL_SCORE * self.bins.normal_scores(self.histograms(batch)))
         return replace(self.error_model.forecast(batch), likelihood=shapes, parameters=[self.sigma])
 
@@ -103,8 +103,9 @@ class HistogramModel(FittedModel):
     def contributions(self, batch: Batch, units: str) -> Contributions:
         """Return the contributions to expected LGD: those of the error model, plus those of the inputs.
 
-        The inputs' are taken out of the base value, so each row still adds up to its forecast. The place has the column
-        that a GP has in other models, so that a blend shows all that it contributes in one.
+        The base value is what remains of the forecast. It differs a little by loan, since the shift and the spread
+        move each mean differently. The place has the column that a GP has in other models, so that a blend shows all
+        that it contributes in one. `units` can only be "lgd".
         """
         of_errors = in_lgd(self.error_model.contributions(batch, "latent"), self.forecast(batch))
         of_inputs = self._by_loan(self._input_contributions, batch)

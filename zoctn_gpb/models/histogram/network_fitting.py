@@ -1,4 +1,4 @@
-"""Train the networks side by side on CRPS, each without one fold of the loans, and make their out-of-fold forecasts.
+"""Train the networks side by side, chiefly on CRPS and each without one fold, and make their out-of-fold forecasts.
 
 The optimiser is Adam (Kingma and Ba, 2015). The weights that are kept are a moving average of its steps (Polyak and
 Juditsky, 1992), and early stopping on the held-out folds chooses when. scikit-learn's networks cannot be trained on
@@ -25,13 +25,13 @@ _MAX_RAMPS = 600  # With very many inputs each gets fewer ramps, which bounds th
 _LOG_SCORE_WEIGHT = 0.03  # A little of the log score keeps a rare bin from dying out, which CRPS would hardly notice.
 _LEARNING_RATE = 0.008
 _INITIAL_VARIANCE = 0.3  # The sum over the terms of the variances of a hidden unit's first weights.
-_GRADIENT_MEMORY = 0.9  # Adam's two rates of decay, and the floor of its divisor.
-_SQUARE_MEMORY = 0.99
-_MIN_GRADIENT_SIZE = 1e-6
+_ADAM_BETA1 = 0.9
+_ADAM_BETA2 = 0.99
+_ADAM_EPSILON = 1e-6
 
 _BATCH_SIZE_LIMITS = (32, 256)
 _BATCHES_PER_EPOCH = 8  # A small book has smaller batches, so that it has so many.
-_MAX_EPOCHS = 30
+_N_EPOCHS = 30  # That is for a run that is not stopped, within the limits on its steps.
 _STEP_LIMITS = (200, 1500)
 _N_CHECKS = 25  # The held-out folds are scored so many times in a run that is not stopped.
 _PATIENCE = 3  # It is stopped after so many checks without a better score.
@@ -80,28 +80,28 @@ class _Objective:
 
     def crps(self, layers: Layers, rows: Array) -> float:
         """Return the weighted sum of the loans' CRPS."""
-        errors = self._cdf_errors(layers.histograms(layers.activations(self.terms[rows])), rows)
+        errors = self._cdf_errors(layers.histograms(layers.preactivations(self.terms[rows])), rows)
         return float(np.sum(errors**2 @ np.diff(self.bins.centres) * self.weight[rows]))
 
     def gradient(self, layers: Layers, rows: Array) -> Layers:
         """Return the gradient of the weighted sum of half the CRPS and a little of the log score.
 
-        This is backpropagation: `by_share` holds the derivatives in the histograms' shares, and so on down the layers.
+        This is backpropagation: `grad_shares` holds the derivatives in the histograms' shares, and so on downwards.
         """
         terms = self.terms[rows]
-        activations = layers.activations(terms)
-        histograms = layers.histograms(activations)
-        by_share = (self._cdf_errors(histograms, rows) * np.diff(self.bins.centres)) @ self._is_below_gap.T
+        preactivations = layers.preactivations(terms)
+        histograms = layers.histograms(preactivations)
+        grad_shares = (self._cdf_errors(histograms, rows) * np.diff(self.bins.centres)) @ self._is_below_gap.T
         is_outcome = self.bin_of_loan[rows, None] == np.arange(len(self.bins))
-        by_logit = histograms * (by_share - (histograms * by_share).sum(axis=-1, keepdims=True))
-        by_logit += _LOG_SCORE_WEIGHT * (histograms - is_outcome)
-        by_logit *= self.weight[rows, None]
-        by_activation = (by_logit @ layers.output_weights.transpose(0, 2, 1)) * (activations > 0)
+        grad_logits = histograms * (grad_shares - (histograms * grad_shares).sum(axis=-1, keepdims=True))
+        grad_logits += _LOG_SCORE_WEIGHT * (histograms - is_outcome)
+        grad_logits *= self.weight[rows, None]
+        grad_hidden = (grad_logits @ layers.output_weights.transpose(0, 2, 1)) * (preactivations > 0)
         return Layers(
-            hidden_weights=terms.transpose(0, 2, 1) @ by_activation,
-            hidden_biases=by_activation.sum(axis=1, keepdims=True),
-            output_weights=np.maximum(activations, 0).transpose(0, 2, 1) @ by_logit,
-            output_biases=by_logit.sum(axis=1, keepdims=True),
+            hidden_weights=terms.transpose(0, 2, 1) @ grad_hidden,
+            hidden_biases=grad_hidden.sum(axis=1, keepdims=True),
+            output_weights=np.maximum(preactivations, 0).transpose(0, 2, 1) @ grad_logits,
+            output_biases=grad_logits.sum(axis=1, keepdims=True),
         )
 
 
@@ -126,11 +126,11 @@ def _averaged_adam_steps(
     mean_squares = [np.zeros(array.shape) for array in weights]
     for step, rows in enumerate(batches, start=1):
         gradients = vars(objective.gradient(Layers(*weights), rows)).values()
-        rate = _LEARNING_RATE * np.sqrt(1 - _SQUARE_MEMORY**step) / (1 - _GRADIENT_MEMORY**step)
+        rate = _LEARNING_RATE * np.sqrt(1 - _ADAM_BETA2**step) / (1 - _ADAM_BETA1**step)
         for weight, average, mean, square, gradient in zip(weights, averages, mean_gradients, mean_squares, gradients):
-            mean += (1 - _GRADIENT_MEMORY) * (gradient - mean)
-            square += (1 - _SQUARE_MEMORY) * (gradient**2 - square)
-            weight -= rate * mean / (np.sqrt(square) + _MIN_GRADIENT_SIZE)
+            mean += (1 - _ADAM_BETA1) * (gradient - mean)
+            square += (1 - _ADAM_BETA2) * (gradient**2 - square)
+            weight -= rate * mean / (np.sqrt(square) + _ADAM_EPSILON)
             average += (weight - average) / steps_per_check
         if step % steps_per_check == 0:
             yield Layers(*(average.copy() for average in averages))
@@ -143,7 +143,7 @@ def _train(objective: _Objective, folds: list[Array], rng: np.random.Generator) 
     scored_rows = np.array([rng.choice(np.flatnonzero(is_held), n_scored, replace=False) for is_held in folds])
     n_loans = len(training_rows[0])
     batch_size = int(np.clip(n_loans // _BATCHES_PER_EPOCH, *_BATCH_SIZE_LIMITS))
-    n_steps = int(np.clip(_MAX_EPOCHS * n_loans / batch_size, *_STEP_LIMITS))
+    n_steps = int(np.clip(_N_EPOCHS * n_loans / batch_size, *_STEP_LIMITS))
     batches = (
         np.array([rows[rng.integers(len(rows), size=batch_size)] for rows in training_rows]) for _ in range(n_steps)
     )
@@ -173,7 +173,7 @@ def _at_the_latest_time(networks: Networks) -> Networks:
     terms, layers = networks.terms, networks.layers
     n_inputs = networks.background.shape[1]
     is_time = terms.inputs == n_inputs - 1
-    biases = layers.activations(terms.of(np.ones((1, n_inputs))) * is_time)
+    biases = layers.preactivations(terms.of(np.ones((1, n_inputs))) * is_time)
     layers = replace(layers, hidden_weights=layers.hidden_weights[:, ~is_time], hidden_biases=biases)
     return Networks(terms.take(~is_time), layers, networks.background[:, :-1])
 
@@ -194,6 +194,6 @@ def fit_networks(examples: Examples, seed: int) -> tuple[Networks, Array]:
 
     out_of_fold = np.empty((len(examples.y), len(examples.bins)))
     for network, is_held in enumerate(folds):
-        activations = networks.layers.activations(networks.terms.of(examples.ranks[is_held]))
-        out_of_fold[is_held] = networks.layers.histograms(activations)[network]
+        preactivations = networks.layers.preactivations(networks.terms.of(examples.ranks[is_held]))
+        out_of_fold[is_held] = networks.layers.histograms(preactivations)[network]
     return networks, out_of_fold

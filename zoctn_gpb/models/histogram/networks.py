@@ -19,7 +19,7 @@ class Terms:
     """The values that the networks read. Each field has the shape (terms,).
 
     A term is a ramp that rises from 0 to 1 while the rank of its input goes from `starts` to `stops`, or, where those
-    are NaN, a flag for a blank. Its training mean is then subtracted, so a blank has a ramp of 0.
+    are NaN, a flag for a blank. Terms are centred, and a blank gets a ramp's mean, which is 0.
     """
 
     inputs: Array  # The position of each term's input.
@@ -51,16 +51,16 @@ class Layers:
     output_weights: Array  # (networks, units, bins)
     output_biases: Array  # (networks, 1, bins)
 
-    def activations(self, terms: Array) -> Array:
+    def preactivations(self, terms: Array) -> Array:
         """Return the hidden units' inputs, of shape (networks, loans, units).
 
         `terms` has the shape (loans, terms), or (networks, loans, terms) if each network has loans of its own.
         """
         return np.asarray(terms @ self.hidden_weights + self.hidden_biases)
 
-    def histograms(self, activations: Array) -> Array:
+    def histograms(self, preactivations: Array) -> Array:
         """Return each network's histogram for each loan, of shape (networks, loans, bins)."""
-        logits = np.maximum(activations, 0) @ self.output_weights
+        logits = np.maximum(preactivations, 0) @ self.output_weights
         logits += self.output_biases
         odds = np.exp(np.clip(logits, -_MAX_LOGIT, _MAX_LOGIT, out=logits), out=logits)
         odds /= odds @ np.ones((odds.shape[-1], 1))
@@ -82,11 +82,11 @@ class Networks:
     def shares(self, ranks: Array, variants: Variants) -> Array:
         """Return the average of the networks' histograms, of shape (loans, variants, bins)."""
         is_varied = self.terms.inputs == variants.position
-        shared_activations = self.layers.activations(self.terms.of(ranks) * ~is_varied)
+        shared_preactivations = self.layers.preactivations(self.terms.of(ranks) * ~is_varied)
         ranks_of_variants = np.repeat(variants.ranks[:, None], ranks.shape[1], axis=1)
         added_by_variant = (self.terms.of(ranks_of_variants) * is_varied) @ self.layers.hidden_weights
         histograms = [
-            self.layers.histograms(shared_activations + added_by_variant[:, [variant]]).mean(axis=0)
+            self.layers.histograms(shared_preactivations + added_by_variant[:, [variant]]).mean(axis=0)
             for variant in range(len(variants.ranks))
         ]
         return np.stack(histograms, axis=1)
@@ -102,12 +102,14 @@ class Networks:
         rng = np.random.default_rng(0)
         contributions = np.zeros(ranks.shape)
         for start in self.terms.of(self.background)[:, None]:
-            activations = layers.activations(start)
-            mean = layers.histograms(activations).mean(axis=0) @ centres
+            preactivations = layers.preactivations(start)
+            mean = layers.histograms(preactivations).mean(axis=0) @ centres
             for position in rng.permutation(np.unique(self.terms.inputs)):
                 is_own = self.terms.inputs == position
-                activations = activations + (terms[:, is_own] - start[:, is_own]) @ layers.hidden_weights[:, is_own]
+                preactivations = (
+                    preactivations + (terms[:, is_own] - start[:, is_own]) @ layers.hidden_weights[:, is_own]
+                )
                 mean_before = mean
-                mean = layers.histograms(activations).mean(axis=0) @ centres
+                mean = layers.histograms(preactivations).mean(axis=0) @ centres
                 contributions[:, position] += mean - mean_before
         return contributions / len(self.background)

@@ -18,10 +18,18 @@ _N_FOLDS = 5
 
 
 def evenly_ranked(values: Array) -> tuple[Array, Array]:
-    """Return the distinct quantiles of `values` as knots, and evenly spaced ranks for them. Blanks are left out."""
+    """Return knots among the `values`, and their ranks from 0 to 1. Blanks are left out.
+
+    A rank is the average of two: one among the quantiles of all values, and one among those of the distinct values.
+    The second keeps apart the few values of a feature that is nearly always 0.
+    """
     known = values[~np.isnan(values)]
-    knots = np.unique(np.quantile(known, _QUANTILE_PROBABILITIES, method="inverted_cdf")) if len(known) else np.zeros(1)
-    return knots, np.linspace(0, 1, len(knots))
+    if not len(known):
+        return np.zeros(1), np.zeros(1)
+    samples = (known, np.unique(known))
+    quantiles = [np.unique(np.quantile(sample, _QUANTILE_PROBABILITIES, method="inverted_cdf")) for sample in samples]
+    knots = np.union1d(*quantiles)
+    return knots, np.mean([np.interp(knots, points, np.linspace(0, 1, len(points))) for points in quantiles], axis=0)
 
 
 def _level_effects(codes: Array, y: Array, weight: Array, n_levels: int) -> Array:

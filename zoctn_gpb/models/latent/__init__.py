@@ -1,6 +1,6 @@
 """The fitted model of one latent mean, which the linear and the boosted estimators both produce.
 
-The hurdle, the forest, the blend and the model of workouts are built from it. Nothing here fits anything.
+The hurdle, the histograms, the blend and the model of workouts are built from it. Nothing here fits anything.
 
 - `model`: `LatentModel`, which is trees or a linear predictor, and perhaps a GP and a period effect.
 - `forecast`: its forecast of a batch of loans, with joint draws.

@@ -1,7 +1,4 @@
-"""Choose which loans train the model of the loss given a workout's length.
-
-The choice is made once for a fit. A blend hands it to all its parts, so that they are scored on the same rows.
-"""
+"""Choose which loans train the model of the loss given a workout's length."""
 
 from dataclasses import dataclass
 
