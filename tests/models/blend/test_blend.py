@@ -68,6 +68,14 @@ def test_two_threads_give_what_one_gives(options, monkeypatch):
     np.testing.assert_array_equal(one.predict(X, coords), two.predict(X, coords))
 
 
+def test_a_small_segment_that_always_cures_is_found(monkeypatch):
+    monkeypatch.setattr(ensemble, "MAX_ROUNDS", 200)
+    rng = np.random.default_rng(0)
+    loans = pd.DataFrame({"ltv": rng.standard_normal(1500), "insured": np.arange(1500) < 40})
+    y = np.where(loans["insured"], 0, np.clip(rng.normal(0.4 + 0.15 * loans["ltv"], 0.15), 0, 1))
+    assert LGDBlend().fit(loans, y).predict(loans[:40]).mean() < 0.06
+
+
 def test_progress_is_shown_only_if_asked_for(capsys):
     LGDBlend().fit(X[:60], BOOK["final"][:60])
     assert capsys.readouterr().err == ""

@@ -37,7 +37,9 @@ def fit_to_errors(errors, *, cure_score=-4.0):
     cuts = np.linspace(cure_score, 4, 401)
     shares = np.diff(np.r_[0, stats.norm.cdf(cuts), 1])
     training = training_data({"ltv": np.arange(len(errors))}, np.interp(errors, cuts, np.linspace(0, 1, 401)))
-    examples = replace(fitting._examples(training, training.matrix), bins=LossBins(np.linspace(0, 1, 401), shares))
+    examples = replace(
+        fitting._examples(training.task_data, training.matrix, None), bins=LossBins(np.linspace(0, 1, 401), shares)
+    )
     model, sigma = error_fitting.fit_errors(training, examples, np.tile(shares, (len(errors), 1)))
     return model.fit.intercept / LATENT_PER_NORMAL_SCORE, sigma / LATENT_PER_NORMAL_SCORE
 
@@ -70,9 +72,8 @@ def test_a_loans_weight_in_the_forest_halves_with_each_fifth_of_the_history():
     age = np.repeat(np.arange(11), 20)
     exposure = np.tile([0.5, 1.5], 110)
     training = training_data({"ltv": np.arange(220) % 7}, np.linspace(0, 1, 220), weight=exposure, time=2010 - age)
-    examples = fitting._examples(training, training.matrix)
+    examples = fitting._examples(training.task_data, training.matrix, fitting._time_input(training))
     assert_allclose(examples.recent_weight, exposure / np.sqrt(2) ** age)
-    assert_allclose(examples.ranks[:, -1], 1 - age / 10, atol=1e-3)
 
 
 def test_a_very_large_book_is_sampled(monkeypatch):
@@ -109,6 +110,25 @@ def test_it_follows_a_spread_and_an_effect_that_drift():
     without = fit_histograms(training_data(X[is_past], y[is_past]))
     assert scores.crps(y[~is_past], forecast(with_time, X[~is_past], time=2008)).mean() < 1.35 * best
     assert scores.crps(y[~is_past], forecast(without, X[~is_past])).mean() > 2 * best
+
+
+def test_a_past_period_gets_its_own_shape_and_level_and_its_explanation_says_so():
+    """The cure rate falls from 70% to 10%, while the other loans lose less and less."""
+    rng = np.random.default_rng(0)
+    year = np.repeat(np.arange(7), 700)
+    X = pd.DataFrame({"u": rng.standard_normal(len(year))})
+    y = np.where(rng.random(len(year)) < 0.7 - 0.1 * year, 0, rng.normal(0.7 - 0.03 * year, 0.08).clip(0, 1))
+    model = fit_histograms(training_data(X, y, time=2000 + year))
+    forecasts = forecast(model, X, time=2000 + year)
+    errors = (
+        pd.DataFrame({"mean": forecasts.mean() - y, "cures": forecasts.prob_zero() - (y == 0)}).groupby(year).mean()
+    )
+    assert errors["mean"].abs().mean() < 0.02 and errors["cures"].abs().max() < 0.05
+
+    contributions = model.contributions(model.encoder.read(X[::35], time=2000 + year[::35]), "lgd")
+    assert_allclose(contributions.values.sum(axis=1) + contributions.base, forecasts.mean()[::35])
+    by_year = contributions.values[:, -1].reshape(7, -1).mean(axis=1)
+    assert by_year[-1] - by_year[0] == pytest.approx(y[year == 6].mean() - y[year == 0].mean(), abs=0.04)
 
 
 def test_time_as_an_input_leaves_a_series_its_whole_effect_beyond_the_training_range():

@@ -15,13 +15,14 @@ from zoctn_gpb.models.histogram import forest_fitting, network_fitting, rank_fit
 from zoctn_gpb.models.histogram.bins import LossBins
 from zoctn_gpb.models.histogram.examples import Examples
 from zoctn_gpb.models.histogram.forest import HistogramForest
+from zoctn_gpb.models.histogram.model import joined_inputs
 from zoctn_gpb.models.histogram.networks import Layers, Networks, Terms
 from zoctn_gpb.models.histogram.ranks import NO_VARIANTS, Variants
 
 EIGHTHS = LossBins(np.linspace(0, 1, 9), np.full(10, 0.1))
 
 
-def examples(n=600, *, has_time=False, weight=None):
+def examples(n=600, *, weight=None):
     """Return loans whose loss rises with inputs 0 and 3. Input 1 is noise with blanks, and input 2 is constant."""
     rng = np.random.default_rng(0)
     ranks = np.column_stack([rng.integers(1025, size=(n, 2)) / 1024, np.zeros(n), rng.integers(5, size=n) / 4])
@@ -29,7 +30,7 @@ def examples(n=600, *, has_time=False, weight=None):
     y = np.clip(rng.normal(0.5 * ranks[:, 0] + 0.5 * ranks[:, 3], 0.1), 0, 1)
     weight = np.ones(n) if weight is None else weight
     n_distinct = np.array([len(np.unique(column)) for column in ranks.T])
-    return Examples(ranks, n_distinct, has_time, y, weight, weight, EIGHTHS)
+    return Examples(ranks, n_distinct, y, weight, weight, EIGHTHS)
 
 
 def test_zero_and_one_have_bins_of_their_own_and_an_interval_holds_its_upper_edge():
@@ -44,7 +45,7 @@ def test_a_bin_between_quantiles_has_at_least_14_loans(n_interior, quantiles):
     y = np.r_[np.linspace(0.02, 0.04, n_interior), 0, 0, 1]
     bins = LossBins.learn(y, np.r_[np.ones(n_interior), 0.5, 1.0, 1.5])
     assert_allclose(bins.edges, [0, *quantiles, *np.arange(1, 9) / 8], atol=5e-5)
-    assert_allclose(bins.book_shares[[0, -2, -1]], np.array([2, 0.5, 2]) / (len(y) + len(bins) / 2))
+    assert_allclose(bins.book_shares[[0, -2, -1]], np.array([1.55, 0.05, 1.55]) / (len(y) + len(bins) / 20))
 
 
 def test_normal_scores_mix_in_a_hundredth_of_the_books_histogram():
@@ -52,10 +53,10 @@ def test_normal_scores_mix_in_a_hundredth_of_the_books_histogram():
     assert_allclose(stats.norm.cdf(EIGHTHS.normal_scores(all_cures)), [0.99 + 0.001 * np.arange(1, 10)])
 
 
-def ranks_of(X, y, weight=None, points=None):
+def ranks_of(X, y, points=None):
     schema, matrix = Schema.learn(pd.DataFrame(X))
     return rank_fitting.learn_ranks(
-        TaskData(matrix, y, np.ones(len(y)) if weight is None else weight, points), schema, 0
+        joined_inputs(matrix, points, None), TaskData(matrix, y, np.ones(len(y))), schema, 0
     )
 
 
@@ -104,20 +105,21 @@ def test_the_squared_error_of_the_split_targets_integrates_over_lgd():
     assert_array_equal(forest_fitting._split_targets(np.r_[0.3, np.ones(20)])[:2], [[1], [0]])
 
 
-@pytest.mark.parametrize("has_time", [False, True])
-def test_a_tree_gives_the_weighted_histogram_of_the_leaf_that_scikit_learn_finds(has_time):
-    """With time, that is the leaf which the loan would reach if it were one of the latest."""
-    loans = examples(has_time=has_time, weight=np.tile([1.0, 4.0], 300))
+def test_a_tree_gives_the_weighted_histogram_of_the_leaf_that_scikit_learn_finds():
+    loans = examples(weight=np.tile([1.0, 1.9], 300))
     used = np.array([0, 1, 3])
     grown = DecisionTreeRegressor(min_samples_leaf=5, splitter="random", random_state=0)
     grown.fit(loans.ranks[:, used], loans.y)
     forest = forest_fitting._as_forest(grown, loans, used)
-    asked = loans.ranks.copy()
-    asked[:, 3] = 1 if has_time else asked[:, 3]
-    same_leaf = grown.apply(asked[:, used])[:, None] == grown.apply(loans.ranks[:, used])
+    leaf = grown.apply(loans.ranks[:, used])
+    same_leaf = leaf[:, None] == leaf
     weights = (same_leaf * loans.weight) @ np.eye(10)[EIGHTHS.of(loans.y)]
     assert_allclose(forest.shares(loans.ranks, NO_VARIANTS)[:, 0], weights / weights.sum(1, keepdims=True), atol=0.005)
-    assert (3 in forest.inputs) != has_time
+
+
+def test_one_heavy_loan_fills_only_a_third_of_its_leaf():
+    loans = replace(examples(15, weight=np.r_[1000, np.ones(14)]), y=np.r_[1, np.zeros(14)])
+    assert forest_fitting._leaf_histograms(np.zeros(15, int), loans).tolist() == [[170, *[0] * 8, 85]]
 
 
 def test_no_leaf_has_under_14_loans_however_uneven_the_weights_are():
@@ -146,15 +148,8 @@ class TestBothLearners:
     def test_out_of_fold_histograms_know_nothing_of_a_loans_own_loss(self, fit):
         loans = examples(3000)
         noise = replace(loans, y=np.random.default_rng(1).random(3000))
-        assert np.corrcoef(fit(noise, 0)[1] @ EIGHTHS.centres, noise.y)[0, 1] < 0.06
-        assert np.corrcoef(fit(loans, 0)[1] @ EIGHTHS.centres, loans.y)[0, 1] > 0.88
-
-    def test_with_time_every_loan_is_forecast_as_one_of_the_latest(self, fit):
-        loans = examples(1500, has_time=True)
-        learner, out_of_fold = fit(loans, 0)
-        latest_mean = np.clip(0.5 * loans.ranks[:, 0] + 0.5, 0, 0.96)
-        for histograms in (out_of_fold, learner.shares(loans.ranks[:, :3].copy(), NO_VARIANTS)[:, 0]):
-            assert np.abs(histograms @ EIGHTHS.centres - latest_mean).mean() < 0.04
+        assert np.corrcoef(fit(noise, 0)[1](loans.ranks) @ EIGHTHS.centres, noise.y)[0, 1] < 0.06
+        assert np.corrcoef(fit(loans, 0)[1](loans.ranks) @ EIGHTHS.centres, loans.y)[0, 1] > 0.88
 
     def test_contributions_find_each_inputs_effect_and_add_up(self, fit):
         loans = examples(1500)
@@ -167,7 +162,7 @@ class TestBothLearners:
 
     def test_heavy_loans_count_for_more(self, fit):
         loans = replace(examples(weight=np.tile([0.2, 1.8], 300)), y=np.tile([0.0, 1.0], 300))
-        assert fit(loans, 0)[1][:, -1].mean() == pytest.approx(0.9, abs=0.03)
+        assert fit(loans, 0)[1](loans.ranks)[:, -1].mean() == pytest.approx(0.9, abs=0.03)
 
     def test_constant_inputs_give_the_books_histogram(self, fit):
         loans = replace(examples(), ranks=np.zeros((600, 2)), n_distinct=np.ones(2, int))

@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from zoctn_gpb import regimes
 from zoctn_gpb._typing import Array
 from zoctn_gpb.models.boosted.estimator import FractionalBoost
@@ -16,6 +18,10 @@ from zoctn_gpb.models.training.data import TrainingData
 Job = Callable[[], Sequence[FittedModel]]
 
 _SHARE_SEEN_BY_A_TREE = 0.7  # This is of the loans, and of the features. Such trees have a smoother sum.
+# A leaf holds a two-hundredth of the loans, within limits. With the usual fiftieth, a small segment that always cures
+# could not be split off from a tree's sample, and would get the book's LGD.
+_LOANS_PER_LOAN_IN_A_LEAF = 200
+_MIN_DATA_IN_LEAF_LIMITS = (5, 100)
 
 
 def _with_varying_sigma(training: TrainingData) -> TrainingData:
@@ -30,11 +36,12 @@ def _with_varying_sigma(training: TrainingData) -> TrainingData:
 def _boosted_job(training: TrainingData, folds: Sequence[Array], likelihood: str, interior: str) -> Job:
     """Return the one job of a boosted part. Its folds choose the number of trees together, and so cannot be parted."""
     training = _with_varying_sigma(training)
-    is_very_large = len(training.task_data.y) > regimes.MAX_LOANS_FOR_SHORT_STEPS
+    n_loans = len(training.task_data.y)
     estimator = FractionalBoost(
         likelihood,
         interior=interior,
-        learning_rate=0.2 if is_very_large else 0.1,
+        learning_rate=0.2 if n_loans > regimes.MAX_LOANS_FOR_SHORT_STEPS else 0.1,
+        min_data_in_leaf=int(np.clip(n_loans // _LOANS_PER_LOAN_IN_A_LEAF, *_MIN_DATA_IN_LEAF_LIMITS)),
         feature_fraction=_SHARE_SEEN_BY_A_TREE,
         tree_params={"bagging_fraction": _SHARE_SEEN_BY_A_TREE},
         scale="covariates" if training.scale_columns else "constant",

@@ -14,7 +14,7 @@ MIN_LOANS_PER_GROUP = 14
 _MAX_QUANTILE_BINS = 16  # The interior is cut at its quantiles, where losses are common, ...
 _N_EVEN_BINS = 8  # ... and at even steps, where they are rare.
 _EDGE_DECIMALS = 4
-_PRIOR_LOANS_PER_BIN = 0.5  # They are added to the whole book's histogram, so that no bin is empty.
+_PRIOR_LOANS_PER_BIN = 0.05  # They are added to the whole book's histogram, so that no bin is empty.
 _BOOK_WEIGHT = 0.01  # The weight of the whole book's histogram in every forecast, so that no loss is impossible.
 
 

@@ -2,7 +2,6 @@
 
 A loan's error is the normal score of its loss under its histogram. If the histograms are right, those errors are
 standard normal. So their mean in a period shifts the distributions, and their spread widens or narrows them.
-The histograms are those of the latest period, so an error includes the gap between its own period's level and that one.
 """
 
 from dataclasses import replace
@@ -17,6 +16,7 @@ from zoctn_gpb.distributions.spline import Spline
 from zoctn_gpb.engines.boosting import ensemble
 from zoctn_gpb.engines.boosting.early_stopping import EarlyStopping
 from zoctn_gpb.models.histogram.examples import Examples
+from zoctn_gpb.models.histogram.model import PeriodLevels
 from zoctn_gpb.models.latent.model import LatentModel
 from zoctn_gpb.models.latent.records import BoostRecord
 from zoctn_gpb.models.training.assembly import assemble
@@ -77,17 +77,31 @@ def _shrunk_means_by_duration(training: TrainingData, residuals: Array, n_bins: 
     return offsets
 
 
+def _information(mean_error: Array, mean_square_error: Array, weight: Array) -> float:
+    """Return the share of the information on a shift that the bins leave. Wide ones, as at 0 and 1, hide the rest."""
+    return float(max(np.average(1 - mean_square_error + mean_error**2, weights=weight), _MIN_OBSERVED_INFORMATION))
+
+
+def levels_in_histograms(examples: Examples, period: Array, at_own_time: Array, at_latest_time: Array) -> PeriodLevels:
+    """Return how much of each period's level, above that of the latest, the histograms of that period already hold.
+
+    It is the mean by which the loans' errors fall when they are forecast at their own time, and not at the latest.
+    """
+    mean_error, mean_square_error = _error_moments(examples, at_latest_time)
+    fall = mean_error - _error_moments(examples, at_own_time)[0]
+    fall *= LATENT_PER_NORMAL_SCORE / _information(mean_error, mean_square_error, examples.weight)
+    periods, position = np.unique(period, return_inverse=True)
+    return PeriodLevels(periods, np.bincount(position, examples.weight * fall) / np.bincount(position, examples.weight))
+
+
 def fit_errors(training: TrainingData, examples: Examples, histograms: Array) -> tuple[LatentModel, float]:
     """Return the model of the errors' mean, and their standard deviation around it, both on the latent scale.
 
     `histograms` are the out-of-fold forecasts of the `examples`, which are the loans of `training`.
     """
     mean_error, mean_square_error = _error_moments(examples, histograms)
-    # A wide bin, as at 0 and 1, hides part of an error. Dividing the error's mean by the information that is left makes
-    # it a Newton step for a shift.
-    information = np.average(1 - mean_square_error + mean_error**2, weights=examples.weight)
-    information = max(information, _MIN_OBSERVED_INFORMATION)
-    working_response = mean_error / information
+    information = _information(mean_error, mean_square_error, examples.weight)
+    working_response = mean_error / information  # Its mean is a Newton step for a shift.
 
     problem = _as_normal_problem(training, working_response)
     no_trees = EarlyStopping(rounds=0)

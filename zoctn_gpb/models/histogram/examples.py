@@ -1,10 +1,14 @@
 """The training loans as the forest and the networks learn from them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.models.histogram.bins import LossBins
+
+# It takes ranks for all the examples, which need not be their own, and returns histograms of shape (loans, bins).
+OutOfFold = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -16,8 +20,6 @@ class Examples:
     ranks : ndarray of shape (loans, inputs)
     n_distinct : ndarray of shape (inputs,)
         The number of distinct values in each column of `ranks`, among all training loans. A blank counts as one.
-    has_time : bool
-        Whether the last input is the rank of the loan's period, which is 1 for the latest.
     y, weight : ndarray of shape (loans,)
     recent_weight : ndarray of shape (loans,)
         The weights, lowered for the loans of earlier periods. The forest and the spread use these. The networks scored
@@ -27,7 +29,6 @@ class Examples:
 
     ranks: Array
     n_distinct: Array
-    has_time: bool
     y: Array
     weight: Array
     recent_weight: Array

@@ -14,7 +14,7 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.engines import holdout
 from zoctn_gpb.models.histogram._compiled import LEAF
 from zoctn_gpb.models.histogram.bins import MIN_LOANS_PER_GROUP
-from zoctn_gpb.models.histogram.examples import Examples
+from zoctn_gpb.models.histogram.examples import Examples, OutOfFold
 from zoctn_gpb.models.histogram.forest import HISTOGRAM_TOTAL, HistogramForest
 from zoctn_gpb.models.histogram.ranks import N_RANK_STEPS, NO_VARIANTS
 
@@ -25,6 +25,7 @@ _TREE_KINDS: tuple[dict[str, Any], ...] = (
 )
 _TREES_OF_A_KIND_PER_FOLD = 3  # That makes 48 trees. Three times as many score no better on the real books.
 _N_SPLIT_QUANTILES = 8
+_MAX_WEIGHT_OVER_OTHERS = 0.5  # A leaf that one heavy loan filled would show that loan's loss.
 
 
 def _split_targets(y: Array) -> Array:
@@ -40,48 +41,34 @@ def _split_targets(y: Array) -> Array:
     return np.asarray((y[:, None] <= cuts) * np.sqrt(stretches))
 
 
-def _nodes_of_the_latest_loans(tree: Any, time_input: int | None) -> tuple[Array, Array]:
-    """Return the nodes of a scikit-learn tree that the latest loans can reach, leaving out the splits on time.
-
-    The first array lists them, with a split before its children. The second has the shape (all nodes, 2), and gives
-    each split's two children among them. The latest loans take the right side of every split on time.
-    """
-    is_split_on_time = np.isin(tree.feature, [] if time_input is None else [time_input])
-    # A node's stand-in is the first node at or below it, going right, that is no split on time.
-    stand_in = np.where(is_split_on_time, tree.children_right, np.arange(tree.node_count))
-    while is_split_on_time[stand_in].any():
-        stand_in = stand_in[stand_in]
-    children = stand_in[np.column_stack([tree.children_left, tree.children_right])]
-    layers = [stand_in[:1]]
-    while len(layers[-1]):
-        splits = layers[-1][tree.feature[layers[-1]] >= 0]
-        layers.append(children[splits].ravel())
-    return np.sort(np.concatenate(layers)), children
+def _leaf_histograms(leaf_of_loan: Array, examples: Examples) -> Array:
+    """Return each leaf's weighted shares of the bins, in 255ths. No loan counts for much over a third."""
+    weight = examples.recent_weight
+    weight_of_others = np.bincount(leaf_of_loan, weight)[leaf_of_loan] - weight
+    weight = np.minimum(weight, np.maximum(_MAX_WEIGHT_OVER_OTHERS * weight_of_others, weight.min()))
+    totals = np.zeros((leaf_of_loan.max() + 1, len(examples.bins)))
+    np.add.at(totals, (leaf_of_loan, examples.bins.of(examples.y)), weight)
+    return np.asarray(np.round(HISTOGRAM_TOTAL * totals / totals.sum(axis=1, keepdims=True)), np.uint8)
 
 
 def _as_forest(grown: DecisionTreeRegressor, examples: Examples, used_inputs: Array) -> HistogramForest:
-    """Return a tree without its splits on time, and with the histograms of its training `examples` in the leaves.
+    """Return a scikit-learn tree with the histograms of its training `examples` in the leaves.
 
     `used_inputs` has the positions of the inputs that the tree was grown on.
     """
     tree = grown.tree_
-    nodes, children = _nodes_of_the_latest_loans(tree, len(used_inputs) - 1 if examples.has_time else None)
-    is_leaf = tree.feature[nodes] < 0
-    leaves = nodes[is_leaf]
-    children = np.searchsorted(nodes, children[nodes])
-    children[is_leaf] = np.arange(len(leaves))[:, None]
-
-    n_bins = len(examples.bins)
-    node_and_bin = grown.apply(examples.ranks[:, used_inputs]) * n_bins + examples.bins.of(examples.y)
-    weights = np.bincount(node_and_bin, examples.recent_weight, tree.node_count * n_bins).reshape(-1, n_bins)[leaves]
+    is_leaf = tree.feature < 0
+    leaf_of_node = np.cumsum(is_leaf) - 1
+    children = np.column_stack([tree.children_left, tree.children_right])
+    children[is_leaf] = leaf_of_node[is_leaf, None]
     return HistogramForest(
         roots=np.zeros(1, np.int64),
-        inputs=np.where(is_leaf, LEAF, used_inputs[np.maximum(tree.feature[nodes], 0)]).astype(np.int32),
-        thresholds=(np.floor(tree.threshold[nodes] * N_RANK_STEPS) / N_RANK_STEPS).astype(np.float32),
-        blank_goes_right=tree.missing_go_to_left[nodes] == 0,
+        inputs=np.where(is_leaf, LEAF, used_inputs[np.maximum(tree.feature, 0)]).astype(np.int32),
+        thresholds=(np.floor(tree.threshold * N_RANK_STEPS) / N_RANK_STEPS).astype(np.float32),
+        blank_goes_right=tree.missing_go_to_left == 0,
         children=children,
-        histograms=np.round(HISTOGRAM_TOTAL * weights / weights.sum(axis=1, keepdims=True)).astype(np.uint8),
-        leaf_loans=tree.n_node_samples[leaves].astype(np.int32),
+        histograms=_leaf_histograms(leaf_of_node[grown.apply(examples.ranks[:, used_inputs])], examples),
+        leaf_loans=tree.n_node_samples[is_leaf].astype(np.int32),
     )
 
 
@@ -97,19 +84,18 @@ def _grow_trees(examples: Examples, used_inputs: Array, rng: np.random.Generator
     return HistogramForest.joined(trees)
 
 
-def fit_forest(examples: Examples, seed: int) -> tuple[HistogramForest, Array]:
-    """Return the forest, and its out-of-fold histogram of each example, of shape (loans, bins).
-
-    Each tree leaves out one fold. A loan's out-of-fold histogram is that of the trees which never saw it, and is made
-    as if it were one of the latest loans.
-    """
+def fit_forest(examples: Examples, seed: int) -> tuple[HistogramForest, OutOfFold]:
+    """Return the forest, and a function that forecasts each example by the trees that were grown without it."""
     rng = np.random.default_rng(seed)
     is_used = examples.n_distinct > 1
     is_used[0] |= not is_used.any()  # scikit-learn needs one input, though it cannot split on a constant.
-    forests = []
-    out_of_fold = np.empty((len(examples.y), len(examples.bins)))
-    for is_held in holdout.random_folds(len(examples.y), _N_FOLDS, seed):
-        forest = _grow_trees(examples.take(~is_held), np.flatnonzero(is_used), rng)
-        out_of_fold[is_held] = forest.shares(examples.ranks[is_held], NO_VARIANTS)[:, 0]
-        forests.append(forest)
+    folds = holdout.random_folds(len(examples.y), _N_FOLDS, seed)
+    forests = [_grow_trees(examples.take(~is_held), np.flatnonzero(is_used), rng) for is_held in folds]
+
+    def out_of_fold(ranks: Array) -> Array:
+        histograms = np.empty((len(ranks), len(examples.bins)))
+        for forest, is_held in zip(forests, folds):
+            histograms[is_held] = forest.shares(ranks[is_held], NO_VARIANTS)[:, 0]
+        return histograms
+
     return HistogramForest.joined(forests), out_of_fold

@@ -25,6 +25,25 @@ from zoctn_gpb.models.latent.model import GP, LatentModel, in_lgd
 _LOANS_PER_BLOCK = 1024  # The arrays of so many loans stay in the processor's cache.
 
 
+def joined_inputs(matrix: Array, points: Array | None, period: Array | None) -> Array:
+    """Return the inputs of the histograms: the features, and then the x and y of any `points`, and any `period`."""
+    place = [] if points is None else [points[:, -2:]]
+    time = [] if period is None else [period]
+    return np.column_stack([matrix, *place, *time])
+
+
+@dataclass(frozen=True)
+class PeriodLevels:
+    """For each training period, the latent level above that of the latest which its histograms already hold."""
+
+    periods: Array
+    levels: Array
+
+    def at(self, period: Array) -> Array:
+        """Return the level for each loan's period. It is 0 from the latest training period on."""
+        return np.interp(period, self.periods, self.levels)
+
+
 @dataclass(frozen=True)
 class HistogramModel(FittedModel):
     """The average of a forest's and some networks' histograms of LGD, and a latent model of its errors.
@@ -43,6 +62,8 @@ class HistogramModel(FittedModel):
     sigma : float
         The standard deviation of a loan's error on that scale. A value of `LATENT_PER_NORMAL_SCORE` leaves the
         histograms' spread as it is.
+    held_levels : PeriodLevels or None
+        What to take off the period effect, since the histograms hold it too. It is None unless time is an input.
     """
 
     kind = "histogram"
@@ -53,6 +74,7 @@ class HistogramModel(FittedModel):
     networks: Networks
     error_model: LatentModel
     sigma: float
+    held_levels: PeriodLevels | None
 
     @cached_property
     def _encoder(self) -> InputEncoder:
@@ -71,9 +93,8 @@ class HistogramModel(FittedModel):
             pieces = [ranks[block] for block in blocks(len(ranks), _LOANS_PER_BLOCK)] or [ranks]
             return np.concatenate(thread_map(function, pieces))
 
-        inputs = batch.matrix
-        if self.geometry.kind is not None and batch.points is not None:
-            inputs = np.column_stack([inputs, batch.points[:, -2:]])
+        points = None if self.geometry.kind is None else batch.points
+        inputs = joined_inputs(batch.matrix, points, None if self.held_levels is None else batch.period)
         return self.error_model.schema.averaged_over_blanks(in_blocks, inputs)
 
     def _shares(self, ranks: Array, variants: Variants) -> Array:
@@ -90,10 +111,15 @@ class HistogramModel(FittedModel):
         by_loan = self._by_loan(partial(self._shares, variants=variants), loans)
         return by_loan.transpose(1, 0, 2).reshape(len(batch), len(self.bins))
 
+    def _held_level(self, batch: Batch) -> Array | float:
+        """Return the part of each loan's period effect that its histogram already holds."""
+        return 0.0 if self.held_levels is None or batch.period is None else self.held_levels.at(batch.period)
+
     def forecast(self, batch: Batch) -> LatentForecast:
         """Return the error model's latent mean, under an ordered probit with cut points from each loan's histogram."""
         shapes = CutPoints(self.bins.edges, LATENT_PER_NORMAL_SCORE * self.bins.normal_scores(self.histograms(batch)))
-        return replace(self.error_model.forecast(batch), likelihood=shapes, parameters=[self.sigma])
+        errors = self.error_model.forecast(batch)
+        return replace(errors, likelihood=shapes, parameters=[self.sigma], fixed=errors.fixed - self._held_level(batch))
 
     def _input_contributions(self, ranks: Array) -> Array:
         """Return what each input adds to the mean of each loan's histogram, of shape (loans, inputs)."""
@@ -107,14 +133,18 @@ class HistogramModel(FittedModel):
         move each mean differently. The place has the column that a GP has in other models, so that a blend shows all
         that it contributes in one. `units` can only be "lgd".
         """
-        of_errors = in_lgd(self.error_model.contributions(batch, "latent"), self.forecast(batch))
-        of_inputs = self._by_loan(self._input_contributions, batch)
         n_features = batch.matrix.shape[1]
+        latent = self.error_model.contributions(batch, "latent")
+        latent.values[:, -1] -= self._held_level(batch)  # Where there is one, the last column is the period's.
+        of_errors = in_lgd(latent, self.forecast(batch))
+        of_inputs = self._by_loan(self._input_contributions, batch)
         values = of_errors.values
         extras = of_errors.extras
         values[:, :n_features] += of_inputs[:, :n_features]
+        if self.held_levels is not None:
+            values[:, -1] += of_inputs[:, -1]
         if self.geometry.kind is not None:
-            of_place = of_inputs[:, n_features:].sum(axis=1)
+            of_place = of_inputs[:, n_features : n_features + 2].sum(axis=1)
             values = np.column_stack([values, of_place])
             extras = extras | {GP: of_place}
         return Contributions(values, of_errors.base - of_inputs.sum(axis=1), extras)
@@ -131,8 +161,9 @@ class HistogramModel(FittedModel):
             "forest": self.forest,
             "terms": self.networks.terms,
             "layers": self.networks.layers,
+            "held_levels": self.held_levels,
         }
-        parts = {name: Stored({}, asdict(piece)) for name, piece in pieces.items()}
+        parts = {name: Stored({}, asdict(piece)) for name, piece in pieces.items() if piece is not None}
         return Stored(content, {"background": self.networks.background}).with_parts(
             parts | {"errors": self.error_model.store()}
         )
@@ -157,4 +188,5 @@ class HistogramModel(FittedModel):
             networks=Networks(piece("terms", Terms), piece("layers", Layers), stored.arrays["background"]),
             error_model=LatentModel.restore(stored.part("errors")),
             sigma=content["sigma"],
+            held_levels=piece("held_levels", PeriodLevels) if "held_levels" in content else None,
         )

@@ -13,7 +13,7 @@ import numpy as np
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines import holdout
 from zoctn_gpb.models.histogram.bins import MIN_LOANS_PER_GROUP, LossBins
-from zoctn_gpb.models.histogram.examples import Examples
+from zoctn_gpb.models.histogram.examples import Examples, OutOfFold
 from zoctn_gpb.models.histogram.networks import Layers, Networks, Terms
 
 # Larger or deeper networks scored no better on the real books.
@@ -168,32 +168,18 @@ def _background(ranks: Array, rng: np.random.Generator) -> Array:
     return rng.permuted(np.sort(ranks, axis=0)[(middles * len(ranks)).astype(int)], axis=0)
 
 
-def _at_the_latest_time(networks: Networks) -> Networks:
-    """Return networks without the last input, which is time. What its latest rank adds goes into the biases."""
-    terms, layers = networks.terms, networks.layers
-    n_inputs = networks.background.shape[1]
-    is_time = terms.inputs == n_inputs - 1
-    biases = layers.preactivations(terms.of(np.ones((1, n_inputs))) * is_time)
-    layers = replace(layers, hidden_weights=layers.hidden_weights[:, ~is_time], hidden_biases=biases)
-    return Networks(terms.take(~is_time), layers, networks.background[:, :-1])
-
-
-def fit_networks(examples: Examples, seed: int) -> tuple[Networks, Array]:
-    """Return the networks, and their out-of-fold histogram of each example, of shape (loans, bins).
-
-    A loan's out-of-fold histogram is that of the network which was not trained on it, and is made as if it were one of
-    the latest loans.
-    """
+def fit_networks(examples: Examples, seed: int) -> tuple[Networks, OutOfFold]:
+    """Return the networks, and a function that forecasts each example by the one that was trained without it."""
     terms = _learn_terms(examples)
     folds = holdout.random_folds(len(examples.y), _N_NETWORKS, seed)
     objective = _Objective(terms.of(examples.ranks), examples.bins.of(examples.y), examples.weight, examples.bins)
     rng = np.random.default_rng(seed)
-    networks = Networks(terms, _train(objective, folds, rng), _background(examples.ranks, rng))
-    if examples.has_time:
-        networks = _at_the_latest_time(networks)
+    layers = _train(objective, folds, rng)
 
-    out_of_fold = np.empty((len(examples.y), len(examples.bins)))
-    for network, is_held in enumerate(folds):
-        preactivations = networks.layers.preactivations(networks.terms.of(examples.ranks[is_held]))
-        out_of_fold[is_held] = networks.layers.histograms(preactivations)[network]
-    return networks, out_of_fold
+    def out_of_fold(ranks: Array) -> Array:
+        histograms = np.empty((len(ranks), len(examples.bins)))
+        for network, is_held in enumerate(folds):
+            histograms[is_held] = layers.histograms(layers.preactivations(terms.of(ranks[is_held])))[network]
+        return histograms
+
+    return Networks(terms, layers, _background(examples.ranks, rng)), out_of_fold

@@ -56,12 +56,8 @@ def _rank_category(codes: Array, rows: TaskData, n_levels: int, seed: int) -> tu
     return rounded_ranks(effects, knots, ranks), rounded_ranks(effect_of_loan, knots, ranks)
 
 
-def learn_ranks(rows: TaskData, schema: Schema, seed: int) -> tuple[RankTable, Array]:
-    """Return the table of ranks, and the training loans' own ranks, of shape (loans, inputs).
-
-    The economic series of a period effect are constant in `rows`, so the model does not use them.
-    """
-    inputs = rows.X if rows.points is None else np.column_stack([rows.X, rows.points[:, -2:]])
+def learn_ranks(inputs: Array, rows: TaskData, schema: Schema, seed: int) -> tuple[RankTable, Array]:
+    """Return the table of ranks for the `inputs` of the training `rows`, and their ranks, in the inputs' shape."""
     table = RankTable([], [])
     loan_ranks = np.empty(inputs.shape)
     for position, values in enumerate(inputs.T):

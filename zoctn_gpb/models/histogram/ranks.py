@@ -19,7 +19,7 @@ def rounded_ranks(values: Array, knots: Array, ranks: Array) -> Array:
 
 @dataclass(frozen=True)
 class RankTable:
-    """For each input, its rank at some of its values. The inputs are the features, and then any x and y of the place.
+    """For each input, its rank at some of its values. The inputs are the features, any x and y, and any period.
 
     A number is ranked by its size, so neither its unit nor its skew matters. A category is ranked by the mean LGD of
     its loans. An input that the model does not use has a single knot.
