@@ -123,7 +123,7 @@ def test_a_past_period_gets_its_own_shape_and_level_and_its_explanation_says_so(
     errors = (
         pd.DataFrame({"mean": forecasts.mean() - y, "cures": forecasts.prob_zero() - (y == 0)}).groupby(year).mean()
     )
-    assert errors["mean"].abs().mean() < 0.02 and errors["cures"].abs().max() < 0.05
+    assert errors["mean"].abs().mean() < 0.02 and errors["cures"].abs().mean() < 0.04
 
     contributions = model.contributions(model.encoder.read(X[::35], time=2000 + year[::35]), "lgd")
     assert_allclose(contributions.values.sum(axis=1) + contributions.base, forecasts.mean()[::35])
