@@ -6,7 +6,9 @@ quantiles at PROBABILITIES, of shape (test loans, 200). Only `squared_error` and
 
 import lightgbm
 import numpy as np
+from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.model_selection import KFold, cross_val_predict
+from sklearn.preprocessing import OneHotEncoder, normalize
 
 PROBABILITIES = (np.arange(200) + 0.5) / 200
 _TREE_PARAMS = {"learning_rate": 0.05, "num_leaves": 15, "colsample_bytree": 0.8, "n_jobs": 1, "verbose": -1}
@@ -98,25 +100,27 @@ def new_quantile_forest():
     )
 
 
-def _forest_quantiles(forest, X, y, X_test):
-    """Fit a forest of the package `quantile_forest`, and return the test loans' quantiles."""
-    X, X_test = impute_medians(X, X_test)
-    return forest.fit(X, y).predict(X_test, quantiles=list(PROBABILITIES), weighted_leaves=True)
-
-
 def quantile_forest(X, y, X_test):
     """Forecast by a quantile regression forest."""
-    return _forest_quantiles(new_quantile_forest(), X, y, X_test)
+    X, X_test = impute_medians(X, X_test)
+    return new_quantile_forest().fit(X, y).predict(X_test, quantiles=list(PROBABILITIES), weighted_leaves=True)
 
 
 def extra_trees(X, y, X_test):
-    """Forecast by a quantile forest of extremely randomised trees (Geurts, Ernst and Wehenkel, 2006)."""
-    from quantile_forest import ExtraTreesQuantileRegressor
+    """Forecast by a quantile forest of extremely randomised trees (Geurts, Ernst and Wehenkel, 2006).
 
-    forest = ExtraTreesQuantileRegressor(
-        n_estimators=200, min_samples_leaf=5, max_features=0.5, max_samples_leaf=None, random_state=0
-    )
-    return _forest_quantiles(forest, X, y, X_test)
+    The package `quantile_forest` has one too, but needs over 24 GB for the large leaves of the Brazilian book.
+    """
+    X, X_test = impute_medians(X, X_test)
+    order = np.argsort(y)
+    forest = ExtraTreesRegressor(200, min_samples_leaf=5, max_features=0.5, random_state=0).fit(X, y)
+    encoder = OneHotEncoder()
+    training_leaves = normalize(encoder.fit_transform(forest.apply(X[order])), "l1", axis=0).T.tocsr()
+    quantiles = []
+    for leaves in encoder.transform(forest.apply(X_test)):
+        cdf = np.cumsum((leaves @ training_leaves).toarray())
+        quantiles.append(y[order[np.searchsorted(cdf, PROBABILITIES * cdf[-1])]])
+    return np.array(quantiles)
 
 
 def catboost(X, y, X_test):
