@@ -200,7 +200,7 @@ def test_a_fit_clips_the_losses_and_says_how_many():
         (("a", "2022-01-01", np.inf, "cost"), "'amount'"),
         (("a", "2022-01-01", 5.0, None), "'kind' is unknown"),
         (("a", "2020-12-31", 5.0, "cost"), "outside every default"),
-        (("a", "2023-01-02", 5.0, "cost"), "outside every default"),
+        (("a", "2023-01-02", 5.0, "drawing"), "outside every default"),
         (("b", "2021-06-01", 5.0, "cost"), "outside every default"),
         (("b", "2024-01-01", 5.0, "cost"), "after as_of"),
     ],

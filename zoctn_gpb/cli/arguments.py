@@ -10,6 +10,7 @@ from zoctn_gpb.errors import suggest
 from zoctn_gpb.models.registry import FAMILIES
 
 _MODELS_HELP = "; or ".join(family.help or family.name for family in FAMILIES)
+_RATE_HELP = "the interbank rate, such as 0.01; a file with the columns date and rate; or a column of the defaults"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -60,6 +61,14 @@ def _name_and_value(text: str) -> tuple[str, Any]:
         return name.strip(), tomllib.loads(f"value = {value}")["value"]
     except tomllib.TOMLDecodeError:
         return name.strip(), value
+
+
+def _name_and_text(text: str) -> tuple[str, str]:
+    """Split OURS=YOURS."""
+    name, _, value = text.partition("=")
+    if not value.strip():
+        raise argparse.ArgumentTypeError(f"{text!r} must be OURS=YOURS, such as loan_id=account or recovery=payment")
+    return name.strip(), value.strip()
 
 
 def _add_reading_flags(command: Any) -> None:
@@ -245,24 +254,67 @@ def _declare_explain(commands: Any) -> None:
     _add_forecast_inputs(command)
 
 
+def _add_ledger_inputs(command: Any) -> None:
+    """Add the two files of a ledger and the flags for reading them, which realised-lgd and in-default share."""
+    add = command.add_argument
+    add("defaults", metavar="DEFAULTS", help="loan_id, default_date, balance, end_date, ending, cure_balance")
+    add("flows", metavar="FLOWS", help="loan_id, date, amount, kind")
+    add("--spread", type=float, help="added to the rate (default: 0.05)")
+    add("--as-of", metavar="DATE", help="of the extract (default: the latest date in the data)")
+    add("--max-months", type=float, metavar="N", help="the longest recovery period")
+    add("--drawings-in-denominator", action="store_true", default=None)
+    add(
+        "--column",
+        type=_name_and_text,
+        action="append",
+        dest="columns",
+        metavar="OURS=YOURS",
+        help="your name for a column, as in loan_id=account; repeatable",
+    )
+    add(
+        "--word",
+        type=_name_and_text,
+        action="append",
+        dest="words",
+        metavar="OURS=A,B",
+        help="your words for an ending or a kind, as in recovery=payment,sale or ignore=write-off; repeatable",
+    )
+    add("--duplicates", choices=("warn", "drop", "keep"), help="for flows that repeat in every field (default: warn)")
+    add("--flows-sheet", metavar="SHEET", help="of an Excel file of flows; --sheet is that of the defaults")
+    _add_reading_flags(command)
+
+
 def _declare_realised_lgd(commands: Any) -> None:
     command = _new_command(
         commands,
         "realised-lgd",
-        handler="regulatory:realised_lgd",
+        handler="ledgers:realised_lgd",
         purpose="turn defaults and cash flows into realised LGD",
         examples=["defaults.csv flows.csv --rate 0.01 --out lgd.csv"],
     )
+    command.add_argument("--rate", required=True, help=_RATE_HELP)
+    command.add_argument("--out", required=True, metavar="FILE")
+    _add_ledger_inputs(command)
+
+
+def _declare_in_default(commands: Any) -> None:
+    command = _new_command(
+        commands,
+        "in-default",
+        handler="ledgers:in_default",
+        purpose="forecast the open defaults' final LGD and ELBE from their cash flows",
+        examples=["defaults.csv flows.csv --rate 0.01 --features score,product --out in_default"],
+    )
     add = command.add_argument
-    add("defaults", metavar="DEFAULTS", help="loan_id, default_date, balance, end_date, ending, cure_balance")
-    add("flows", metavar="FLOWS", help="loan_id, date, amount, kind")
-    add("--rate", required=True, help="the interbank rate, such as 0.01, or a file with the columns date and rate")
-    add("--spread", type=float, default=0.05, help="added to the rate (default: 0.05)")
-    add("--as-of", metavar="DATE", help="of the extract (default: the latest date in the data)")
-    add("--max-months", type=float, metavar="N", help="workouts that are open for longer count as closed")
-    add("--drawings-in-denominator", action="store_true")
-    add("--out", required=True, metavar="FILE")
-    _add_reading_flags(command)
+    add("--rate", help=_RATE_HELP)
+    add("--out", default="in_default", metavar="DIR", help="default: in_default")
+    add("--features", type=_name_list, metavar="A,B", help="columns of the defaults, as at default (default: none)")
+    add("--model", metavar="FILE", help="forecast with this saved recovery model and its options, and fit none")
+    add("--calibration", metavar="FILE", help="add LGD in default, by this calibration")
+    add("--backtest", action="store_true", help="also test the model on the ledger as it stood 1, 2 and 3 years ago")
+    add("--cuts", type=_name_list, metavar="DATE,DATE", help="backtest at these dates")
+    add("--seed", type=int, dest="random_state", metavar="N")
+    _add_ledger_inputs(command)
 
 
 def _declare_calibrate(commands: Any) -> None:
@@ -277,6 +329,7 @@ def _declare_calibrate(commands: Any) -> None:
     add = command.add_argument
     add("--target", default="lgd", metavar="COLUMN", help="blank while the workout is open (default: lgd)")
     add("--workout", metavar="COLUMN", help="each loan's months in default, unless the table is from realised-lgd")
+    add("--completed", metavar="FILE", help="the open loans' forecasts, from in-default")
     add("--sample-weight", metavar="COLUMN", help="the weights that the model was fitted with")
     add("--pools", default="8", metavar="N|COLUMN", help="the most pools to cut (default: 8), or your own")
     add("--downturn-years", type=_year_list, default=[], metavar="Y,Y", help="chosen from economic indicators")
@@ -356,6 +409,7 @@ def parser() -> argparse.ArgumentParser:
     _declare_predict(commands)
     _declare_explain(commands)
     _declare_realised_lgd(commands)
+    _declare_in_default(commands)
     _declare_calibrate(commands)
     _declare_monitor(commands)
     _declare_freddie(commands)

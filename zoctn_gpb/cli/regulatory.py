@@ -1,4 +1,4 @@
-"""The commands realised-lgd, calibrate and monitor. Their arguments are the flags in `arguments`."""
+"""The commands calibrate and monitor. Their arguments are the flags in `arguments`."""
 
 from pathlib import Path
 from typing import Any
@@ -9,74 +9,23 @@ from zoctn_gpb import _columns, _files, regulatory
 from zoctn_gpb.cli import batches, tables
 from zoctn_gpb.cli.console import say
 from zoctn_gpb.cli.experiments import print_verdict
-from zoctn_gpb.data import cells
 from zoctn_gpb.data.reading import Reader
-from zoctn_gpb.errors import InputError, collect_warnings
-from zoctn_gpb.inputs import dates, realised
+from zoctn_gpb.errors import InputError
+from zoctn_gpb.inputs import realised
 from zoctn_gpb.models.loading import load
+from zoctn_gpb.regulatory.completion import AMOUNTS
 from zoctn_gpb.report import write_report
 
 _EXIT_CHECK_FAILED = 3
-_KINDS_IN_DEFAULTS = {
-    "loan_id": "text",
-    "default_date": "measure",
-    "balance": "number",
-    "end_date": "measure",
-    "ending": "text",
-    "cure_balance": "number",
-}
-_KINDS_IN_FLOWS = {"loan_id": "text", "date": "measure", "amount": "number", "kind": "text"}
 # A history has these columns if it comes from realised-lgd.
 _KINDS_IN_REALISED_TABLE = {
     realised.CAPPED: "number",
     realised.MONTHS: "number",
-    "balance": "number",
     "loan_id": "text",
-}
+    "default_date": "measure",
+} | dict.fromkeys(AMOUNTS, "number")
 _PLAIN_CALIBRATION_OPTIONS = ("downturn_years", "margin_a", "margin_b", "confidence", "seen", "random_state")
-_COUNTS_SENTENCE = (
-    "{defaults:,} defaults, after merging {merged:,}, with {flows:,} flows. {open:,} are open, and {expired:,} "
-    "count as closed by their age. LGD is below 0 for {below_0:,} and above 1 for {above_1:,}."
-)
-
-
-def _number_or_text(text: str) -> float | str:
-    """Read a flag's value as a number if it is one, such as 0.01, 1% or 0,01."""
-    value = cells.number(text.strip(), decimal="," if "," in text else ".")
-    return text if value is None else value
-
-
-def _read_rate(text: str, reader: Reader) -> Any:
-    """Return the value of --rate: a number, or the rates by date in the file that it names."""
-    rate = _number_or_text(text)
-    if isinstance(rate, float):
-        return rate
-    if not Path(text).exists():
-        raise InputError(f"--rate is {text!r}, which is neither a number such as 0.01 or 1%, nor a file of rates.")
-    rates = reader.read(text, {"date": "measure", "rate": "number"})
-    return rates.set_index("date")["rate"]
-
-
-def realised_lgd(defaults: str, flows: str, rate: str, out: str, verbose: bool, **settings: Any) -> int:
-    """Work out each default's realised LGD from the files `defaults` and `flows`, and write the table to `out`."""
-    _files.check_outputs([out], [defaults, flows, rate])
-    _files.check_table_name(out)
-    reader = tables.pop_reader(settings)
-    # --sheet, --text and --numeric concern only the file of defaults.
-    plain_reader = Reader(reader.encoding, reader.delimiter, reader.decimal, reader.date_order)
-    default_table = reader.read(defaults, _KINDS_IN_DEFAULTS, others="infer", optional=["cure_balance"])
-    flow_table = plain_reader.read(flows, _KINDS_IN_FLOWS)
-    if settings["as_of"] is not None:
-        settings["as_of"] = dates.read_extract_date(settings["as_of"], "--as-of", reader.date_order)
-    # The ends are read here so that a warning of placeholders is shown. The printed counts replace later warnings.
-    default_table["end_date"] = dates.read_ends(default_table["end_date"], default_table["default_date"])
-    rates = _read_rate(rate, plain_reader)
-    with collect_warnings():
-        table = regulatory.realised_lgd(default_table, flow_table, rate=rates, **settings)
-    _files.write_table(out, table)
-    print(_COUNTS_SENTENCE.format(**table.attrs["counts"]))
-    print(f"The table is in {out}.")
-    return 0
+_KINDS_IN_COMPLETED = {"loan_id": "text", "default_date": "measure", "months_in_default": "number", "lgd": "number"}
 
 
 def calibrate(path: str, data: str, out: str, verbose: bool, **settings: Any) -> int:
@@ -84,8 +33,11 @@ def calibrate(path: str, data: str, out: str, verbose: bool, **settings: Any) ->
     calibration_path = Path(out) / "calibration.zoctn"
     table_path = Path(out) / "calibration.csv"
     report_path = Path(out) / "report.html"
-    _files.check_outputs([calibration_path, table_path, report_path], [path, data])
+    _files.check_outputs([calibration_path, table_path, report_path], [path, data, settings["completed"]])
     model = load(path)
+    completed = None
+    if settings["completed"] is not None:
+        completed = Reader().read(settings["completed"], _KINDS_IN_COMPLETED, optional=["months_in_default"])
 
     column_by_role = {role: settings[role] for role in ("target", "workout", "exposure", "sample_weight")}
     required = {name: "number" for name in column_by_role.values() if name}
@@ -105,9 +57,10 @@ def calibrate(path: str, data: str, out: str, verbose: bool, **settings: Any) ->
         pd.concat(piece.frame for piece in pieces),
         time=str(first_piece.time.name),
         coords=None if first_piece.coords is None else list(first_piece.coords.columns[-2:]),
+        completed=completed,
         pools=pools,
         stress=dict(settings["stress"]) or None,
-        floor=_number_or_text(settings["floor"]),
+        floor=tables.number_or_text(settings["floor"]),
         verbose=verbose,
         **column_by_role,
         **{name: settings[name] for name in _PLAIN_CALIBRATION_OPTIONS},

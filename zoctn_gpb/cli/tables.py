@@ -14,6 +14,7 @@ import pandas as pd
 from zoctn_gpb import _columns
 from zoctn_gpb._typing import Array
 from zoctn_gpb.cli.console import say
+from zoctn_gpb.data import cells
 from zoctn_gpb.data.places import code_width, locate
 from zoctn_gpb.data.reading import Reader
 from zoctn_gpb.errors import InputError, listing, quoted, shortened, warn
@@ -27,6 +28,12 @@ def pop_reader(settings: dict[str, Any]) -> Reader:
     """Take the options for reading a file out of the settings, and return a reader that has them."""
     options = {name: settings.pop(name, None) for name in Reader.__dataclass_fields__}
     return Reader(**{name: value for name, value in options.items() if value is not None})
+
+
+def number_or_text(text: str) -> float | str:
+    """Read a flag's value as a number if it is one, such as 0.01, 1% or 0,01."""
+    value = cells.number(text.strip(), decimal="," if "," in text else ".")
+    return text if value is None else value
 
 
 def require(settings: Mapping[str, Any], *keys: str) -> None:

@@ -10,6 +10,7 @@
 
 `freddie` builds the paper's table from Freddie Mac's files. `simulated` draws a book of defaults, and `cash_flows` the
 payments behind one. Both tables take their features' names from `predictors`, and their coordinates from `places`.
+`unsecured` draws the other kind of ledger that `cash_flows` offers.
 """
 
 from zoctn_gpb.data.cash_flows import simulate_cash_flows

@@ -8,6 +8,8 @@ import pandas as pd
 from zoctn_gpb._typing import Array
 from zoctn_gpb.data.predictors import FEATURES
 from zoctn_gpb.data.simulated import simulate_book
+from zoctn_gpb.data.unsecured import simulate_unsecured
+from zoctn_gpb.errors import check_choice, check_integer
 
 # Discounted at this yearly rate, the flows have about the losses of `simulate_book`. Cured loans pay it as interest.
 _INTEREST_RATE = 0.06
@@ -15,6 +17,8 @@ _MEAN_COST_SHARE = 0.04  # Of the balance.
 _DRAWING_SHARE = 0.03  # Of the balance.
 _DRAWING_PROBABILITY = 0.05  # For a loan that does not cure.
 _RELAPSE_PROBABILITY = 0.08  # That a loan which does not cure for good has a short cure first.
+_FIRST_YEAR = 1930  # An unsecured book lies within these years, outside which a date passes for a placeholder.
+_LAST_YEAR = 2098
 
 
 @dataclass(frozen=True)
@@ -93,12 +97,9 @@ def _draw_defaults(
 
 
 def simulate_cash_flows(
-    n_loans: int = 5000, *, first_year: int = 2005, last_year: int = 2020, random_state: int = 0
+    n_loans: int = 5000, *, first_year: int = 2005, last_year: int = 2020, random_state: int = 0, kind: str = "mortgage"
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Simulate a table of defaults and one of cash flows, as extracted at the end of `last_year`. No row is real.
-
-    The loans are those of ``simulate_book(realistic_workouts=True)``, with its `FEATURES`. Cures pay their interest.
-    Sales have legal costs, which take a total loss above 1, and a few have a drawing, or a short cure before them.
 
     Parameters
     ----------
@@ -108,14 +109,26 @@ def simulate_cash_flows(
         The first and the last year of default.
     random_state : int
         The seed.
+    kind : {"mortgage", "unsecured"}
+        Mortgages are the loans of ``simulate_book(realistic_workouts=True)``, with its `FEATURES`. Cures pay their
+        interest. Sales have legal costs, which take a total loss above 1, and a few have a drawing, or a short cure
+        before them. Unsecured loans have the features `credit_score`, `product` and `employed`. They cure, or pay
+        instalments in spells, and the rest is written off after three and a half to seven years.
 
     Returns
     -------
     defaults : DataFrame
-        `loan_id`, `default_date`, `balance`, `end_date`, `ending`, `cure_balance` and the `FEATURES`.
+        `loan_id`, `default_date`, `balance`, `end_date`, `ending`, `cure_balance` and the features.
     flows : DataFrame
         `loan_id`, `date`, `amount` and `kind`.
     """
+    check_choice("kind", kind, ("mortgage", "unsecured"))
+    if kind == "unsecured":
+        check_integer("n_loans", n_loans, 1)
+        check_integer("first_year", first_year, _FIRST_YEAR, _LAST_YEAR)
+        check_integer("last_year", last_year, first_year, _LAST_YEAR)
+        check_integer("random_state", random_state, 0)
+        return simulate_unsecured(n_loans, first_year, last_year, np.random.default_rng(random_state))
     book = simulate_book(
         n_loans, first_year=first_year, last_year=last_year, realistic_workouts=True, random_state=random_state
     )

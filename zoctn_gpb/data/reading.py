@@ -98,6 +98,8 @@ class Reader:
     text: Sequence[str] = ()
     numeric: Sequence[str] = ()
 
+    remedy_for_sheets = "Choose with --sheet."  # A reader of a command's second file names another flag.
+
     def __post_init__(self) -> None:
         check_choice("decimal", self.decimal, (None, ".", ","))
         check_choice("date_order", self.date_order, (None, "dmy", "mdy"))
@@ -149,7 +151,7 @@ class Reader:
             delimiter = "\t" if self.delimiter in _NAMES_OF_TAB else self.delimiter
             return Delimited(in_utf8(path, self.encoding, scratch), wanted, delimiter)
         if file_format in ("xls", "xlsx"):
-            return Sheet(path, file_format, wanted, self.sheet)
+            return Sheet(path, file_format, wanted, self.sheet, self.remedy_for_sheets)
         if file_format == "parquet":
             return typed.Parquet(path)
         if file_format == "stata":

@@ -68,7 +68,7 @@ def _typed_column(cells: pd.Series) -> pd.Series:
     return pd.Series([_as_text(cell) for cell in cells], cells.index, "string[pyarrow]")
 
 
-def _find_table(top_rows: dict[str, list[list[Any]]], wanted: Collection[str]) -> tuple[str, int]:
+def _find_table(top_rows: dict[str, list[list[Any]]], wanted: Collection[str], remedy: str) -> tuple[str, int]:
     """Return the sheet whose header has the most `wanted` names, and that header's position. Refuse a tie."""
     texts = {name: [[_as_text(cell) for cell in row] for row in rows] for name, rows in top_rows.items()}
     headers = {name: layout.find_header(rows, wanted) for name, rows in texts.items() if any(map(any, rows))}
@@ -77,7 +77,7 @@ def _find_table(top_rows: dict[str, list[list[Any]]], wanted: Collection[str]) -
     most_matches = max(n_matches for _, n_matches in headers.values())
     best_sheets = [name for name, (_, n_matches) in headers.items() if n_matches == most_matches]
     if len(best_sheets) > 1:
-        raise InputError(f"The table could be on the sheets {listing(best_sheets)}. Choose with --sheet.")
+        raise InputError(f"The table could be on the sheets {listing(best_sheets)}. {remedy}")
     header_position, _ = headers[best_sheets[0]]
     return best_sheets[0], header_position
 
@@ -85,7 +85,10 @@ def _find_table(top_rows: dict[str, list[list[Any]]], wanted: Collection[str]) -
 class Sheet:
     """The table on the sheet `sheet_name`, or, without a name, on the sheet that has the `wanted` columns."""
 
-    def __init__(self, path: Path, file_format: str, wanted: Collection[str], sheet_name: str | None) -> None:
+    def __init__(
+        self, path: Path, file_format: str, wanted: Collection[str], sheet_name: str | None, remedy: str
+    ) -> None:
+        """Read the sheet. The `remedy` ends the error if several sheets could hold the table."""
         with open(path, "rb") as file, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # They are about styles and extensions, which do not concern the values.
             with as_input_errors():
@@ -97,7 +100,7 @@ class Sheet:
                 }
             if sheet_name is not None and sheet_name not in sheets:
                 raise InputError(f"It has no sheet {quoted(sheet_name)}. {suggest(sheet_name, sheets)}")
-            sheet_name, header_position = _find_table(top_rows, wanted)
+            sheet_name, header_position = _find_table(top_rows, wanted, remedy)
             check_width(len(top_rows[sheet_name][header_position]))
             with as_input_errors():
                 rows = [*top_rows[sheet_name], *sheets[sheet_name]]

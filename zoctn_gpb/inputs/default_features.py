@@ -98,6 +98,6 @@ def usable_features(frame: pd.DataFrame, taken: Collection[Any]) -> list[str]:
     Dates, ids and types that no model can take are left out. So are the outcomes in a table of `realised_lgd`.
     """
     if realised.is_realised_table(frame):
-        taken = [*taken, *realised.OUTCOMES]
+        taken = [*taken, *realised.NO_FEATURES]
     candidates = [(name, values) for name, values in frame.items() if name not in taken and not unusable(values)]
     return [name for name, values in candidates if not _is_date(values) and not _is_id(name, values)]

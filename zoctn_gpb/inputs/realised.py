@@ -5,8 +5,10 @@ import pandas as pd
 LOSS = "lgd"  # The realised loss, which can lie outside [0, 1].
 CAPPED = "lgd_capped"  # The same loss, clipped to [0, 1].
 MONTHS = "workout_months"
-# These columns are not known at default, and so are never default features.
+CURRENT_BALANCE = "current_balance"  # What is owed today. A table of defaults may have it.
+# The table adds these columns. They and today's balance are not known at default, and so are never default features.
 OUTCOMES = ("resolved_date", LOSS, CAPPED, MONTHS, "ending", "n_defaults", "recoveries", "costs", "drawings")
+NO_FEATURES = (*OUTCOMES, CURRENT_BALANCE)
 
 
 def is_realised_table(frame: pd.DataFrame) -> bool:

@@ -10,10 +10,12 @@ from zoctn_gpb import _archive, _columns, _tables
 from zoctn_gpb._runtime import limit_threads
 from zoctn_gpb._typing import Array, PathArg
 from zoctn_gpb.errors import InputError, listing
+from zoctn_gpb.inputs.column import Column
 from zoctn_gpb.inputs.encoder import Batch
 from zoctn_gpb.models.base import Estimator
 from zoctn_gpb.models.loading import from_bytes
 from zoctn_gpb.regulatory.history import steady_forecast
+from zoctn_gpb.regulatory.in_default import with_lgd_in_default
 
 KIND = "calibration"  # This tells a calibration's file from a model's.
 _FILE_VERSION = 1
@@ -25,10 +27,16 @@ def _as_lists(table: pd.DataFrame) -> dict[str, Any]:
     return dict(table.reset_index().to_dict("list"))
 
 
+def pool_positions(labels: pd.Series, pools: pd.Index) -> Array:
+    """Return the position of each label among the `pools`, or -1. As for a feature, any clear spelling will do."""
+    codes = Column("pool", "category", levels=tuple(pools), rows=len(pools)).encode(labels)
+    return np.nan_to_num(codes, nan=-1).astype(int)
+
+
 def _positions_of_named_pools(frame: pd.DataFrame, pool_column: str, pools: pd.Index) -> Array:
     """Return the position among `pools` of the pool that each loan names, and refuse any other pool."""
     column = _columns.require(frame, pool_column, "pool")
-    position = pools.get_indexer(np.asarray(_columns.categories(column), object))
+    position = pool_positions(column, pools)
     if (position < 0).any():
         raise InputError(
             f"The pool {pool_column!r} is not one that was calibrated in "
@@ -50,7 +58,7 @@ class Calibration:
     notes : dict
         The choices that were made, in words.
     model : estimator
-        The model that was calibrated.
+        A copy of the model that was calibrated.
     pool_column : str or None
         The column that names each loan's pool, or None if the pools were cut from the forecasts.
     cuts : list of float
@@ -94,6 +102,26 @@ class Calibration:
         time = self.model.fitted_.encoder.last_time()
         with limit_threads(self.model.n_jobs):
             return self.predict_batch(encoder.read(X, coords, time=time), frame)
+
+    def in_default(self, loans: Any) -> pd.DataFrame:
+        """Return loans that are in default with their `lgd_in_default`, which is ELBE plus an add-on in three parts.
+
+        The parts are `add_on_downturn`, `add_on_margins` and `add_on_floor`. A loan loses the same share of the
+        recoveries still expected of it as its pool loses of those expected at default.
+
+        Parameters
+        ----------
+        loans : DataFrame
+            The table of `RecoveryModel.predict`. If you add the calibration's own column of pools, or a column `pool`,
+            each loan takes its pool's figures. Otherwise all take the book's.
+        """
+        frame = _tables.table(loans, "loans")
+        pool_column = self.pool_column if self.pool_column in frame.columns else "pool"
+        pools = self.table.index.drop(BOOK)
+        position = np.full(len(frame), len(pools))  # The book's row is the last.
+        if pool_column in frame.columns:
+            position = _positions_of_named_pools(frame, str(pool_column), pools)
+        return with_lgd_in_default(frame, self.table.iloc[position])
 
     def save(self, path: PathArg) -> None:
         """Write the calibration and its model to the file `path`, for `load_calibration` and the command `predict`."""

@@ -1,6 +1,7 @@
 """Calibrate a model: go from its forecasts to a final LGD for each pool."""
 
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -9,20 +10,22 @@ import pandas as pd
 from zoctn_gpb import _columns, _tables
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, check_choice, check_integer, check_number, listing, warn
-from zoctn_gpb.inputs import realised
+from zoctn_gpb.inputs import realised, spelling
 from zoctn_gpb.models.base import Estimator, fitted_model
-from zoctn_gpb.regulatory import averages
-from zoctn_gpb.regulatory.calibrated import BOOK, Calibration
-from zoctn_gpb.regulatory.downturn import Downturn, find_downturn
+from zoctn_gpb.regulatory import averages, completion
+from zoctn_gpb.regulatory.calibrated import BOOK, Calibration, pool_positions
+from zoctn_gpb.regulatory.downturn import check_years, find_downturn, rise_under_stress
+from zoctn_gpb.regulatory.estimates import BASE, estimates_by_pool, table_by_year
 from zoctn_gpb.regulatory.history import (
     EARLIEST_YEAR,
     LATEST_YEAR,
-    Forecasts,
     History,
     HistoryColumns,
     forecast_history,
+    loan_counts,
 )
 from zoctn_gpb.regulatory.pools import cuts
+from zoctn_gpb.regulatory.sample import Sample, surprises
 
 FLOORS = {"mortgage": 0.05, "revolving": 0.5, "unsecured": 0.3}  # These are of CRR3, article 164.
 _MIN_YEARS_FOR_A_CYCLE = 5  # A shorter history draws a warning.
@@ -56,48 +59,16 @@ def _read_pools(frame: pd.DataFrame, name: str) -> pd.Categorical:
     pools = _columns.categories(column)
     if len(pools.categories) > _MAX_POOLS or BOOK in pools.categories:
         raise InputError(f"{name!r} must have at most {_MAX_POOLS} pools, and none that is called {BOOK!r}.")
+    if look_alikes := spelling.look_alikes(pools.categories):
+        warn(f"The pools {listing(look_alikes[0])} differ only in spelling. If they are one pool, spell them alike.")
     return pools
 
 
-def _cut_pools(forecasts: Forecasts, max_pools: int) -> tuple[pd.Categorical, Array]:
-    """Return each loan's pool, numbered from "1", and the steady forecasts at which the pools after the first begin."""
-    edges = cuts(forecasts.steady, forecasts.completed, max_pools)
+def _cut_pools(steady: Array, book: Sample, max_pools: int) -> tuple[pd.Categorical, Array]:
+    """Return each loan's pool, numbered from "1", and the `steady` forecasts at which the later pools begin."""
+    edges = cuts(steady, book.lgd, max_pools, book.count)
     labels = [str(number + 1) for number in range(len(edges) + 1)]
-    return pd.Categorical.from_codes(np.searchsorted(edges, forecasts.steady, "right"), labels), edges
-
-
-def _table_by_year(history: History, completed: Array) -> pd.DataFrame:
-    """Return the table `Calibration.years`. `completed` is each loan's LGD, with a forecast for those that are open."""
-    by_loan = pd.DataFrame(
-        {"year": history.year, "lgd": history.lgd, "open": np.isnan(history.lgd), "completed": completed}
-    )
-    return by_loan.groupby("year").agg(
-        loans=("lgd", "size"), open=("open", "sum"), observed=("lgd", "mean"), completed=("completed", "mean")
-    )
-
-
-def _estimates_by_pool(
-    history: History, forecasts: Forecasts, pools: pd.Categorical, downturn: Downturn, confidence: float
-) -> pd.DataFrame:
-    """Return the columns of `Calibration.table` that come from the data, for each pool and then for the book."""
-    lgd = forecasts.completed
-    book_margin = averages.sampling_margin(lgd, history.year, confidence)
-    masks = {name: pools.codes == code for code, name in enumerate(pools.categories)}
-    masks[BOOK] = np.ones(len(lgd), bool)
-    rows = {}
-    for name, in_pool in masks.items():
-        closed_lgd = history.lgd[in_pool & ~np.isnan(history.lgd)]
-        rows[name] = {
-            "loans": int(in_pool.sum()),
-            "open": int(in_pool.sum()) - len(closed_lgd),
-            "forecast": forecasts.at_default[in_pool].mean(),
-            "observed": closed_lgd.mean() if len(closed_lgd) else np.nan,
-            "long_run": lgd[in_pool].mean(),
-            "downturn": downturn.lgd_of_pool(lgd, history.year, in_pool),
-            "reference": averages.reference_value(lgd[in_pool], history.year[in_pool], history.exposure[in_pool]),
-            "margin_c": averages.sampling_margin(lgd[in_pool], history.year[in_pool], confidence, book_margin),
-        }
-    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("pool")
+    return pd.Categorical.from_codes(np.searchsorted(edges, steady, "right"), labels), edges
 
 
 def _option_by_pool(option: str, value: Any, pools: pd.Categorical) -> list[float]:
@@ -107,10 +78,10 @@ def _option_by_pool(option: str, value: Any, pools: pd.Categorical) -> list[floa
     """
     is_by_pool = isinstance(value, Mapping)
     if is_by_pool:
-        by_label = {_columns.label(pool): share for pool, share in value.items()}
-        if set(by_label) != set(pools.categories):
+        position = pool_positions(pd.Series(list(value), dtype=object), pools.categories)
+        if sorted(position) != list(range(len(pools.categories))):
             raise InputError(f"{option} must be one number, or have one for each pool: {listing(pools.categories)}.")
-        shares = [by_label[name] for name in pools.categories]
+        shares = [list(value.values())[given] for given in np.argsort(position)]
     else:
         shares = [value] * len(pools.categories)
     for share in shares:
@@ -120,16 +91,14 @@ def _option_by_pool(option: str, value: Any, pools: pd.Categorical) -> list[floa
 
 
 def _add_margins_and_floor(
-    table: pd.DataFrame, pools: pd.Categorical, downturn: Downturn, margin_a: Any, margin_b: Any, floor: Any
+    table: pd.DataFrame, pools: pd.Categorical, margin_a: Any, margin_b: Any, floor: Any
 ) -> None:
     """Add to `table`, in place, the user's margins and floor, and the steps from the downturn LGD to the final one."""
     for name, margin in (("margin_a", margin_a), ("margin_b", margin_b)):
         table.insert(table.columns.get_loc("margin_c"), name, _option_by_pool(name, margin, pools))
     margins = table[["margin_a", "margin_b", "margin_c"]].sum(axis=1)
-    if downturn.is_add_on:  # The add-on includes the margins, unless they exceed it.
-        table["with_margins"] = np.maximum(table["downturn"], table["long_run"] + margins)
-    else:
-        table["with_margins"] = table["downturn"] + margins
+    # The fixed add-on, by which the downturn LGD lies above its base, includes the margins unless they exceed it.
+    table["with_margins"] = np.maximum(table["downturn"], table.pop(BASE) + margins)
     table["floor"] = _option_by_pool("floor", FLOORS[floor] if isinstance(floor, str) else floor, pools)
     table["final"] = np.maximum(table["with_margins"], table["floor"])
 
@@ -140,6 +109,13 @@ def _note_on_losses_above_one(model: Estimator, history: History) -> str:
     return f"Kept. Forecasts add {history.mean_excess_over_one:.1%} times the chance of a total loss."
 
 
+def _note_on_pools(pool_column: str | None, is_in_order: bool) -> str:
+    origin = "Cut from the forecasts." if pool_column is None else f"From the column {pool_column}."
+    if is_in_order:
+        return f"{origin} Their downturn LGDs, also with margin C, are kept in the order of their long-run averages."
+    return f"{origin} They form no clear scale, so each keeps its own downturn LGD, in whatever order."
+
+
 def calibrate(
     model: Estimator,
     history: Any,
@@ -147,6 +123,7 @@ def calibrate(
     target: str = realised.LOSS,
     time: str = "default_date",
     workout: str | None = None,
+    completed: Any = None,
     exposure: str | None = None,
     coords: Sequence[str] | None = None,
     sample_weight: str | None = None,
@@ -166,29 +143,34 @@ def calibrate(
     Parameters
     ----------
     model : estimator
-        A fitted model. To complete open workouts, it must have been fitted with `workout`.
+        A fitted model. To complete open workouts without `completed`, it must have been fitted with `workout`.
     history : DataFrame
         All defaults, with the model's features. A table of `realised_lgd` needs no column to be named.
     target, time : str
         The columns of realised LGD, which is missing while a workout is open, and of the date of default.
     workout : str, optional
         The column of each workout's months, which are those so far for an open loan.
+    completed : DataFrame, optional
+        The table of `RecoveryModel.predict`, whose `lgd` completes the open workouts. Loans match by `loan_id` and
+        `default_date`.
     exposure : str, optional
         The column of exposures, which are for the reference value alone.
     coords : list of str, optional
         The two columns of the places, for a model with a GP. By default they are those of training.
     sample_weight : str, optional
-        The column of the weights with which the model's copies are fitted.
+        The column of the weights with which the model's copies are fitted. If they count loans, by the model's
+        `weight_type`, they count in the averages too.
     pools : int or str
         The most pools to cut from the forecasts, or the column of your own.
     downturn_years : list of int
         Choose them from economic indicators, not from losses. The worst of them gives the downturn LGD.
     stress : dict, optional
-        The features at their worst, as a scenario of `scenario_losses`. It is used if no downturn year was observed.
+        The features at their worst, as a scenario of `scenario_losses`. It is used as far as no downturn year was
+        observed.
     margin_a, margin_b : float or dict by pool
         The margins of conservatism for faults of data or method, and for changed conditions.
     confidence : float
-        The chance that the long-run average plus margin C is at least the true one.
+        The chance that an average plus margin C is at least the true one, in the long run and in the downturn.
     floor : float, dict by pool, "mortgage", "revolving" or "unsecured"
         The lowest final LGD. The three names stand for 5%, 50% and 30%.
     seen : bool
@@ -216,26 +198,46 @@ def calibrate(
     if realised.is_realised_table(frame):
         workout = workout or realised.MONTHS
         exposure = exposure or "balance"
+    count = loan_counts(model, frame, sample_weight)
+    frame = frame[count > 0]
     columns = HistoryColumns(target, time, workout, exposure, coords, sample_weight)
-    defaults = History.read(model, frame, columns, random_state)
+    defaults = History.read(model, frame, columns, random_state, is_completed=completed is not None)
     n_years = _count_years(defaults)
-    # A faulty column of pools is refused before the slow refits.
+    # Faulty input is refused before the slow refits.
+    check_years(downturn_years, defaults)
+    rise = rise_under_stress(model, defaults, stress)
     pool_of_loan = None if pool_column is None else _read_pools(frame, pool_column)
+    lgd = None if completed is None else completion.from_recoveries(completed, frame, defaults)
 
     forecasts = forecast_history(model, defaults, seen=seen, verbose=verbose)
+    ceiling = completion.ceilings(frame, target, defaults)
+    note_on_open_loans = "Completed by the forecasts that were given, from what each has recovered."
+    if lgd is None:
+        lgd, note_on_open_loans = completion.held_to_ceilings(forecasts.completed, ceiling, defaults)
+    book = Sample(
+        lgd=lgd,
+        is_open=defaults.is_open,
+        ceiling=ceiling,
+        surprise=surprises(defaults.lgd, forecasts.at_default, defaults.months),
+        forecast=forecasts.at_default,
+        rise=rise,
+        year=defaults.year,
+        exposure=defaults.exposure,
+        count=count[count > 0],
+    )
     pool_edges = np.empty(0)
     if pool_of_loan is None:
-        pool_of_loan, pool_edges = _cut_pools(forecasts, int(pools))
-    by_year = _table_by_year(defaults, forecasts.completed)
-    downturn = find_downturn(model, defaults, by_year, downturn_years, stress)
-    table = _estimates_by_pool(defaults, forecasts, pool_of_loan, downturn, confidence)
-    _add_margins_and_floor(table, pool_of_loan, downturn, margin_a, margin_b, floor)
+        pool_of_loan, pool_edges = _cut_pools(forecasts.steady, book, int(pools))
+    downturn, note_on_downturn = find_downturn(book, downturn_years, stress, confidence)
+    table, is_in_order = estimates_by_pool(book, pool_of_loan, downturn, confidence, were_cut=pool_column is None)
+    _add_margins_and_floor(table, pool_of_loan, margin_a, margin_b, floor)
 
     notes = {
-        "Pools": "Cut from the forecasts." if pool_column is None else f"From the column {pool_column}.",
+        "Pools": _note_on_pools(pool_column, is_in_order),
         "Forecasts": f"{'Out of sample, from five copies of' if seen else 'From'} {type(model).__name__}.",
+        "Open workouts": note_on_open_loans if book.is_open.any() else "None.",
         "Losses above 1": _note_on_losses_above_one(model, defaults),
-        "Downturn": downturn.note,
+        "Downturn": note_on_downturn,
         "Margin C": f"At a confidence of {100 * confidence:g}%, from {n_years} years that may be alike.",
     }
-    return Calibration(table, by_year, notes, model, pool_column, pool_edges.tolist())
+    return Calibration(table, table_by_year(book), notes, deepcopy(model), pool_column, pool_edges.tolist())

@@ -19,10 +19,12 @@ from zoctn_gpb.inputs.dates import read_times
 from zoctn_gpb.inputs.encoder import Batch, with_time
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.inputs.workouts import months
+from zoctn_gpb.models import option_checks
 from zoctn_gpb.models.base import Estimator
 from zoctn_gpb.models.contract import FittedModel
 
 _N_FOLDS = 5
+_MAX_PLAUSIBLE_LGD = 3  # A higher one is pointed out.
 # A number outside this range is not taken for a calendar year.
 EARLIEST_YEAR = 1900
 LATEST_YEAR = 2200
@@ -67,7 +69,15 @@ def _read_lgd(frame: pd.DataFrame, target: str, *, allow_open: bool) -> Array:
     if is_open.any() and not allow_open:
         raise InputError(
             f"{what} is missing in {_columns.rows(column, is_open)}. To complete open workouts, "
-            "the model must be fitted with workout= (or --resolved), and the history must have each loan's months."
+            "give the forecasts of a RecoveryModel as completed=. Or else the model must be fitted with workout= (or "
+            "--resolved), and the history must have each loan's months."
+        )
+    is_absurd = lgd > _MAX_PLAUSIBLE_LGD
+    if is_absurd.any():
+        effect = np.sum(lgd[is_absurd] - 1) / len(lgd)
+        warn(
+            f"{what} is above {_MAX_PLAUSIBLE_LGD} in {_columns.rows(column, is_absurd)}. Losses are not capped, so "
+            f"that adds {100 * effect:.1f} points to the book's average. Check the balances and the costs."
         )
     return lgd
 
@@ -96,6 +106,15 @@ def _read_coords(model: Estimator, frame: pd.DataFrame, names: Sequence[str] | N
     return places
 
 
+def loan_counts(model: Estimator, frame: pd.DataFrame, sample_weight: str | None) -> Array:
+    """Return the number of equal loans that each row stands for: its weight, if the model takes weights as counts."""
+    if sample_weight is None:
+        return np.ones(len(frame))
+    weight = _columns.amounts(_column(frame, sample_weight, "sample_weight"), "sample_weight")
+    are_amounts = option_checks.are_amounts(weight[weight > 0], getattr(model, "weight_type", "auto"))
+    return np.ones(len(frame)) if are_amounts else weight
+
+
 def _random_folds(frame: pd.DataFrame, seed: int) -> Array:
     """Return a random fold for each row. The defaults of one `loan_id` stay together."""
     loan = pd.factorize(frame["loan_id"])[0] if "loan_id" in frame else np.arange(len(frame))
@@ -114,6 +133,8 @@ class History:
         Realised LGD, which is floored at 0 (EBA/GL/2017/16, 160), not capped, and NaN while the workout is open.
     year, exposure : ndarray
         The calendar year of default, and the exposure, which is 1 if there is no column of it.
+    months : ndarray or None
+        The length of the workout, so far if it is open.
     fold : ndarray
         The fold in which each loan is held out.
     """
@@ -122,23 +143,34 @@ class History:
     lgd: Array
     year: Array
     exposure: Array
+    months: Array | None
     fold: Array
 
     @classmethod
-    def read(cls, model: Estimator, frame: pd.DataFrame, names: HistoryColumns, seed: int) -> "History":
-        """Check a user's table of defaults, and take from it what the fitted model needs. `seed` draws the folds."""
+    def read(
+        cls, model: Estimator, frame: pd.DataFrame, names: HistoryColumns, seed: int, *, is_completed: bool
+    ) -> "History":
+        """Check a user's table of defaults, and take from it what the fitted model needs.
+
+        `seed` draws the folds. If the history `is_completed` by other forecasts, any model may have open loans in it.
+        """
         encoder = model.fitted_.encoder
         has_workouts = encoder.duration_bins is not None and names.workout is not None
-        lgd = _read_lgd(frame, names.target, allow_open=has_workouts)
+        lgd = _read_lgd(frame, names.target, allow_open=has_workouts or is_completed)
         time, year = _read_times(model, frame, names.time)
         coords = _read_coords(model, frame, names.coords, time)
         X = encoder.schema.with_time_column(encoder.schema.select(frame), time)
-        workout = months(_column(frame, names.workout, "workout"), X, "workout") if has_workouts else None
+        needs_months = has_workouts or (names.workout is not None and np.isnan(lgd).any())
+        length = months(_column(frame, names.workout, "workout"), X, "workout") if needs_months else None
         exposures = _column(frame, names.exposure, "exposure")
         exposure = np.ones(len(X)) if exposures is None else _columns.amounts(exposures, "exposure")
         weight = _column(frame, names.sample_weight, "sample_weight")
-        loans = Loans(X, np.minimum(lgd, 1), coords, weight, time, workout=workout)
-        return cls(loans, lgd, year, exposure, _random_folds(frame, seed))
+        loans = Loans(X, np.minimum(lgd, 1), coords, weight, time, workout=length if has_workouts else None)
+        return cls(loans, lgd, year, exposure, length, _random_folds(frame, seed))
+
+    @property
+    def is_open(self) -> Array:
+        return np.isnan(self.lgd)
 
     @property
     def mean_excess_over_one(self) -> float:
@@ -156,7 +188,8 @@ class Forecasts:
     at_default : ndarray
         The forecast on the day of default.
     completed : ndarray
-        The realised LGD, or for an open loan the forecast given its months so far.
+        The realised LGD, or for an open loan the forecast given its months so far. It is NaN if the model has no
+        workouts.
     steady : ndarray
         The `steady_forecast`, by which pools are cut.
     """
@@ -185,7 +218,7 @@ def _forecast_rows(model: Estimator, history: History, rows: Array, time_varying
     batch = _encode(model, loans)
     completed = history.lgd[rows]
     is_open = np.isnan(loans.y)
-    if is_open.any():
+    if is_open.any() and loans.workout is not None:
         open_loans = replace(batch, open_for=loans.workout).take(is_open)
         completed[is_open] = _uncapped_mean(model, open_loans, history)
     at_default = _uncapped_mean(model, batch, history)
@@ -207,11 +240,12 @@ def _cross_fit(model: Estimator, history: History, time_varying: tuple[int, ...]
     steady_of_model = steady_forecast(model.fitted_, _encode(model, loans), time_varying)
     if model.fitted_.describe().is_weighted and loans.weight is None:
         warn("The model was fitted with weights, and its copies are not. Name their column as sample_weight=.")
+    can_train = ~history.is_open | (loans.workout is not None)
     at_default, completed, steady = np.empty((3, len(history.lgd)))
     with progress(_N_FOLDS, "Forecasting out of sample", "fit", verbose) as bar, collect_warnings():
         for fold in np.unique(history.fold):
             rows = np.flatnonzero(history.fold == fold)
-            refitted = model.for_refitting().learn(loans.take(history.fold != fold))
+            refitted = model.for_refitting().learn(loans.take(can_train & (history.fold != fold)))
             held_out = _forecast_rows(refitted, history, rows, time_varying)
             at_default[rows] = held_out.at_default
             completed[rows] = held_out.completed

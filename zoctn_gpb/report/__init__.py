@@ -7,6 +7,7 @@ A page is a dict of sections by heading, and a section is a list of blocks. An e
 - `backtest_sections`: a backtest's page, with `verdict_sections` for its top and `data_sections` for its data.
 - `model_sections`: a fitted model's page, whose sections the other pages also use.
 - `regulatory_sections`: the pages of a calibration and of a monitoring.
+- `recovery_sections`: the pages of a recovery model and of its backtest.
 - `validator_sections`: the validators' tables, for any page.
 - `plots`: the pictures, which users can also draw singly.
 """

@@ -29,11 +29,11 @@ def write_report(
     description: str = "",
     max_rows: int = 2000,
 ) -> None:
-    """Write an HTML report on a backtest, a calibration, a monitoring or a fitted model.
+    """Write an HTML report on a backtest, a calibration, a monitoring, a recovery model or a fitted model.
 
     Parameters
     ----------
-    subject : BacktestResult, Calibration, Monitoring or estimator
+    subject : BacktestResult, Calibration, Monitoring, RecoveryModel, RecoveryBacktest or estimator
         What to report on.
     path : str or Path
         The file to write.
@@ -48,8 +48,11 @@ def write_report(
     from zoctn_gpb.backtesting.result import BacktestResult
     from zoctn_gpb.regulatory.calibrated import Calibration
     from zoctn_gpb.regulatory.monitoring import Monitoring
+    from zoctn_gpb.regulatory.recoveries.backtest import RecoveryBacktest
+    from zoctn_gpb.regulatory.recoveries.estimator import RecoveryModel
     from zoctn_gpb.report.backtest_sections import backtest_page
     from zoctn_gpb.report.model_sections import model_page
+    from zoctn_gpb.report.recovery_sections import recovery_backtest_page, recovery_page
     from zoctn_gpb.report.regulatory_sections import calibration_page, monitoring_page
 
     _files.check_outputs([path])
@@ -59,6 +62,10 @@ def write_report(
         html = _render("LGD calibration", description, calibration_page(subject))
     elif isinstance(subject, Monitoring):
         html = _render("LGD monitoring", description, monitoring_page(subject))
+    elif isinstance(subject, RecoveryModel):
+        html = _render("Loans in default", description, recovery_page(subject))
+    elif isinstance(subject, RecoveryBacktest):
+        html = _render("Backtest of loans in default", description, recovery_backtest_page(subject))
     else:
         html = _render("LGD model", description, model_page(subject, X, coords, time, max_rows))
     _files.write_text(path, html)

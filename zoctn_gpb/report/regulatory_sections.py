@@ -63,7 +63,7 @@ def _result_section(calibration: Calibration) -> list[Block]:
         Text(f"The book's long-run average LGD is {book['long_run']:.1%}, and its final LGD {book['final']:.1%}."),
         table(
             steps,
-            "Observed is of the closed workouts. The long-run average also has the open ones, completed by the model.",
+            "Observed is of the closed workouts. The long-run average also has the open ones, completed by forecasts.",
             _COLUMNS_OF_AVERAGES,
         ),
         table(

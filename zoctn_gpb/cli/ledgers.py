@@ -1,0 +1,212 @@
+"""The commands realised-lgd and in-default, which read a ledger. Their arguments are the flags in `arguments`."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from zoctn_gpb import _files
+from zoctn_gpb.cli import tables
+from zoctn_gpb.data.reading import Reader
+from zoctn_gpb.errors import InputError, listing
+from zoctn_gpb.inputs import dates
+from zoctn_gpb.regulatory import RecoveryModel, load_calibration, load_recovery_model
+from zoctn_gpb.regulatory.calibrated import Calibration
+from zoctn_gpb.regulatory.cash_flows import realised_table
+from zoctn_gpb.regulatory.ledger.names import Names
+from zoctn_gpb.regulatory.ledger.reading import DEFAULT_SPREAD, Ledger, LedgerOptions
+from zoctn_gpb.report import write_report
+
+_KINDS_IN_DEFAULTS = {
+    "loan_id": "text",
+    "default_date": "measure",
+    "balance": "number",
+    "end_date": "measure",
+    "ending": "text",
+    "cure_balance": "number",
+    "current_balance": "number",
+}
+_KINDS_IN_FLOWS = {"flow_loan_id": "text", "date": "measure", "amount": "number", "kind": "text"}
+_COUNTS_SENTENCE = (
+    "{defaults:,} defaults, after merging {merged:,}, with {flows:,} flows. {open:,} are open, and {expired:,} "
+    "count as closed by their age. LGD is below 0 for {below_0:,} and above 1 for {above_1:,}."
+)
+_SENTENCES_ON_FLOWS = {
+    "ignored": "{:,} flows are ignored by their kind.",
+    "dropped": "{:,} duplicate flows are dropped.",
+    "reversals": "{:,} flows are reversals.",
+    "after_end": "{:,} flows came after their workout was closed, and count.",
+    "implied": "{:,} flows are implied by balances that moved.",
+}
+# These options of a `RecoveryModel` say how a ledger is written or dated, and so may differ from those of a saved one.
+_OPTIONS_OF_READING = ("rate", "columns", "words", "duplicates")
+
+
+class _FlowReader(Reader):
+    remedy_for_sheets = "Choose with --flows-sheet."
+
+
+class _RateReader(Reader):
+    remedy_for_sheets = "Keep only one of them in the file."
+
+
+def _given_options(flags: dict[str, Any]) -> dict[str, Any]:
+    """Return the flags that were given, with --column and --word as the arguments `columns` and `words`."""
+    options = {name: value for name, value in flags.items() if value is not None}
+    if "columns" in options:
+        options["columns"] = dict(options["columns"])
+    if "words" in options:
+        words: dict[str, list[str]] = {}
+        for ours, theirs in options["words"]:
+            words.setdefault(ours, []).extend(theirs.split(","))
+        options["words"] = words
+    return options
+
+
+class _LedgerFiles:
+    """The files of a ledger, and the flags for reading them, which are taken out of `flags`."""
+
+    def __init__(self, defaults: str, flows: str, flags: dict[str, Any]) -> None:
+        self._defaults = defaults
+        self._flows = flows
+        self._reader = tables.pop_reader(flags)
+        # --sheet, --text and --numeric concern only the file of defaults.
+        self._shared = {
+            name: getattr(self._reader, name) for name in ("encoding", "delimiter", "decimal", "date_order")
+        }
+        self._flows_sheet = flags.pop("flows_sheet")
+        as_of = flags.pop("as_of")
+        self.as_of = None if as_of is None else dates.read_extract_date(as_of, "--as-of", self._reader.date_order)
+
+    def read_dates(self, texts: list[str], flag: str) -> list[Any]:
+        return [dates.read_extract_date(text, flag, self._reader.date_order) for text in texts]
+
+    def read_rate(self, text: str) -> Any:
+        """Return the value of --rate: a number, the rates by date in the file that it names, or a column's name."""
+        rate = tables.number_or_text(text)
+        if isinstance(rate, float) or not Path(text).is_file():
+            return rate
+        rates = _RateReader(**self._shared).read(text, {"date": "measure", "rate": "number"})
+        return rates.set_index("date")["rate"]
+
+    def read(self, names: Names, rate: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return the defaults and the flows. The flows keep their further columns, which tell duplicates apart."""
+        kinds = {names.name(role): kind for role, kind in _KINDS_IN_DEFAULTS.items()}
+        if isinstance(rate, str):
+            kinds[rate] = "number"
+        # The ledger refuses a missing column itself, and says how to name it.
+        defaults = self._reader.read(self._defaults, kinds, others="infer", optional=kinds)
+        if isinstance(rate, str) and rate not in defaults:
+            raise InputError(
+                f"--rate is {rate!r}, which is neither a number such as 0.01 or 1%, nor a file of rates, nor a column "
+                f"of {self._defaults}."
+            )
+        kinds = {names.name(role): kind for role, kind in _KINDS_IN_FLOWS.items()}
+        flow_reader = _FlowReader(**self._shared, sheet=self._flows_sheet)
+        return defaults, flow_reader.read(self._flows, kinds, others="raw", optional=kinds)
+
+
+def realised_lgd(defaults: str, flows: str, rate: str, out: str, verbose: bool, **flags: Any) -> int:
+    """Work out each default's realised LGD from the files `defaults` and `flows`, and write the table to `out`."""
+    _files.check_outputs([out], [defaults, flows, rate])
+    _files.check_table_name(out)
+    files = _LedgerFiles(defaults, flows, flags)
+    given = _given_options(flags)
+    names = Names.of(given.get("columns"), given.get("words"))
+    spread = given.get("spread", DEFAULT_SPREAD)
+    options = LedgerOptions(files.read_rate(rate), spread, names, given.get("duplicates", "warn"))
+    ledger = Ledger.read(*files.read(names, options.rate), files.as_of, options)
+    table = realised_table(ledger, given.get("max_months"), given.get("drawings_in_denominator", False))
+    _files.write_table(out, table)
+    counts = table.attrs["counts"]
+    on_flows = [sentence.format(counts[name]) for name, sentence in _SENTENCES_ON_FLOWS.items() if name in counts]
+    print(_COUNTS_SENTENCE.format(**counts), *on_flows)
+    print(f"The table is in {out}.")
+    return 0
+
+
+def _recovery_model(path: str | None, options: dict[str, Any], features: list[str] | None) -> RecoveryModel:
+    """Return the saved model in `path`, which reads the ledger as the `options` say, or else a new one with them."""
+    if path is None:
+        tables.require(options, "rate")
+        return RecoveryModel(**options)
+    fixed = [name for name in options if name not in _OPTIONS_OF_READING] + ["features"] * (features is not None)
+    if fixed:
+        raise InputError(f"A saved model has its own {listing(fixed)}. Leave that out, or leave out --model.")
+    return load_recovery_model(path).set_params(**options)
+
+
+def _with_lgd_in_default(
+    forecasts: pd.DataFrame, calibration: Calibration, defaults: pd.DataFrame, id_column: str
+) -> pd.DataFrame:
+    """Add LGD in default to the forecasts: by pool if the `defaults` have the calibration's column of pools."""
+    pool_column = calibration.pool_column
+    if pool_column in defaults.columns:
+        pool_by_loan = defaults.groupby(id_column, observed=True)[pool_column].last()
+        forecasts = forecasts.assign(pool=pool_by_loan.reindex(forecasts["loan_id"]).to_numpy())
+    return calibration.in_default(forecasts)
+
+
+def _summary(forecasts: pd.DataFrame) -> str:
+    """Return a sentence on the open loans as a whole."""
+    outstanding = forecasts["outstanding"].sum()
+    if not outstanding:
+        return f"{len(forecasts):,} defaults are open, and nothing is outstanding."
+    shares = [
+        f"{label} is {forecasts[name] @ forecasts['outstanding'] / outstanding:.1%}"
+        for name, label in (("elbe", "ELBE"), ("lgd_in_default", "LGD in default"))
+        if name in forecasts
+    ]
+    return (
+        f"{len(forecasts):,} defaults are open, with a mean final LGD of {forecasts['lgd'].mean():.1%}. "
+        f"On the {outstanding:,.0f} that is outstanding, {' and '.join(shares)}."
+    )
+
+
+def in_default(
+    defaults: str,
+    flows: str,
+    out: str,
+    features: list[str] | None,
+    model: str | None,
+    calibration: str | None,
+    backtest: bool,
+    cuts: list[str] | None,
+    verbose: bool,
+    **flags: Any,
+) -> int:
+    """Forecast the open defaults of a ledger, and write them to the folder `out` with the model and its report."""
+    names_of_outputs = ["in_default.csv", "report.html"] + ["recoveries.zoctn"] * (model is None)
+    names_of_outputs += ["backtest.csv", "backtest.html"] * (backtest or cuts is not None)
+    paths = {name: Path(out) / name for name in names_of_outputs}
+    _files.check_outputs(paths.values(), [defaults, flows, flags["rate"], model, calibration])
+    files = _LedgerFiles(defaults, flows, flags)
+    options = _given_options(flags)
+    if "rate" in options:
+        options["rate"] = files.read_rate(options["rate"])
+    recoveries = _recovery_model(model, options, features).set_params(verbose=verbose)
+    loaded_calibration = None if calibration is None else load_calibration(calibration)
+    names = Names.of(recoveries.columns, recoveries.words)
+    default_table, flow_table = files.read(names, recoveries.rate)
+
+    if model is None:
+        recoveries.fit(default_table, flow_table, features, as_of=files.as_of)
+    forecasts = recoveries.predict(default_table, flow_table, as_of=files.as_of)
+    if loaded_calibration is not None:
+        forecasts = _with_lgd_in_default(forecasts, loaded_calibration, default_table, names.name("loan_id"))
+    description = f"Defaults: {Path(defaults).name}. Flows: {Path(flows).name}."
+    _files.write_table(paths["in_default.csv"], forecasts)
+    write_report(recoveries, paths["report.html"], description=f"Model: {Path(model).name}." if model else description)
+    if model is None:
+        recoveries.set_params(verbose=False).save(paths["recoveries.zoctn"])
+    print(_summary(forecasts), recoveries.notes_["Horizon"])
+
+    if "backtest.csv" in paths:
+        cut_dates = None if cuts is None else files.read_dates(cuts, "--cuts")
+        recoveries.set_params(verbose=verbose)
+        result = recoveries.backtest(default_table, flow_table, as_of=files.as_of, cuts=cut_dates)
+        _files.write_table(paths["backtest.csv"], result.table.reset_index())
+        write_report(result, paths["backtest.html"], description=description)
+        print(result)
+    print(f"Results are in {out}; open report.html.")
+    return 0

@@ -1,0 +1,149 @@
+"""Fit a recovery model by a recursion over reference dates, which learns from open and closed workouts alike.
+
+A loan that was open at one reference date trains the model there if it is old enough to have reached the next. That
+depends on the calendar alone, and not on how its workout went, so the sample has no bias towards quick recoveries.
+
+Its target is the net value of its flows from that date to the last that it has reached, plus the model's own forecast
+from there on. The forecasts start at 0 and are refitted in passes, each of which carries what old loans show of late
+recoveries further back to young ones. This is fitted value iteration (Gordon, 1995), with multi-step returns.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from zoctn_gpb._runtime import progress
+from zoctn_gpb._typing import Array
+from zoctn_gpb.engines import holdout
+from zoctn_gpb.engines.task import TaskData
+from zoctn_gpb.errors import InputError
+from zoctn_gpb.inputs.schema import Schema
+from zoctn_gpb.models.histogram.rank_fitting import learn_ranks
+from zoctn_gpb.regulatory.recoveries.accounts import Accounts
+from zoctn_gpb.regulatory.recoveries.model import FeatureEncoder, FittedRecoveries
+from zoctn_gpb.regulatory.recoveries.regression import N_FOLDS, Snapshots, fit_rate
+
+_REFERENCE_MONTHS = np.r_[0:36:3, 36:120:6, 120:601:12].astype(float)
+_MIN_LOANS_PER_DATE = 3  # The horizon is the first date from which fewer open loans have been followed to the next.
+_MAX_LOANS_PER_DATE = 20_000  # A date with more trains on a random sample.
+# Linear passes are quick, and after so many the forecasts no longer move. The passes with trees follow them.
+_N_LINEAR_PASSES = 8
+_N_PASSES_WITH_TREES = 2
+# A loan with a tiny balance can have flows of many times that. Its weight and its net value to come are limited to this
+# multiple of the balance, so that it cannot sway the fit.
+MAX_MULTIPLE_OF_BALANCE = 3.0
+
+
+def _trains_at(accounts: Accounts, months: float, next_months: float) -> Array:
+    """Return the positions of the defaults that were open and owing after `months`, and have reached `next_months`."""
+    old_enough = np.flatnonzero(accounts.months_at_extract >= next_months)
+    return np.asarray(old_enough[accounts.value_at_stake(old_enough, accounts.day_after(old_enough, months)) > 0])
+
+
+def _reference_dates(accounts: Accounts, max_months: float | None) -> tuple[Array, list[Array]]:
+    """Return the reference dates up to the horizon, and for each but the last the defaults that train there."""
+    months = _REFERENCE_MONTHS
+    if max_months is not None:
+        months = np.r_[months[months < max_months], max_months]
+    defaults_by_date = []
+    for this, following in zip(months, months[1:]):
+        defaults = _trains_at(accounts, this, following)
+        if len(defaults) < _MIN_LOANS_PER_DATE:
+            break
+        defaults_by_date.append(defaults)
+    if not defaults_by_date:
+        raise InputError(
+            f"Under {_MIN_LOANS_PER_DATE} defaults have been open, and are {months[1]:g} months old or more, so there "
+            "is nothing to learn from. Give a longer history, with its closed workouts."
+        )
+    return months[: len(defaults_by_date) + 1], defaults_by_date
+
+
+@dataclass(frozen=True)
+class _LastDates:
+    """Each default at the last reference date that it has reached. Every array has the shape (defaults,).
+
+    Attributes
+    ----------
+    date, day : ndarray
+        The position of that date, and its day number.
+    at_stake : ndarray
+        The value that was then outstanding, which is 0 for a workout that had ended.
+    value : ndarray
+        The net value of the flows until then. A workout that had ended also has any later ones, up to the horizon.
+    """
+
+    date: Array
+    day: Array
+    at_stake: Array
+    value: Array
+
+    @classmethod
+    def of(cls, accounts: Accounts, months: Array) -> "_LastDates":
+        every = accounts.every_default
+        date = np.searchsorted(months, accounts.months_at_extract, "right") - 1
+        day = accounts.day_after(every, months[date])
+        at_stake = accounts.value_at_stake(every, day)
+        counted_until = np.where(at_stake > 0, day, accounts.day_after(every, months[-1]))
+        return cls(date, day, at_stake, accounts.total("net_value", every, counted_until))
+
+
+def _learn_features(features: pd.DataFrame, last: _LastDates, seed: int) -> tuple[FeatureEncoder | None, Array]:
+    """Return the encoder of the `features`, and each default's inputs from them.
+
+    A category is ranked by how much more its loans have recovered than others of their age.
+    """
+    if not features.shape[1]:
+        return None, np.empty(features.shape)
+    schema, matrix = Schema.learn(features)
+    value = pd.Series(np.clip(last.value, 0, 1))
+    excess = (value - value.groupby(last.date).transform("mean")).to_numpy()
+    table, ranks = learn_ranks(matrix, TaskData(matrix, excess, np.ones(len(matrix))), schema, seed)
+    encoder = FeatureEncoder(schema, table)
+    return encoder, encoder.from_ranks(ranks)
+
+
+def _timing(accounts: Accounts, months: Array) -> Array:
+    """Return `FittedRecoveries.timing`. Each step is the mean over all the defaults that are old enough to show it."""
+    steps = []
+    for this, following in zip(months, months[1:]):
+        loans = np.flatnonzero(accounts.months_at_extract >= following)
+        before, after = (accounts.total("net_value", loans, accounts.day_after(loans, m)) for m in (this, following))
+        steps.append(np.clip(after - before, -1, 1).mean())
+    return np.r_[0.0, np.cumsum(np.maximum(steps, 0))]
+
+
+def fit_recoveries(
+    accounts: Accounts, features: pd.DataFrame, max_months: float | None, seed: int, verbose: bool
+) -> FittedRecoveries:
+    """Fit a model to a ledger's `accounts`. `features` has a row for each of its defaults, and may have no columns."""
+    months, defaults_by_date = _reference_dates(accounts, max_months)
+    last = _LastDates.of(accounts, months)
+    encoder, feature_inputs = _learn_features(features, last, seed)
+
+    samples = [loans[holdout.random_sample(len(loans), _MAX_LOANS_PER_DATE, seed)] for loans in defaults_by_date]
+    default = np.concatenate(samples)
+    date = np.repeat(np.arange(len(samples)), [len(sample) for sample in samples])
+    day = accounts.day_after(default, months[date])
+    at_stake = accounts.value_at_stake(default, day)
+    rows = Snapshots(
+        reference_months=months,
+        date=date,
+        inputs=np.column_stack([feature_inputs[default], accounts.state(default, day)]),
+        weight=np.minimum(at_stake, MAX_MULTIPLE_OF_BALANCE),
+        fold=holdout.random_folds_of_loans(accounts.ledger.defaults.loan, N_FOLDS, seed)[default],
+    )
+    value_observed = last.value[default] - accounts.total("net_value", default, day)
+    limit = MAX_MULTIPLE_OF_BALANCE * np.maximum(at_stake, 1)
+    last_inputs = np.column_stack([feature_inputs, accounts.state(accounts.every_default, last.day)])
+
+    value_after_last = np.zeros(len(last.date))
+    passes = [False] * _N_LINEAR_PASSES + [True] * _N_PASSES_WITH_TREES
+    with progress(len(passes), "Fitting recoveries", "pass", verbose) as bar:
+        for with_trees in passes:
+            value_to_come = np.clip(value_observed + value_after_last[default], -limit, limit)
+            rate = fit_rate(rows, value_to_come / at_stake, with_trees=with_trees, seed=seed)
+            value_after_last = rate.predict(last_inputs, months[last.date]) * last.at_stake
+            bar.update()
+    return FittedRecoveries(encoder, rate, _timing(accounts, months))

@@ -1,0 +1,106 @@
+"""The completed history of a book or of one pool, with the averages that a calibration takes of it."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from zoctn_gpb._typing import Array
+from zoctn_gpb.regulatory import averages
+
+_N_LENGTH_GROUPS = 10
+# The forecasts of all open loans can be wrong together. This standard deviation of their mean error is an assumption.
+# The errors were of this size or less on simulated books, and on real mortgages after the first years of a crisis.
+_SD_OF_COMPLETION = 0.05
+
+
+def surprises(lgd: Array, forecast: Array, months: Array | None) -> Array:
+    """Return how much more each closed loan lost than its forecast, less the mean of that among workouts as long.
+
+    A recent year's closed workouts are its quick ones, which lose less in any year. So only loans of about the same
+    length in `months` are compared. An open loan, whose `lgd` is NaN, gets NaN.
+    """
+    error = pd.Series(lgd - forecast)
+    group: Array = np.zeros(len(lgd), int)
+    if months is not None:
+        edges = np.quantile(months[~np.isnan(lgd)], np.arange(1, _N_LENGTH_GROUPS) / _N_LENGTH_GROUPS)
+        group = np.searchsorted(edges, months)
+    return (error - error.groupby(group).transform("mean")).to_numpy()
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Past defaults with their losses completed. Every array has the shape (rows,).
+
+    Attributes
+    ----------
+    lgd : ndarray
+        The realised LGD, or the forecast of it for a loan that `is_open`.
+    ceiling : ndarray
+        The most that an open loan can be expected to lose, given what it has recovered. It may be infinite.
+    surprise : ndarray
+        See `surprises`.
+    forecast : ndarray
+        The forecast on the day of default.
+    rise : ndarray
+        The rise of that forecast under the stress, which is 0 without one.
+    year, exposure, count : ndarray
+        The year of default, the exposure, and the number of equal loans that the row stands for, which is above 0.
+    """
+
+    lgd: Array
+    is_open: Array
+    ceiling: Array
+    surprise: Array
+    forecast: Array
+    rise: Array
+    year: Array
+    exposure: Array
+    count: Array
+
+    def take(self, rows: Array) -> Self:
+        """Return the rows that a mask marks."""
+        return type(self)(*(array[rows] for array in vars(self).values()))
+
+    def closed(self) -> Self:
+        return self.take(~self.is_open)
+
+    def in_year(self, year: int) -> Self:
+        return self.take(self.year == year)
+
+    @property
+    def n_loans(self) -> float:
+        return float(self.count.sum())
+
+    def mean(self, values: Array) -> float:
+        """Return the mean over the loans of `values`, which has one for each row. It is NaN if there are no loans."""
+        return float(np.average(values, weights=self.count)) if len(values) else np.nan
+
+    @property
+    def mean_lgd(self) -> float:
+        return self.mean(self.lgd)
+
+    @property
+    def closed_sd(self) -> float:
+        """The standard deviation of the closed loans' losses."""
+        closed = self.closed()
+        return averages.loan_sd(closed.lgd, closed.count)
+
+    def with_allowance_for_open_loans(self, margin: float, confidence: float) -> float:
+        """Return a `margin` for this sample's mean, widened for the error that its open loans' forecasts may share."""
+        return float(np.hypot(margin, ndtri(confidence) * _SD_OF_COMPLETION * self.mean(self.is_open)))
+
+    def long_run_margin(self, confidence: float, book_margin: float = 0.0) -> float:
+        """Return margin C of the long-run average. A pool with too few years builds on the `book_margin`.
+
+        Forecasts vary less than losses do, so open loans make the years look more alike than they are. The margin is
+        therefore at least that of the closed loans' surprises.
+        """
+        margin = averages.sampling_margin(self.lgd, self.year, confidence, book_margin, self.count)
+        if not self.is_open.any():
+            return margin
+        closed = self.closed()
+        margin_of_closed = averages.sampling_margin(closed.surprise, closed.year, confidence, book_margin, closed.count)
+        return self.with_allowance_for_open_loans(max(margin, margin_of_closed), confidence)
