@@ -92,7 +92,7 @@ def accuracy():
 
 
 def _fit_and_predict(n_defaults, n_flows):
-    """Return the seconds of a fit and a forecast, and of `realised_lgd`. Each flow is split to reach `n_flows`."""
+    """Return the seconds of fit and forecast, those of `realised_lgd`, and the flows, split to reach `n_flows`."""
     defaults, flows = simulate_cash_flows(n_defaults, first_year=2005, last_year=2020, kind="unsecured")
     n_pieces = -(-n_flows // len(flows))
     flows = flows.loc[flows.index.repeat(n_pieces)].reset_index(drop=True)

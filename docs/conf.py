@@ -24,7 +24,15 @@ strip_signature_backslash = True  # without which `parts_` would lose its unders
 CONTENTS = {
     "Start": ["docs/install", "docs/guide"],
     "Models": ["docs/blend", "docs/model", "docs/periods", "docs/workouts", "docs/inputs", "docs/engines"],
-    "Using them": ["docs/data", "docs/backtests", "docs/verdict", "docs/portfolio", "docs/regulatory", "docs/cli"],
+    "Using them": [
+        "docs/data",
+        "docs/backtests",
+        "docs/verdict",
+        "docs/portfolio",
+        "docs/regulatory",
+        "docs/in_default",
+        "docs/cli",
+    ],
     "Notebooks": ["notebooks/*"],
     "Reference": [
         "docs/api",

@@ -10,7 +10,8 @@ import pytest
 from tests.helpers import SETUP, SOME
 from zoctn_gpb import RandomSearch, backtest, config, downturn_lgd, make_model, simulate_portfolio
 from zoctn_gpb.cli.arguments import parser
-from zoctn_gpb.data import simulate_book
+from zoctn_gpb.data import simulate_book, simulate_cash_flows
+from zoctn_gpb.regulatory import RecoveryModel
 
 PINNED = Path(__file__).parent / "golden" / "public_names.json"
 MODULES = (
@@ -48,7 +49,9 @@ def example_objects():
     search = RandomSearch(1)
     result = backtest(["linear"], book, **SETUP, exposure="upb_at_default")
     tuned = search.run(make_model("boost", n_estimators=2), X, y)
+    ledger = simulate_cash_flows(100, kind="unsecured")
     return {
+        "recoveries": RecoveryModel(0.01).fit(*ledger),
         "search": search,
         "tuned": tuned,
         "boost": tuned.model,

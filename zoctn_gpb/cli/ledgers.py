@@ -13,8 +13,9 @@ from zoctn_gpb.inputs import dates
 from zoctn_gpb.regulatory import RecoveryModel, load_calibration, load_recovery_model
 from zoctn_gpb.regulatory.calibrated import Calibration
 from zoctn_gpb.regulatory.cash_flows import realised_table
+from zoctn_gpb.regulatory.ledger.cells import DEFAULTS, day_numbers
 from zoctn_gpb.regulatory.ledger.names import Names
-from zoctn_gpb.regulatory.ledger.reading import DEFAULT_SPREAD, Ledger, LedgerOptions
+from zoctn_gpb.regulatory.ledger.reading import USUAL_SPREAD, Ledger, LedgerOptions
 from zoctn_gpb.report import write_report
 
 _KINDS_IN_DEFAULTS = {
@@ -113,7 +114,7 @@ def realised_lgd(defaults: str, flows: str, rate: str, out: str, verbose: bool, 
     files = _LedgerFiles(defaults, flows, flags)
     given = _given_options(flags)
     names = Names.of(given.get("columns"), given.get("words"))
-    spread = given.get("spread", DEFAULT_SPREAD)
+    spread = given.get("spread", USUAL_SPREAD)
     options = LedgerOptions(files.read_rate(rate), spread, names, given.get("duplicates", "warn"))
     ledger = Ledger.read(*files.read(names, options.rate), files.as_of, options)
     table = realised_table(ledger, given.get("max_months"), given.get("drawings_in_denominator", False))
@@ -130,21 +131,27 @@ def _recovery_model(path: str | None, options: dict[str, Any], features: list[st
     if path is None:
         tables.require(options, "rate")
         return RecoveryModel(**options)
-    fixed = [name for name in options if name not in _OPTIONS_OF_READING] + ["features"] * (features is not None)
+    fixed = [name for name in options if name not in _OPTIONS_OF_READING]
+    if features is not None:
+        fixed.append("features")
     if fixed:
         raise InputError(f"A saved model has its own {listing(fixed)}. Leave that out, or leave out --model.")
     return load_recovery_model(path).set_params(**options)
 
 
 def _with_lgd_in_default(
-    forecasts: pd.DataFrame, calibration: Calibration, defaults: pd.DataFrame, id_column: str
+    forecasts: pd.DataFrame, calibration: Calibration, defaults: pd.DataFrame, names: Names
 ) -> pd.DataFrame:
-    """Add LGD in default to the forecasts: by pool if the `defaults` have the calibration's column of pools."""
-    pool_column = calibration.pool_column
-    if pool_column in defaults.columns:
-        pool_by_loan = defaults.groupby(id_column, observed=True)[pool_column].last()
-        forecasts = forecasts.assign(pool=pool_by_loan.reindex(forecasts["loan_id"]).to_numpy())
-    return calibration.in_default(forecasts)
+    """Add LGD in default to the forecasts, by pool if the `defaults` name the pools, and say which it is."""
+    pool_column = next((name for name in (calibration.pool_column, "pool") if name in defaults.columns), None)
+    if pool_column is None:
+        print("LGD in default takes the whole book's figures, since the defaults have no column of pools.")
+        return calibration.in_default(forecasts)
+    print(f"LGD in default takes the figures of the pools in {pool_column!r}.")
+    start = dates.read_defaults(defaults[names.name("default_date")], starts_workouts=True)
+    keys = pd.MultiIndex.from_arrays([defaults[names.name("loan_id")], day_numbers(start, DEFAULTS)])
+    wanted = pd.MultiIndex.from_arrays([forecasts["loan_id"], day_numbers(forecasts["default_date"], DEFAULTS)])
+    return calibration.in_default(forecasts.assign(pool=defaults[pool_column].to_numpy()[keys.get_indexer(wanted)]))
 
 
 def _summary(forecasts: pd.DataFrame) -> str:
@@ -176,11 +183,15 @@ def in_default(
     **flags: Any,
 ) -> int:
     """Forecast the open defaults of a ledger, and write them to the folder `out` with the model and its report."""
-    names_of_outputs = ["in_default.csv", "report.html"] + ["recoveries.zoctn"] * (model is None)
-    names_of_outputs += ["backtest.csv", "backtest.html"] * (backtest or cuts is not None)
+    names_of_outputs = ["in_default.csv", "report.html"]
+    if model is None:
+        names_of_outputs.append("recoveries.zoctn")
+    if backtest or cuts is not None:
+        names_of_outputs += ["backtest.csv", "backtest.html"]
     paths = {name: Path(out) / name for name in names_of_outputs}
     _files.check_outputs(paths.values(), [defaults, flows, flags["rate"], model, calibration])
     files = _LedgerFiles(defaults, flows, flags)
+    cut_dates = None if cuts is None else files.read_dates(cuts, "--cuts")
     options = _given_options(flags)
     if "rate" in options:
         options["rate"] = files.read_rate(options["rate"])
@@ -193,20 +204,20 @@ def in_default(
         recoveries.fit(default_table, flow_table, features, as_of=files.as_of)
     forecasts = recoveries.predict(default_table, flow_table, as_of=files.as_of)
     if loaded_calibration is not None:
-        forecasts = _with_lgd_in_default(forecasts, loaded_calibration, default_table, names.name("loan_id"))
+        forecasts = _with_lgd_in_default(forecasts, loaded_calibration, default_table, names)
     description = f"Defaults: {Path(defaults).name}. Flows: {Path(flows).name}."
     _files.write_table(paths["in_default.csv"], forecasts)
-    write_report(recoveries, paths["report.html"], description=f"Model: {Path(model).name}." if model else description)
+    on_model = description if model is None else f"Model: {Path(model).name}, with the ledger that it was fitted to."
+    write_report(recoveries, paths["report.html"], description=on_model)
     if model is None:
         recoveries.set_params(verbose=False).save(paths["recoveries.zoctn"])
     print(_summary(forecasts), recoveries.notes_["Horizon"])
 
     if "backtest.csv" in paths:
-        cut_dates = None if cuts is None else files.read_dates(cuts, "--cuts")
         recoveries.set_params(verbose=verbose)
         result = recoveries.backtest(default_table, flow_table, as_of=files.as_of, cuts=cut_dates)
         _files.write_table(paths["backtest.csv"], result.table.reset_index())
         write_report(result, paths["backtest.html"], description=description)
         print(result)
-    print(f"Results are in {out}; open report.html.")
+    print(f"Results are in {out}: the forecasts in in_default.csv, and the model in report.html.")
     return 0

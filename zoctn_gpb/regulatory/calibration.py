@@ -71,35 +71,35 @@ def _cut_pools(steady: Array, book: Sample, max_pools: int) -> tuple[pd.Categori
     return pd.Categorical.from_codes(np.searchsorted(edges, steady, "right"), labels), edges
 
 
-def _option_by_pool(option: str, value: Any, pools: pd.Categorical) -> list[float]:
+def _option_by_pool(option: str, value: Any, loans: pd.Series) -> list[float]:
     """Turn a user's margin or floor into a column of the table: a share for each pool, and then one for the book.
 
-    `value` is one number for all, or a mapping by pool. The book's share is then the mean over its loans.
+    `value` is one number for all, or a mapping by pool. The book's share is then the mean by the pools' `loans`.
     """
+    pools = loans.index
     is_by_pool = isinstance(value, Mapping)
     if is_by_pool:
-        position = pool_positions(pd.Series(list(value), dtype=object), pools.categories)
-        if sorted(position) != list(range(len(pools.categories))):
-            raise InputError(f"{option} must be one number, or have one for each pool: {listing(pools.categories)}.")
+        position = pool_positions(pd.Series(list(value), dtype=object), pools)
+        if sorted(position) != list(range(len(pools))):
+            raise InputError(f"{option} must be one number, or have one for each pool: {listing(pools)}.")
         shares = [list(value.values())[given] for given in np.argsort(position)]
     else:
-        shares = [value] * len(pools.categories)
+        shares = [value] * len(pools)
     for share in shares:
         check_number(f"{option}, a share such as 0.02,", share, 0, 1, ends="[)")
-    share_of_book = np.array(shares)[pools.codes].mean() if is_by_pool else value
+    share_of_book = np.average(shares, weights=loans) if is_by_pool else value
     return [*shares, share_of_book]
 
 
-def _add_margins_and_floor(
-    table: pd.DataFrame, pools: pd.Categorical, margin_a: Any, margin_b: Any, floor: Any
-) -> None:
+def _add_margins_and_floor(table: pd.DataFrame, margin_a: Any, margin_b: Any, floor: Any) -> None:
     """Add to `table`, in place, the user's margins and floor, and the steps from the downturn LGD to the final one."""
+    loans = table["loans"].drop(BOOK)
     for name, margin in (("margin_a", margin_a), ("margin_b", margin_b)):
-        table.insert(table.columns.get_loc("margin_c"), name, _option_by_pool(name, margin, pools))
+        table.insert(table.columns.get_loc("margin_c"), name, _option_by_pool(name, margin, loans))
     margins = table[["margin_a", "margin_b", "margin_c"]].sum(axis=1)
     # The fixed add-on, by which the downturn LGD lies above its base, includes the margins unless they exceed it.
     table["with_margins"] = np.maximum(table["downturn"], table.pop(BASE) + margins)
-    table["floor"] = _option_by_pool("floor", FLOORS[floor] if isinstance(floor, str) else floor, pools)
+    table["floor"] = _option_by_pool("floor", FLOORS[floor] if isinstance(floor, str) else floor, loans)
     table["final"] = np.maximum(table["with_margins"], table["floor"])
 
 
@@ -201,7 +201,7 @@ def calibrate(
     count = loan_counts(model, frame, sample_weight)
     frame = frame[count > 0]
     columns = HistoryColumns(target, time, workout, exposure, coords, sample_weight)
-    defaults = History.read(model, frame, columns, random_state, is_completed=completed is not None)
+    defaults = History.read(model, frame, columns, count[count > 0], random_state, is_completed=completed is not None)
     n_years = _count_years(defaults)
     # Faulty input is refused before the slow refits.
     check_years(downturn_years, defaults)
@@ -218,19 +218,19 @@ def calibrate(
         lgd=lgd,
         is_open=defaults.is_open,
         ceiling=ceiling,
-        surprise=surprises(defaults.lgd, forecasts.at_default, defaults.months),
+        surprise=surprises(defaults.lgd, forecasts.at_default, defaults.months, defaults.count),
         forecast=forecasts.at_default,
         rise=rise,
         year=defaults.year,
         exposure=defaults.exposure,
-        count=count[count > 0],
+        count=defaults.count,
     )
     pool_edges = np.empty(0)
     if pool_of_loan is None:
         pool_of_loan, pool_edges = _cut_pools(forecasts.steady, book, int(pools))
     downturn, note_on_downturn = find_downturn(book, downturn_years, stress, confidence)
     table, is_in_order = estimates_by_pool(book, pool_of_loan, downturn, confidence, were_cut=pool_column is None)
-    _add_margins_and_floor(table, pool_of_loan, margin_a, margin_b, floor)
+    _add_margins_and_floor(table, margin_a, margin_b, floor)
 
     notes = {
         "Pools": _note_on_pools(pool_column, is_in_order),

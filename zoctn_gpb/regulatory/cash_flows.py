@@ -11,8 +11,8 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, check_choice, check_number, listing, warn
 from zoctn_gpb.inputs import realised
 from zoctn_gpb.regulatory.ledger.cells import DAYS_PER_MONTH, DEFAULTS, as_dates
-from zoctn_gpb.regulatory.ledger.names import CLOSED, COST, DEFAULT_COLUMNS, DRAWING, ENDINGS, OPEN, RECOVERY, Names
-from zoctn_gpb.regulatory.ledger.reading import DEFAULT_SPREAD, Ledger, LedgerOptions
+from zoctn_gpb.regulatory.ledger.names import CLOSED, COLUMNS_OF_DEFAULTS, COST, DRAWING, ENDINGS, OPEN, RECOVERY, Names
+from zoctn_gpb.regulatory.ledger.reading import USUAL_SPREAD, Ledger, LedgerOptions
 
 
 def present_values(ledger: Ledger) -> tuple[Array, Array, Array]:
@@ -40,12 +40,15 @@ def check_rules(max_months: float | None, drawings_in_denominator: bool) -> None
 def _columns_to_pass_on(ledger: Ledger) -> pd.DataFrame:
     """Return the user's further columns by default, and refuse any that would clash with a column of the result."""
     names = ledger.options.names
-    further = ledger.frame.drop(columns=[names.name(role) for role in DEFAULT_COLUMNS], errors="ignore")
+    further = ledger.frame.drop(columns=[names.name(role) for role in COLUMNS_OF_DEFAULTS], errors="ignore")
     if taken := [name for name in further if name in (*realised.OUTCOMES, "loan_id", "default_date", "balance")]:
         raise InputError(f"The defaults have {listing(taken)}, which the result needs as its own. Rename or drop them.")
     # Under our name, today's balance is known as an outcome, and so never becomes a feature by default.
     further = further.rename(columns={names.name(realised.CURRENT_BALANCE): realised.CURRENT_BALANCE})
-    return further.iloc[ledger.defaults.first_row].reset_index(drop=True)
+    by_default = further.iloc[ledger.defaults.first_row].reset_index(drop=True)
+    if realised.CURRENT_BALANCE in further:
+        by_default[realised.CURRENT_BALANCE] = further[realised.CURRENT_BALANCE].array[ledger.defaults.last_row]
+    return by_default
 
 
 def realised_table(ledger: Ledger, max_months: float | None, drawings_in_denominator: bool) -> pd.DataFrame:
@@ -99,7 +102,7 @@ def realised_lgd(
     flows: Any,
     *,
     rate: Any,
-    spread: float = DEFAULT_SPREAD,
+    spread: float = USUAL_SPREAD,
     as_of: Any = None,
     max_months: float | None = None,
     drawings_in_denominator: bool = False,

@@ -9,7 +9,7 @@ from zoctn_gpb import _columns, _tables
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, listing, warn
 from zoctn_gpb.inputs import realised
-from zoctn_gpb.regulatory.history import History
+from zoctn_gpb.regulatory.history import History, point_out_absurd
 from zoctn_gpb.regulatory.ledger.cells import day_numbers, factorize_ids, marked, match_ids, point_out, refuse
 
 _COMPLETED = "completed"
@@ -30,7 +30,7 @@ def ceilings(frame: pd.DataFrame, target: str, history: History) -> Array:
     balance, recoveries, costs, drawings = (_columns.numbers(frame[name], f"The column {name!r}") for name in AMOUNTS)
     balance = np.where(balance > 0, balance, np.nan)
     outgoings = (costs + drawings) / balance
-    usual_outgoings = pd.Series(np.minimum(outgoings, 1))[~history.is_open].mean()
+    usual_outgoings = np.average(np.nan_to_num(np.minimum(outgoings, 1)), weights=history.count * ~history.is_open)
     unrecovered = 1 + outgoings - recoveries / balance
     return np.asarray(np.nan_to_num(np.maximum(unrecovered + usual_outgoings, 0), nan=np.inf, posinf=np.inf))
 
@@ -41,7 +41,7 @@ def held_to_ceilings(completed: Array, ceiling: Array, history: History) -> tupl
     n_held = np.sum(held < completed)
     if not n_held:
         return held, "Completed by the model, from their features and their months in default."
-    cut = np.mean((completed - held)[history.is_open])
+    cut = np.average(completed - held, weights=history.count * history.is_open)
     if cut > _MAX_QUIET_CUT:
         warn(
             f"{n_held:,} open loans have recovered more than the model forecasts for them, and are held to what is "
@@ -61,11 +61,12 @@ def _match_rows(forecasts: pd.DataFrame, frame: pd.DataFrame) -> Array:
         raise InputError("The history needs a column 'loan_id', by which to find its open loans in completed.")
     forecast_loan, known_ids = factorize_ids(forecast_ids, _COMPLETED)
     position, ids = factorize_ids(frame["loan_id"], _HISTORY)
-    keys = [forecast_loan], [match_ids(ids, known_ids)[position]]
+    forecast_day, history_day = np.zeros(len(forecasts)), np.zeros(len(frame))
     if "default_date" in frame and "default_date" in forecasts:
-        keys[0].append(day_numbers(forecasts["default_date"], _COMPLETED))
-        keys[1].append(day_numbers(frame["default_date"], _HISTORY))
-    forecast_keys, history_keys = (pd.MultiIndex.from_arrays(key) for key in keys)
+        forecast_day = day_numbers(forecasts["default_date"], _COMPLETED)
+        history_day = day_numbers(frame["default_date"], _HISTORY)
+    forecast_keys = pd.MultiIndex.from_arrays([forecast_loan, forecast_day])
+    history_keys = pd.MultiIndex.from_arrays([match_ids(ids, known_ids)[position], history_day])
     refuse(forecast_keys.duplicated(), forecast_ids, _COMPLETED, "is repeated", "Give each open default once.")
     return np.asarray(forecast_keys.get_indexer(history_keys))
 
@@ -80,12 +81,18 @@ def from_recoveries(completed: Any, frame: pd.DataFrame, history: History) -> Ar
     remedy = "Forecast the same extract that the history is of."
     refuse(history.is_open & (position < 0), ids, _HISTORY, "is open, and has no row in completed,", remedy)
 
+    is_unknown = ~marked(position[position >= 0], len(forecasts))
+    advice = "Those are left out. The long-run average needs the history with its open loans."
+    point_out(is_unknown, forecasts["loan_id"], _COMPLETED, "is not in the history", advice)
+
     row = position[history.is_open]
     column = forecasts[realised.LOSS]
-    forecast_lgd = _columns.numbers(column, "In completed, 'lgd'")[row]
+    every_lgd = _columns.numbers(column, "In completed, 'lgd'")
+    forecast_lgd = every_lgd[row]
     refuse(marked(row[~np.isfinite(forecast_lgd)], len(column)), column, _COMPLETED, "is missing", "Give each loan's.")
     if len(row) and (advice := _columns.wrong_scale_advice(forecast_lgd)):
         raise InputError(f"In completed, 'lgd' is far above 1 for many loans. {advice}")
+    point_out_absurd(every_lgd, column, "In completed, 'lgd'")
     if "months_in_default" in forecasts and history.months is not None:
         months = _columns.numbers(forecasts["months_in_default"], "In completed, 'months_in_default'")[row]
         differs = np.abs(months - history.months[history.is_open]) > _MAX_MONTHS_BETWEEN_EXTRACTS

@@ -23,7 +23,7 @@ _ADD_ON = 0.15
 _MAX_LGD_WITH_ADD_ON = 1.05
 # A year with fewer closed loans is not observed, and a pool with fewer loans in that year takes the book's rise.
 _MIN_LOANS_IN_DOWNTURN = 20
-_MIN_RISE_UNDER_STRESS = 0.005  # A stress that raises the book's LGD by no more has estimated nothing.
+_MIN_RISE = 0.005  # A stress or a year that raises the book's LGD by no more shows no downturn.
 _ADD_ON_IN_WORDS = "the long-run average plus 15 points, at most 105%, margins included"
 
 
@@ -56,13 +56,13 @@ class Downturn:
     book : Sample
     stressed : list or None
         The features of a stress that raises the book's LGD. Without one, the fixed add-on stands in for it.
-    year : int or None
-        The named year that was worst for the book.
+    years : tuple of int
+        The named year that shows the most, and then any other that demands more because it is less observed.
     """
 
     book: Sample
     stressed: list[Any] | None
-    year: int | None = None
+    years: tuple[int, ...] = ()
 
     def _observed_share(self, year: int) -> float:
         """Return the share of a year's workouts that have ended, or 0 if those are too few to show anything."""
@@ -93,50 +93,63 @@ class Downturn:
         lgd = long_run + max(pool.mean(pool.rise), 0.0)
         return PoolDownturn(lgd, base=lgd)
 
-    def of_pool(self, pool: Sample, confidence: float) -> PoolDownturn:
-        """Return the downturn LGD of a pool, or of the book itself."""
-        unobserved = self._without_observation(pool)
-        if self.year is None:
-            return unobserved
-        loans = pool.in_year(self.year)
+    def in_year(self, pool: Sample, year: int, confidence: float) -> PoolDownturn:
+        """Return the downturn LGD that one named year gives a pool."""
+        loans = pool.in_year(year)
+        is_observed = self._observed_share(year) > 0
         if loans.n_loans >= _MIN_LOANS_IN_DOWNTURN:
-            in_year = self._mean_in_year(pool, self.year)
+            mean_in_year = self._mean_in_year(pool, year)
+            evidence = loans
         else:
-            in_year = pool.mean_lgd + self._mean_in_year(self.book, self.year) - self.book.mean_lgd
-        observed = max(in_year, pool.mean_lgd)
-        share = self._observed_share(self.year)
-        lgd, base = (observed + (1 - share) * max(other - observed, 0) for other in (unobserved.lgd, unobserved.base))
-        if not share:
+            mean_in_year = pool.mean_lgd + self._mean_in_year(self.book, year) - self.book.mean_lgd
+            evidence = self.book.in_year(year)
+        observed = max(mean_in_year, pool.mean_lgd)
+        open_share = evidence.mean(evidence.is_open) if is_observed else 1.0
+        unobserved = self._without_observation(pool)
+        lgd = observed + open_share * max(unobserved.lgd - observed, 0)
+        base = observed + open_share * max(unobserved.base - observed, 0)
+        if not is_observed:
             return PoolDownturn(lgd, base)
 
+        # With few closed loans of its own, a pool's figure rests mostly on the book or on forecasts. It is then taken
+        # to be as noisy as the smallest pool that stands alone.
         n_closed = loans.closed().n_loans
         sd = loans.closed_sd if n_closed >= _MIN_LOANS_IN_DOWNTURN else pool.closed_sd
         n_closed = max(n_closed, _MIN_LOANS_IN_DOWNTURN)
         std_error = sd / np.sqrt(n_closed)
         margin = stdtrit(n_closed - 1, confidence) * std_error
-        margin = self.book.in_year(self.year).with_allowance_for_open_loans(margin, confidence)
-        return PoolDownturn(lgd, base, std_error, margin)
+        return PoolDownturn(lgd, base, std_error, evidence.with_allowance_for_open_loans(margin, confidence))
 
-    def note(self, years: Sequence[int]) -> str:
-        """Say which way was taken, where the `years` were candidates."""
-        otherwise = _ADD_ON_IN_WORDS
-        if self.stressed is not None:
-            otherwise = f"the model's estimate, with {listing(self.stressed)} at their worst"
-        if self.year is None and self.stressed is None:
-            return f"Neither observed nor estimated: {otherwise}."
-        if self.year is None:
-            return f"Estimated by the model, with {listing(self.stressed or ())} at their worst."
-        share = self._observed_share(self.year)
+    def of_pool(self, pool: Sample, confidence: float) -> PoolDownturn:
+        """Return the downturn LGD of a pool, or of the book itself."""
+        if not self.years:
+            return self._without_observation(pool)
+        by_year = [self.in_year(pool, year, confidence) for year in self.years]
+        return replace(by_year[0], lgd=max(downturn.lgd for downturn in by_year))
+
+    def _note_on_year(self, year: int, candidates: Sequence[int], otherwise: str) -> str:
+        share = self._observed_share(year)
         if not share:
-            return f"Not observed, since too few workouts of {self.year} have ended. It is at least {otherwise}."
-        observed = f"Observed in {self.year}, the worst of {', '.join(map(str, years))}"
+            return f"Not observed in {year}, since too few of its workouts have ended. That takes at least {otherwise}."
+        observed = f"Observed in {year}, among {', '.join(map(str, candidates))}"
         if share == 1:
             return f"{observed}."
         return (
             f"{observed}, where {np.floor(1000 * share) / 1000:.1%} of the workouts have ended. The open ones are "
-            f"raised by {100 * self._rise_of_open_loans(self.year):.1f} points to the level of those, and their share "
+            f"raised by {100 * self._rise_of_open_loans(year):.1f} points to the level of those, and their share "
             f"of the figure is at least {otherwise}."
         )
+
+    def note(self, candidates: Sequence[int]) -> str:
+        """Say which way was taken. `candidates` are the named years that have enough loans."""
+        otherwise = _ADD_ON_IN_WORDS
+        if self.stressed is not None:
+            otherwise = f"the model's estimate, with {listing(self.stressed)} at their worst"
+        if self.years:
+            return " ".join(self._note_on_year(year, candidates, otherwise) for year in self.years)
+        if self.stressed is None:
+            return f"Neither observed nor estimated: {otherwise}."
+        return f"Estimated by the model, with {listing(self.stressed)} at their worst."
 
 
 def check_years(downturn_years: Sequence[int], history: History) -> None:
@@ -163,7 +176,7 @@ def rise_under_stress(model: Estimator, history: History, stress: Any) -> Array:
 def find_downturn(book: Sample, downturn_years: Sequence[int], stress: Any, confidence: float) -> tuple[Downturn, str]:
     """Return the best evidence of a downturn, and a note on it: the worst named year, the stress, or the add-on."""
     rise = book.mean(book.rise)
-    has_stress = rise > _MIN_RISE_UNDER_STRESS
+    has_stress = rise > _MIN_RISE
     if stress is not None and not has_stress:
         warn(f"The stress moves the book's LGD by {100 * rise:+.1f} points, so it estimates no downturn and is unused.")
     unobserved = Downturn(book, list(stress) if has_stress else None)
@@ -172,6 +185,15 @@ def find_downturn(book: Sample, downturn_years: Sequence[int], stress: Any, conf
     candidates = [year for year in named if book.in_year(year).n_loans >= _MIN_LOANS_IN_DOWNTURN]
     if thin := [year for year in named if book.in_year(year).closed().n_loans < _MIN_LOANS_IN_DOWNTURN]:
         warn(f"The downturn is not observed in {listing(thin)}, for want of {_MIN_LOANS_IN_DOWNTURN} closed workouts.")
-    by_year = [replace(unobserved, year=year) for year in candidates]
-    worst = max(by_year, key=lambda downturn: downturn.of_pool(book, confidence).lgd, default=unobserved)
-    return worst, worst.note(candidates)
+    if not candidates:
+        return unobserved, unobserved.note(candidates)
+    by_year = {year: unobserved.in_year(book, year, confidence) for year in candidates}
+    shows_most = max(candidates, key=lambda year: by_year[year].base)
+    demands_most = max([shows_most, *candidates], key=lambda year: by_year[year].lgd)
+    if by_year[demands_most].lgd <= book.mean_lgd + _MIN_RISE:
+        warn(
+            f"The downturn years {listing(candidates)} lost no more than the long-run average, so the downturn adds "
+            "next to nothing. Losses can lag the economy: name the following years too, or leave the years out."
+        )
+    downturn = replace(unobserved, years=tuple(dict.fromkeys([shows_most, demands_most])))
+    return downturn, downturn.note(candidates)

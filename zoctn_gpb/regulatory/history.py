@@ -55,6 +55,17 @@ def _column(frame: pd.DataFrame, name: str | None, role: str) -> Any:
     return None if name is None else _columns.require(frame, name, role)
 
 
+def point_out_absurd(lgd: Array, column: pd.Series, what: str) -> None:
+    """Warn of the rows of `column` whose `lgd` is many times the balance."""
+    is_absurd = lgd > _MAX_PLAUSIBLE_LGD
+    if is_absurd.any():
+        warn(
+            f"{what} is above {_MAX_PLAUSIBLE_LGD} in {_columns.rows(column, is_absurd)}. Losses are not capped, so "
+            f"that adds {100 * np.sum(lgd[is_absurd] - 1) / len(lgd):.1f} points to its mean. Check the balances and "
+            "the costs."
+        )
+
+
 def _read_lgd(frame: pd.DataFrame, target: str, *, allow_open: bool) -> Array:
     """Return the realised LGD floored at 0. It is NaN for open workouts, which are refused without `allow_open`."""
     what = f"The target {target!r}"
@@ -72,13 +83,7 @@ def _read_lgd(frame: pd.DataFrame, target: str, *, allow_open: bool) -> Array:
             "give the forecasts of a RecoveryModel as completed=. Or else the model must be fitted with workout= (or "
             "--resolved), and the history must have each loan's months."
         )
-    is_absurd = lgd > _MAX_PLAUSIBLE_LGD
-    if is_absurd.any():
-        effect = np.sum(lgd[is_absurd] - 1) / len(lgd)
-        warn(
-            f"{what} is above {_MAX_PLAUSIBLE_LGD} in {_columns.rows(column, is_absurd)}. Losses are not capped, so "
-            f"that adds {100 * effect:.1f} points to the book's average. Check the balances and the costs."
-        )
+    point_out_absurd(lgd, column, what)
     return lgd
 
 
@@ -133,6 +138,8 @@ class History:
         Realised LGD, which is floored at 0 (EBA/GL/2017/16, 160), not capped, and NaN while the workout is open.
     year, exposure : ndarray
         The calendar year of default, and the exposure, which is 1 if there is no column of it.
+    count : ndarray
+        The number of equal loans that the row stands for, which is above 0.
     months : ndarray or None
         The length of the workout, so far if it is open.
     fold : ndarray
@@ -143,12 +150,20 @@ class History:
     lgd: Array
     year: Array
     exposure: Array
+    count: Array
     months: Array | None
     fold: Array
 
     @classmethod
     def read(
-        cls, model: Estimator, frame: pd.DataFrame, names: HistoryColumns, seed: int, *, is_completed: bool
+        cls,
+        model: Estimator,
+        frame: pd.DataFrame,
+        names: HistoryColumns,
+        count: Array,
+        seed: int,
+        *,
+        is_completed: bool,
     ) -> "History":
         """Check a user's table of defaults, and take from it what the fitted model needs.
 
@@ -166,7 +181,7 @@ class History:
         exposure = np.ones(len(X)) if exposures is None else _columns.amounts(exposures, "exposure")
         weight = _column(frame, names.sample_weight, "sample_weight")
         loans = Loans(X, np.minimum(lgd, 1), coords, weight, time, workout=length if has_workouts else None)
-        return cls(loans, lgd, year, exposure, length, _random_folds(frame, seed))
+        return cls(loans, lgd, year, exposure, count, length, _random_folds(frame, seed))
 
     @property
     def is_open(self) -> Array:
@@ -175,8 +190,8 @@ class History:
     @property
     def mean_excess_over_one(self) -> float:
         """Return the mean loss beyond 1 among the loans that lost everything, or 0 if none did."""
-        total_losses = self.lgd[self.lgd >= 1]
-        return float(total_losses.mean() - 1) if len(total_losses) else 0.0
+        is_total = self.lgd >= 1
+        return float(np.average(self.lgd[is_total], weights=self.count[is_total]) - 1) if is_total.any() else 0.0
 
 
 @dataclass(frozen=True)

@@ -28,8 +28,8 @@ def with_lgd_in_default(loans: pd.DataFrame, steps: pd.DataFrame) -> pd.DataFram
     margins = steps[["margin_a", "margin_b", "margin_c"]].sum(axis=1).to_numpy()
     rise = steps["with_margins"].to_numpy() - long_run
     # A pool whose LGD rises beyond 1 loses all its recoveries, and no more.
-    recovery_of_pool = np.maximum(np.maximum(1 - long_run, rise), _MIN_EXPECTED_RECOVERY)
-    scale = np.maximum(1 - elbe, 0) / recovery_of_pool
+    most_that_pool_can_lose = np.maximum(np.maximum(1 - long_run, rise), _MIN_EXPECTED_RECOVERY)
+    scale = np.maximum(1 - elbe, 0) / most_that_pool_can_lose
     with_margins = elbe + scale * rise
     lgd_in_default = np.maximum(with_margins, steps["floor"].to_numpy())
     return loans.assign(

@@ -22,7 +22,7 @@ def steps_between_pools(pool: Array, lgd: Array, n_pools: int, count: Array) -> 
     return steps
 
 
-def _quantiles(values: Array, count: Array, probabilities: Array) -> Array:
+def quantiles(values: Array, count: Array, probabilities: Array) -> Array:
     """Return what `np.quantile` would give if each of the `values` were repeated `count` times."""
     order = np.argsort(values)
     loans_so_far = np.cumsum(count[order])
@@ -39,7 +39,7 @@ def cuts(forecast: Array, lgd: Array, max_pools: int, count: Array | None = None
     """
     count = np.ones(len(lgd)) if count is None else count
     n_pools = max(min(max_pools, int(count.sum() // _MIN_LOANS_PER_POOL)), 1)
-    edges = np.unique(_quantiles(forecast, count, np.arange(1, n_pools) / n_pools))
+    edges = np.unique(quantiles(forecast, count, np.arange(1, n_pools) / n_pools))
     while len(edges):
         steps = steps_between_pools(np.searchsorted(edges, forecast, "right"), lgd, len(edges) + 1, count)
         if steps.min() >= MIN_STEP:

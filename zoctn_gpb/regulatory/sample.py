@@ -9,25 +9,29 @@ from scipy.special import ndtri
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.regulatory import averages
+from zoctn_gpb.regulatory.pools import quantiles
 
-_N_LENGTH_GROUPS = 10
+_N_LENGTH_GROUPS = 10  # Closed workouts are compared within deciles of their length.
 # The forecasts of all open loans can be wrong together. This standard deviation of their mean error is an assumption.
 # The errors were of this size or less on simulated books, and on real mortgages after the first years of a crisis.
 _SD_OF_COMPLETION = 0.05
 
 
-def surprises(lgd: Array, forecast: Array, months: Array | None) -> Array:
+def surprises(lgd: Array, forecast: Array, months: Array | None, count: Array) -> Array:
     """Return how much more each closed loan lost than its forecast, less the mean of that among workouts as long.
 
     A recent year's closed workouts are its quick ones, which lose less in any year. So only loans of about the same
     length in `months` are compared. An open loan, whose `lgd` is NaN, gets NaN.
     """
-    error = pd.Series(lgd - forecast)
+    is_closed = ~np.isnan(lgd)
     group: Array = np.zeros(len(lgd), int)
     if months is not None:
-        edges = np.quantile(months[~np.isnan(lgd)], np.arange(1, _N_LENGTH_GROUPS) / _N_LENGTH_GROUPS)
+        edges = quantiles(months[is_closed], count[is_closed], np.arange(1, _N_LENGTH_GROUPS) / _N_LENGTH_GROUPS)
         group = np.searchsorted(edges, months)
-    return (error - error.groupby(group).transform("mean")).to_numpy()
+    error = lgd - forecast
+    total_error = pd.Series(count * error).groupby(group).transform("sum")
+    n_closed = pd.Series(count * is_closed).groupby(group).transform("sum")
+    return np.asarray(error - total_error / n_closed)
 
 
 @dataclass(frozen=True)

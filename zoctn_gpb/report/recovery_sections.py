@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from zoctn_gpb.regulatory.recoveries.backtest import RecoveryBacktest
 from zoctn_gpb.regulatory.recoveries.estimator import RecoveryModel
+from zoctn_gpb.regulatory.recoveries.notes import CAUTION
 from zoctn_gpb.report.blocks import Block, Sections, Text, facts, picture, table
 from zoctn_gpb.report.plots.style import add_legend, prepare_axes
 
@@ -68,7 +69,7 @@ def recovery_page(model: RecoveryModel) -> Sections:
     """Return the sections of a fitted recovery model's report."""
     check_is_fitted(model)
     notes = dict(model.notes_)
-    cautions: list[Block] = [Text(notes.pop("Caution"), alert=True)] if "Caution" in notes else []
+    cautions: list[Block] = [Text(notes.pop(CAUTION), alert=True)] if CAUTION in notes else []
     caption = (
         "Recoveries less costs and drawings, discounted to the default, as a mean over the year's loans. A cure counts "
         "as a recovery. A line is solid as far as all the year's loans are observed, and then dashed."

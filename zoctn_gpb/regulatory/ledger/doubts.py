@@ -1,13 +1,19 @@
-"""Find what is in doubt in a ledger whose rows are each in order: duplicates, stray dates, and moved balances."""
+"""Find what is in doubt in a ledger whose rows are each in order: duplicates, stray dates, gaps and moved balances."""
 
 import numpy as np
 import pandas as pd
 
 from zoctn_gpb._typing import Array
-from zoctn_gpb.regulatory.ledger.cells import DAYS_PER_YEAR, DEFAULTS, FLOWS, marked, point_out, sort_keys
+from zoctn_gpb.errors import warn
+from zoctn_gpb.regulatory.ledger.cells import DAYS_PER_YEAR, DEFAULTS, FLOWS, date_text, marked, point_out, sort_keys
 from zoctn_gpb.regulatory.ledger.defaults import DefaultRows, Defaults
 from zoctn_gpb.regulatory.ledger.flows import Flows
-from zoctn_gpb.regulatory.ledger.names import COST, CURED, DRAWING, FLOW_COLUMNS, IGNORE, RECOVERY, Names
+from zoctn_gpb.regulatory.ledger.names import CLOSED, COLUMNS_OF_FLOWS, COST, CURED, DRAWING, OPEN, RECOVERY, Names
+
+# The limits here are judgements of what is unusual in a ledger. They decide only what is pointed out, or implied.
+# So many flows, or such a share, may differ from another only in further columns, as two fees on one day do.
+_MAX_ALIKE_FLOWS = 3
+_MAX_ALIKE_SHARE = 0.02
 
 # A few dates are stray if they lie beyond a gap that is long, and far longer than those just before it.
 _MIN_DATES_TO_JUDGE = 30
@@ -16,30 +22,56 @@ _MAX_STRAYS_IN_A_SMALL_LEDGER = 3
 _MIN_GAP_OVER_USUAL = 5
 _N_USUAL_GAPS = 10
 
+# The flows seem incomplete if more workouts were closed before the first, or if none came in so many last days.
+_MAX_CLOSED_BEFORE_FLOWS = 10
+_MAX_SHARE_CLOSED_BEFORE_FLOWS = 0.02
+_MAX_DAYS_WITHOUT_FLOWS = 62
+
 _BALANCE_TOLERANCE = 0.02  # A balance may move by this share of itself without a flow, ...
 _MAX_YEARLY_INTEREST = 0.25  # ... and rise by so much interest too.
 _MAX_CURE_SHORTFALL = 0.1  # A cure that leaves more of the balance unaccounted for is pointed out.
 
 
-def find_duplicates(frame: pd.DataFrame, flows: Flows, names: Names) -> Array:
-    """Mark each flow that repeats an earlier one in every column of the user's table, such as a booking's number."""
+def _is_rebooked(flows: pd.DataFrame) -> Array:
+    """Mark the flows that were booked more often than they were reversed on their day, and reversed at least once."""
+    sign = np.sign(flows["amount"])
+    same_size = sign.groupby([flows["default"], flows["day"], flows["kind"], flows["amount"].abs()])
+    return ((sign > 0) & (same_size.transform("min") < 0) & (same_size.transform("sum") > 0)).to_numpy()
+
+
+def find_duplicates(frame: pd.DataFrame, flows: Flows, names: Names) -> tuple[Array, Array]:
+    """Mark each flow that repeats an earlier one in every column of the user's table, and each that does in our four.
+
+    Kinds are compared in the bank's own words. A flow that was booked, reversed and booked again may stand twice.
+    """
     as_read = pd.DataFrame(vars(flows))
-    is_candidate = as_read.duplicated(keep=False).to_numpy() & (flows.kind != IGNORE) & (flows.amount != 0)
-    is_further_column = ~frame.columns.isin([names.name(role) for role in FLOW_COLUMNS])
-    further = frame.iloc[is_candidate, is_further_column].astype(str).reset_index(drop=True)
-    candidates = pd.concat([as_read[is_candidate].reset_index(drop=True), further], axis=1, ignore_index=True)
-    return marked(np.flatnonzero(is_candidate)[candidates.duplicated().to_numpy()], len(frame))
+    is_candidate = as_read.assign(amount=np.abs(flows.amount)).duplicated(keep=False).to_numpy() & (flows.amount != 0)
+    candidates = as_read[is_candidate].reset_index(drop=True)
+    n_allowed = 1 + _is_rebooked(candidates)
+    words = names.column(frame, "kind", FLOWS)[is_candidate].astype(str).str.strip().str.casefold()
+    is_further_column = ~frame.columns.isin([names.name(role) for role in COLUMNS_OF_FLOWS])
+    further = frame.iloc[is_candidate, is_further_column].astype(str)
+
+    def repeats_in(keys: list[Array]) -> Array:
+        is_repeat = candidates.groupby(keys, sort=False, dropna=False).cumcount().to_numpy() >= n_allowed
+        return marked(np.flatnonzero(is_candidate)[is_repeat], len(frame))
+
+    our_keys = [*(column.to_numpy() for _, column in candidates.items()), words.to_numpy()]
+    return repeats_in([*our_keys, *(column.to_numpy() for _, column in further.items())]), repeats_in(our_keys)
 
 
-def point_out_duplicates(is_duplicate: Array, frame: pd.DataFrame, names: Names) -> None:
-    """Warn of flows that repeat earlier ones, and are counted all the same."""
+def point_out_duplicates(is_duplicate: Array, is_alike: Array, frame: pd.DataFrame, names: Names) -> None:
+    """Warn of the flows that `find_duplicates` marks. Those that further columns tell apart may be few."""
+    column = names.column(frame, "amount", FLOWS)
     remedy = (
         "They are all counted. If two extracts overlap, say duplicates='drop', or --duplicates drop. If they are real, "
         "say 'keep'."
     )
-    point_out(
-        is_duplicate, names.column(frame, "amount", FLOWS), FLOWS, "repeats an earlier flow in every field", remedy
-    )
+    point_out(is_duplicate, column, FLOWS, "repeats an earlier flow in every field", remedy)
+    is_told_apart = is_alike & ~is_duplicate
+    if is_told_apart.sum() > max(_MAX_ALIKE_FLOWS, _MAX_ALIKE_SHARE * len(frame)):
+        remedy = "Only further columns tell them apart. If those are a row's number or the extract's date, drop them."
+        point_out(is_told_apart, column, FLOWS, "repeats an earlier flow's loan, date, amount and kind", remedy)
 
 
 def last_sound_day(days: Array, min_gap: float) -> float:
@@ -54,6 +86,26 @@ def last_sound_day(days: Array, min_gap: float) -> float:
         if gaps[k] > _MIN_GAP_OVER_USUAL * gaps[max(k - _N_USUAL_GAPS, 0) : k].max(initial=0):
             return float(distinct[k])
     return float(distinct[-1])
+
+
+def point_out_missing_flows(defaults: Defaults, flows: Flows, extract_day: float) -> None:
+    """Warn if the flows seem to cover a shorter time than the defaults do, so that loans seem to have paid nothing."""
+    if len(flows.day) < _MIN_DATES_TO_JUDGE:
+        return
+    first_day = flows.day.min()
+    last_day = flows.day.max()
+    n_closed_before = np.sum((defaults.ending == CLOSED) & (defaults.end < first_day))
+    if n_closed_before > max(_MAX_CLOSED_BEFORE_FLOWS, _MAX_SHARE_CLOSED_BEFORE_FLOWS * len(defaults)):
+        warn(
+            f"The flows begin on {date_text(first_day)}, and {n_closed_before:,} workouts were closed before that. "
+            "They count as total losses. Give the earlier flows, or only the defaults since that day."
+        )
+    ends_early = extract_day - last_day > _MAX_DAYS_WITHOUT_FLOWS and (defaults.ending == OPEN).any()
+    if ends_early and last_sound_day(np.r_[flows.day, extract_day], _MAX_DAYS_WITHOUT_FLOWS) < extract_day:
+        warn(
+            f"The flows end on {date_text(last_day)}, and the extract is of {date_text(extract_day)}. The open loans "
+            "count as having paid nothing since. Check as_of, and that both tables are of that date."
+        )
 
 
 def _payments_between(flows: Flows, default: Array, after: Array, up_to: Array) -> tuple[Array, Array]:

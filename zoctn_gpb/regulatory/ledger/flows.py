@@ -10,14 +10,14 @@ from zoctn_gpb import _columns
 from zoctn_gpb._typing import Array
 from zoctn_gpb.regulatory.ledger.cells import FLOWS, day_numbers, factorize_ids, match_ids, point_out, refuse, sort_keys
 from zoctn_gpb.regulatory.ledger.defaults import Defaults
-from zoctn_gpb.regulatory.ledger.names import CLOSED, DRAWING, FLOW_COLUMNS, IGNORE, KINDS, Names
+from zoctn_gpb.regulatory.ledger.names import CLOSED, COLUMNS_OF_FLOWS, DRAWING, IGNORE, KINDS, Names
 
 _ROUNDING_OF_SUMS = 1e-9  # This share of a default's flows may be left when its reversals cancel them.
 
 
 def _check_reversals(amount: Array, kind: Array, default: Array, column: pd.Series) -> None:
     """Refuse negative amounts that give the flows' direction, and point out reversals that reverse nothing."""
-    is_negative = (amount < 0) & (kind != IGNORE)
+    is_negative = amount < 0
     if not is_negative.any():
         return
 
@@ -26,7 +26,7 @@ def _check_reversals(amount: Array, kind: Array, default: Array, column: pd.Seri
         return np.asarray(is_negative & (sums < 0)[group])
 
     remedy = (
-        "Most flows of their kind are negative, so they are no reversals. The kind gives the direction: write those "
+        "Their kind adds up to less than 0, so they are no reversals. The kind gives the direction: write those "
         "amounts without a sign."
     )
     refuse(is_in_a_negative_sum(kind), column, FLOWS, "is negative", remedy)
@@ -45,16 +45,29 @@ def _find_defaults(loan: Array, day: Array, kind: Array, defaults: Defaults, dat
     is_before = (default < 0) | (defaults.loan[default] != loan)
     may_follow_the_end = (defaults.ending[default] == CLOSED) & (kind != DRAWING)
     is_outside = is_before | ((day > defaults.end[default]) & ~may_follow_the_end)
-    remedy = "Correct the dates, or drop those flows."
-    refuse(is_outside & (kind != IGNORE), date_column, FLOWS, "is outside every default of its loan", remedy)
+    remedy = (
+        "Correct the dates, or drop those flows. If one reverses a payment from before a cure, drop both, and correct "
+        "the cure's balance."
+    )
+    refuse(is_outside, date_column, FLOWS, "is outside every default of its loan", remedy)
 
     default = np.maximum(default, 0)
     previous = np.maximum(default - 1, 0)
     ends_previous = (previous < default) & (defaults.loan[previous] == loan) & (defaults.end[previous] == day)
-    ends_previous &= ~np.isin(kind, (DRAWING, IGNORE))
+    ends_previous &= kind != DRAWING
     remedy = "Those flows count for the one that ends. Move them by a day if they belong to the next."
     point_out(ends_previous, date_column, FLOWS, "is the day on which one default ends and the next begins", remedy)
     return np.asarray(default - ends_previous)
+
+
+def _kinds(column: pd.Series, names: Names) -> Array:
+    return names.codes(column, FLOWS, KINDS, hint=" A write-off is no flow: leave it out, or have it ignored.")
+
+
+def without_ignored(frame: pd.DataFrame, names: Names) -> pd.DataFrame:
+    """Return the user's table of flows without the bookings whose kind is to be ignored."""
+    is_ignored = _kinds(names.column(frame, "kind", FLOWS), names) == IGNORE
+    return frame[~is_ignored] if is_ignored.any() else frame
 
 
 @dataclass(frozen=True)
@@ -78,9 +91,11 @@ class Flows:
 
     @classmethod
     def read(cls, frame: pd.DataFrame, defaults: Defaults, names: Names) -> Self:
-        """Check the table of flows that `realised_lgd` describes, and return them in its order."""
-        id_column, date_column, amount_column, kind_column = (names.column(frame, role, FLOWS) for role in FLOW_COLUMNS)
-        kind = names.codes(kind_column, FLOWS, KINDS, hint=" A write-off is no flow: leave it out, or have it ignored.")
+        """Check a user's table of flows, `without_ignored`, and return them in its order."""
+        id_column, date_column, amount_column, kind_column = (
+            names.column(frame, role, FLOWS) for role in COLUMNS_OF_FLOWS
+        )
+        kind = _kinds(kind_column, names)
         amount = _columns.numbers(amount_column, f"In {FLOWS}, {amount_column.name!r}")
         day = day_numbers(date_column, FLOWS)
         refuse(~np.isfinite(amount), amount_column, FLOWS, "is missing or infinite", "Correct or drop those rows.")

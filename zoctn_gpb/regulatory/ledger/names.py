@@ -14,8 +14,8 @@ from zoctn_gpb.inputs import spelling
 from zoctn_gpb.models import option_checks
 from zoctn_gpb.regulatory.ledger.cells import refuse
 
-DEFAULT_COLUMNS = ("loan_id", "default_date", "balance", "end_date", "ending", "cure_balance")
-FLOW_COLUMNS = ("flow_loan_id", "date", "amount", "kind")  # The first is by default called as in the defaults.
+COLUMNS_OF_DEFAULTS = ("loan_id", "default_date", "balance", "end_date", "ending", "cure_balance")
+COLUMNS_OF_FLOWS = ("flow_loan_id", "date", "amount", "kind")  # The first is by default called as in the defaults.
 OPTIONAL_COLUMNS = ("cure_balance", "current_balance")
 ENDINGS = ("closed", "cured", "open")
 CLOSED, CURED, OPEN = range(len(ENDINGS))
@@ -36,7 +36,7 @@ class Names:
         columns = option_checks.as_dict("columns", columns, "{'loan_id': 'account'}")
         words = option_checks.as_dict("words", words, "{'recovery': ['payment', 'sale']}")
         for role in columns:
-            check_choice("key of columns", role, (*DEFAULT_COLUMNS, "current_balance", *FLOW_COLUMNS))
+            check_choice("key of columns", role, (*COLUMNS_OF_DEFAULTS, "current_balance", *COLUMNS_OF_FLOWS))
         for ours in words:
             check_choice("key of words", ours, (*ENDINGS, *KINDS))
         lists = {ours: [_columns.label(word) for word in option_checks.names(theirs)] for ours, theirs in words.items()}

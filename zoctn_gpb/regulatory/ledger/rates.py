@@ -15,6 +15,7 @@ from zoctn_gpb.regulatory.ledger.defaults import Defaults
 _MIN_RATE = -0.1
 MAX_RATE = 0.5
 _MAX_OWN_RATE = 1.0
+_MAX_USUAL_OWN_RATE = 0.4  # A higher median draws a warning.
 _USUAL_INTERBANK_RATES = (-0.02, 0.2)  # One beyond these may be in percent, such as 0.3 for 0.3%, and draws a warning.
 # A rate holds for the longer of these two: a number of days, and a multiple of the series' usual step.
 _MAX_RATE_AGE_IN_DAYS = 10
@@ -56,6 +57,9 @@ def _own_rates(column: pd.Series, defaults: Defaults) -> Array:
     refuse(is_used & np.isnan(values), column, DEFAULTS, "is missing", "Give every default its rate.")
     is_share = (values > _MIN_RATE) & (values < _MAX_OWN_RATE)
     refuse(is_used & ~is_share, column, DEFAULTS, "looks like percent", "Divide by 100.")
+    typical = np.median(values[is_used])
+    if typical > _MAX_USUAL_OWN_RATE:
+        warn(f"The rates in {column.name!r} are taken as about {typical:.0%} a year. If in percent, divide by 100.")
     return values[defaults.first_row]
 
 

@@ -13,11 +13,12 @@ from zoctn_gpb.inputs.dates import read_extract_date
 from zoctn_gpb.regulatory.ledger import doubts, rates
 from zoctn_gpb.regulatory.ledger.cells import DAYS_PER_YEAR, DEFAULTS, FLOWS, date_text, day_numbers, point_out, refuse
 from zoctn_gpb.regulatory.ledger.defaults import DefaultRows, Defaults
-from zoctn_gpb.regulatory.ledger.flows import Flows
-from zoctn_gpb.regulatory.ledger.names import CURED, IGNORE, OPEN, Names
+from zoctn_gpb.regulatory.ledger.flows import Flows, without_ignored
+from zoctn_gpb.regulatory.ledger.names import COST, CURED, OPEN, RECOVERY, Names
 
-DEFAULT_SPREAD = 0.05  # This is added to the interbank rate (EBA/GL/2017/16, 143).
-# A few dates are stray if they lie so many days after all the others, or before them.
+USUAL_SPREAD = 0.05  # This is added to the interbank rate (EBA/GL/2017/16, 143).
+# A few dates are stray if they lie so many days after all the others, or before them. A year mistyped by one must
+# show at the end, whereas a ledger's first defaults can be sparse.
 _MIN_GAP_AT_THE_END = 270
 _MIN_GAP_AT_THE_START = 7 * DAYS_PER_YEAR
 
@@ -75,11 +76,12 @@ class Ledger:
     def read(cls, defaults: Any, flows: Any, as_of: Any, options: LedgerOptions, *, may_cut: bool = False) -> Self:
         """Check the user's two tables. A date after `as_of` is refused, unless the caller `may_cut` it away."""
         frame = _tables.table(defaults, "defaults")
-        flow_frame = _tables.table(flows, "flows")
         names = options.names
+        bookings = _tables.table(flows, "flows")
         rows = DefaultRows.read(frame, names)
         merged = Defaults.merged(rows, frame, names)
         names.column(frame, "current_balance", DEFAULTS)  # This refuses a name that the table lacks.
+        flow_frame = without_ignored(bookings, names)
         given = Flows.read(flow_frame, merged, names)
 
         dates = _Dates(
@@ -92,19 +94,22 @@ class Ledger:
         if not may_cut:
             dates.refuse_after(extract_day)
 
-        is_duplicate = doubts.find_duplicates(flow_frame, given, names)
+        doubts.point_out_missing_flows(merged, given, extract_day)
+        is_duplicate, is_alike = doubts.find_duplicates(flow_frame, given, names)
         if options.duplicates == "warn":
-            doubts.point_out_duplicates(is_duplicate, flow_frame, names)
+            doubts.point_out_duplicates(is_duplicate, is_alike, flow_frame, names)
         is_dropped = is_duplicate & (options.duplicates == "drop")
-        booked = given.take(~is_dropped & (given.kind != IGNORE))
+        booked = given.take(~is_dropped)
         counts = {
-            "flows": len(flow_frame),
-            "ignored": int(np.sum(given.kind == IGNORE)),
+            "flows": len(bookings),
+            "ignored": len(bookings) - len(flow_frame),
             "dropped": int(is_dropped.sum()),
             "reversals": int(np.sum(booked.amount < 0)),
             "after_end": int(np.sum(booked.day > merged.end[booked.default])),
         }
-        return cls._completed(options, frame, rows, merged, booked, max(extract_day, dates.latest), counts)
+        return cls._with_implied_flows_and_rates(
+            options, frame, rows, merged, booked, max(extract_day, dates.latest), counts
+        )
 
     @classmethod
     def read_as_of(cls, defaults: Any, flows: Any, as_of: Any, options: LedgerOptions) -> Self:
@@ -123,7 +128,7 @@ class Ledger:
         return past
 
     @classmethod
-    def _completed(
+    def _with_implied_flows_and_rates(
         cls,
         options: LedgerOptions,
         frame: pd.DataFrame,
@@ -155,23 +160,30 @@ class Ledger:
             raise InputError("No default had begun by that date. Give a later one.")
         rows = self.rows.take(has_begun)
         was_open = ~(rows.end <= day)
-        rows = replace(
-            rows,
-            end=np.where(was_open, np.nan, rows.end),
-            ending=np.where(was_open, OPEN, rows.ending),
-            # A cure that was merged with a later default need not have a balance.
-            cure_balance=np.where(np.isnan(rows.cure_balance), rows.balance, rows.cure_balance),
-        )
+        rows = replace(rows, end=np.where(was_open, np.nan, rows.end), ending=np.where(was_open, OPEN, rows.ending))
         frame = self.frame[has_begun].drop(columns=self.options.names.name("current_balance"), errors="ignore")
-        defaults = Defaults.merged(rows, frame, self.options.names)
+        # A cure that was merged with a later default need not have a balance. It gets one below.
+        defaults = Defaults.merged(
+            replace(rows, cure_balance=np.nan_to_num(rows.cure_balance)), frame, self.options.names
+        )
 
         # Both lists of defaults are in order of loan and date.
         was_default = self.defaults.start <= day
         booked = self.booked.take((self.booked.day <= day) & was_default[self.booked.default])
         booked = replace(booked, default=(np.cumsum(was_default) - 1)[booked.default])
         is_after_cure = (defaults.ending[booked.default] == CURED) & (booked.day > defaults.end[booked.default])
-        past = self._completed(self.options, frame, rows, defaults, booked.take(~is_after_cure), day, self.counts)
+        booked = booked.take(~is_after_cure)
+        paid = np.select([booked.kind == RECOVERY, booked.kind == COST], [booked.amount, 0], -booked.amount)
+        owed = np.maximum(defaults.balance - np.bincount(booked.default, paid, len(defaults)), 0)
+        lacks_balance = (defaults.ending == CURED) & np.isnan(rows.cure_balance[defaults.last_row])
+        defaults = replace(defaults, cure_balance=np.where(lacks_balance, owed, defaults.cure_balance))
+        past = self._with_implied_flows_and_rates(self.options, frame, rows, defaults, booked, day, self.counts)
         return past, np.flatnonzero(was_default)
+
+    @property
+    def yearly_rates(self) -> Array:
+        """Each default's yearly discount rate."""
+        return np.expm1(DAYS_PER_YEAR * self.daily_log_rate)
 
     def discount_factors(self, default: Array, day: Array) -> Array:
         """Return the factors that discount flows on these days to the dates of the defaults at these positions."""

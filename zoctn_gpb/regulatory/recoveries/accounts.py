@@ -46,8 +46,10 @@ class Accounts:
         }
         totals = pd.DataFrame(amounts).groupby(flows.default).cumsum()
         self._totals = {name: totals[name].to_numpy() for name in totals}
-        payment_day = np.where(is_recovery & (share > 0), flows.day, defaults.start[flows.default])
-        self._last_payment_day = pd.Series(payment_day).groupby(flows.default).cummax().to_numpy()
+        # A reversal takes the count of payments back, and with it the day of the last one.
+        payment_day = pd.Series(flows.day).where(is_recovery & (share > 0))
+        last_payment_day = payment_day.groupby([flows.default, self._totals["payments"]], sort=False).ffill().to_numpy()
+        self._last_payment_day = np.fmax(last_payment_day, defaults.start[flows.default])
 
     def day_after(self, default: Array, months: Array | float) -> Array:
         """Return the day number so many `months` after each default."""

@@ -15,7 +15,7 @@ from zoctn_gpb.errors import InputError, quoted
 from zoctn_gpb.regulatory.ledger.cells import DAYS_PER_YEAR, as_dates
 from zoctn_gpb.regulatory.ledger.reading import Ledger, read_day
 
-_MAX_DEFAULT_CUTS = 3
+_MAX_YEARLY_CUTS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +57,10 @@ class RecoveryBacktest:
         return str(self.table.to_html(float_format="{:.3f}".format))
 
 
-def _default_cuts(ledger: Ledger) -> list[float]:
+def _yearly_cuts(ledger: Ledger) -> list[float]:
     """Return the days one, two and three years before the extract, as far as each leaves a year of defaults."""
     extract = pd.Timestamp(as_dates(np.array([ledger.extract_day]))[0])
-    days = [read_day(extract - pd.DateOffset(years=years), "cuts") for years in range(_MAX_DEFAULT_CUTS, 0, -1)]
+    days = [read_day(extract - pd.DateOffset(years=years), "cuts") for years in range(_MAX_YEARLY_CUTS, 0, -1)]
     days = [day for day in days if day - ledger.defaults.start.min() >= DAYS_PER_YEAR]
     if not days:
         raise InputError("The ledger spans under two years. Name the dates at which to cut it, as cuts= or --cuts.")
@@ -70,7 +70,7 @@ def _default_cuts(ledger: Ledger) -> list[float]:
 def read_cuts(cuts: Sequence[Any] | None, ledger: Ledger) -> list[float]:
     """Return the rising day numbers of the dates at which to cut a ledger. Each must lie within it."""
     if cuts is None:
-        return _default_cuts(ledger)
+        return _yearly_cuts(ledger)
     days = set()
     for cut in np.atleast_1d(np.array(cuts, object)):
         day = read_day(cut, "Each of cuts")

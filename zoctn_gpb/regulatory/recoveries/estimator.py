@@ -11,11 +11,11 @@ from sklearn.utils.validation import check_is_fitted
 from zoctn_gpb import _archive
 from zoctn_gpb._runtime import limit_threads, progress
 from zoctn_gpb._typing import PathArg
-from zoctn_gpb.errors import InputError, check_integer, collect_warnings
+from zoctn_gpb.errors import InputError, check_integer, collect_warnings, warn
 from zoctn_gpb.regulatory.cash_flows import check_rules
 from zoctn_gpb.regulatory.ledger.cells import as_dates, date_text
 from zoctn_gpb.regulatory.ledger.names import Names
-from zoctn_gpb.regulatory.ledger.reading import DEFAULT_SPREAD, Ledger, LedgerOptions
+from zoctn_gpb.regulatory.ledger.reading import USUAL_SPREAD, Ledger, LedgerOptions
 from zoctn_gpb.regulatory.recoveries import notes, tables
 from zoctn_gpb.regulatory.recoveries.accounts import Accounts
 from zoctn_gpb.regulatory.recoveries.backtest import RecoveryBacktest, read_cuts
@@ -33,8 +33,8 @@ def _forecast(fitted: FittedRecoveries, accounts: Accounts, *, inspect: bool = F
 class RecoveryModel(BaseEstimator):
     """Forecast each open default's loss from its features, its months in default and its cash flows so far.
 
-    It learns from open and closed workouts alike. It forecasts no recovery beyond `max_months`, or beyond the age that
-    the ledger's oldest open workouts have reached.
+    It learns from open and closed workouts alike. It forecasts no recovery beyond `max_months`, or beyond the age to
+    which the ledger has followed its workouts.
 
     Parameters
     ----------
@@ -70,7 +70,7 @@ class RecoveryModel(BaseEstimator):
         self,
         rate: Any,
         *,
-        spread: float = DEFAULT_SPREAD,
+        spread: float = USUAL_SPREAD,
         max_months: float | None = None,
         drawings_in_denominator: bool = False,
         columns: Mapping[str, str] | None = None,
@@ -106,7 +106,7 @@ class RecoveryModel(BaseEstimator):
 
     def _adopt(self, fitted: FittedRecoveries, curves: pd.DataFrame, notes: dict[str, str]) -> Self:
         self.fitted_ = fitted
-        self.horizon_ = float(fitted.rate.months[-1])
+        self.horizon_ = float(fitted.regression.months[-1])
         self.curves_ = curves
         self.notes_ = notes
         return self
@@ -127,9 +127,10 @@ class RecoveryModel(BaseEstimator):
         with limit_threads(self.n_jobs):
             fitted = self._fit(accounts, features, verbose=self.verbose)
             forecasts = _forecast(fitted, accounts)
-        notes.warn_of_short_history(fitted, forecasts, self.max_months)
-        curves = recovery_curves(accounts, fitted, forecasts)
-        return self._adopt(fitted, curves, notes.describe(accounts, fitted, forecasts, self.max_months))
+        description = notes.describe(accounts, fitted, forecasts, self.max_months)
+        if notes.CAUTION in description:
+            warn(description[notes.CAUTION])
+        return self._adopt(fitted, recovery_curves(accounts, fitted, forecasts), description)
 
     def predict(self, defaults: Any, flows: Any, *, as_of: Any = None) -> pd.DataFrame:
         """Forecast a ledger's open defaults.
@@ -137,7 +138,7 @@ class RecoveryModel(BaseEstimator):
         Parameters
         ----------
         defaults, flows, as_of
-            As in `fit`. The tables need only the open defaults and their flows.
+            As in `fit`. The tables need only the open defaults and their flows, if you give `as_of`.
 
         Returns
         -------
@@ -151,6 +152,9 @@ class RecoveryModel(BaseEstimator):
         accounts = self._read(defaults, flows, as_of)
         with limit_threads(self.n_jobs):
             forecasts = _forecast(self.fitted_, accounts, inspect=True)
+        notes.warn_of_unlike_ledger(
+            self.fitted_, accounts.ledger, forecasts, self.max_months, is_dated=as_of is not None
+        )
         return tables.forecast_table(accounts, forecasts, self.drawings_in_denominator)
 
     def _test_one_cut(self, today: Accounts, hindsight: OpenForecasts, features: Any, day: float) -> pd.DataFrame:

@@ -12,7 +12,7 @@ from zoctn_gpb.regulatory.recoveries.accounts import Accounts
 from zoctn_gpb.trees.evaluation import sum_of_trees
 
 _MAX_STANDARD_SCORE = 3  # The linear part takes an input as no further than this from its mean.
-_FADING_MONTHS = 12  # Each input has one lasting effect, and one that fades at this pace with the months in default.
+_FADING_MONTHS = 12  # Each input has one lasting effect, and one that fades by a factor of e in so many months.
 _RANK_OF_A_BLANK = 0.5
 
 
@@ -49,8 +49,8 @@ class Standardiser:
 
 
 @dataclass(frozen=True)
-class RecoveryRate:
-    """The net value that an open loan will still bring, as a share of what it has outstanding.
+class RateRegression:
+    """Forecasts an open loan's recovery rate: the net value that it will still bring, over what it has outstanding.
 
     That rate is a mean for the loan's months in default, plus a standard deviation for them times the loan's score. The
     score is linear in the inputs, plus boosted trees.
@@ -96,15 +96,15 @@ class OpenForecasts:
         The positions of the defaults in the ledger, in the order of the user's rows.
     months : ndarray
         Their months in default.
-    rate : ndarray
-        Their `RecoveryRate`.
+    recovery_rate : ndarray
+        The forecasts of the `RateRegression`.
     value_so_far, value_to_come : ndarray
         The net values of their flows until the extract, and of those that are expected after it.
     """
 
     default: Array
     months: Array
-    rate: Array
+    recovery_rate: Array
     value_so_far: Array
     value_to_come: Array
 
@@ -124,21 +124,27 @@ class FittedRecoveries:
     ----------
     encoder : FeatureEncoder or None
         It is None for a model without features.
-    rate : RecoveryRate
+    regression : RateRegression
     timing : ndarray of shape (dates,)
         The net value that the book's average loan has brought by each reference date. It never falls.
+    extract_day : float
+        The date of the training ledger.
+    discount_rates : ndarray of shape (2,)
+        The lowest and the highest yearly discount rate in that ledger.
     """
 
     encoder: FeatureEncoder | None
-    rate: RecoveryRate
+    regression: RateRegression
     timing: Array
+    extract_day: float
+    discount_rates: Array
 
     def forecast(self, accounts: Accounts, features: Array) -> OpenForecasts:
         """Forecast the `open_defaults`, whose encoded `features` have the shape (open defaults, inputs)."""
         default = open_defaults(accounts)
         today = np.full(len(default), accounts.ledger.extract_day)
         months = accounts.months_at_extract[default]
-        rate = self.rate.predict(np.column_stack([features, accounts.state(default, today)]), months)
+        rate = self.regression.predict(np.column_stack([features, accounts.state(default, today)]), months)
         value_so_far = accounts.total("net_value", default, today)
         return OpenForecasts(default, months, rate, value_so_far, rate * accounts.value_at_stake(default, today))
 
@@ -147,8 +153,8 @@ class FittedRecoveries:
 
         Every loan is taken to have the book's timing from its present age on.
         """
-        now = np.interp(forecasts.months, self.rate.months, self.timing)
-        then = np.interp(months, self.rate.months, self.timing)
+        now = np.interp(forecasts.months, self.regression.months, self.timing)
+        then = np.interp(months, self.regression.months, self.timing)
         left = self.timing[-1] - now
         share = np.divide(then - now, left, out=np.ones(len(now)), where=left > 0)
         return np.asarray(forecasts.value_to_come * np.clip(share, 0, 1))

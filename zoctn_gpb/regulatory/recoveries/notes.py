@@ -3,13 +3,21 @@
 import numpy as np
 
 from zoctn_gpb.errors import warn
-from zoctn_gpb.regulatory.ledger.cells import DAYS_PER_YEAR, DEFAULTS, date_text, marked, point_out
+from zoctn_gpb.regulatory.ledger.cells import DEFAULTS, date_text, marked, point_out
+from zoctn_gpb.regulatory.ledger.defaults import Defaults
+from zoctn_gpb.regulatory.ledger.reading import Ledger
 from zoctn_gpb.regulatory.recoveries.accounts import Accounts
 from zoctn_gpb.regulatory.recoveries.model import FittedRecoveries, OpenForecasts
 from zoctn_gpb.regulatory.recoveries.recursion import MAX_MULTIPLE_OF_BALANCE
 
-# A ledger is too short if its loans still brought this share of their balance in the last year that it shows.
-_MAX_RECOVERY_IN_LAST_YEAR = 0.02
+CAUTION = "Caution"  # A fit warns of the note that has this name.
+# The horizon is too near if loans recover more of their balance after it, or in the last year that the data show.
+_MAX_RECOVERY_LEFT_OUT = 0.02
+_MAX_EXPECTED_EARLIER_ENDS = 15  # If more were to be expected, it is no chance that there are none.
+_MAX_RATE_BEYOND_TRAINING = 0.01  # Discount rates may lie so far outside those of training, on average.
+# A saved model is outdated if over this share of the loans, and over this number, are a year beyond its horizon.
+_MAX_SHARE_BEYOND_HORIZON = 0.05
+_MAX_LOANS_BEYOND_HORIZON = 3
 
 
 def point_out_huge_flows(accounts: Accounts) -> None:
@@ -25,11 +33,11 @@ def point_out_huge_flows(accounts: Accounts) -> None:
 
 def _short_history(fitted: FittedRecoveries, forecasts: OpenForecasts, max_months: float | None) -> str:
     """Return a sentence if recoveries had not died out where the data end, and else the empty text."""
-    months = fitted.rate.months
+    months = fitted.regression.months
     horizon = months[-1]
     in_last_year = fitted.timing[-1] - np.interp(horizon - 12, months, fitted.timing)
     reaches_the_horizon = (forecasts.months >= horizon).any()
-    if horizon == max_months or not reaches_the_horizon or in_last_year <= _MAX_RECOVERY_IN_LAST_YEAR:
+    if horizon == max_months or not reaches_the_horizon or in_last_year <= _MAX_RECOVERY_LEFT_OUT:
         return ""
     return (
         f"The data reach only {horizon:g} months after default, and in the last year of those the loans still "
@@ -38,10 +46,78 @@ def _short_history(fitted: FittedRecoveries, forecasts: OpenForecasts, max_month
     )
 
 
-def warn_of_short_history(fitted: FittedRecoveries, forecasts: OpenForecasts, max_months: float | None) -> None:
-    """Warn if recoveries had not died out where the data end."""
-    if sentence := _short_history(fitted, forecasts, max_months):
-        warn(sentence)
+def _recoveries_beyond_the_limit(accounts: Accounts, max_months: float | None) -> str:
+    """Return a sentence if loans went on recovering after `max_months`, and else the empty text."""
+    older = np.flatnonzero(accounts.months_at_extract > (max_months or np.inf))
+    if max_months is None or not len(older):
+        return ""
+    until_today = accounts.total("net_value", older, np.full(len(older), accounts.ledger.extract_day))
+    until_limit = accounts.total("net_value", older, accounts.day_after(older, max_months))
+    later = np.clip(until_today - until_limit, -1, 1).mean()
+    if later <= _MAX_RECOVERY_LEFT_OUT:
+        return ""
+    return (
+        f"Older loans recovered {later:.0%} of their balance after max_months. Realised LGD counts that, and no "
+        "forecast does, so the open loans' LGD is the higher for it. Consider a longer max_months."
+    )
+
+
+def _purged_workouts(defaults: Defaults) -> str:
+    """Return a sentence if the ledger seems to lack workouts that ended, and else the empty text.
+
+    The defaults since the ledger's first end show how soon workouts end. By that, none should have ended before it.
+    """
+    remedy = "A ledger without its ended workouts gives LGDs that are too high. Give all defaults since some date."
+    if np.isnan(defaults.end).all():
+        return f"No workout in the ledger has ended. {remedy}"
+    first_end = np.nanmin(defaults.end)
+    is_later = defaults.start >= first_end
+    lengths = np.sort((defaults.end - defaults.start)[is_later])  # Open workouts sort last.
+    n_expected = np.searchsorted(lengths, first_end - defaults.start[~is_later]).sum() / max(len(lengths), 1)
+    if n_expected <= _MAX_EXPECTED_EARLIER_ENDS:
+        return ""
+    return f"No workout ended before {date_text(first_end)}, though the later ones suggest that many did. {remedy}"
+
+
+def _cautions(accounts: Accounts, fitted: FittedRecoveries, forecasts: OpenForecasts, max_months: float | None) -> str:
+    """Return the reasons why a fit's LGDs may be too high, or the empty text."""
+    sentences = (
+        _purged_workouts(accounts.ledger.defaults),
+        _short_history(fitted, forecasts, max_months),
+        _recoveries_beyond_the_limit(accounts, max_months),
+    )
+    return " ".join(filter(None, sentences))
+
+
+def warn_of_unlike_ledger(
+    fitted: FittedRecoveries, ledger: Ledger, forecasts: OpenForecasts, max_months: float | None, *, is_dated: bool
+) -> None:
+    """Warn if a ledger's date, discount rates or ages are not what the model can forecast for.
+
+    The ledger `is_dated` if the user gave its `as_of`.
+    """
+    if not len(forecasts.default):
+        return
+    if not is_dated and ledger.extract_day < fitted.extract_day:
+        warn(
+            f"The loans are forecast as of their latest date, {date_text(ledger.extract_day)}, though the model was "
+            f"fitted as of {date_text(fitted.extract_day)}. If the extract is later than that, give its date as as_of."
+        )
+    rates = ledger.yearly_rates[forecasts.default]
+    lowest, highest = fitted.discount_rates
+    if np.abs(rates - np.clip(rates, lowest, highest)).mean() > _MAX_RATE_BEYOND_TRAINING:
+        warn(
+            f"The discount rates average {rates.mean():.1%}, and those of training were {lowest:.1%} to {highest:.1%}. "
+            "What is still to come is discounted as in training. Fit the model again."
+        )
+    horizon = fitted.regression.months[-1]
+    n_beyond = np.sum(forecasts.months > horizon + 12)
+    is_outdated = n_beyond > max(_MAX_LOANS_BEYOND_HORIZON, _MAX_SHARE_BEYOND_HORIZON * len(rates))
+    if is_outdated and horizon != max_months:
+        warn(
+            f"{n_beyond:,} open loans are over a year older than the {horizon:g} months that the model's data reached, "
+            "so nothing more is expected of them. Fit the model again."
+        )
 
 
 def describe(
@@ -49,16 +125,15 @@ def describe(
 ) -> dict[str, str]:
     """Return `RecoveryModel.notes_`."""
     ledger = accounts.ledger
-    horizon = fitted.rate.months[-1]
+    horizon = fitted.regression.months[-1]
     limit = "the longest recovery period" if horizon == max_months else "as far as the data reach"
-    yearly_rate = np.expm1(DAYS_PER_YEAR * ledger.daily_log_rate)
-    rates = " to ".join(dict.fromkeys(f"{rate:.2%}" for rate in (yearly_rate.min(), yearly_rate.max())))
+    rates = " to ".join(dict.fromkeys(f"{rate:.2%}" for rate in fitted.discount_rates))
     notes = {
         "Ledger": f"{len(ledger.defaults):,} defaults with {len(ledger.booked.day):,} flows, of which "
         f"{len(forecasts.default):,} defaults were open on {date_text(ledger.extract_day)}.",
         "Features": "None." if fitted.encoder is None else f"{', '.join(fitted.encoder.schema.names)}.",
         "Discount rate": f"{rates} a year.",
         "Horizon": f"No recovery is forecast beyond {horizon:g} months, which is {limit}.",
-        "Caution": _short_history(fitted, forecasts, max_months),
+        CAUTION: _cautions(accounts, fitted, forecasts, max_months),
     }
     return {name: sentence for name, sentence in notes.items() if sentence}

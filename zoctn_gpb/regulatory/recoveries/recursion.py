@@ -127,12 +127,13 @@ def fit_recoveries(
     date = np.repeat(np.arange(len(samples)), [len(sample) for sample in samples])
     day = accounts.day_after(default, months[date])
     at_stake = accounts.value_at_stake(default, day)
+    loan = pd.factorize(accounts.ledger.defaults.loan)[0]
     rows = Snapshots(
         reference_months=months,
         date=date,
         inputs=np.column_stack([feature_inputs[default], accounts.state(default, day)]),
         weight=np.minimum(at_stake, MAX_MULTIPLE_OF_BALANCE),
-        fold=holdout.random_folds_of_loans(accounts.ledger.defaults.loan, N_FOLDS, seed)[default],
+        fold=holdout.random_folds_of_loans(loan, N_FOLDS, seed)[default],
     )
     value_observed = last.value[default] - accounts.total("net_value", default, day)
     limit = MAX_MULTIPLE_OF_BALANCE * np.maximum(at_stake, 1)
@@ -143,7 +144,8 @@ def fit_recoveries(
     with progress(len(passes), "Fitting recoveries", "pass", verbose) as bar:
         for with_trees in passes:
             value_to_come = np.clip(value_observed + value_after_last[default], -limit, limit)
-            rate = fit_rate(rows, value_to_come / at_stake, with_trees=with_trees, seed=seed)
-            value_after_last = rate.predict(last_inputs, months[last.date]) * last.at_stake
+            regression = fit_rate(rows, value_to_come / at_stake, with_trees=with_trees, seed=seed)
+            value_after_last = regression.predict(last_inputs, months[last.date]) * last.at_stake
             bar.update()
-    return FittedRecoveries(encoder, rate, _timing(accounts, months))
+    discount_rates = np.quantile(accounts.ledger.yearly_rates, [0, 1])
+    return FittedRecoveries(encoder, regression, _timing(accounts, months), accounts.ledger.extract_day, discount_rates)

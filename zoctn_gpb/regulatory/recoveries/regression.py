@@ -11,7 +11,7 @@ import numpy as np
 
 from zoctn_gpb._runtime import thread_map
 from zoctn_gpb._typing import Array
-from zoctn_gpb.regulatory.recoveries.model import RecoveryRate, Standardiser
+from zoctn_gpb.regulatory.recoveries.model import RateRegression, Standardiser
 from zoctn_gpb.trees.growing import TreeGrower, binned_dataset
 from zoctn_gpb.trees.text import joined_trees, multiplied_trees
 
@@ -123,8 +123,8 @@ def _boost(rows: Snapshots, target: Array, weight: Array, seed: int) -> str:
     return trees
 
 
-def fit_rate(rows: Snapshots, rate: Array, *, with_trees: bool, seed: int) -> RecoveryRate:
-    """Fit a `RecoveryRate` to each row's `rate`.
+def fit_rate(rows: Snapshots, rate: Array, *, with_trees: bool, seed: int) -> RateRegression:
+    """Fit a `RateRegression` to each row's `rate`.
 
     The target is standardised within each date. The weights undo that, so the loss is still the rate's squared error.
     """
@@ -139,7 +139,7 @@ def fit_rate(rows: Snapshots, rate: Array, *, with_trees: bool, seed: int) -> Re
 
     coefficients = _cross_validated_ridge(rows.design, score, weight, rows.fold)
     trees = _boost(rows, score - rows.design @ coefficients, weight, seed) if with_trees else ""
-    return RecoveryRate(
+    return RateRegression(
         months=rows.reference_months,
         means=np.r_[means, 0.0],
         sds=np.r_[sds, 0.0],

@@ -11,7 +11,7 @@ from zoctn_gpb._release import __version__
 from zoctn_gpb.models.histogram.ranks import RankTable
 from zoctn_gpb.models.latent.storage import restore_schema
 from zoctn_gpb.regulatory.ledger.cells import as_dates, day_numbers
-from zoctn_gpb.regulatory.recoveries.model import FeatureEncoder, FittedRecoveries, RecoveryRate, Standardiser
+from zoctn_gpb.regulatory.recoveries.model import FeatureEncoder, FittedRecoveries, RateRegression, Standardiser
 
 _KIND = "recovery model"
 _VERSION = 1
@@ -66,8 +66,9 @@ class RecoveryFile:
         """Read the file's bytes. Errors call it `what`."""
         content, _ = _archive.unpack(data, _KIND, _VERSION, what)
         model = content["model"]
-        standardiser = Standardiser(**_with_arrays(model["rate"]["standardiser"]))
-        rate = RecoveryRate(**_with_arrays(model["rate"] | {"standardiser": standardiser}))
-        fitted = FittedRecoveries(_restored_encoder(model["encoder"]), rate, np.array(model["timing"]))
+        standardiser = Standardiser(**_with_arrays(model["regression"]["standardiser"]))
+        regression = RateRegression(**_with_arrays(model["regression"] | {"standardiser": standardiser}))
+        parts = {"encoder": _restored_encoder(model["encoder"]), "regression": regression}
+        fitted = FittedRecoveries(**_with_arrays(model | parts))
         options = content["options"] | {"rate": _restored_rate(content["options"]["rate"])}
         return cls(options, fitted, pd.DataFrame(content["curves"]), content["notes"])

@@ -19,6 +19,7 @@ from zoctn_gpb.regulatory.recoveries.model import FeatureEncoder, OpenForecasts
 _ROLES_UNKNOWN_AT_DEFAULT = ("end_date", "ending", "cure_balance", realised.CURRENT_BALANCE)
 # Today's balance is pointed out if it is over so many times the balance at default and the drawings.
 _MAX_GROWTH_OF_BALANCE = 10
+_MAX_SHORTFALL = 0.1  # So it is if it lacks more than this share of the balance at default, by the flows.
 
 
 def read_features(ledger: Ledger, features: Any) -> pd.DataFrame:
@@ -63,9 +64,14 @@ def _current_balances(accounts: Accounts, default: Array) -> Array | None:
     is_bad = ~(np.isfinite(balance) & (balance >= 0))
     remedy = "Give what is owed today, or drop the column."
     refuse(marked(row[is_bad], len(column)), column, DEFAULTS, "is missing or negative for an open loan", remedy)
-    drawn = accounts.total("drawn", default, np.full(len(default), ledger.extract_day))
+    today = np.full(len(default), ledger.extract_day)
+    drawn = accounts.total("drawn", default, today)
     is_huge = balance > _MAX_GROWTH_OF_BALANCE * ledger.defaults.balance[default] * (1 + drawn)
     point_out(marked(row[is_huge], len(column)), column, DEFAULTS, "is far above the balance", "Check its unit.")
+    shortfall = accounts.outstanding(default, today) - balance / ledger.defaults.balance[default]
+    remedy = "ELBE is on that balance, and is lower for it. That is right only if the gap has been written off."
+    is_short = marked(row[shortfall > _MAX_SHORTFALL], len(column))
+    point_out(is_short, column, DEFAULTS, "is far below what the flows have left", remedy)
     return balance
 
 
@@ -79,9 +85,8 @@ def forecast_table(accounts: Accounts, forecasts: OpenForecasts, drawings_in_den
     current_balance = _current_balances(accounts, default)
     outstanding = outstanding_by_flows if current_balance is None else current_balance
 
-    # The money to come is the same whatever the bank says is owed. But a loan that owes only interest has nothing
-    # outstanding by its flows, and there the rate itself is taken. A loan that owes nothing can lose nothing.
-    money_to_come = forecasts.rate * np.where(outstanding_by_flows > 0, outstanding_by_flows, outstanding)
+    # The money to come is the same whatever the bank says is owed. A loan that owes nothing can lose nothing.
+    money_to_come = forecasts.recovery_rate * outstanding_by_flows
     recovery_rate = np.divide(money_to_come, outstanding, out=np.ones(len(default)), where=outstanding > 0)
     ids = ledger.options.names.column(ledger.frame, "loan_id", DEFAULTS)
     final_value = forecasts.value_so_far + forecasts.value_to_come
