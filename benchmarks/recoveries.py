@@ -86,7 +86,7 @@ def _errors(name, seed):
 
 
 def accuracy():
-    """Print the errors of the open loans' final LGD, with biases in points, as means over three ledgers of each kind."""
+    """Print the errors of the open loans' final LGD, with biases in points, as means over three ledgers each."""
     rows = on_all_cores(_errors, [(name, seed) for name in _LEDGERS for seed in range(_N_LEDGERS)])
     print(pd.DataFrame(rows).groupby("book", sort=False).mean().round(2).to_string())
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from zoctn_gpb._runtime import blocks
+from zoctn_gpb._runtime import blocks, thread_map
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, check_integer, check_number
 from zoctn_gpb.inputs import time_varying
@@ -155,9 +155,12 @@ class PeriodForecast:
     def variance(self) -> Array:
         """Return the variance that the period effect adds to each loan's latent mean."""
         variance = np.empty(len(self.period))
-        for rows in blocks(len(variance), _ROWS_PER_BLOCK):
+
+        def fill(rows: slice) -> None:
             loadings = self._loadings(rows)
             variance[rows] = np.einsum("ij,ij->i", loadings @ self.joint.covariance, loadings)
+
+        thread_map(fill, blocks(len(variance), _ROWS_PER_BLOCK))
         return np.maximum(variance, 0)
 
     def mean_loading(self, weight: Array) -> Array:
