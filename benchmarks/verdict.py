@@ -1,6 +1,6 @@
 """How often the verdict fails a true model and catches a biased one; the size of `compare`; and margin C's coverage.
 
-python benchmarks/verdict.py [true_models biased_models comparisons margin_c]
+python benchmarks/verdict.py [true_models biased_models comparisons margin_c cross_validation small_batches]
 """
 
 import warnings
@@ -11,7 +11,7 @@ from common import on_all_cores, run_parts, show
 from sklearn.linear_model import LinearRegression
 
 from zoctn_gpb import ZOCTN, backtest, make_model
-from zoctn_gpb.regulatory import calibrate
+from zoctn_gpb.regulatory import calibrate, monitor
 from zoctn_gpb.validation import noise
 
 N_BOOKS = 100
@@ -135,5 +135,49 @@ def margin_c():
         show(f"{n_years} years, a cycle of {cycle_sd}: the 90% margin covers", f"{np.mean(covered):.1%}")
 
 
+def _independent_loans(n_loans, seed):
+    """Return loans without a cycle, with their true mean LGD as `true`."""
+    rng = np.random.default_rng([seed, n_loans])
+    x = rng.standard_normal(n_loans)
+    truth = ZOCTN(_INTERCEPT + _SLOPE * x, _SIGMA, _A, _B)
+    columns = {"x": x, "ead": rng.lognormal(0, 1, n_loans), "kind": rng.choice(list("abc"), n_loans)}
+    return pd.DataFrame(columns | {"lgd": truth.sample(1, rng)[0], "true": truth.mean()})
+
+
+def _cross_validated_failures(n_loans, seed):
+    """Return whether the true model fails, whether a true incumbent does, and whether one 5 points too low does."""
+    warnings.simplefilter("ignore")
+    loans = _independent_loans(n_loans, seed)
+    options = {"target": "lgd", "features": ["x"], "exposure": "ead", "segments": ["kind"], "incumbent": "true"}
+    result = backtest({"linear": make_model("linear", n_jobs=1)}, loans, **options)
+    too_low = backtest([], loans.assign(true=(loans["true"] - 0.05).clip(0)), **options)
+    verdicts = result.verdict("linear"), result.verdict("incumbent"), too_low.verdict("incumbent")
+    return [(verdict["status"] == "fail").any() for verdict in verdicts]
+
+
+def cross_validation():
+    """Print how often the verdict of a cross-validation fails."""
+    for n_loans in (200, 2000):
+        rates = np.mean(on_all_cores(_cross_validated_failures, [(n_loans, seed) for seed in range(N_BOOKS)]), axis=0)
+        show(
+            f"{n_loans} loans: true model, true incumbent, 5 points too low", ", ".join(f"{rate:.0%}" for rate in rates)
+        )
+
+
+def small_batches():
+    """Print how often `monitor` fails a true model, and a true incumbent, on a small batch."""
+    training = _independent_loans(20_000, 0)
+    model = make_model("linear").fit(training[["x", "kind"]], training["lgd"])
+    for n_loans in (1, 3, 10, 25, 50):
+        batches = [_independent_loans(n_loans, seed) for seed in range(2 * N_BOOKS)]
+        rates = [
+            np.mean(
+                [monitor(subject, loans, loans["lgd"], exposure=loans["ead"], **options).failed for loans in batches]
+            )
+            for subject, options in ((model, {}), (None, {"incumbent": "true"}))
+        ]
+        show(f"{n_loans} loans: a true model fails, a true incumbent", ", ".join(f"{rate:.1%}" for rate in rates))
+
+
 if __name__ == "__main__":
-    run_parts(true_models, biased_models, comparisons, margin_c)
+    run_parts(true_models, biased_models, comparisons, margin_c, cross_validation, small_batches)

@@ -13,9 +13,9 @@ import pandas as pd
 from zoctn_gpb import _files, _tables
 from zoctn_gpb._release import __version__
 from zoctn_gpb._typing import PathArg
-from zoctn_gpb.backtesting import table
-from zoctn_gpb.backtesting.book import Book
-from zoctn_gpb.backtesting.folder import REPORT, TABLES, WRITTEN, Folder
+from zoctn_gpb.backtesting import cross_validation, table
+from zoctn_gpb.backtesting.baselines import Incumbent
+from zoctn_gpb.backtesting.folder import REPORT, TABLES, WORKBOOK, WRITTEN, Folder
 from zoctn_gpb.backtesting.leaks import warn_of_leaks
 from zoctn_gpb.backtesting.plan import Plan, named_models
 from zoctn_gpb.backtesting.records import CLIMATOLOGY, Manifest
@@ -25,6 +25,7 @@ from zoctn_gpb.backtesting.search import RandomSearch
 from zoctn_gpb.backtesting.settings import OutputSettings, Roles, SimulationSettings, Window, WorkerSettings
 from zoctn_gpb.errors import FitWarning, InputError, collect_warnings, warn
 from zoctn_gpb.inputs import dates
+from zoctn_gpb.inputs.incumbent import INCUMBENT
 from zoctn_gpb.models import option_checks
 
 _MIN_ADVISED_SIMS = 1000  # This leaves ten draws beyond the 99% quantile.
@@ -38,6 +39,7 @@ def _score_tables(result: BacktestResult, segments: list[str]) -> dict[str, pd.D
         "by_period": quiet_summary(result, "period"),
         "comparison": result.compare(),
     }
+    tables["against_incumbent"] = result.compare(INCUMBENT, "mse") if result.has_incumbent else pd.DataFrame()
     by_segment = {column: quiet_summary(result, column).rename_axis(["model", "segment"]) for column in segments}
     tables["segments"] = pd.concat(by_segment, names=["column"]) if by_segment else pd.DataFrame()
     return tables
@@ -55,10 +57,11 @@ def _write_outputs(result: BacktestResult, folder: Path, output: OutputSettings)
         rows = score_tables[name].reset_index() if name in score_tables else getattr(result, name)
         if len(rows):
             _files.write_table(folder / f"{name}.csv", rows)
-    if output.report:
+    reports = [folder / name for name, is_wanted in ((REPORT, output.report), (WORKBOOK, output.excel)) if is_wanted]
+    if reports:
         from zoctn_gpb.report import write_report  # Plotting is slow to import.
 
-        write_report(result, folder / REPORT)
+        write_report(result, reports)
 
 
 def _run_and_write(
@@ -97,8 +100,11 @@ def backtest(
     frame: Any,
     *,
     target: str,
-    time: str,
-    first_test: Any,
+    time: str | None = None,
+    first_test: Any = None,
+    folds: int | None = None,
+    incumbent: str | None = None,
+    conservative: bool = False,
     coords: Sequence[str] | None = None,
     features: Sequence[str] | None = None,
     last_test: Any = None,
@@ -118,23 +124,31 @@ def backtest(
     scheduler: Any = None,
     out: PathArg | None = None,
     report: bool = True,
+    excel: bool = False,
     description: str = "",
     verbose: bool = False,
 ) -> BacktestResult:
-    """Forecast each period from the periods before it, and score the forecasts.
+    """Forecast each period from the periods before it, and score the forecasts. Without time, cross-validate.
 
     Parameters
     ----------
     models : dict or list
         Estimators by name, or a list of model names. Any scikit-learn regressor can enter, and is scored by MSE.
-        The baseline "climatology", the training rows' empirical distribution, is always added.
+        The baseline "climatology", the training rows' empirical distribution, is always added. With an `incumbent`, the
+        list may be empty.
     frame : DataFrame
         The loans: a pandas or polars DataFrame, or an Arrow table.
     target, time, coords, features : column names
         `time` holds whole numbers or dates. `coords` is (x, y). The default features are all other columns but
-        dates and ids.
+        dates, ids and the incumbent.
     first_test, last_test : period
-        Such as 2010, "2010Q3" or "2010-07".
+        Such as 2010, "2010Q3" or "2010-07". By default the test periods hold the latest third of the losses.
+    folds : int, optional
+        Without `time`: the number of folds of the cross-validation, by default 5. It tests no future year.
+    incumbent : str, optional
+        A column of the bank's own forecasts, made at default. It is judged as the model "incumbent".
+    conservative : bool
+        Whether the incumbent is meant to be too high, so that only a forecast that is too low fails.
     freq : {"year", "quarter", "month"}, optional
         The periods, for dates. By default as `first_test` is written.
     window, gap : int
@@ -165,8 +179,8 @@ def backtest(
         A Dask cluster to run on, its address, or a client of it.
     out : path, optional
         A folder that keeps each fold as it ends, so that the run resumes, and then the tables and `report.html`.
-    report : bool
-        With `out`: whether to write `report.html`.
+    report, excel : bool
+        With `out`: whether to write `report.html`, and the same tables as `report.xlsx`.
     description : str
         A line about the data, for the top of the report.
     verbose : bool
@@ -177,28 +191,43 @@ def backtest(
     if search is not None and not isinstance(search, RandomSearch):
         raise InputError(f"search must be a RandomSearch, such as RandomSearch(n_trials=100), not {search!r}.")
     roles = Roles(target, time, features, coords, exposure, resolved, sample_weight)
-    training_window = Window(freq, window, gap, open_workouts)
+    if time is None:
+        of_time = {"first_test": first_test, "last_test": last_test, "freq": freq, "window": window, "gap": gap}
+        cross_validation.refuse_options_of_time(of_time | {"resolved": resolved})
+        folds = cross_validation.USUAL_FOLDS if folds is None else folds
+    elif folds is not None:
+        raise InputError("folds is for a book without time, which is cross-validated. Leave out one of the two.")
+    training_window = Window(freq, window, gap, open_workouts, folds)
     simulation = SimulationSettings(random_state, n_sims, portfolio)
     worker_settings = WorkerSettings(n_jobs, scheduler, verbose)
     segment_names = [] if segments is None else [str(name) for name in option_checks.names(segments)]
-    output = OutputSettings(None if out is None else Path(out), segment_names, report, str(description))
+    output = OutputSettings(None if out is None else Path(out), segment_names, report, excel, str(description))
     if output.folder:
         _files.check_outputs(output.folder / name for name in WRITTEN)
 
-    estimators = named_models(models)
     frame = _tables.table(frame, "The table").rename(columns=str)
     with collect_warnings() as data_warnings:  # They are collected so that the manifest can keep them.
-        roles = roles.checked_against(frame)
+        bank_forecasts = Incumbent.read(frame, incumbent, conservative, roles)
+        estimators = named_models(models, bank_forecasts)
+        needs_features = any(model is not bank_forecasts for model in estimators.values())
+        roles = roles.checked_against(
+            frame, None if incumbent is None else str(incumbent), needs_features=needs_features
+        )
         frame = table.with_true_boundaries(frame, roles.target)
+        if folds is not None:
+            frame = cross_validation.with_folds(frame, folds, random_state)
         used_columns = table.used_columns(frame, roles)
-        # `Book` does not make this check, since a stored run with a placeholder must still open.
-        dates.check_defaults(used_columns[roles.time], starts_workouts=roles.resolved is not None)
-        book = Book(roles.loans(used_columns), training_window, first_test)
+        if roles.time is not None:
+            # `Book` does not make this check, since a stored run with a placeholder must still open.
+            dates.check_defaults(used_columns[roles.time], starts_workouts=roles.resolved is not None)
+        book = cross_validation.make_book(roles.loans(used_columns), training_window, first_test)
         periods = book.test_periods(first_test, last_test)
         stored_columns = table.columns_to_store(used_columns, frame, output.segments)
         plan = Plan.make(estimators, book, periods, search, simulation)
         warn_of_leaks(used_columns[roles.features], book.y)
-        if roles.exposure is not None and n_sims < _MIN_ADVISED_SIMS:
+        if bank_forecasts is not None:
+            bank_forecasts.warn_if_leaking(book.y)
+        if roles.exposure is not None and roles.time is not None and n_sims < _MIN_ADVISED_SIMS:
             warn(
                 f"With n_sims={n_sims}, the 99% quantile rests on under ten draws. Use at least {_MIN_ADVISED_SIMS:,}."
             )

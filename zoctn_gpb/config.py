@@ -14,14 +14,14 @@ from zoctn_gpb.models.registry import make_model, named_models
 
 _TEXT_KEYS = (
     "data out target time freq resolved open_workouts exposure sample_weight portfolio scheduler description zip "
-    "encoding delimiter decimal date_order sheet"
+    "incumbent encoding delimiter decimal date_order sheet"
 )
 _KEYS_BY_TYPES: dict[tuple[type, ...], str] = {
     (str,): _TEXT_KEYS,
     (list,): "coords features optional_features segments text numeric",
-    (int,): "window gap n_sims random_state n_jobs",
+    (int,): "window gap folds n_sims random_state n_jobs",
     (int, str): "first_test last_test",
-    (bool,): "clip report drop_incomplete",
+    (bool,): "clip conservative excel report drop_incomplete",
     (dict,): "search simulate",
     (list, dict): "models",
 }
@@ -127,8 +127,6 @@ def build_models(models: Any, shared_options: Mapping[str, Any], source: str) ->
             if has_tables:
                 _check_model_table(name, options)
             estimators[name] = _build_model(name, options, shared_options)
-    if not estimators:
-        raise InputError(f"{source}: name at least one model.")
     known_options = {option for estimator in estimators.values() for option in estimator.get_params()}
     for option in shared_options:
         if option not in known_options:

@@ -274,6 +274,12 @@ def test_weights_that_count_loans_give_the_calibration_of_the_repeated_rows(slop
     assert weighted.cuts == pytest.approx(repeated.cuts)
 
 
+def test_counts_that_are_fractions_are_not_rounded():
+    history = plain_history()
+    model = FractionalLinear("tobit", weight_type="counts").fit(history[["x"]], history["lgd"])
+    assert book_row(model, history.assign(n=1.0025), sample_weight="n")["loans"] == pytest.approx(601.5)
+
+
 def test_weights_that_are_amounts_do_not_count(sloped_model):
     history = sloped_history(1, 60)
     row = book_row(sloped_model, history.assign(amount=1000.5 * history["lgd"]), sample_weight="amount")

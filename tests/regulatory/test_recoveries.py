@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.exceptions import NotFittedError
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV, PredefinedSplit
 
 from zoctn_gpb import write_report
 from zoctn_gpb.data import simulate_cash_flows
@@ -19,6 +21,7 @@ from zoctn_gpb.regulatory import RecoveryModel, load_recovery_model, realised_lg
 from zoctn_gpb.regulatory.cash_flows import realised_table
 from zoctn_gpb.regulatory.ledger.names import Names
 from zoctn_gpb.regulatory.ledger.reading import Ledger, LedgerOptions
+from zoctn_gpb.regulatory.recoveries import regression
 
 pytestmark = pytest.mark.filterwarnings("ignore::zoctn_gpb.errors.DataWarning")
 
@@ -148,7 +151,7 @@ def test_a_ledger_that_the_model_cannot_forecast_for_is_pointed_out(model, ledge
     with pytest.warns(DataWarning, match="average 2.0%, and those of training were 0.0% to 0.0%"):
         copy(model).set_params(rate=0.02).predict(*ledger, as_of=TODAY)
     young_model = RecoveryModel(0.0).fit(*as_on(TODAY, *complete_ledger(14)))
-    with pytest.warns(DataWarning, match="over a year older than the 12 months"):
+    with pytest.warns(DataWarning, match="^69 open loans are over a year older than the 12 months"):
         young_model.predict(*ledger, as_of=TODAY)
 
 
@@ -402,3 +405,30 @@ def test_the_seed_decides_the_result_and_the_threads_do_not():
         for n_jobs, seed in ((1, 0), (2, 0), (1, 1))
     )
     assert one.equals(two) and not one.equals(other_seed)
+
+
+def test_the_ridge_penalty_is_chosen_on_held_out_rows():
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(90, 20))
+    target = 0.2 * design[:, 0] + rng.normal(size=90)
+    fold = np.arange(90) % 3
+    search = GridSearchCV(
+        Ridge(fit_intercept=False),
+        {"alpha": regression._PENALTIES},
+        cv=PredefinedSplit(fold),
+        scoring="neg_mean_squared_error",
+    )
+    expected = search.fit(design, target).best_estimator_.coef_
+    np.testing.assert_allclose(regression._cross_validated_ridge(design, target, np.ones(90), fold), expected)
+
+
+def test_loans_count_by_what_they_have_outstanding():
+    """Half of the loans have paid 90 at once, and then pay the last 10. The others never pay."""
+    defaults = pd.DataFrame({"loan_id": range(20), "default_date": "2015-01-01", "balance": 100.0})
+    defaults = defaults.assign(end_date="2015-03-01", ending="closed")
+    payments = [
+        defaults[["loan_id"]][:10].assign(date=date, amount=amount)
+        for date, amount in (("2015-01-01", 90), ("2015-02-01", 10))
+    ]
+    model = RecoveryModel(0.0, spread=0.0).fit(defaults, pd.concat(payments).assign(kind="recovery"), as_of=2015)
+    assert model.fitted_.regression.means[0] == pytest.approx(10 / 110)

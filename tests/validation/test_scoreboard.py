@@ -37,9 +37,9 @@ def test_a_difference_is_a_paired_t_test_on_the_common_periods():
     model = np.array([0.10, 0.16, 0.11, 0.18, 0.12, np.nan])
     baseline = np.array([0.15, 0.17, 0.17, 0.18, 0.16, 0.9])
     periods = range(2010, 2016)
-    index = pd.MultiIndex.from_product([["model", "baseline"], periods])
-    by_period = pd.DataFrame({"crps": np.r_[model, baseline], "weight": 50.0}, index)
-    row = scoreboard.difference(by_period, "model", "baseline", "crps", 0.9, pd.Series(periods, periods, float))
+    rows = pd.DataFrame({"crps": np.r_[model, baseline], "period": [*periods] * 2, "weight": 50.0}, [*range(6)] * 2)
+    rows["model"] = ["model"] * 6 + ["baseline"] * 6
+    row = scoreboard.difference(rows, "model", "baseline", "crps", 0.9, pd.Series(periods, periods, float))
     t_test = stats.ttest_rel(model[:5], baseline[:5])
     assert row["difference"] == pytest.approx(-0.032)
     assert row["p_value"] == pytest.approx(t_test.pvalue)

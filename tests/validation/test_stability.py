@@ -44,9 +44,9 @@ def test_a_psi_warns_above_01_and_fails_above_025(count, status):
     assert check.status == status
 
 
-@pytest.mark.parametrize(("multiple", "status"), [(3, "unknown"), (4, "fail")])
+@pytest.mark.parametrize(("multiple", "status"), [(3, "unknown"), (6, "fail")])
 def test_a_large_psi_is_unknown_while_it_could_be_noise(multiple, status):
-    """The PSI of 0.428 gives chi-squared statistics of 11.2 and 14.3. With three bins the critical value is 13.8."""
+    """The PSI of 0.428 gives chi-squared statistics of 11.2 and 19.8. The critical value is about 16."""
     check = stability.drift(categorical_column([80, 60, 60]), codes(multiple * np.array([7, 1, 2])))
     assert check.status == status
 

@@ -1,18 +1,63 @@
-"""Compute the folds of forecasters that are not this package's models: the climatology, and scikit-learn regressors."""
+"""Compute the folds of forecasters that are not our models: the climatology, the incumbent and other regressors."""
 
+import hashlib
 import time
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from zoctn_gpb import _columns
 from zoctn_gpb._typing import Array
 from zoctn_gpb.backtesting.records import Fold
-from zoctn_gpb.errors import InputError
+from zoctn_gpb.backtesting.settings import Roles
+from zoctn_gpb.errors import InputError, check_choice, warn
+from zoctn_gpb.inputs.incumbent import read_forecasts
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.inputs.schema import Schema
 from zoctn_gpb.models.linear.terms import standardise
+
+_MIN_UNEXPLAINED_SHARE = 0.05  # No forecast at default leaves less of the losses' variance.
+
+
+@dataclass(frozen=True)
+class Incumbent:
+    """The bank's own `forecasts` of every loan in the book, with NaN for blanks, from the user's `column`."""
+
+    column: str
+    forecasts: Array
+    is_conservative: bool
+
+    @classmethod
+    def read(cls, frame: pd.DataFrame, column: Any, conservative: Any, roles: Roles) -> "Incumbent | None":
+        """Check these two arguments of `backtest`, and return the incumbent if there is one."""
+        check_choice("conservative", conservative, (True, False))
+        if column is None:
+            if conservative:
+                raise InputError("conservative says how to judge the incumbent. Name its column, or leave that out.")
+            return None
+        if not pd.api.types.is_hashable(column):
+            raise InputError("incumbent must be the name of a column of the data, not its values.")
+        if str(column) == str(roles.target):
+            raise InputError(f"{column!r} is the target. The incumbent is the column of the bank's own forecasts.")
+        return cls(str(column), read_forecasts(_columns.require(frame, str(column), "incumbent")), bool(conservative))
+
+    def warn_if_leaking(self, y: Array) -> None:
+        """Warn if the forecasts are nearly the losses `y`, as when a bank overwrites them during the workout."""
+        is_scored = ~np.isnan(y + self.forecasts)
+        losses = y[is_scored]
+        if len(losses) and np.mean((losses - self.forecasts[is_scored]) ** 2) < _MIN_UNEXPLAINED_SHARE * losses.var():
+            warn(
+                f"The incumbent {self.column!r} all but equals the target. If it was updated during the workouts, it "
+                "is no forecast: give its value on the day of default."
+            )
+
+    def describe(self) -> dict[str, Any]:
+        """Return its entry among a manifest's models."""
+        digest = hashlib.sha256(np.nan_to_num(self.forecasts, nan=-1).tobytes()).hexdigest()
+        return {"column": self.column, "conservative": self.is_conservative, "hash": digest}
 
 
 def climatology_fold(train: Loans, test_y: Array, rng: np.random.Generator) -> Fold:

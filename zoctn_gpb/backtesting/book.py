@@ -23,6 +23,9 @@ from zoctn_gpb.inputs.loans import Loans
 MIN_LOANS_TO_HINDCAST = 50
 # This share of the closed loans, those that defaulted first, shows how long workouts take.
 _OLDEST_LOANS_SHARE = 0.25
+# Without `first_test`, this share of the losses is tested. A cycle's size cannot be told from fewer periods.
+_USUAL_TEST_SHARE = 1 / 3
+_MIN_TEST_PERIODS = 3
 
 
 def _optional_amounts(column: pd.Series | None) -> Array | None:
@@ -67,6 +70,8 @@ class Book:
         The coordinates, the exposures and the weights for fitting.
     """
 
+    is_cross_validated = False
+
     def __init__(self, loans: Loans, window: Window, first_test: Any = None) -> None:
         if not len(loans.y):
             raise InputError("The data have no rows.")
@@ -92,7 +97,7 @@ class Book:
         if is_missing.any() and not self.waits_for_workouts:
             raise InputError(
                 f"{what} is missing (NaN) in {_columns.rows(column, is_missing)}. Drop those rows, "
-                "or, if their workouts are still open, name the column of end dates as `resolved`."
+                "or, if their workouts are still open, name the column of end dates as `resolved`, with a `time`."
             )
         losses = _columns.shares(column, what, allow_missing=True)
         target.check_enough_losses(losses)
@@ -196,18 +201,41 @@ class Book:
             workout=np.where(was_open, months_open, self.workout_months[rows]),
         )
 
+    def _choose_first_test(self, last: int) -> int:
+        """Return a first test period for a user who gave none, and warn of the choice.
+
+        The test periods are the latest that hold a third of the losses up to the period `last`. They go back further if
+        they are under three and that leaves enough to train on, and begin later if the first would have too little.
+        """
+        with_loss = np.sort(self.period[~np.isnan(self.y) & (self.period <= last)])
+        present = np.unique(self.period[self.period <= last])
+        candidates = [int(period) for period in present if len(self.training(period))]
+        if not candidates:
+            raise InputError("No period has an earlier one to train on. Leave out time, to cross-validate instead.")
+        first = with_loss[int((1 - _USUAL_TEST_SHARE) * len(with_loss))]
+        earlier = [period for period in np.unique(with_loss)[-_MIN_TEST_PERIODS:] if period < first]
+        first = next((period for period in earlier if np.mean(with_loss < period) >= _USUAL_TEST_SHARE), first)
+        trained = (period for period in candidates if len(self.training(period)) >= MIN_LOANS_TO_HINDCAST)
+        first = next((period for period in trained if period >= first), candidates[-1])
+        warn(
+            f"No first_test was given, so the test periods begin with {self.calendar.label(first)}. They hold "
+            f"{np.mean(with_loss >= first):.0%} of the losses."
+        )
+        return int(first)
+
     def test_periods(self, first_test: Any, last_test: Any) -> list[int]:
         """Return the periods from `first_test` to `last_test` that have loans. Both are as the user wrote them.
 
-        Without `last_test` they run to the end of the data. A period that has nothing to train on is refused.
+        Either may be None, and without `last_test` they run to the end of the data. A period that has nothing to
+        train on is refused.
         """
         label = self.calendar.label
         present = np.unique(self.period)
-        first = self.calendar.period(first_test, "first_test")
         last = present[-1] if last_test is None else self.calendar.period(last_test, "last_test", end=True)
+        first = self._choose_first_test(last) if first_test is None else self.calendar.period(first_test, "first_test")
         extent = f"The data run from {label(present[0])} to {label(present[-1])}."
         looks_like_day_numbers = self.calendar.freq is None and DAY_NUMBERS[0] < present[0] < DAY_NUMBERS[1]
-        if looks_like_day_numbers and first < LAST_PLAUSIBLE_YEAR:
+        if looks_like_day_numbers and (first_test is None or first < LAST_PLAUSIBLE_YEAR):
             raise InputError(f"{extent} Those look like a spreadsheet's day numbers. Format the time column as dates.")
         periods = [int(period) for period in present if first <= period <= last]
         if not periods:

@@ -20,22 +20,26 @@ from zoctn_gpb.backtesting.records import Fold, Job, Manifest, Recipe
 from zoctn_gpb.backtesting.settings import Roles, SimulationSettings, Window
 from zoctn_gpb.errors import InputError, warn
 
-VERSION = 2  # A fold of version 1 also holds its forecast's parts, which its model can compute again.
+# A fold of version 1 also holds its forecast's parts, which its model can compute again. Version 3 may lack a time, and
+# have an incumbent.
+VERSION = 3
 MANIFEST = "backtest.zoctn"
 REPORT = "report.html"
+WORKBOOK = "report.xlsx"
 TABLES = (
     "verdict",
     "summary",
     "by_period",
     "segments",
     "comparison",
+    "against_incumbent",
     "predictions",
     "folds",
     "portfolio",
     "trials",
     "cohorts",
 )
-_REPORT_AND_TABLES = (REPORT, *(f"{table}.csv" for table in TABLES))
+_REPORT_AND_TABLES = (REPORT, WORKBOOK, *(f"{table}.csv" for table in TABLES))
 WRITTEN = (MANIFEST, *_REPORT_AND_TABLES)  # Every file that a run may write, apart from its folds.
 _KEY_LENGTH = 24  # In hexadecimal digits.
 
@@ -74,6 +78,7 @@ def _manifest_from_json(stored: dict[str, Any]) -> Manifest:
         length=setup.pop("window"),
         gap=setup.pop("gap"),
         open_workouts=setup.pop("open_workouts", "drop"),
+        folds=setup.pop("folds", None),
     )
     return Manifest(
         roles=Roles(**setup),

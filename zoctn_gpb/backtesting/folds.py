@@ -63,7 +63,7 @@ def _exposure_weights(loans: Loans) -> Array:
 class FitJob:
     """The job of fitting one model for one test period, and scoring its forecasts of that period's loans."""
 
-    model: Any  # One of our estimators, any scikit-learn regressor, or None for the climatology.
+    model: Any  # One of our estimators, any scikit-learn regressor, an `Incumbent`, or None for the climatology.
     period: int
     seed: int
     search: RandomSearch | None = None  # Tunes the model on the fold's training loans.
@@ -71,6 +71,8 @@ class FitJob:
 
     def __call__(self, book: Book, tick: Callable[[], Any] = lambda: None) -> Fold:
         """Compute the fold. Its warnings are kept in it, not issued. `tick` is called after each trial of a search."""
+        if isinstance(self.model, baselines.Incumbent):
+            return Fold({"mean": self.model.forecasts[book.testing(self.period)]}, fit_seconds=0.0)
         is_ours = isinstance(self.model, Estimator)
         train = book.training_loans(self.period, with_open=is_ours and self.model.takes_workouts)
         test_rows = book.testing(self.period)
@@ -163,6 +165,8 @@ def earlier_errors(book: Book, folds: dict[int, Fold], before: float) -> list[Pe
     While some of a period's loans are open, the known losses are those of the quick workouts. Where the model allows,
     they are set against its forecast for workouts of their length.
     """
+    if book.is_cross_validated:  # No fold is earlier than another.
+        return []
     errors = []
     for period, fold in sorted(folds.items()):
         if period + book.window.gap >= before or fold.slope is None:

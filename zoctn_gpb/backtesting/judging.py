@@ -1,11 +1,14 @@
 """Gather one model's verdict from a backtest's tables. The statistical tests themselves are in `validation`."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.backtesting.records import CLIMATOLOGY
 from zoctn_gpb.backtesting.result_tables import ResultTables
+from zoctn_gpb.inputs.incumbent import INCUMBENT
 from zoctn_gpb.validation import noise, verdict
 from zoctn_gpb.validation.checks import Check, Scored, unknown
 
@@ -20,6 +23,8 @@ def _check_open_workouts(result: ResultTables) -> tuple[Check, list[int]]:
     """
     book = result.book
     periods = result.manifest.periods
+    if book.is_cross_validated:
+        return unknown("There are no dates, so it is not known whether slow workouts are missing."), periods
     if not book.waits_for_workouts:
         return unknown("The workouts' ends were not given, so it is not known whether slow ones are missing."), periods
     loans_per_period = [len(book.testing(period)) for period in periods]
@@ -40,34 +45,39 @@ def _check_fits(result: ResultTables, name: str) -> Check:
     failed_periods = result.failures.loc[result.failures["model"] == name, "period"]
     has_failed = folds["period"].isin(failed_periods)
     bad_periods = folds["period"][has_failed | folds["converged"].eq(False)]
+    if name == INCUMBENT and result.has_incumbent and not len(bad_periods):
+        return Check("pass", 0.0, 0.0, "These are the bank's own forecasts, so nothing was fitted.")
     if not len(bad_periods):
         return Check("pass", 0.0, 0.0, "Every fold was fitted, and none failed to converge.")
     sentence = f"The fit of {', '.join(map(str, bad_periods))} failed or did not converge."
     return Check("fail" if has_failed.any() else "warn", len(bad_periods) / len(folds), 0.0, sentence)
 
 
-def _squared_errors(rows: pd.DataFrame) -> Array:
-    return (rows["y"] - rows["mean"]).to_numpy() ** 2
+def _check_against_climatology(
+    loans: Scored, model_rows: pd.DataFrame, climatology_rows: pd.DataFrame, *, by_loan: bool
+) -> Check:
+    """Check whether a model scores better than the climatology on the same loans.
 
-
-def _check_against_climatology(loans: Scored, model_rows: pd.DataFrame, climatology_rows: pd.DataFrame) -> Check:
-    """Check whether a model scores better than the climatology on the same loans, with periods as the units.
-
-    The score is the CRPS, or the MSE for a model without a distribution.
+    The score is the CRPS, or the MSE for a model without a distribution. The units are the periods, or
+    `by_loan` the loans. A conservative forecast is judged without its mean excess, and can at most warn.
     """
     if len(model_rows) != len(climatology_rows):
         return unknown("The past distribution has no forecast to compare with.")
     if loans.pit is None:
         score_name = "MSE"
-        model_scores = _squared_errors(model_rows)
-        climatology_scores = _squared_errors(climatology_rows)
+        model_scores = (loans.y - loans.mean + loans.cushion) ** 2
+        climatology_scores = (loans.y - climatology_rows["mean"].to_numpy(float)) ** 2
     else:
         score_name = "CRPS"
         model_scores = model_rows["crps"].to_numpy()
         climatology_scores = climatology_rows["crps"].to_numpy()
-    mean_differences, n_loans, years = loans.by_period(model_scores - climatology_scores, np.ones(len(model_scores)))
-    difference = noise.pretested(mean_differences, n_loans, years)
-    return verdict.ranking(difference, float(climatology_scores.mean()), score_name)
+    gaps = model_scores - climatology_scores
+    if by_loan:
+        difference = noise.independent(gaps, np.ones(len(gaps)))
+    else:
+        difference = noise.pretested(*loans.by_period(gaps, np.ones(len(gaps))))
+    check = verdict.ranking(difference, float(climatology_scores.mean()), score_name)
+    return replace(check, status="warn") if loans.is_conservative and check.status == "fail" else check
 
 
 def _complete_column(rows: pd.DataFrame, name: str) -> Array | None:
@@ -91,13 +101,18 @@ def _check_forecasts(
         pit=_complete_column(model_rows, "pit"),
         prob_zero=_complete_column(model_rows, "prob_zero"),
         prob_one=_complete_column(model_rows, "prob_one"),
+        is_conservative=result.is_conservative(name),
     )
+    if book.is_cross_validated:  # The folds are one sample of independent loans, with no cycle.
+        loans = replace(loans, years=np.zeros(len(loans.y)), level_sd=0.0)
     checks = verdict.check_loans(loans, {column: groups[model_rows.index] for column, groups in segments.items()})
     climatology_rows = rows[(rows["model"] == CLIMATOLOGY) & rows.index.isin(model_rows.index)]
-    checks["ranking"] = _check_against_climatology(loans, model_rows, climatology_rows)
+    checks["ranking"] = _check_against_climatology(loans, model_rows, climatology_rows, by_loan=book.is_cross_validated)
     portfolio = result.portfolio
     bands = portfolio[(portfolio["model"] == name) & portfolio["period"].isin(model_rows["period"])]
     checks["band"] = verdict.band(bands, book.calendar.per_year)
+    if book.is_cross_validated:
+        checks["band"] = unknown("A portfolio's band needs periods, and a cross-validation has none.")
     return checks
 
 

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from zoctn_gpb.backtesting.baselines import Incumbent
 from zoctn_gpb.backtesting.book import MIN_LOANS_TO_HINDCAST, Book
 from zoctn_gpb.backtesting.folds import FitJob
 from zoctn_gpb.backtesting.records import CLIMATOLOGY, Job
 from zoctn_gpb.backtesting.search import RandomSearch, can_tune
 from zoctn_gpb.backtesting.settings import SimulationSettings
 from zoctn_gpb.errors import InputError, collect_warnings
+from zoctn_gpb.inputs.incumbent import INCUMBENT
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models.base import Estimator
 from zoctn_gpb.models.registry import make_model
@@ -19,26 +21,31 @@ from zoctn_gpb.models.registry import make_model
 _MAX_WARM_UP_PERIODS = 5  # So many periods before the first test period are forecast too, to size its shock.
 
 
-def named_models(models: Any) -> dict[str, Any]:
+def named_models(models: Any, incumbent: Incumbent | None) -> dict[str, Any]:
     """Return a user's `models` as checked estimators by name.
 
     `models` is a name that `make_model` knows, a list of such names, or a dict whose values are names or estimators.
+    Any `incumbent` comes last. With one, `models` may be empty, and may list its name.
     """
     if isinstance(models, str):
         models = [models]
+    if models is None and incumbent:
+        models = []
     if isinstance(models, list | tuple) and all(isinstance(name, str) for name in models):
-        models = {name: name for name in models}
-    if not isinstance(models, Mapping) or not models:
+        models = {name: name for name in models if not (incumbent and name == INCUMBENT)}
+    if not isinstance(models, Mapping) or not (models or incumbent):
         raise InputError("models must be a dict of name: estimator, or a list of model names such as ['boost'].")
     estimators = {str(name): make_model(model) if isinstance(model, str) else model for name, model in models.items()}
     for name, model in estimators.items():
+        if name == INCUMBENT and incumbent:
+            raise InputError(f"The name {name!r} belongs to the column of the bank's own forecasts. Choose another.")
         if name == CLIMATOLOGY:
             raise InputError(f"The name {name!r} belongs to the baseline that every backtest has. Choose another.")
         if isinstance(model, type) or not all(hasattr(model, method) for method in ("fit", "predict", "get_params")):
             raise InputError(
                 f"The model {name!r} is not a scikit-learn regressor: it needs fit, predict and get_params."
             )
-    return estimators
+    return estimators | {INCUMBENT: incumbent} if incumbent else estimators
 
 
 def warm_up_periods(book: Book, first_test: int) -> list[int]:
@@ -46,6 +53,8 @@ def warm_up_periods(book: Book, first_test: int) -> list[int]:
 
     Those with too few loans to train on are left out.
     """
+    if book.is_cross_validated:
+        return []
     earlier = [int(period) for period in np.unique(book.period) if period < first_test]
     return [period for period in earlier[-_MAX_WARM_UP_PERIODS:] if len(book.training(period)) >= MIN_LOANS_TO_HINDCAST]
 

@@ -88,6 +88,8 @@ def setup_of(roles: Roles, window: Window) -> dict[str, Any]:
     setup = asdict(roles) | {"freq": window.freq, "window": window.length, "gap": window.gap}
     if roles.resolved:
         setup["open_workouts"] = window.open_workouts
+    if window.folds:
+        setup["folds"] = window.folds
     return setup
 
 
@@ -99,7 +101,7 @@ class Manifest:
     window: Window
     draws: SimulationSettings
     periods: list[int]  # The test periods.
-    models: dict[str, Any]  # By name, each model's class and options.
+    models: dict[str, Any]  # By name, each model's class and options. The incumbent has its column.
     search: dict[str, Any] | None  # The options of the `RandomSearch`.
     fingerprint: str  # The hash of the data and the setup.
     release: str  # The version of this package.

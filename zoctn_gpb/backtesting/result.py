@@ -8,7 +8,7 @@ import pandas as pd
 
 from zoctn_gpb import _columns
 from zoctn_gpb._typing import Array, PathArg
-from zoctn_gpb.backtesting.book import Book
+from zoctn_gpb.backtesting.cross_validation import make_book
 from zoctn_gpb.backtesting.folder import Folder
 from zoctn_gpb.backtesting.folds import PortfolioJob, earlier_errors, forecast_of
 from zoctn_gpb.backtesting.hindcast import fit_warm_up_folds
@@ -54,17 +54,12 @@ class BacktestResult(ResultTables):
     Attributes
     ----------
     models, periods, features : list
-        The models' names, the test periods, and the features' names.
+        The models' names, the test periods, and the features' names. In a cross-validation the periods are the folds.
     config : dict
         The setup, the models' options, the seed, the package versions and the fingerprint of the data.
     """
 
     # The scores of all models.
-
-    def _closed_predictions(self) -> pd.DataFrame:
-        """Return all models' forecasts of the loans that have a loss, indexed by position in the book."""
-        predictions = self._predictions_by_position
-        return predictions[predictions["y"].notna()]
 
     def _loan_scores(self, weight: str) -> pd.DataFrame:
         """Return the closed loans' forecasts with the columns that `scoreboard` needs: a squared error and a weight.
@@ -74,7 +69,7 @@ class BacktestResult(ResultTables):
         check_choice("weight", weight, ("loans", "exposure"))
         if weight == "exposure" and self.book.exposure is None:
             raise InputError("weight='exposure' needs a backtest that was run with exposure=.")
-        rows = self._closed_predictions()
+        rows = self.closed_predictions()
         return rows.assign(
             model=pd.Categorical(rows["model"], self.models),
             period=pd.Categorical(rows["period"], self.periods),
@@ -96,6 +91,12 @@ class BacktestResult(ResultTables):
             notes.append(f"no forecast for {', '.join(failed_periods)}: not comparable with the other rows")
         if any(not fold.error and "crps" not in fold.arrays for fold in folds.values()):
             notes.append("no predictive distribution: log score and CRPS not comparable")
+        predictions = self._predictions_by_position
+        n_blank = int((predictions["y"].notna() & predictions["mean"].isna() & (predictions["model"] == name)).sum())
+        if n_blank:
+            notes.append(
+                f"blank for {n_blank:,} loans: not comparable with the other rows, but `compare` allows for that"
+            )
         n_without_shock = int((self.portfolio.loc[self.portfolio["model"] == name, "shock_errors"] == 0).sum())
         period_effect_is_drawn = self.follows_periods(name) and self.manifest.draws.method != "independent"
         if n_without_shock and not period_effect_is_drawn:
@@ -149,9 +150,10 @@ class BacktestResult(ResultTables):
     def compare(
         self, baseline: str = CLIMATOLOGY, score: str = "crps", weight: str = "loans", level: float = 0.95
     ) -> pd.DataFrame:
-        """Return each model's score less the baseline's, on their common periods. Negative favours the model.
+        """Return each model's score less the baseline's, on their common loans. Negative favours the model.
 
-        Periods, not loans, are the units of the interval. It is wide where they are few, or neighbours are alike.
+        Periods, not loans, are the units of the interval. It is wide where they are few, or neighbours are alike. In
+        a cross-validation the units are the loans.
 
         Parameters
         ----------
@@ -167,10 +169,12 @@ class BacktestResult(ResultTables):
         check_choice("baseline", baseline, self.models)
         check_choice("score", score, scoreboard.SCORES)
         check_number("level", level, 0, 1)
-        by_period = scoreboard.mean_scores(self._loan_scores(weight), ["model", "period"])
-        years = pd.Series(self.book.calendar.time(np.array(self.manifest.periods)), index=self.periods)
+        scores = self._loan_scores(weight)
+        years = None
+        if not self.book.is_cross_validated:
+            years = pd.Series(self.book.calendar.time(np.array(self.manifest.periods)), index=self.periods)
         differences = {
-            name: scoreboard.difference(by_period, name, baseline, score, level, years)
+            name: scoreboard.difference(scores, name, baseline, score, level, years)
             for name in self.models
             if name != baseline
         }
@@ -189,7 +193,7 @@ class BacktestResult(ResultTables):
         """
         check_choice("model", name, self.models)
         segments = {column: _columns.groups(self._frame[column], column) for column in self.manifest.segments}
-        return judge(self, name, self._closed_predictions(), segments)
+        return judge(self, name, self.closed_predictions(), segments)
 
     def _successful_folds(self, name: str, period: Any = None) -> dict[int, Fold]:
         """Return a model's test folds that did not fail, by period, and raise InputError if there is none.
@@ -242,6 +246,8 @@ class BacktestResult(ResultTables):
             The model. It must have a predictive distribution.
         """
         check_choice("model", name, self.models)
+        if self.book.is_cross_validated:
+            raise InputError("A shock is sized from the errors of past periods, so it needs a backtest with time=.")
         errors = earlier_errors(self.book, self._folds_with_warm_up(name), before=_AFTER_ALL_PERIODS)
         if not errors:
             raise InputError(f"{name!r} has no scored predictive distribution to size a shock from.")
@@ -316,15 +322,18 @@ class BacktestResult(ResultTables):
         if any(self._test_labels[number] in self.immature for number in folds):
             warn(f"These tables are {self._immaturity_note()}.")
         predictions = self._predictions_by_position
-        mean = predictions.loc[predictions["model"] == name, "mean"].loc[rows].to_numpy()
+        mean = predictions.loc[predictions["model"] == name, "mean"].loc[rows].dropna()
+        rows = mean.index.to_numpy()  # The incumbent may have blanks.
         exposure = None if book.exposure is None else book.exposure[rows]
         y = self._frame[UNCAPPED].to_numpy(float) if UNCAPPED in self._frame else book.y
         pool_of_loan = None if pools is None else _columns.require(self._frame, pools, "pool").iloc[rows].array
         simulate = None if distribution is None else partial(self._simulate_sums, name, folds, rows, n_sims)
-        return all_tables(y[rows], mean, exposure, distribution, simulate, pool_of_loan)
+        return all_tables(y[rows], mean.to_numpy(), exposure, distribution, simulate, pool_of_loan)
 
     def __repr__(self) -> str:
         table = quiet_summary(self)[[*scoreboard.SCORES, "n_periods", "note"]].to_string(float_format="{:.4f}".format)
+        if self.book.is_cross_validated:
+            return f"Cross-validation in {len(self.periods)} folds, which tests no future year\n{table}"
         return f"Backtest of {self.periods[0]} to {self.periods[-1]}\n{table}"
 
     def _repr_html_(self) -> str:
@@ -354,7 +363,7 @@ def load_backtest(path: PathArg) -> BacktestResult:
     folder = Folder(path)
     manifest, frame = folder.read_manifest()
     with collect_warnings():  # The manifest already holds the warnings about the data.
-        book = Book(manifest.roles.loans(used_columns(frame, manifest.roles)), manifest.window)
+        book = make_book(manifest.roles.loans(used_columns(frame, manifest.roles)), manifest.window)
     folds = {job: folder.read_fold(key) for job, key in manifest.folds.items()}
     portfolios = {job: folder.read_fold(key) for job, key in manifest.portfolios.items()}
     return BacktestResult(book, frame, manifest, folds, portfolios)

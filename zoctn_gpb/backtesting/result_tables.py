@@ -9,6 +9,7 @@ import pandas as pd
 from zoctn_gpb._typing import Array
 from zoctn_gpb.backtesting.book import Book
 from zoctn_gpb.backtesting.records import Fold, Job, Manifest, folds_of_model
+from zoctn_gpb.inputs.incumbent import INCUMBENT
 from zoctn_gpb.validation.verdict import MAX_OPEN_SHARE
 
 _PER_LOAN_ARRAYS = ("mean", "log_score", "crps", "pit", "prob_zero", "prob_one")
@@ -61,6 +62,33 @@ class ResultTables:
         self._late_warm_ups: dict[str, dict[int, Fold]] = {}  # By model, the warm-up folds fitted after the run.
 
     @property
+    def has_incumbent(self) -> bool:
+        """Whether the model "incumbent" is a column of the bank's own forecasts."""
+        return "column" in (self.manifest.models.get(INCUMBENT) or {})
+
+    def is_conservative(self, name: str) -> bool:
+        """Tell whether the model `name` is an incumbent that is meant to forecast too much."""
+        return name == INCUMBENT and self.has_incumbent and bool(self.manifest.models[INCUMBENT]["conservative"])
+
+    @property
+    def row_labels(self) -> pd.Index:
+        """Each loan's label in the index of the data."""
+        return self._frame.index.to_flat_index()
+
+    @property
+    def segment_columns(self) -> pd.DataFrame:
+        """The columns of the data that were named as `segments`."""
+        return self._frame[self.manifest.segments]
+
+    def closed_predictions(self) -> pd.DataFrame:
+        """Return all models' forecasts of the loans that have a loss, indexed by position in the book.
+
+        The incumbent's blanks are left out.
+        """
+        predictions = self._predictions_by_position
+        return predictions[predictions["y"].notna() & predictions["mean"].notna()]
+
+    @property
     def kept_models(self) -> set[str]:
         """The names of the models whose fitted copies the folds hold."""
         return {name for (name, _), fold in self._test_folds.items() if fold.has_model}
@@ -111,7 +139,7 @@ class ResultTables:
         """A row for each model and test loan. `row` is the loan's index in the data; `y` is NaN while it is open."""
         by_position = self._predictions_by_position
         table = by_position.reset_index(drop=True)
-        table.insert(2, "row", self._frame.index.to_flat_index()[by_position.index])
+        table.insert(2, "row", self.row_labels[by_position.index])
         return self._with_immature_column(table, table["period"])
 
     @cached_property

@@ -14,6 +14,7 @@ from zoctn_gpb._archive import plain
 from zoctn_gpb._release import __version__
 from zoctn_gpb._runtime import progress
 from zoctn_gpb.backtesting import workers
+from zoctn_gpb.backtesting.baselines import Incumbent
 from zoctn_gpb.backtesting.folder import Folder, key_of
 from zoctn_gpb.backtesting.folds import PortfolioJob, earlier_errors
 from zoctn_gpb.backtesting.plan import Plan
@@ -58,6 +59,8 @@ def describe_model(model: Any) -> dict[str, Any] | None:
 
     if model is None:
         return None
+    if isinstance(model, Incumbent):
+        return model.describe()
     if isinstance(model, Estimator) and type(model).__module__.startswith("zoctn_gpb."):
         options = {name: value for name, value in model.get_params().items() if name not in _OPTIONS_WITHOUT_EFFECT}
         return plain({"class": type(model).__name__, **options})
@@ -169,7 +172,7 @@ class Run:
         return jobs
 
     def carry_out(self, stored_columns: pd.DataFrame) -> tuple[dict[Job, Fold], dict[Job, Fold]]:
-        """Run the fits and then, if the book has exposures, the portfolio simulations. Return the folds of both.
+        """Run the fits and then, given exposures and time, the portfolio simulations. Return the folds of both.
 
         `stored_columns` are the data that the folder keeps. The manifest is written twice, since the portfolios' keys
         depend on the fits' errors.
@@ -177,7 +180,7 @@ class Run:
         if self._folder:
             self._folder.begin_run(self.manifest, stored_columns)
         folds = self._load_or_compute(self._plan.jobs, self._fit_recipes, "Backtest")
-        if self._plan.book.exposure is None:
+        if self._plan.book.exposure is None or self._plan.book.is_cross_validated:
             return folds, {}
         portfolio_jobs = self._portfolio_jobs(folds)
         recipes = {

@@ -13,8 +13,10 @@ from zoctn_gpb.inputs.default_features import usable_features
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models import option_checks
 
-_REQUIRED_ROLES = ("target", "time")
-_OPTIONAL_ROLES = ("exposure", "resolved", "sample_weight")
+FOLD = "cross_validation_fold"  # A backtest without time adds this column to the table, and keeps it in its folder.
+_REQUIRED_ROLES = ("target",)
+_OPTIONAL_ROLES = ("time", "exposure", "resolved", "sample_weight")
+_MAX_FOLDS = 100
 _MAX_SIMS = 10_000_000
 _MAX_SEED = 2**31 - 1
 
@@ -27,21 +29,24 @@ class Roles:
     """
 
     target: str
-    time: str
+    time: str | None
     features: Any
     coords: Any
     exposure: str | None = None
     resolved: str | None = None
     sample_weight: str | None = None
 
-    def checked_against(self, frame: pd.DataFrame) -> "Roles":
+    def checked_against(self, frame: pd.DataFrame, incumbent: str | None, *, needs_features: bool) -> "Roles":
         """Return the roles with every name checked to be a column, and with the default features if none were named.
 
         The column names of `frame` must be text. A feature or coordinate that is unknown at default is refused.
+        The column `incumbent` is no default feature.
         """
         roles = replace(self, **self._single_columns(frame))
         coords = _coordinate_names(roles)
-        features = _feature_names(roles, frame)
+        features = _feature_names(roles, frame, incumbent)
+        if needs_features and not features:
+            raise InputError("There are no features. Name at least one.")
         for role, names in (("feature", features), ("coordinate", coords)):
             for name in names:
                 _columns.require(frame, name, role)
@@ -63,7 +68,8 @@ class Roles:
     @property
     def columns(self) -> list[str]:
         """The names of all the columns that have a role, each once."""
-        names = (self.target, self.time, *self.features, *self.coords, self.exposure, self.resolved, self.sample_weight)
+        time = FOLD if self.time is None else self.time
+        names = (self.target, time, *self.features, *self.coords, self.exposure, self.resolved, self.sample_weight)
         return list(dict.fromkeys(name for name in names if name is not None))
 
     def loans(self, frame: pd.DataFrame) -> Loans:
@@ -77,7 +83,7 @@ class Roles:
             y=frame[self.target],
             coords=frame[self.coords] if self.coords else None,
             weight=optional_column(self.sample_weight),
-            time=frame[self.time],
+            time=frame[FOLD if self.time is None else self.time],
             exposure=optional_column(self.exposure),
             resolved=optional_column(self.resolved),
         )
@@ -93,15 +99,14 @@ def _coordinate_names(roles: Roles) -> list[str]:
     return names
 
 
-def _feature_names(roles: Roles, frame: pd.DataFrame) -> list[str]:
+def _feature_names(roles: Roles, frame: pd.DataFrame, incumbent: str | None) -> list[str]:
     """Return the features' names, each once. By default they are the other usable columns of `frame`."""
     features = roles.features
     if features is None:
-        features = usable_features(frame, [roles.target, roles.time, roles.resolved, roles.sample_weight])
-    names = list(dict.fromkeys(str(name) for name in option_checks.names(features)))
-    if not names:
-        raise InputError("There are no features. Name at least one.")
-    return names
+        features = usable_features(
+            frame, [roles.target, roles.time, roles.resolved, roles.sample_weight, incumbent, FOLD]
+        )
+    return list(dict.fromkeys(str(name) for name in option_checks.names(features)))
 
 
 @dataclass(frozen=True)
@@ -112,9 +117,11 @@ class Window:
     length: int | None = None  # The number of periods in a rolling window, or None for an expanding one.
     gap: int = 0  # The number of periods that are left out between the window and the test period.
     open_workouts: str = "model"  # Whether to "model" or "drop" the loans that are open when the test period begins.
+    folds: int | None = None  # The number of folds of a cross-validation. The fields above then play no part.
 
     def __post_init__(self) -> None:
         check_integer("window", self.length, 1, optional=True)
+        check_integer("folds", self.folds, 2, _MAX_FOLDS, optional=True)
         check_integer("gap", self.gap, 0)
         check_choice("open_workouts", self.open_workouts, ("model", "drop"))
 
@@ -153,4 +160,5 @@ class OutputSettings:
     folder: Path | None  # Without one, nothing is written.
     segments: list[str]  # The columns to score by.
     report: bool  # Whether to write the HTML report.
+    excel: bool  # Whether to write it as a workbook.
     description: str  # A line about the data, for the top of the report.

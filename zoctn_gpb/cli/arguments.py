@@ -129,15 +129,27 @@ def _add_forecast_inputs(command: Any) -> None:
     _add_reading_flags(command)
 
 
-def _add_review_inputs(command: Any) -> None:
+def _add_review_inputs(command: Any, *, needs_model: bool = True) -> None:
     """Add the model's file, the table and the flags that calibrate and monitor share."""
     add = command.add_argument
-    add("path", metavar="MODEL")
+    add("path", metavar="MODEL", nargs=None if needs_model else "?")
     add("data", metavar="DATA")
     add("--out", required=True, metavar="DIR")
     add("--exposure", metavar="COLUMN")
+    _add_excel_flag(command)
     _add_time_and_place_flags(command)
     _add_reading_flags(command)
+
+
+def _add_incumbent_flags(command: Any) -> None:
+    """Add the flags for the bank's own forecasts, which backtest and monitor share."""
+    add = command.add_argument
+    add("--incumbent", metavar="COLUMN", help="the bank's own forecasts, made at default, to be judged too")
+    add("--conservative", action="store_true", default=None, help="they are meant to be too high: only too low fails")
+
+
+def _add_excel_flag(command: Any) -> None:
+    command.add_argument("--excel", action="store_true", default=None, help="also write the report as report.xlsx")
 
 
 def _new_command(commands: Any, name: str, *, handler: str, purpose: str, examples: list[str]) -> Any:
@@ -173,8 +185,9 @@ def _declare_backtest(commands: Any) -> None:
         commands,
         "backtest",
         handler="experiments:backtest",
-        purpose="forecast each period from those before it, score, and report",
+        purpose="forecast each period from those before it, or without --time cross-validate",
         examples=[
+            "loans.csv --target lgd",
             "configs/template.toml",
             "loans.csv --target lgd --time year --coords lon,lat \\\n"
             "      --features ltv,age --first-test 2010 --models boost,boost_spatial --out out",
@@ -185,8 +198,14 @@ def _declare_backtest(commands: Any) -> None:
     add("--data", metavar="FILE", help="the table, in place of a config file's")
     add("--out", metavar="DIR", help="default: backtest. A run resumes from what is there")
     add("--models", type=_name_list, metavar="A,B", help=_MODELS_HELP)
-    add("--first-test", metavar="PERIOD", help="such as 2010, 2010Q3 or 2010-07")
+    add(
+        "--first-test",
+        metavar="PERIOD",
+        help="such as 2010, 2010Q3 or 2010-07 (default: the latest third of the loans)",
+    )
     add("--last-test", metavar="PERIOD")
+    add("--folds", type=int, metavar="N", help="of the cross-validation, without --time (default: 5)")
+    _add_incumbent_flags(command)
     _add_training_flags(command)
     add("--window", type=int, metavar="N", help="train on the last N periods, not on all")
     add("--gap", type=int, metavar="N", help="periods left out before each test period")
@@ -200,6 +219,7 @@ def _declare_backtest(commands: Any) -> None:
     add("--n-jobs", type=int, metavar="N", help="folds at a time (default: 1, on every core)")
     add("--scheduler", metavar="ADDRESS", help="of a Dask cluster")
     add("--no-report", action="store_false", default=None, dest="report")
+    _add_excel_flag(command)
 
 
 def _declare_fit(commands: Any) -> None:
@@ -251,6 +271,7 @@ def _declare_explain(commands: Any) -> None:
         help="of the values in the CSV file (default: latent, but lgd for a hurdle or the blend)",
     )
     add("--max-rows", type=int, default=10_000, metavar="N", help="sample to this size (default: 10000)")
+    _add_excel_flag(command)
     _add_forecast_inputs(command)
 
 
@@ -314,6 +335,7 @@ def _declare_in_default(commands: Any) -> None:
     add("--backtest", action="store_true", help="also test the model on the ledger as it stood 1, 2 and 3 years ago")
     add("--cuts", type=_name_list, metavar="DATE,DATE", help="backtest at these dates")
     add("--seed", type=int, dest="random_state", metavar="N")
+    _add_excel_flag(command)
     _add_ledger_inputs(command)
 
 
@@ -354,11 +376,15 @@ def _declare_monitor(commands: Any) -> None:
         commands,
         "monitor",
         handler="regulatory:monitor",
-        purpose="check a model on a new batch; exit with 3 if it fails",
-        examples=["lgd.zoctn new.csv --target lgd --out monitoring"],
+        purpose="check a model, a calibration or an incumbent on a new batch; exit with 3 if it fails",
+        examples=[
+            "lgd.zoctn new.csv --target lgd --out monitoring",
+            "new.csv --target lgd --incumbent lgd_in_use --out monitoring",
+        ],
     )
-    _add_review_inputs(command)
+    _add_review_inputs(command, needs_model=False)
     command.add_argument("--target", metavar="COLUMN", help="the losses, where they are known")
+    _add_incumbent_flags(command)
 
 
 def _declare_freddie(commands: Any) -> None:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zoctn_gpb import _archive
 from zoctn_gpb._typing import Array
 from zoctn_gpb.backtesting.windows import period_starts
 from zoctn_gpb.cli import tables
@@ -17,9 +16,6 @@ from zoctn_gpb.errors import InputError
 from zoctn_gpb.inputs import realised
 from zoctn_gpb.inputs.encoder import Batch
 from zoctn_gpb.models.file_columns import FileColumns
-from zoctn_gpb.models.loading import load
-from zoctn_gpb.regulatory import calibrated
-from zoctn_gpb.regulatory.calibrated import Calibration
 
 
 @dataclass(frozen=True)
@@ -47,14 +43,6 @@ class Loans:
     months_open: Array | None
     frame: pd.DataFrame
     batch: Batch
-
-
-def load_model_or_calibration(path: str) -> tuple[Any, Calibration | None]:
-    """Load a model's file or a calibration's, and return the model, and the calibration or None."""
-    if _archive.kind_of(_archive.read(path)) != calibrated.KIND:
-        return load(path), None
-    calibration = calibrated.load_calibration(path)
-    return calibration.model, calibration
 
 
 def concatenate(pieces: Iterable[Loans]) -> Loans:

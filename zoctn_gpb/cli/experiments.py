@@ -9,6 +9,7 @@ import pandas as pd
 
 from zoctn_gpb import _files, config
 from zoctn_gpb.backtest_entry import backtest as run_backtest
+from zoctn_gpb.backtesting.cross_validation import NO_FUTURE_YEAR
 from zoctn_gpb.backtesting.folder import WRITTEN
 from zoctn_gpb.backtesting.records import CLIMATOLOGY
 from zoctn_gpb.backtesting.result import BacktestResult, quiet_summary
@@ -16,6 +17,8 @@ from zoctn_gpb.cli import tables
 from zoctn_gpb.cli.console import say
 from zoctn_gpb.data import FEATURES, freddie_table, simulate_book
 from zoctn_gpb.errors import InputError
+from zoctn_gpb.inputs.incumbent import INCUMBENT
+from zoctn_gpb.report.incumbent_sections import best_challenger, describe_challenge
 from zoctn_gpb.study import simulation_study
 from zoctn_gpb.validation.verdict import headline
 
@@ -55,17 +58,27 @@ def _print_scores(result: BacktestResult) -> None:
     for name in result.models:
         if name != CLIMATOLOGY:
             print_verdict(result.verdict(name), name)
+    if challenger := best_challenger(result):
+        print(describe_challenge(result, challenger))
+    if result.book.is_cross_validated:
+        print(f"{NO_FUTURE_YEAR} If the loans have dates, give --time.")
+    if not any((model or {}).get("class") == "LGDBlend" for model in result.config["models"].values()):
+        print("The blend, which is our best model on most books, was not run. Add blend to --models.")
 
 
 def _pop_models(settings: dict[str, Any], shared_options: dict[str, Any], source: str) -> dict[str, Any]:
     """Take `models` out of the settings, and return the estimators by name.
 
-    By default they are linear and boost, and boost_spatiotemporal if the loans have places. The backtest's seed goes to
+    By default they are linear and boost, and boost with a GP if the loans have places. The backtest's seed goes to
     each model that is not given one of its own.
     """
     has_places = settings.get("coords") or settings.get("zip")
-    default_models = ["linear", "boost", "boost_spatiotemporal"] if has_places else ["linear", "boost"]
-    requested = settings.pop("models", default_models)
+    with_gp = "boost_spatiotemporal" if settings.get("time") else "boost_spatial"
+    requested = settings.pop("models", ["linear", "boost", with_gp] if has_places else ["linear", "boost"])
+    if not requested and "incumbent" not in settings:
+        raise InputError(f"{source}: name at least one model.")
+    if INCUMBENT in requested and "incumbent" in settings and not isinstance(requested, dict):
+        requested = [name for name in requested if name != INCUMBENT]
     models = config.build_models(requested, shared_options, source)
     if "random_state" in settings:
         for name, model in models.items():
@@ -98,7 +111,7 @@ def _run_from_settings(settings: dict[str, Any], shared_options: dict[str, Any],
 
     `shared_options` go to every model that has them. Errors name `source` as the origin of the settings.
     """
-    tables.require(settings, "target", "time", "first_test")
+    tables.require(settings, "target")
     out = Path(settings.pop("out", "backtest"))
     data = settings.pop("data", None)
     simulate = settings.pop("simulate", None)

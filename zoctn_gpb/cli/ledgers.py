@@ -28,6 +28,7 @@ _KINDS_IN_DEFAULTS = {
     "current_balance": "number",
 }
 _KINDS_IN_FLOWS = {"flow_loan_id": "text", "date": "measure", "amount": "number", "kind": "text"}
+_OUTPUTS_OF_IN_DEFAULT = ("in_default.csv", "recoveries.zoctn", "backtest.csv")
 _COUNTS_SENTENCE = (
     "{defaults:,} defaults, after merging {merged:,}, with {flows:,} flows. {open:,} are open, and {expired:,} "
     "count as closed by their age. LGD is below 0 for {below_0:,} and above 1 for {above_1:,}."
@@ -183,13 +184,15 @@ def in_default(
     **flags: Any,
 ) -> int:
     """Forecast the open defaults of a ledger, and write them to the folder `out` with the model and its report."""
-    names_of_outputs = ["in_default.csv", "report.html"]
+    excel = flags.pop("excel")
+    is_backtested = backtest or cuts is not None
+    table_path, model_path, backtest_path = (Path(out) / name for name in _OUTPUTS_OF_IN_DEFAULT)
+    outputs = [table_path, *tables.report_paths(out, excel)]
     if model is None:
-        names_of_outputs.append("recoveries.zoctn")
-    if backtest or cuts is not None:
-        names_of_outputs += ["backtest.csv", "backtest.html"]
-    paths = {name: Path(out) / name for name in names_of_outputs}
-    _files.check_outputs(paths.values(), [defaults, flows, flags["rate"], model, calibration])
+        outputs.append(model_path)
+    if is_backtested:
+        outputs += [backtest_path, *tables.report_paths(out, excel, "backtest")]
+    _files.check_outputs(outputs, [defaults, flows, flags["rate"], model, calibration])
     files = _LedgerFiles(defaults, flows, flags)
     cut_dates = None if cuts is None else files.read_dates(cuts, "--cuts")
     options = _given_options(flags)
@@ -206,18 +209,18 @@ def in_default(
     if loaded_calibration is not None:
         forecasts = _with_lgd_in_default(forecasts, loaded_calibration, default_table, names)
     description = f"Defaults: {Path(defaults).name}. Flows: {Path(flows).name}."
-    _files.write_table(paths["in_default.csv"], forecasts)
+    _files.write_table(table_path, forecasts)
     on_model = description if model is None else f"Model: {Path(model).name}, with the ledger that it was fitted to."
-    write_report(recoveries, paths["report.html"], description=on_model)
+    write_report(recoveries, tables.report_paths(out, excel), description=on_model)
     if model is None:
-        recoveries.set_params(verbose=False).save(paths["recoveries.zoctn"])
+        recoveries.set_params(verbose=False).save(model_path)
     print(_summary(forecasts), recoveries.notes_["Horizon"])
 
-    if "backtest.csv" in paths:
+    if is_backtested:
         recoveries.set_params(verbose=verbose)
         result = recoveries.backtest(default_table, flow_table, as_of=files.as_of, cuts=cut_dates)
-        _files.write_table(paths["backtest.csv"], result.table.reset_index())
-        write_report(result, paths["backtest.html"], description=description)
+        _files.write_table(backtest_path, result.table.reset_index())
+        write_report(result, tables.report_paths(out, excel, "backtest"), description=description)
         print(result)
     print(f"Results are in {out}: the forecasts in in_default.csv, and the model in report.html.")
     return 0

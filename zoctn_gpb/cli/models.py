@@ -16,7 +16,7 @@ from zoctn_gpb.cli.extract import Extract
 from zoctn_gpb.errors import InputError, check_integer, collect_warnings
 from zoctn_gpb.inputs import realised
 from zoctn_gpb.models.file_columns import FileColumns
-from zoctn_gpb.regulatory.calibrated import Calibration
+from zoctn_gpb.regulatory.calibrated import Calibration, load_model_or_calibration
 
 _DEFAULT_QUANTILES = (0.05, 0.5, 0.95)
 _MAX_ROWS_EXPLAINED_IN_REPORT = 2000
@@ -139,7 +139,7 @@ def predict(
     _files.check_outputs([out], [path, data])
     if Path(out).suffix.lower() not in (".csv", ".tsv", ".parquet"):
         raise InputError(f"--out must end in .csv, .tsv or .parquet, unlike {out}.")
-    model, calibration = batches.load_model_or_calibration(path)
+    model, calibration = load_model_or_calibration(path)
     pool_column = {calibration.pool_column: "text"} if calibration and calibration.pool_column else {}
     if quantiles and not model.has_distribution:
         raise InputError("A quasi-likelihood forecasts the mean alone. Leave out --quantiles.")
@@ -173,9 +173,9 @@ def explain(
 
     check_integer("--max-rows", max_rows, 1)
     table_path = Path(out) / "shap_values.csv"
-    report_path = Path(out) / "report.html"
-    _files.check_outputs([table_path, report_path], [path, data])
-    model, _ = batches.load_model_or_calibration(path)
+    report_paths = tables.report_paths(out, flags.pop("excel"))
+    _files.check_outputs([table_path, *report_paths], [path, data])
+    model, _ = load_model_or_calibration(path)
     loans = batches.concatenate(batches.read(model, data, flags, ids=ids))
     with progress(2, "Explaining", "step", verbose) as bar, collect_warnings():  # Reading has given the same warnings.
         shap = explanation.explain(model, loans.X, loans.coords, time=loans.time, units=units, max_rows=max_rows)
@@ -183,7 +183,7 @@ def explain(
         bar.update()
         write_report(
             model,
-            report_path,
+            report_paths,
             loans.X,
             loans.coords,
             time=loans.time,
@@ -191,5 +191,7 @@ def explain(
             max_rows=min(max_rows, _MAX_ROWS_EXPLAINED_IN_REPORT),
         )
         bar.update()
-    print(f"SHAP values of {len(shap.rows):,} of the {len(loans.X):,} rows are in {table_path}; open {report_path}.")
+    print(
+        f"SHAP values of {len(shap.rows):,} of the {len(loans.X):,} rows are in {table_path}; open {report_paths[0]}."
+    )
     return 0

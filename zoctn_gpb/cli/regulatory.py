@@ -13,6 +13,7 @@ from zoctn_gpb.data.reading import Reader
 from zoctn_gpb.errors import InputError
 from zoctn_gpb.inputs import realised
 from zoctn_gpb.models.loading import load
+from zoctn_gpb.regulatory.calibrated import load_model_or_calibration
 from zoctn_gpb.regulatory.completion import AMOUNTS
 from zoctn_gpb.report import write_report
 
@@ -32,8 +33,8 @@ def calibrate(path: str, data: str, out: str, verbose: bool, **settings: Any) ->
     """Calibrate the model in `path` on the history `data`. Write the calibration, its table and a report to `out`."""
     calibration_path = Path(out) / "calibration.zoctn"
     table_path = Path(out) / "calibration.csv"
-    report_path = Path(out) / "report.html"
-    _files.check_outputs([calibration_path, table_path, report_path], [path, data, settings["completed"]])
+    report_paths = tables.report_paths(out, settings.pop("excel"))
+    _files.check_outputs([calibration_path, table_path, *report_paths], [path, data, settings["completed"]])
     model = load(path)
     completed = None
     if settings["completed"] is not None:
@@ -67,29 +68,54 @@ def calibrate(path: str, data: str, out: str, verbose: bool, **settings: Any) ->
     )
     calibration.save(calibration_path)
     _files.write_table(table_path, calibration.table.reset_index())
-    write_report(calibration, report_path, description=f"Model: {Path(path).name}. History: {Path(data).name}.")
+    write_report(calibration, report_paths, description=f"Model: {Path(path).name}. History: {Path(data).name}.")
     print(f"{calibration}\nDownturn: {calibration.notes['Downturn']}\nResults are in {out}; open report.html.")
     return 0
 
 
 def monitor(
-    path: str, data: str, out: str, target: str | None, exposure: str | None, verbose: bool, **flags: Any
+    path: str | None,
+    data: str,
+    out: str,
+    target: str | None,
+    exposure: str | None,
+    incumbent: str | None,
+    conservative: bool | None,
+    verbose: bool,
+    **flags: Any,
 ) -> int:
-    """Check the model in `path` on the new loans in `data`, and write the checks to `out`. Return 3 if any fails."""
+    """Check a model, a calibration or an incumbent on the new loans in `data`. Return 3 if any check fails."""
     table_path = Path(out) / "monitoring.csv"
-    report_path = Path(out) / "report.html"
-    _files.check_outputs([table_path, report_path], [path, data])
-    if exposure and not target:
-        raise InputError("--exposure needs --target.")
-    model, _ = batches.load_model_or_calibration(path)
-    required = {name: "number" for name in (target, exposure) if name}
-    loans = batches.concatenate(batches.read(model, data, flags, required=required))
-    y = None if target is None else _columns.require(loans.frame, target, "named")
-    exposures = None if exposure is None else _columns.require(loans.frame, exposure, "named")
+    report_paths = tables.report_paths(out, flags.pop("excel"))
+    _files.check_outputs([table_path, *report_paths], [path, data])
+    for flag, value in (("--exposure", exposure), ("--incumbent", incumbent)):
+        if value and not target:
+            raise InputError(f"{flag} needs --target.")
+    if path is None and incumbent is None:
+        raise InputError("Give a model's file before the data, or the bank's own forecasts as --incumbent.")
+    required = {name: "number" for name in (target, exposure, incumbent) if name}
+    subject = coords = time = None
+    if path is None:
+        X = frame = tables.pop_reader(flags).read(data, required)
+    else:
+        model, calibration = load_model_or_calibration(path)
+        subject = calibration or model
+        pool_columns = [calibration.pool_column] if calibration and calibration.pool_column else []
+        loans = batches.concatenate(
+            batches.read(model, data, flags, required=required | dict.fromkeys(pool_columns, "text"))
+        )
+        frame, coords, time = loans.frame, loans.coords, loans.time
+        X = loans.X.assign(**{name: frame[name] for name in pool_columns if name not in loans.X})
+    y, exposures, forecasts = (
+        name and _columns.require(frame, name, "named") for name in (target, exposure, incumbent)
+    )
 
-    monitoring = regulatory.monitor(model, loans.X, y, loans.coords, time=loans.time, exposure=exposures)
+    monitoring = regulatory.monitor(
+        subject, X, y, coords, time=time, exposure=exposures, incumbent=forecasts, conservative=bool(conservative)
+    )
     _files.write_table(table_path, monitoring.table.reset_index())
-    write_report(monitoring, report_path, description=f"Model: {Path(path).name}. Loans: {Path(data).name}.")
+    on_model = "" if path is None else f"Model: {Path(path).name}. "
+    write_report(monitoring, report_paths, description=f"{on_model}Loans: {Path(data).name}.")
     print_verdict(monitoring.table, "The batch")
     print(f"Results are in {out}; open report.html.")
     if monitoring.failed:

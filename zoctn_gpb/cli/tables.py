@@ -6,6 +6,7 @@ the keys that they have dealt with, so that the rest can be passed on to a backt
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,11 @@ def number_or_text(text: str) -> float | str:
     """Read a flag's value as a number if it is one, such as 0.01, 1% or 0,01."""
     value = cells.number(text.strip(), decimal="," if "," in text else ".")
     return text if value is None else value
+
+
+def report_paths(folder: str, excel: bool | None, stem: str = "report") -> list[Path]:
+    """Return the paths of a command's HTML report and, with --excel, of its workbook."""
+    return [Path(folder) / f"{stem}{suffix}" for suffix in ((".html", ".xlsx") if excel else (".html",))]
 
 
 def require(settings: Mapping[str, Any], *keys: str) -> None:
@@ -99,7 +105,7 @@ def _kinds_of_named_columns(settings: Mapping[str, Any]) -> dict[str, str | None
     zip_column = settings.get("zip")
     of_any_kind = [name for key in ("features", "optional_features", "segments") for name in settings.get(key) or ()]
     of_any_kind += [time, settings.get("resolved")]
-    numeric = [settings.get(role) for role in ("target", "exposure", "sample_weight")]
+    numeric = [settings.get(role) for role in ("target", "exposure", "sample_weight", "incumbent")]
     numeric += [name for name in settings.get("coords") or () if name != time]
     kinds: dict[Any, str | None] = dict.fromkeys(of_any_kind) | dict.fromkeys(numeric, "number") | {zip_column: "text"}
     made_from_zip = ZIP_COORDS if zip_column else []
@@ -122,12 +128,12 @@ def read_training(path: str, settings: dict[str, Any]) -> pd.DataFrame:
 
 def _default_features(frame: pd.DataFrame, settings: Mapping[str, Any]) -> list[str]:
     """Return the columns that have no other role and are fit to be features, and print which those are."""
-    with_a_role = [settings.get(role) for role in ("target", "zip", "time", "resolved", "sample_weight")]
+    with_a_role = [settings.get(role) for role in ("target", "zip", "time", "resolved", "sample_weight", "incumbent")]
     features = usable_features(frame, with_a_role)
     unused = [name for name in frame.columns if name not in (*features, *with_a_role)]
     why_unused = "dates, ids or outcomes" if realised.is_realised_table(frame) else "dates or ids"
     note = f" Left out as {why_unused}: {listing(unused)}." if unused else ""
-    say(f"Features: {', '.join(map(shortened, features))}.{note} Choose with --features.")
+    say(f"Features: {', '.join(map(shortened, features)) or 'none'}.{note} Choose with --features.")
     return features
 
 

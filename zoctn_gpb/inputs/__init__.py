@@ -20,6 +20,7 @@ What reads and checks a book before a fit:
 - `loans`: the record that holds the arguments of `fit`.
 - `dates`: the rules for the dates of default, of a workout's end and of an extract.
 - `target`: checks of the losses.
+- `incumbent`: the bank's own forecasts.
 - `default_features`: the features to use if the user names none.
 - `time_varying`: the features that move mostly between periods.
 - `realised`: the columns of a table that `realised_lgd` made.

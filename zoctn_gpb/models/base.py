@@ -14,9 +14,10 @@ from zoctn_gpb import _archive
 from zoctn_gpb._release import _unpickle
 from zoctn_gpb._runtime import limit_threads
 from zoctn_gpb._tables import table
-from zoctn_gpb._typing import PathArg
+from zoctn_gpb._typing import Array, PathArg
 from zoctn_gpb.errors import InputError, InputTypeError, suggest
 from zoctn_gpb.inputs.column import Column
+from zoctn_gpb.inputs.encoder import Batch
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models.contract import FittedModel
 from zoctn_gpb.models.file_columns import FileColumns
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
     from zoctn_gpb.models.training.data import TrainingData
 
 STORED_CLASSES: dict[str, type["Estimator"]] = {}  # A model file can name these classes.
+STEADY_FORECAST = "steady forecast"  # In older files the remembered forecasts have another name, and their own times.
+_DECIMALS_OF_STEADY_MEANS = 9
 _N_REMEMBERED_FORECASTS = 600  # The noise of so many adds 0.015 to a population stability index.
 _FACT_WIDTH = 18
 
@@ -187,9 +190,17 @@ class Estimator(Predictor):
         return self
 
     def remember_forecasts(self, training: "TrainingData") -> None:
-        """Keep the quantiles of the forecasts of the latest training loans, for `monitor`."""
-        means = self.means(training.latest(_N_REMEMBERED_FORECASTS))
-        self.latest_forecasts_ = Column("forecast", "number").summarised(means)
+        """Keep the quantiles of the `steady_means` of the latest training loans, for `monitor`."""
+        means = self.steady_means(training.latest(_N_REMEMBERED_FORECASTS))
+        self.latest_forecasts_ = Column(STEADY_FORECAST, "number").summarised(means)
+
+    def steady_means(self, batch: Batch) -> Array:
+        """Return each loan's mean forecast as of the last training period, so that the cycle does not move it.
+
+        The forecasts are rounded, so that equal loans get equal ones in any batch.
+        """
+        at_last_period = self.fitted_.encoder.at_last_period(batch, self.fitted_.describe().time_varying_features)
+        return np.round(self.means(at_last_period), _DECIMALS_OF_STEADY_MEANS)
 
     # Storing and showing.
 

@@ -13,7 +13,7 @@ from zoctn_gpb.errors import InputError, listing
 from zoctn_gpb.inputs.column import Column
 from zoctn_gpb.inputs.encoder import Batch
 from zoctn_gpb.models.base import Estimator
-from zoctn_gpb.models.loading import from_bytes
+from zoctn_gpb.models.loading import from_bytes, load
 from zoctn_gpb.regulatory.history import steady_forecast
 from zoctn_gpb.regulatory.in_default import with_lgd_in_default
 
@@ -154,3 +154,11 @@ def load_calibration(path: PathArg) -> Calibration:
     years = pd.DataFrame(content["years"]).set_index("year")
     model = from_bytes(arrays["model"].tobytes(), str(path))
     return Calibration(table, years, content["notes"], model, **content["pools"])
+
+
+def load_model_or_calibration(path: PathArg) -> tuple[Any, Calibration | None]:
+    """Load a model's file or a calibration's, and return the model, and the calibration or None."""
+    if _archive.kind_of(_archive.read(path)) != KIND:
+        return load(path), None
+    calibration = load_calibration(path)
+    return calibration.model, calibration

@@ -2,9 +2,10 @@
 
 A page is a dict of sections by heading, and a section is a list of blocks. An empty section is left out.
 
-- `page`: `write_report`, which renders a page by `templates/page.html`.
+- `page`: `write_report`, which renders a page by `templates/page.html`, or through `workbook` for Excel.
 - `blocks`: texts, tables and pictures.
-- `backtest_sections`: a backtest's page, with `verdict_sections` for its top and `data_sections` for its data.
+- `backtest_sections`: a backtest's page, with `verdict_sections` for its top, `data_sections` for its data, and
+  `incumbent_sections` for the bank's own forecasts.
 - `model_sections`: a fitted model's page, whose sections the other pages also use.
 - `regulatory_sections`: the pages of a calibration and of a monitoring.
 - `recovery_sections`: the pages of a recovery model and of its backtest.

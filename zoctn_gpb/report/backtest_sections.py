@@ -20,6 +20,8 @@ from zoctn_gpb.models.loading import stored_class
 from zoctn_gpb.report import model_sections, plots
 from zoctn_gpb.report.blocks import Block, Sections, Text, facts, picture, table
 from zoctn_gpb.report.data_sections import data_section, open_loans_section
+from zoctn_gpb.report.incumbent_sections import incumbent_section
+from zoctn_gpb.report.plots.backtests import period_word
 from zoctn_gpb.report.validator_sections import validators_section
 from zoctn_gpb.report.verdict_sections import (
     SCORE_NAMES,
@@ -58,13 +60,13 @@ def _mean_scores_table(result: BacktestResult, ranked: list[str]) -> Block:
         "crps_sd": ("its sd", ".4f"),
         "log_score": ("Log score", ".4f"),
         "mse": ("MSE", ".4f"),
-        "n_periods": ("Periods", ".0f"),
+        "n_periods": (f"{period_word(result).capitalize()}s", ".0f"),
         "fit_seconds": ("Fit (s)", ",.1f"),
         "note": ("Note", ""),
     }
     caption = (
         "Mean scores over all test loans; lower is better. CRPS and the log score judge the whole forecast "
-        "distribution, and MSE its mean. The sd is across periods."
+        f"distribution, and MSE its mean. The sd is across {period_word(result)}s."
     )
     return table(quiet_summary(result).loc[[*ranked, *unranked]], caption, columns)
 
@@ -79,11 +81,10 @@ def _comparison_table(result: BacktestResult, score: str, best: str) -> Block:
         "ci_upper": ("to", "+.5f"),
         "p_value": ("p", "p"),
     }
-    caption = (
-        f"{SCORE_NAMES[score]} less that of {best}. The interval allows for a period's loans moving "
-        "together, and for neighbouring periods being alike."
-    )
-    return table(gaps, caption, columns)
+    noise = "allows for a period's loans moving together, and for neighbouring periods being alike"
+    if result.book.is_cross_validated:
+        noise = "takes the loans to be independent"
+    return table(gaps, f"{SCORE_NAMES[score]} less that of {best}. The interval {noise}.", columns)
 
 
 def _score_picture(result: BacktestResult, score: str) -> Block:
@@ -99,6 +100,7 @@ def _scores_section(result: BacktestResult, score: str, ranked: list[str]) -> li
     blocks = [_mean_scores_table(result, ranked)]
     if ranked and len(result.periods) > 1:
         blocks.append(_comparison_table(result, score, ranked[0]))
+    if ranked and len(result.periods) > 1 and not result.book.is_cross_validated:
         blocks.append(_score_picture(result, score))
         if score != "mse":
             blocks.append(_score_picture(result, "mse"))
@@ -214,7 +216,7 @@ def _stability_section(result: BacktestResult, best: str) -> list[Block]:
 
 def _warnings_section(result: BacktestResult) -> list[Block]:
     """Return tables of the failed folds and of the folds' warnings. A repeated warning lists its periods in one row."""
-    fold_columns = {"model": ("Model", ""), "period": ("Period", "")}
+    fold_columns = {"model": ("Model", ""), "period": (period_word(result).capitalize(), "")}
     blocks: list[Block] = []
     if len(result.failures):
         columns = fold_columns | {"step": ("Step", ""), "error": ("Reason", "")}
@@ -235,6 +237,8 @@ def _default_options(class_name: str) -> dict[str, Any]:
 
 def _constructor_call(settings: dict[str, Any]) -> str:
     """Write a model's entry in the backtest's config as a call of its class, with the options that are not defaults."""
+    if "column" in settings:
+        return f"The column {settings['column']}{', meant to be conservative' if settings['conservative'] else ''}."
     if "class" not in settings:
         return str(settings.get("repr", "a scikit-learn regressor"))
     defaults = _default_options(settings["class"])
@@ -250,11 +254,11 @@ def _reproduction_section(result: BacktestResult) -> list[Block]:
     engines = result.folds[["model", "engine"]].dropna().drop_duplicates().to_numpy()
     values = {
         "Setup": ", ".join(f"{name}={value!r}" for name, value in setup.items()),
-        "Test periods": ", ".join(map(str, result.periods)),
+        f"Test {period_word(result)}s": ", ".join(map(str, result.periods)),
         **{f"Model {name}": _constructor_call(settings) for name, settings in models.items()},
         "Engines": ", ".join(f"{model}: {engine}" for model, engine in engines),
         "Search": json.dumps(config["search"]) if config["search"] else "",
-        "Portfolio": f"{config['n_sims']:,} simulations, {config['portfolio_method']}" if setup.get("exposure") else "",
+        "Portfolio": f"{config['n_sims']:,} simulations, {config['portfolio_method']}" if len(result.portfolio) else "",
         "Seed": str(config["seed"]),
         "SHA-256 of the data and setup": config["fingerprint"],
         "Versions": ", ".join(f"{name} {version}" for name, version in config["versions"].items()),
@@ -279,7 +283,7 @@ def _fitted_model_sections(result: BacktestResult, ranked: list[str], max_rows: 
     model to which it applies.
     """
     models = {name: result.model(name) for name in ranked if name in result.kept_models}
-    period = result.periods[-1]
+    period = f"fold {result.periods[-1]}" if result.book.is_cross_validated else result.periods[-1]
     loans = result.book.loans(result.book.testing(result.manifest.periods[-1]))
     drivers: list[Block] = []
     workouts: list[Block] = []
@@ -288,7 +292,7 @@ def _fitted_model_sections(result: BacktestResult, ranked: list[str], max_rows: 
         coords = coords_for(model, loans)
         _, drivers = model_sections.drivers_section(model, loans.X, coords, loans.time, max_rows, f"{name} in {period}")
         workouts = model_sections.workouts_section(model, loans.X, coords, loans.time)
-    maps_section = partial(model_sections.maps_section, forecast_time=loans.time[0])
+    maps_section = partial(model_sections.maps_section, forecast_time=None if loans.time is None else loans.time[0])
     return {
         "Drivers": drivers,
         "Open workouts": [*open_loans_section(result), *workouts],
@@ -304,6 +308,7 @@ def backtest_page(result: BacktestResult, max_rows: int) -> Sections:
     sections = {
         "Verdict": verdict_section(result, score, ranked),
         "Forecast and outcome": outcome_section(result, ranked[0]) if ranked else [],
+        "Against the incumbent": incumbent_section(result),
         "Scores": _scores_section(result, score, ranked),
         "Data": data_section(result),
     }
@@ -314,7 +319,9 @@ def backtest_page(result: BacktestResult, max_rows: int) -> Sections:
         sections |= {
             "Calibration": _calibration_section(result, best, validation),
             "Portfolio loss": _portfolio_section(result, best),
-            "Validators' tests": validators_section(validation, f"{best} on the defaults of all test periods together"),
+            "Validators' tests": validators_section(
+                validation, f"{best} on the defaults of all test {period_word(result)}s together"
+            ),
             **_fitted_model_sections(result, ranked, max_rows),
             "Stability": _stability_section(result, best),
         }

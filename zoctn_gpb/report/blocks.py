@@ -37,7 +37,7 @@ class Text:
 
 @dataclass(frozen=True)
 class Table:
-    """A table whose entries are already formatted.
+    """A table.
 
     Attributes
     ----------
@@ -45,10 +45,10 @@ class Table:
         What stands above the table, if anything.
     header : list of str
         The columns' headings. A table of names and values has none.
-    rows : list of list of str
-        The entries.
-    numeric : list of bool
-        For each column, whether it is aligned as numbers.
+    values : list of list
+        The entries, by row.
+    formats : list of str
+        Each column's format, as `table` describes it.
     statuses : bool
         Whether the second column holds the statuses of checks, which are coloured.
     """
@@ -56,9 +56,19 @@ class Table:
     kind: ClassVar = "table"
     caption: str
     header: list[str]
-    rows: list[list[str]]
-    numeric: list[bool]
+    values: list[list[Any]]
+    formats: list[str]
     statuses: bool = False
+
+    @property
+    def rows(self) -> list[list[str]]:
+        """The entries as text."""
+        return [[_format_entry(value, spec) for value, spec in zip(row, self.formats)] for row in self.values]
+
+    @property
+    def numeric(self) -> list[bool]:
+        """For each column, whether it is aligned as numbers."""
+        return [bool(spec) for spec in self.formats]
 
 
 @dataclass(frozen=True)
@@ -94,7 +104,7 @@ def _format_entry(value: Any, spec: str) -> str:
     if spec == "p":
         return "<0.001" if value < 0.001 else f"{value:.3f}"
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    return format(value, spec) if is_number else str(value)
+    return format(value, spec) if is_number and spec else str(value)
 
 
 def table(frame: pd.DataFrame, caption: str, columns: Mapping[str, tuple[str, str]]) -> Table:
@@ -107,20 +117,19 @@ def table(frame: pd.DataFrame, caption: str, columns: Mapping[str, tuple[str, st
     shown = [name for name in columns if name in frame and (frame[name].notna() & (frame[name] != "")).any()]
     headings = [columns[name][0] for name in shown]
     specs = [columns[name][1] for name in shown]
-    rows = [[_format_entry(row[name], spec) for name, spec in zip(shown, specs)] for row in frame.to_dict("records")]
-    return Table(caption, headings, rows, numeric=[bool(spec) for spec in specs])
+    return Table(caption, headings, [[row[name] for name in shown] for row in frame.to_dict("records")], specs)
 
 
 def checks(verdict: pd.DataFrame, caption: str) -> Table:
     """Return a table of a verdict's checks, with the status and the sentence of each."""
     rows = [[str(name), row["status"], row["sentence"]] for name, row in verdict.iterrows()]
-    return Table(caption, ["Check", "Status", "Finding"], rows, numeric=[False] * 3, statuses=True)
+    return Table(caption, ["Check", "Status", "Finding"], rows, formats=[""] * 3, statuses=True)
 
 
 def facts(values: Mapping[str, Any], caption: str = "") -> Table:
     """Return a table of names and values, without a header."""
-    rows = [[str(name), str(value)] for name, value in values.items()]
-    return Table(caption, header=[], rows=rows, numeric=[False, False])
+    rows = [[str(name), value] for name, value in values.items()]
+    return Table(caption, header=[], values=rows, formats=["", ""])
 
 
 def picture(title: str, caption: str, draw: Callable[[Any], Any], height: float = 3.4, **grid: Any) -> Picture:

@@ -9,13 +9,15 @@ from zoctn_gpb.errors import InputError, collect_warnings
 from zoctn_gpb.inputs import time_varying
 from zoctn_gpb.inputs.schema import Schema
 from zoctn_gpb.report import plots
-from zoctn_gpb.report.blocks import Block, Text, facts, picture, table
+from zoctn_gpb.report.blocks import Block, Table, Text, picture, table
 from zoctn_gpb.validation import stability
 
 
 def _describe_protocol(result: BacktestResult) -> str:
     """Say which periods each forecast was trained on, and what was taken as known of their workouts."""
     window = result.manifest.window
+    if window.folds:
+        return f"They are split at random into {window.folds} folds, and each fold is forecast from all the others."
     periods = "all earlier periods" if window.length is None else f"the {window.length} period(s) before it"
     gap = f", after a gap of {window.gap}" if window.gap else ""
     if result.book.models_workouts:
@@ -42,7 +44,11 @@ def _row_counts_table(result: BacktestResult) -> Block:
     }
     if book.weight is not None and not book.weight.all():
         masks["Of all those, with a weight of 0, and so never trained on"] = book.weight == 0
-    return facts({name: f"{mask.sum():,}" for name, mask in masks.items()}, "What became of the rows.")
+    if book.is_cross_validated:
+        masks = {name: mask for name, mask in masks.items() if mask.any()}
+    return Table(
+        "What became of the rows.", [], [[name, int(mask.sum())] for name, mask in masks.items()], ["", ",.0f"]
+    )
 
 
 def _drift_of_feature(training: pd.DataFrame, test: pd.DataFrame, training_period: Array) -> tuple[float, str]:
@@ -95,26 +101,22 @@ def data_section(result: BacktestResult) -> list[Block]:
     book = result.book
     roles = result.manifest.roles
     period_labels = pd.Series(book.period).map(book.calendar.label)
+    extent = "" if book.is_cross_validated else f" from {period_labels.min()} to {period_labels.max()}"
     blocks: list[Block] = [
         Text(
-            f"There are {len(book.y):,} loans from {period_labels.min()} to {period_labels.max()}, with a mean "
-            f"{roles.target} of {np.nanmean(book.y):.1%}. {_describe_protocol(result)}"
+            f"There are {len(book.y):,} loans{extent}, with a mean {roles.target} of {np.nanmean(book.y):.1%}. "
+            f"{_describe_protocol(result)}"
         ),
         _row_counts_table(result),
-        _drift_table(result),
-        picture(
-            "Realised LGD",
-            "The two outer bars are the loans that lost nothing, and everything.",
-            lambda ax: plots.response_histogram(book.y[~np.isnan(book.y)], ax=ax),
-            height=2.8,
-        ),
-        picture(
-            "LGD over time",
-            "The line is each period's mean LGD, and the bars count its defaults.",
-            lambda ax: plots.lgd_by_period(book.y, period_labels, ax),
-            height=2.8,
-        ),
     ]
+    if result.features and not book.is_cross_validated:
+        blocks.append(_drift_table(result))
+    caption = "The two outer bars are the loans that lost nothing, and everything."
+    losses = book.y[~np.isnan(book.y)]
+    blocks.append(picture("Realised LGD", caption, lambda ax: plots.response_histogram(losses, ax=ax), height=2.8))
+    if not book.is_cross_validated:
+        caption = "The line is each period's mean LGD, and the bars count its defaults."
+        blocks.append(picture("LGD over time", caption, lambda ax: plots.lgd_by_period(book.y, period_labels, ax), 2.8))
     if roles.coords:
         caption = "Lighter places lost more. Larger dots hold more loans."
         blocks.append(

@@ -1,5 +1,8 @@
-"""Write the report: one HTML file that needs no network and runs no script."""
+"""Write the report: one HTML file that needs no network and runs no script, or one workbook."""
 
+import os
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from zoctn_gpb import _files
@@ -21,7 +24,7 @@ def _render(title: str, description: str, sections: dict[str, list[Any]]) -> str
 
 def write_report(
     subject: Any,
-    path: PathArg,
+    path: PathArg | Sequence[PathArg],
     X: Any = None,
     coords: Any = None,
     *,
@@ -29,14 +32,14 @@ def write_report(
     description: str = "",
     max_rows: int = 2000,
 ) -> None:
-    """Write an HTML report on a backtest, a calibration, a monitoring, a recovery model or a fitted model.
+    """Write a report on a backtest, a calibration, a monitoring, a recovery model or a fitted model.
 
     Parameters
     ----------
     subject : BacktestResult, Calibration, Monitoring, RecoveryModel, RecoveryBacktest or estimator
         What to report on.
-    path : str or Path
-        The file to write.
+    path : str or Path, or a list of them
+        The file to write. It is HTML, unless its name ends in .xlsx. An Excel workbook has a sheet for each table.
     X, coords, time
         For a model alone: the loans whose forecasts the report explains, as in `predict`.
     description : str
@@ -54,18 +57,25 @@ def write_report(
     from zoctn_gpb.report.model_sections import model_page
     from zoctn_gpb.report.recovery_sections import recovery_backtest_page, recovery_page
     from zoctn_gpb.report.regulatory_sections import calibration_page, monitoring_page
+    from zoctn_gpb.report.workbook import write_workbook
 
-    _files.check_outputs([path])
+    paths = [path] if isinstance(path, str | os.PathLike) else list(path)
+    _files.check_outputs(paths)
     if isinstance(subject, BacktestResult):
-        html = _render("LGD backtest", description or subject.config["description"], backtest_page(subject, max_rows))
+        title, sections = "LGD backtest", backtest_page(subject, max_rows)
+        description = description or subject.config["description"]
     elif isinstance(subject, Calibration):
-        html = _render("LGD calibration", description, calibration_page(subject))
+        title, sections = "LGD calibration", calibration_page(subject)
     elif isinstance(subject, Monitoring):
-        html = _render("LGD monitoring", description, monitoring_page(subject))
+        title, sections = "LGD monitoring", monitoring_page(subject)
     elif isinstance(subject, RecoveryModel):
-        html = _render("Loans in default", description, recovery_page(subject))
+        title, sections = "Loans in default", recovery_page(subject)
     elif isinstance(subject, RecoveryBacktest):
-        html = _render("Backtest of loans in default", description, recovery_backtest_page(subject))
+        title, sections = "Backtest of loans in default", recovery_backtest_page(subject)
     else:
-        html = _render("LGD model", description, model_page(subject, X, coords, time, max_rows))
-    _files.write_text(path, html)
+        title, sections = "LGD model", model_page(subject, X, coords, time, max_rows)
+    for each_path in paths:
+        if Path(each_path).suffix.lower() == ".xlsx":
+            write_workbook(each_path, title, description, sections)
+        else:
+            _files.write_text(each_path, _render(title, description, sections))

@@ -101,13 +101,17 @@ def monitoring_page(monitoring: Monitoring) -> Sections:
     verdict = monitoring.table
     is_feature = verdict.index.str.startswith("feature ")
     features = verdict[is_feature].sort_values("figure", ascending=False)
+    caption = "The forecasts' drift is from those of the latest training loans." if len(features) else ""
+    if "pool shares" in verdict.index:
+        caption += " The losses are set against the calibrated LGD, which fails only if it is too low."
     sections: Sections = {
         "Verdict": [
             Text(headline(verdict, f"The batch of {monitoring.n_loans:,} loans")),
-            checks(verdict[~is_feature], "The forecasts are set against those of the latest training loans."),
+            checks(verdict[~is_feature], caption),
         ],
-        "Features": [checks(features, "The population stability index (PSI), against all training loans.")],
     }
+    if len(features):
+        sections["Features"] = [checks(features, "The population stability index (PSI), against all training loans.")]
     if monitoring.tables:
         sections["Validators' tests"] = validators_section(monitoring.tables, "the batch's loans that have a loss")
     return sections

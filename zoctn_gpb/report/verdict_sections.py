@@ -3,10 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from zoctn_gpb.backtesting.cross_validation import NO_FUTURE_YEAR
 from zoctn_gpb.backtesting.records import CLIMATOLOGY
 from zoctn_gpb.backtesting.result import BacktestResult, quiet_summary
+from zoctn_gpb.inputs.incumbent import INCUMBENT
 from zoctn_gpb.report.blocks import Block, Text, checks, picture, table
-from zoctn_gpb.report.plots.backtests import forecast_by_period
+from zoctn_gpb.report.incumbent_sections import best_challenger, describe_challenge
+from zoctn_gpb.report.plots.backtests import forecast_by_period, period_word
 from zoctn_gpb.validation.verdict import headline
 
 SCORE_NAMES = {"crps": "CRPS", "mse": "MSE"}
@@ -20,11 +23,14 @@ _CAPTION_OF_CHECKS = (
 def rank_models(result: BacktestResult) -> tuple[str, list[str]]:
     """Return the score to rank by, which is the CRPS if any model has one, and the models' names from the best down.
 
-    The climatology is not ranked, nor is a model that lacks that score, or a forecast for some period.
+    The climatology is not ranked, nor is a model that lacks that score, or a forecast for some period. An
+    incumbent with blanks is ranked only if it is alone.
     """
     summary = quiet_summary(result).drop(CLIMATOLOGY)
     with_a_gap = result.folds.loc[result.folds["error"] != "", "model"]
     complete = summary[~summary.index.isin(with_a_gap)]
+    if len(complete) > 1:
+        complete = complete[complete["n_loans"] == complete["n_loans"].max()]
     score = "crps" if complete["crps"].notna().any() else "mse"
     return score, list(complete[score].dropna().sort_values(kind="stable").index)
 
@@ -32,7 +38,7 @@ def rank_models(result: BacktestResult) -> tuple[str, list[str]]:
 def scored_predictions(result: BacktestResult, model: str) -> pd.DataFrame:
     """Return a model's predictions of the loans whose loss is known."""
     predictions = result.predictions
-    return predictions[(predictions["model"] == model) & predictions["y"].notna()]
+    return predictions[(predictions["model"] == model) & predictions["y"].notna() & predictions["mean"].notna()]
 
 
 def _describe_lead(result: BacktestResult, score: str, best: str, runner_up: str) -> str:
@@ -51,7 +57,9 @@ def _describe_best(result: BacktestResult, score: str, ranked: list[str]) -> str
     of_best = summary.loc[best]
     periods = result.periods
     tested = f"{periods[0]} to {periods[-1]}" if len(periods) > 1 else periods[0]
-    beats_climatology = of_best[score] < summary.loc[CLIMATOLOGY, score]
+    if result.book.is_cross_validated:
+        tested = f"{len(periods)} folds"
+    beats_climatology = result.compare(CLIMATOLOGY, score).loc[best, "difference"] < 0
     opening = "The best model is" if beats_climatology else "No model beats the past distribution. The nearest is"
     sentences = [
         f"{opening} {best}, with a {SCORE_NAMES[score]} of {of_best[score]:.4f} on {of_best['n_loans']:,} loans in "
@@ -59,7 +67,7 @@ def _describe_best(result: BacktestResult, score: str, ranked: list[str]) -> str
     ]
     if len(ranked) > 1:
         sentences.append(_describe_lead(result, score, best, runner_up=ranked[1]))
-    mse_of_mean_only = summary[summary[score].isna() & (summary["n_periods"] == of_best["n_periods"])]["mse"]
+    mse_of_mean_only = summary[summary[score].isna() & (summary["n_loans"] == of_best["n_loans"])]["mse"]
     if mse_of_mean_only.min() < of_best["mse"]:
         sentences.append(
             f"{mse_of_mean_only.idxmin()} forecasts only means, but with a lower MSE: "
@@ -72,6 +80,8 @@ def verdict_section(result: BacktestResult, score: str, ranked: list[str]) -> li
     """Return the best model's checks, every other ranked model's headline, and the alerts of the whole backtest."""
     blocks: list[Block] = []
     alerts = []
+    if result.book.is_cross_validated:
+        blocks.append(Text(NO_FUTURE_YEAR, alert=True))
     if ranked:
         verdict = result.verdict(ranked[0])
         blocks.append(Text(headline(verdict, ranked[0])))
@@ -80,6 +90,15 @@ def verdict_section(result: BacktestResult, score: str, ranked: list[str]) -> li
         blocks += [Text(headline(result.verdict(name), name)) for name in ranked[1:]]
     else:
         alerts.append("No model has scored forecasts for every test period, so none is ranked.")
+    if result.has_incumbent and ranked[:1] != [INCUMBENT]:
+        verdict = result.verdict(INCUMBENT)
+        if INCUMBENT not in ranked:
+            blocks.append(Text(headline(verdict, INCUMBENT)))
+        blocks.append(
+            checks(verdict, f"The incumbent, from the column {result.config['models'][INCUMBENT]['column']}.")
+        )
+    if challenger := best_challenger(result):
+        blocks.append(Text(describe_challenge(result, challenger)))
     if len(result.failures):
         alerts.append(f"{len(result.failures)} fold(s) failed. Models that lack a period are not ranked.")
     return blocks + [Text(alert, alert=True) for alert in (*alerts, *result.config["warnings"])]
@@ -95,7 +114,7 @@ def _outcome_table(result: BacktestResult, model: str) -> Block:
         totals = totals.assign(forecast=money["mean"], lost=money["y"], excess=money["y"] / money["mean"] - 1)
     labels = [f"{period}*" if period in result.immature else period for period in totals.index]
     columns = {
-        "period": ("Period", ""),
+        "period": (period_word(result).capitalize(), ""),
         "loans": ("Loans", ",.0f"),
         "mean": ("Forecast LGD", ".1%"),
         "y": ("Realised LGD", ".1%"),
@@ -112,6 +131,8 @@ def _outcome_table(result: BacktestResult, model: str) -> Block:
 
 def outcome_section(result: BacktestResult, best: str) -> list[Block]:
     """Return a picture and a table of the best model's forecasts against the outcomes, by period."""
+    if result.book.is_cross_validated:
+        return [_outcome_table(result, best)]
     return [
         picture(
             f"Forecast and realised LGD of {best}",

@@ -9,7 +9,7 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import bdtr, bdtrc, ndtr, ndtri
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.validation import noise
@@ -26,6 +26,7 @@ _MAX_COVERAGE_ERRORS = {0.9: 0.04, 0.5: 0.06}  # The keys are the intervals' nom
 
 # These are a true model's chances of failing. The bias gets most, since its noise is largest and its errors cost most.
 _P_VALUE_TO_FAIL_BIAS = 0.07
+_P_VALUE_TO_FAIL_BIAS_OF_LOANS = 0.02  # This is for where the noise is mostly that of single loans, not of the cycle.
 _P_VALUE_TO_FAIL = 0.004
 _P_VALUE_TO_WARN = 0.3
 
@@ -33,6 +34,9 @@ _MAX_STD_ERROR_TO_PASS = 0.05  # With a larger standard error of the mean error,
 _HARMLESS_DRIFT = 0.01  # Any contrast between loans may show this much for years, with no fault in the model.
 _PERIOD_VARIANCE_INFLATION = 3.0  # The factor on the variance of a mean over periods, for what they share.
 _MIN_LOANS_PER_GROUP = 30
+# A few loans can all have lost alike by chance. So their errors' variance is taken to be at least the largest that a
+# share can have, times this number over itself plus the loans'.
+_PRIOR_LOANS_FOR_VARIANCE = 20
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,8 @@ class Scored:
     level_sd : float
         How far chance and the cycle could move a period's mean loss, as a standard deviation. It is used only where
         there is a single period.
+    is_conservative : bool
+        Whether the forecasts are meant to be too high, so that only those that are too low are at fault.
     """
 
     years: Array
@@ -84,6 +90,12 @@ class Scored:
     prob_zero: Array | None = None
     prob_one: Array | None = None
     level_sd: float = np.nan
+    is_conservative: bool = False
+
+    @property
+    def cushion(self) -> float:
+        """How far conservative forecasts lie above the losses on average. It is 0 for any others."""
+        return max(float(np.mean(self.mean - self.y)), 0.0) if self.is_conservative else 0.0
 
     def by_period(self, values: Array, weight: Array) -> tuple[Array, Array, Array]:
         """Return each period's weighted mean of `values`, total weight and time. Periods without weight are dropped."""
@@ -102,10 +114,22 @@ class Scored:
         return errors - period_errors[period]
 
 
-def _std_error_of_independent_loans(values: Array, weight: Array) -> float:
-    """Return the standard error that the weighted mean of `values` would have if the loans were independent."""
+def _std_error_of_independent_loans(values: Array, weight: Array, min_variance: float = 0.0) -> float:
+    """Return the standard error that the weighted mean of `values` would have if the loans were independent.
+
+    A sample in which a rare outcome is absent shows none of its noise. So each loan has at least its `min_variance`.
+    """
     share = weight / weight.sum()
-    return float(np.sqrt(share**2 @ (values - share @ values) ** 2))
+    return float(np.sqrt(max(share**2 @ (values - share @ values) ** 2, min_variance * (share @ share))))
+
+
+def _std_error_of_share(loans: Scored, errors: Array, weight: Array) -> float:
+    """Return `_std_error_of_independent_loans` for errors of LGD, with a floor that fades as the loans get more."""
+    n_loans = weight.sum() ** 2 / (weight @ weight)
+    forecast = np.clip(np.average(loans.mean, weights=weight), 0, 1)
+    prior_share = _PRIOR_LOANS_FOR_VARIANCE / (_PRIOR_LOANS_FOR_VARIANCE + n_loans)
+    floor = prior_share * max(forecast * (1 - forecast), np.average(errors**2, weights=weight))
+    return _std_error_of_independent_loans(errors, weight, floor)
 
 
 def _contrast_p_value(loans: Scored, values: Array, weight: Array) -> float:
@@ -122,13 +146,23 @@ def _contrast_p_value(loans: Scored, values: Array, weight: Array) -> float:
     return float(2 * ndtr(-abs(estimate.mean) / np.sqrt(variance)))
 
 
+def _count_p_value(excess: Array, chance: Array) -> float:
+    """Return the two-sided binomial p-value of an event's forecast `chance`. `excess` is its indicator less that.
+
+    A normal test is too quick to reject where few events are expected. So no share's p-value is taken to be lower.
+    """
+    n_events = round(float(np.sum(excess + chance)))
+    mean_chance = np.clip(chance.mean(), 0, 1)
+    return float(2 * min(bdtr(n_events, len(excess), mean_chance), bdtrc(n_events - 1, len(excess), mean_chance)))
+
+
 def _in_points(value: float) -> str:
     return f"{100 * abs(value):.1f} points"
 
 
-def _judge(figure: float, limit: float, p_value: float, finding: str) -> Check:
-    """Return a check that passes within its limit, and beyond it has the status that the p-value warrants."""
-    if abs(figure) <= limit:
+def _judge(figure: float, limit: float, p_value: float, finding: str, *, is_excused: bool = False) -> Check:
+    """Return a check that passes within its limit or if it `is_excused`, and else has the p-value's status."""
+    if abs(figure) <= limit or is_excused:
         return Check("pass", figure, limit, f"{finding}.")
     if p_value < _P_VALUE_TO_FAIL:
         return Check("fail", figure, limit, f"{finding}, which is more than noise.")
@@ -137,9 +171,16 @@ def _judge(figure: float, limit: float, p_value: float, finding: str) -> Check:
     return Check("unknown", figure, limit, f"{finding}, but the data are too few to tell that from noise.")
 
 
-def _worst(checks: list[Check]) -> Check:
-    """Return the check with the worst status, and among those the one whose figure is largest for its limit."""
-    return max(checks, key=lambda check: (_STATUSES_FROM_BEST.index(check.status), abs(check.figure) / check.limit))
+def _worst(checks: list[Check], *, one_sided: bool = False) -> Check:
+    """Return the check with the worst status, and among those the one whose figure is largest for its limit.
+
+    If they are `one_sided`, the figure keeps its sign.
+    """
+
+    def badness(check: Check) -> tuple[int, float]:
+        return _STATUSES_FROM_BEST.index(check.status), (check.figure if one_sided else abs(check.figure)) / check.limit
+
+    return max(checks, key=badness)
 
 
 def _estimate_bias(loans: Scored, weight: Array) -> tuple[noise.Estimate, Array]:
@@ -150,11 +191,12 @@ def _estimate_bias(loans: Scored, weight: Array) -> tuple[noise.Estimate, Array]
     errors = loans.y - loans.mean
     period_errors, period_weights, years = loans.by_period(errors, weight)
     over_periods = noise.persistent(period_errors, period_weights, years)
-    loan_noise = _std_error_of_independent_loans(errors, weight)
     if len(period_errors) > 1:
+        loan_noise = _std_error_of_independent_loans(errors, weight)
         bias = noise.Estimate(over_periods.mean, max(over_periods.std_error, loan_noise, 1e-12), over_periods.df)
     else:
-        bias = noise.Estimate(over_periods.mean, float(np.hypot(loans.level_sd, loan_noise)), df=np.inf)
+        loan_noise = _std_error_of_share(loans, errors, weight)
+        bias = noise.Estimate(over_periods.mean, max(np.hypot(loans.level_sd, loan_noise), 1e-12), df=np.inf)
     return bias, period_errors
 
 
@@ -172,13 +214,20 @@ def _check_bias(loans: Scored, weight: Array, subject: str, *, is_proven: bool =
     if len(period_errors) > 1:
         n_on_that_side = np.sum(np.sign(period_errors) == np.sign(gap))
         finding += f", and {side} it in {n_on_that_side} of {len(period_errors)} periods"
+    if loans.is_conservative and gap < -limit:
+        return Check("pass", gap, limit, f"{finding}. The forecast is meant to be conservative.")
     if abs(gap) <= limit:
         if bias.std_error <= _MAX_STD_ERROR_TO_PASS:
             return Check("pass", gap, limit, f"{finding}.")
-        return Check("unknown", gap, limit, f"{finding}, but the periods are too few or unsteady to rule out a bias.")
-    if is_proven or bias.p_value < _P_VALUE_TO_FAIL_BIAS:
-        return Check("fail", gap, limit, f"{finding}, which is more than the cycle and chance explain.")
-    return Check("warn", gap, limit, f"{finding}, which matters but may be the cycle or chance.")
+        return Check("unknown", gap, limit, f"{finding}, but the data are too few or unsteady to rule out a bias.")
+    is_mostly_chance = len(period_errors) == 1 and 2 * loans.level_sd**2 < bias.std_error**2
+    p_value_to_fail = _P_VALUE_TO_FAIL_BIAS_OF_LOANS if is_mostly_chance else _P_VALUE_TO_FAIL_BIAS
+    has_cycle = loans.level_sd != 0
+    if is_proven or bias.p_value < p_value_to_fail:
+        causes = "the cycle and chance explain" if has_cycle else "chance explains"
+        return Check("fail", gap, limit, f"{finding}, which is more than {causes}.")
+    causes = "the cycle or chance" if has_cycle else "chance"
+    return Check("warn", gap, limit, f"{finding}, which matters but may be {causes}.")
 
 
 def level(loans: Scored) -> Check:
@@ -190,13 +239,15 @@ def money(loans: Scored) -> Check:
     """Check the exposure-weighted mean LGD for bias.
 
     An error that goes with a loan's size within its period is no fault of the cycle, however large that is. So if that
-    part matters, exceeds noise and has the sign of the whole bias, the cycle is no excuse.
+    part matters, exceeds noise and has the sign of the whole bias, the cycle is no excuse. That takes enough
+    loans, counted by their effective number.
     """
     if loans.exposure is None or not loans.exposure.any():
         return unknown("No exposures were given, so the money lost was not checked.")
     size_effect = np.average(loans.errors_within_period, weights=loans.exposure)
     is_proven = (
         abs(size_effect) > _MAX_BIAS
+        and loans.exposure.sum() ** 2 >= _MIN_LOANS_PER_GROUP * (loans.exposure @ loans.exposure)
         and size_effect * (loans.exposure @ (loans.y - loans.mean)) > 0
         and _contrast_p_value(loans, loans.errors_within_period, loans.exposure) < _P_VALUE_TO_FAIL
     )
@@ -209,18 +260,24 @@ def _check_worst_group(loans: Scored, groups: Mapping[str, Array]) -> Check:
     `groups` holds a mask of the loans for each name. Small groups are skipped, so that a few loans' noise does not hide
     the others. The p-values have Bonferroni's correction for the number of groups.
     """
-    errors = loans.errors_within_period
+    errors = loans.errors_within_period - loans.cushion
     groups = {name: is_member for name, is_member in groups.items() if is_member.sum() >= _MIN_LOANS_PER_GROUP}
+    opening = "Beyond each period's own error" if np.ptp(loans.years) else "Beyond the error of all loans"
+    if loans.cushion:
+        opening = "With the forecasts' mean excess to their credit"
     checks = []
     for name, is_member in groups.items():
         gap = float(errors[is_member].mean())
         p_value = len(groups) * _contrast_p_value(loans, errors, 1.0 * is_member)
         finding = (
-            f"Beyond each period's own error, the worst is {name}, whose {is_member.sum():,} loans lost "
-            f"{_in_points(gap)} {'more' if gap > 0 else 'less'} than forecast"
+            f"{opening}, the worst is {name}, whose {is_member.sum():,} loans lost {_in_points(gap)} "
+            f"{'more' if gap > 0 else 'less'} than forecast"
         )
-        checks.append(_judge(gap, _MAX_GROUP_ERROR, p_value, finding))
-    return _worst(checks) if checks else unknown(f"No group has {_MIN_LOANS_PER_GROUP} loans.")
+        is_excused = loans.is_conservative and gap < 0
+        checks.append(_judge(gap, _MAX_GROUP_ERROR, p_value, finding, is_excused=is_excused))
+    if not checks:
+        return unknown(f"No group has {_MIN_LOANS_PER_GROUP} loans.")
+    return _worst(checks, one_sided=loans.is_conservative)
 
 
 def deciles(loans: Scored) -> Check:
@@ -242,6 +299,23 @@ def segments(loans: Scored, columns: Mapping[str, pd.Categorical]) -> Check:
     return _check_worst_group(loans, groups)
 
 
+def pools(loans: Scored, pool: pd.Categorical) -> Check:
+    """Check that no pool lost more than its LGD, and return the worst. A pool of any size is judged."""
+    errors = loans.y - loans.mean
+    codes = np.unique(pool.codes)
+    checks = []
+    for code in codes:
+        is_member = pool.codes == code
+        gap = float(errors[is_member].mean())
+        p_value = len(codes) * ndtr(-gap / max(_std_error_of_share(loans, errors, 1.0 * is_member), 1e-12))
+        finding = (
+            f"The worst pool is {pool.categories[code]}, whose {is_member.sum():,} loans lost "
+            f"{loans.y[is_member].mean():.1%} against an LGD of {loans.mean[is_member].mean():.1%}"
+        )
+        checks.append(_judge(gap, _MAX_BIAS, p_value, finding, is_excused=gap < 0))
+    return _worst(checks, one_sided=True)
+
+
 def spread(loans: Scored) -> Check:
     """Check the coverage of the central 90% and 50% intervals, and return the worse check."""
     if loans.pit is None:
@@ -251,7 +325,8 @@ def spread(loans: Scored) -> Check:
         is_covered = np.abs(loans.pit - 0.5) < nominal / 2
         excess = is_covered - nominal
         gap = float(excess.mean())
-        p_value = len(_MAX_COVERAGE_ERRORS) * _contrast_p_value(loans, excess, np.ones(len(excess)))
+        p_value = _contrast_p_value(loans, excess, np.ones(len(excess)))
+        p_value = len(_MAX_COVERAGE_ERRORS) * max(p_value, _count_p_value(excess, np.full(len(excess), nominal)))
         finding = f"The {nominal:.0%} intervals held {nominal + gap:.1%} of the loans"
         checks.append(_judge(gap, limit, p_value, finding))
     return _worst(checks)
@@ -287,6 +362,7 @@ def boundaries(loans: Scored) -> Check:
         is_at_boundary = loans.y == boundary
         excess = is_at_boundary - chance
         p_value = _boundary_p_value(loans, excess, normal_scores)
+        p_value = max(p_value, 2 * _count_p_value(excess, chance))
         share = np.mean(is_at_boundary)
         finding = f"{share:.1%} of the loans lost {amount_lost}, against a forecast of {chance.mean():.1%}"
         checks.append(_judge(float(excess.mean()), _MAX_BOUNDARY_ERROR, p_value, finding))

@@ -18,7 +18,7 @@ from zoctn_gpb.validation.measures import read_losses_and_means
 
 _SEGMENT_STARTS = np.array([0, 5, 10, 20, 30, 40, 50, 60, 70, 80, 90, 100])  # In percent. The last segment has no end.
 _SEGMENT_NAMES = [*(f"{low}-{high}%" for low, high in zip(_SEGMENT_STARTS, _SEGMENT_STARTS[1:])), "100%"]
-_MAX_POOLS = 20
+MAX_POOLS = 20
 
 
 def _segment_of(lgd: Array) -> Array:
@@ -36,9 +36,9 @@ def _grades(y: Any, mean: Array, pools: Any) -> tuple[Array, list[Any]]:
     _columns.check_aligned(y=y, pools=pools)
     groups = _columns.groups(pools, "pools").remove_unused_categories()
     n_pools = len(groups.categories)
-    if n_pools > _MAX_POOLS:
+    if n_pools > MAX_POOLS:
         raise InputError(
-            f"There are {n_pools:,} pools. With over {_MAX_POOLS} the ECB uses its segments: leave out pools."
+            f"There are {n_pools:,} pools. With over {MAX_POOLS} the ECB uses its segments: leave out pools."
         )
     pool_means = np.bincount(groups.codes, mean) / np.bincount(groups.codes)
     order = np.argsort(pool_means, kind="stable")

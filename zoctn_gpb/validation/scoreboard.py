@@ -35,16 +35,24 @@ def overall(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def difference(
-    by_period: pd.DataFrame, model: str, baseline: str, score: str, confidence: float, years: pd.Series
+    rows: pd.DataFrame, model: str, baseline: str, score: str, confidence: float, years: pd.Series | None
 ) -> dict[str, float]:
     """Return a model's mean score less the baseline's, with its standard error, confidence interval and p-value.
 
-    `by_period` holds the `mean_scores` by model and period, and `years` each period's time. Only the periods that both
-    models have are compared, and each counts as one observation.
+    `rows` are indexed by loan, and only the loans that both models have scored are compared. `years` has each period's
+    time, and each period then counts as one observation. Without `years`, each loan does.
     """
-    gaps = (by_period.loc[model, score] - by_period.loc[baseline, score]).dropna()
-    weight = by_period.loc[model, "weight"].loc[gaps.index].to_numpy()
-    estimate = noise.pretested(gaps.to_numpy(), weight, years.loc[list(gaps.index)].to_numpy())
+    of_model, of_baseline = (rows[rows["model"] == name] for name in (model, baseline))
+    gaps = of_model.assign(gap=of_model[score] - of_baseline[score]).dropna(subset="gap")
+    gaps = gaps[gaps["weight"] > 0]
+    totals = gaps.assign(gap=gaps["gap"] * gaps["weight"]).groupby("period", observed=True)[["gap", "weight"]].sum()
+    if years is None:
+        estimate = noise.independent(gaps["gap"].to_numpy(float), gaps["weight"].to_numpy(float))
+    else:
+        period_gaps = (totals["gap"] / totals["weight"]).to_numpy(float)
+        estimate = noise.pretested(
+            period_gaps, totals["weight"].to_numpy(float), years.loc[list(totals.index)].to_numpy()
+        )
     half_width = estimate.half_width(confidence)
     return {
         "difference": estimate.mean,
@@ -52,7 +60,7 @@ def difference(
         "ci_lower": estimate.mean - half_width,
         "ci_upper": estimate.mean + half_width,
         "p_value": estimate.p_value,
-        "n_periods": len(gaps),
+        "n_periods": len(totals),
     }
 
 

@@ -65,7 +65,7 @@ def ranking(gap: Estimate, baseline: float, score: str) -> Check:
     if skill > 0 and gap.p_value < _P_VALUE_TO_PASS_RANKING:
         return Check("pass", skill, 0.0, f"{finding}.")
     if skill > 0:
-        return Check("unknown", skill, 0.0, f"{finding}, but the periods are too few or unsteady to be sure.")
+        return Check("unknown", skill, 0.0, f"{finding}, but the data are too few or unsteady to be sure.")
     if skill < _SKILL_TO_FAIL and gap.p_value < _P_VALUE_TO_FAIL_RANKING:
         return Check("fail", skill, 0.0, f"{finding}, which is more than noise.")
     return Check("warn", skill, 0.0, f"{finding}, which may be noise.")

@@ -31,9 +31,16 @@ _PROBABILITIES = np.linspace(0, 1, 101)
 _BAND_WIDTH = 0.55  # In periods.
 
 
+def period_word(result: BacktestResult) -> str:
+    """Return what a backtest's periods are called."""
+    return "fold" if result.book.is_cross_validated else "period"
+
+
 def _label_test_periods(ax: Any, result: BacktestResult) -> None:
     """Label the horizontal axis with the test periods, and star the immature ones."""
     label_periods(ax, [f"{period}*" if period in result.immature else period for period in result.periods])
+    if result.book.is_cross_validated:
+        ax.set_xlabel("Fold")
     if result.immature:
         ax.set_xlabel(f"{ax.get_xlabel()} (* immature: many loans are still open)")
 
@@ -199,7 +206,7 @@ def portfolio_bands(result: BacktestResult, model: str, relative: bool = True, a
 
 def forecast_by_period(result: BacktestResult, model: str, ax: Any) -> Any:
     """Plot a model's mean forecast and the mean realised LGD of the scored loans, by test period."""
-    scored = result.predictions[result.predictions["model"] == model].dropna(subset="y")
+    scored = result.predictions[result.predictions["model"] == model].dropna(subset=["y", "mean"])
     means = scored.groupby("period")[["mean", "y"]].mean().reindex(result.periods)
     ax = prepare_axes(ax, "Test period", "Mean LGD", percent="y")
     ax.plot(means["mean"].to_numpy(), ".-", color=BLUE, label="Forecast")
