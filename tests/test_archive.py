@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 from zoctn_gpb import _archive
-from zoctn_gpb.cli.batches import load_model_or_calibration
 from zoctn_gpb.errors import InputError
 from zoctn_gpb.models.loading import load
-from zoctn_gpb.regulatory.calibrated import load_calibration
+from zoctn_gpb.regulatory.calibrated import load_calibration, load_model_or_calibration
 
 
 @pytest.mark.parametrize("start", [b"id,balance\n", b"PAR1", b"PK\x03\x04xl/workbook.xml"])

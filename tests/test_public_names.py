@@ -91,7 +91,8 @@ def test_every_released_name_still_takes_its_arguments():
         assert name in current
         by_position = [argument for argument in released if not argument.startswith("*")]
         assert current[name][: len(by_position)] == by_position, name
-        assert set(released) <= set(current[name]), name
+        without_defaults = {argument.split("=")[0] for argument in current[name]}  # A needed one may get a default.
+        assert set(released) <= set(current[name]) | without_defaults, name
         assert all("=" in argument for argument in set(current[name]) - set(released)), f"{name} needs a new argument"
 
 

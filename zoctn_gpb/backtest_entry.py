@@ -25,7 +25,7 @@ from zoctn_gpb.backtesting.search import RandomSearch
 from zoctn_gpb.backtesting.settings import OutputSettings, Roles, SimulationSettings, Window, WorkerSettings
 from zoctn_gpb.errors import FitWarning, InputError, collect_warnings, warn
 from zoctn_gpb.inputs import dates
-from zoctn_gpb.inputs.incumbent import INCUMBENT
+from zoctn_gpb.inputs.incumbent import INCUMBENT, signs_of_leakage
 from zoctn_gpb.models import option_checks
 
 _MIN_ADVISED_SIMS = 1000  # This leaves ten draws beyond the 99% quantile.
@@ -142,7 +142,7 @@ def backtest(
         `time` holds whole numbers or dates. `coords` is (x, y). The default features are all other columns but
         dates, ids and the incumbent.
     first_test, last_test : period
-        Such as 2010, "2010Q3" or "2010-07". By default the test periods hold the latest third of the losses.
+        Such as 2010, "2010Q3" or "2010-07". By default the test periods hold the latest third of the closed loans.
     folds : int, optional
         Without `time`: the number of folds of the cross-validation, by default 5. It tests no future year.
     incumbent : str, optional
@@ -192,7 +192,7 @@ def backtest(
         raise InputError(f"search must be a RandomSearch, such as RandomSearch(n_trials=100), not {search!r}.")
     roles = Roles(target, time, features, coords, exposure, resolved, sample_weight)
     if time is None:
-        of_time = {"first_test": first_test, "last_test": last_test, "freq": freq, "window": window, "gap": gap}
+        of_time = {"first_test": first_test, "last_test": last_test, "freq": freq, "window": window, "gap": gap or None}
         cross_validation.refuse_options_of_time(of_time | {"resolved": resolved})
         folds = cross_validation.USUAL_FOLDS if folds is None else folds
     elif folds is not None:
@@ -226,7 +226,8 @@ def backtest(
         plan = Plan.make(estimators, book, periods, search, simulation)
         warn_of_leaks(used_columns[roles.features], book.y)
         if bank_forecasts is not None:
-            bank_forecasts.warn_if_leaking(book.y)
+            for sentence in signs_of_leakage(bank_forecasts.forecasts, book.y):
+                warn(sentence)
         if roles.exposure is not None and roles.time is not None and n_sims < _MIN_ADVISED_SIMS:
             warn(
                 f"With n_sims={n_sims}, the 99% quantile rests on under ten draws. Use at least {_MIN_ADVISED_SIMS:,}."

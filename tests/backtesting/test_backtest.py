@@ -90,11 +90,12 @@ def test_intervals_of_differences_cover_though_periods_move_as_a_whole():
     rng = np.random.default_rng(0)
     loans_per_period = np.array([300, 5000, 9000, 4000, 800, 500, 400, 300])
     covered = []
-    index = pd.MultiIndex.from_product([["a", "b"], range(8)])
+    periods = [*range(8)] * 2
+    rows = pd.DataFrame(
+        {"model": list("a" * 8 + "b" * 8), "period": periods, "weight": [*loans_per_period] * 2}, periods
+    )
     for _ in range(600):
-        table = pd.DataFrame(
-            {"crps": np.r_[rng.normal(0, 1, 8), np.zeros(8)], "weight": np.tile(loans_per_period, 2)}, index
-        )
+        table = rows.assign(crps=np.r_[rng.normal(0, 1, 8), np.zeros(8)])
         difference = scoreboard.difference(table, "a", "b", "crps", 0.95, pd.Series(range(8)))
         covered.append(difference["ci_lower"] < 0 < difference["ci_upper"])
     assert 0.93 < np.mean(covered) < 0.995

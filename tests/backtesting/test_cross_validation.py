@@ -46,7 +46,7 @@ def test_each_loan_is_forecast_once_from_the_other_folds(result):
 
 
 def test_the_seed_draws_the_folds_and_a_loans_rows_stay_together():
-    book = undated_book().assign(loan_id=np.arange(400) // 4)
+    book = undated_book().assign(loan_id=np.r_[np.nan, np.arange(1, 400) // 4])
     first, same, other = (
         backtest({"ols": LinearRegression()}, book, **OPTIONS, folds=3, random_state=seed)
         .predictions.query("model == 'ols'")

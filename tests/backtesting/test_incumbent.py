@@ -9,6 +9,7 @@ from sklearn.linear_model import LinearRegression
 from zoctn_gpb import backtest, load_backtest, write_report
 from zoctn_gpb.backtesting.gains import gains, groups_of
 from zoctn_gpb.errors import DataWarning, InputError
+from zoctn_gpb.inputs.incumbent import read_forecasts
 
 pytestmark = pytest.mark.filterwarnings("ignore::zoctn_gpb.errors.DataWarning")
 
@@ -76,6 +77,7 @@ def test_blanks_and_values_above_one_are_counted_and_comparisons_use_the_common_
     ("values", "options", "message"),
     [
         (-1.0, {}, "negative or infinite"),
+        (np.resize([0.4, 40.0], 50), {}, "below 1 in many rows, and above 2 in 25 rows"),
         (np.nan, {}, "blank in every row"),
         (50_000.0, {}, "amounts of money"),
         ("high", {}, "not a number"),
@@ -144,10 +146,10 @@ def test_gains_agree_with_a_hand_calculation():
 def test_numbers_are_grouped_by_quartile_and_small_groups_are_merged():
     numbers = groups_of(pd.Series([*range(1, 201), np.nan]))
     assert numbers.value_counts(sort=False).to_dict() == {
-        "1 to 50": 50,
-        "51 to 100": 50,
-        "101 to 150": 50,
-        "151 to 200": 50,
+        "Q1: 1 to 50": 50,
+        "Q2: 51 to 100": 50,
+        "Q3: 101 to 150": 50,
+        "Q4: 151 to 200": 50,
         "(all others)": 1,
     }
     assert set(groups_of(pd.Series(["a"] * 30 + ["b"] * 29))) == {"a", "(all others)"}
@@ -171,9 +173,9 @@ def test_the_report_says_where_the_challenger_gains_also_as_a_workbook(tmp_path)
     error_in_money = (south[["in_use", "challenger"]].sub(south["lgd"], axis=0).T @ south["ead"]).abs()
     assert row["Gain (money)"] == pytest.approx(error_in_money["in_use"] - error_in_money["challenger"])
     assert row["Realised"] == pytest.approx(south["lgd"].mean(), rel=1e-12)
-    assert sheets["Against the incumbent 3"]["Column"][0] == "region"
+    assert sheets["Against the incumbent 3"]["Column"][0] == "x"
     most_different = ((book["challenger"] - book["in_use"]) * book["ead"]).abs().nlargest(15).index
-    assert list(sheets["Against the incumbent 4"]["Row of the data"]) == list(most_different)
+    assert list(sheets["Against the incumbent 4"]["Index in the data"]) == list(most_different)
 
     assert len(sheets) == 1 + page.count("<table")
     workbook = openpyxl.load_workbook(tmp_path / "report.xlsx")
@@ -185,3 +187,27 @@ def test_the_report_says_where_the_challenger_gains_also_as_a_workbook(tmp_path)
     ]
     write_report(result.model("tobit"), tmp_path / "model.XLSX", book[["x", "region"]][:50])
     assert len(openpyxl.load_workbook(tmp_path / "model.XLSX").sheetnames) > 1
+
+
+def test_dates_are_grouped_as_dates():
+    assert groups_of(pd.Series(pd.date_range("2020-01-01", periods=200)))[0] == "Q1: 2020-01-01 to 2020-02-19"
+
+
+def test_a_value_with_a_percent_sign_is_not_divided_twice():
+    assert list(read_forecasts(pd.Series(["45%", "45", "30", None]))[0][:3]) == [0.45, 0.45, 0.3]
+
+
+def test_the_challenge_leaves_out_immature_periods(tmp_path):
+    book = book_with_truth()
+    is_open = (book["year"] == 2009) & (book["lgd"] > 0.3)
+    book = book.assign(lgd=book["lgd"].mask(is_open), end=book["year"].mask(is_open))
+    options = {"time": "year", "first_test": 2007, "resolved": "end", "incumbent": "in_use", "features": ["x"]}
+    backtest({"ols": LinearRegression()}, book, target="lgd", **options, out=tmp_path)
+    page = (tmp_path / "report.html").read_text()
+    assert "On the 400 loans that both forecast" in page and "immature periods are left out: 2009" in page
+
+
+def test_an_incumbent_that_is_blank_for_every_tested_loan_fails():
+    book = book_with_truth()
+    result = alone(book.assign(in_use=book["in_use"].mask(book["year"] > 2006)), time="year", first_test=2007)
+    assert result.verdict("incumbent").loc["fits", "status"] == "fail"

@@ -75,7 +75,7 @@ def test_a_model_from_python_predicts_on_the_command_line(run, book):
 @pytest.mark.parametrize(
     ("command", "message"),
     [
-        ("backtest loans.csv", "Missing --target, --time, --first-test"),
+        ("backtest loans.csv", "Missing --target"),
         (f"{BACKTEST} --model boost", "Did you mean '--models'"),
         (f"{BACKTEST} --models bost", "Did you mean 'boost'"),
         (f"{BACKTEST} --features n_month", "Did you mean 'n_months'"),

@@ -44,4 +44,4 @@ def test_monitor_takes_an_incumbent_alone_and_a_calibration_with_its_own_pools(r
 
     model = FractionalLinear("tobit").fit(loans[["x"]], loans["lgd"])
     calibrate(model, loans.assign(lgd=loans["lgd"] / 4), time="year", pools="grade", seen=False).save("low.zoctn")
-    assert "worst pool is 02" in run("monitor low.zoctn book.csv --target lgd --out out", 3)
+    assert "worst pool is 02" in run("monitor low.zoctn --target lgd book.csv --out out", 3)

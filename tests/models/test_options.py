@@ -199,7 +199,7 @@ def test_a_file_keeps_a_seed_but_no_generator():
 
 def test_the_forecasts_that_are_kept_for_monitoring_are_those_of_the_latest_600_loans():
     time = np.repeat([2000, 2001], 600)
-    features = pd.DataFrame({"ltv": np.linspace(0, 1, 1200)})
+    features = pd.DataFrame({"ltv": np.r_[np.linspace(0, 1, 600), np.linspace(0.2, 0.8, 600)]})
     model = FractionalLinear("tobit").fit(
         features, np.random.default_rng(0).normal(0.3 + 0.4 * features["ltv"], 0.03), time=time
     )

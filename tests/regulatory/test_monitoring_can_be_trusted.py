@@ -25,7 +25,13 @@ def psi(before, after):
 
 
 @pytest.mark.parametrize(
-    ("before", "after"), [([70, 930], [800, 200]), ([930, 70], [200, 800]), ([450, 40, 510], [100, 390, 510])]
+    ("before", "after"),
+    [
+        ([70, 930], [800, 200]),
+        ([930, 70], [200, 800]),
+        ([450, 40, 510], [100, 390, 510]),
+        ([500, 10, 490], [490, 500, 10]),
+    ],
 )
 def test_each_value_of_a_flag_or_a_code_has_its_own_bin(before, after):
     check = drift(*(np.repeat(np.arange(len(counts)), counts) for counts in (before, after)))
@@ -43,6 +49,7 @@ def test_many_small_categories_are_watched():
     assert drift(branches, branches[::4]).status == "pass"
     assert drift(branches, branches[:100].repeat(10)).status == "fail"
     assert drift(branches, branches[:2000]).status == "fail"
+    assert drift(branches, branches.reshape(40, 100)[:, :12].ravel()).status == "fail"  # Every other branch is gone.
 
 
 def test_a_few_loans_show_no_shift_unless_it_is_gross():
@@ -119,6 +126,9 @@ def test_an_incumbent_is_monitored_alone_or_beside_a_model(calibration):
     assert alone.failed and alone.table.loc["level", "figure"] == pytest.approx(
         (batch["lgd"] - batch["in_use"] / 100).mean()
     )
+    assert "blank in 10 rows" in alone.table.loc["inputs", "sentence"]
+    assert not monitor(None, batch, batch["lgd"] / 2, incumbent=1 - batch["lgd"] / 5, conservative=True).failed
+    assert "equals the target" in monitor(None, batch, batch["lgd"], incumbent="lgd").table.loc["inputs", "sentence"]
     assert not monitor(None, batch, batch["lgd"], incumbent="in_use", conservative=True).failed
     beside = monitor(calibration.model, batch, batch["lgd"], incumbent=batch["in_use"]).table
     assert list(beside.loc[["level", "incumbent level"], "status"]) == ["pass", "fail"]
@@ -131,3 +141,10 @@ def test_an_incumbent_is_monitored_alone_or_beside_a_model(calibration):
 def test_monitoring_without_what_it_needs_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         monitor(None, graded(0.35, 5), **options)
+
+
+@pytest.mark.parametrize(("open_share", "status"), [(0.12, "fail"), (0.5, "unknown")])
+def test_a_calibration_fails_with_open_loans_if_it_would_even_with_those_at_zero(calibration, open_share, status):
+    batch = graded(0.9)
+    losses = batch["lgd"].mask(batch.index < 1000 * open_share)
+    assert monitor(calibration, batch, losses).table.loc["level", "status"] == status

@@ -151,7 +151,7 @@ def test_a_ledger_that_the_model_cannot_forecast_for_is_pointed_out(model, ledge
     with pytest.warns(DataWarning, match="average 2.0%, and those of training were 0.0% to 0.0%"):
         copy(model).set_params(rate=0.02).predict(*ledger, as_of=TODAY)
     young_model = RecoveryModel(0.0).fit(*as_on(TODAY, *complete_ledger(14)))
-    with pytest.warns(DataWarning, match="^69 open loans are over a year older than the 12 months"):
+    with pytest.warns(DataWarning, match="^72 open loans are over a year older than the 12 months"):
         young_model.predict(*ledger, as_of=TODAY)
 
 

@@ -19,8 +19,6 @@ from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.inputs.schema import Schema
 from zoctn_gpb.models.linear.terms import standardise
 
-_MIN_UNEXPLAINED_SHARE = 0.05  # No forecast at default leaves less of the losses' variance.
-
 
 @dataclass(frozen=True)
 class Incumbent:
@@ -42,17 +40,10 @@ class Incumbent:
             raise InputError("incumbent must be the name of a column of the data, not its values.")
         if str(column) == str(roles.target):
             raise InputError(f"{column!r} is the target. The incumbent is the column of the bank's own forecasts.")
-        return cls(str(column), read_forecasts(_columns.require(frame, str(column), "incumbent")), bool(conservative))
-
-    def warn_if_leaking(self, y: Array) -> None:
-        """Warn if the forecasts are nearly the losses `y`, as when a bank overwrites them during the workout."""
-        is_scored = ~np.isnan(y + self.forecasts)
-        losses = y[is_scored]
-        if len(losses) and np.mean((losses - self.forecasts[is_scored]) ** 2) < _MIN_UNEXPLAINED_SHARE * losses.var():
-            warn(
-                f"The incumbent {self.column!r} all but equals the target. If it was updated during the workouts, it "
-                "is no forecast: give its value on the day of default."
-            )
+        forecasts, changes = read_forecasts(_columns.require(frame, str(column), "incumbent"))
+        if changes:
+            warn(" ".join(changes))
+        return cls(str(column), forecasts, bool(conservative))
 
     def describe(self) -> dict[str, Any]:
         """Return its entry among a manifest's models."""

@@ -23,9 +23,11 @@ from zoctn_gpb.inputs.loans import Loans
 MIN_LOANS_TO_HINDCAST = 50
 # This share of the closed loans, those that defaulted first, shows how long workouts take.
 _OLDEST_LOANS_SHARE = 0.25
-# Without `first_test`, this share of the losses is tested. A cycle's size cannot be told from fewer periods.
+# Without `first_test`, this share of the closed loans is tested. A cycle's size cannot be told from fewer periods.
 _USUAL_TEST_SHARE = 1 / 3
 _MIN_TEST_PERIODS = 3
+_MIN_TRAINING_SHARE = 1 / 3
+_MIN_LOANS_IN_FIRST_FOLD = 50
 
 
 def _optional_amounts(column: pd.Series | None) -> Array | None:
@@ -71,6 +73,7 @@ class Book:
     """
 
     is_cross_validated = False
+    period_word = "period"  # A report calls the periods so.
 
     def __init__(self, loans: Loans, window: Window, first_test: Any = None) -> None:
         if not len(loans.y):
@@ -202,24 +205,27 @@ class Book:
         )
 
     def _choose_first_test(self, last: int) -> int:
-        """Return a first test period for a user who gave none, and warn of the choice.
-
-        The test periods are the latest that hold a third of the losses up to the period `last`. They go back further if
-        they are under three and that leaves enough to train on, and begin later if the first would have too little.
-        """
-        with_loss = np.sort(self.period[~np.isnan(self.y) & (self.period <= last)])
-        present = np.unique(self.period[self.period <= last])
-        candidates = [int(period) for period in present if len(self.training(period))]
-        if not candidates:
-            raise InputError("No period has an earlier one to train on. Leave out time, to cross-validate instead.")
-        first = with_loss[int((1 - _USUAL_TEST_SHARE) * len(with_loss))]
-        earlier = [period for period in np.unique(with_loss)[-_MIN_TEST_PERIODS:] if period < first]
-        first = next((period for period in earlier if np.mean(with_loss < period) >= _USUAL_TEST_SHARE), first)
-        trained = (period for period in candidates if len(self.training(period)) >= MIN_LOANS_TO_HINDCAST)
-        first = next((period for period in trained if period >= first), candidates[-1])
+        """Return a first test period for a user who gave none, and warn of the choice. `last` is the last one."""
+        present = np.unique(self.period)
+        trainable = [int(period) for period in present if period <= last and len(self.training(period))]
+        if not trainable:
+            label = self.calendar.label
+            raise InputError(
+                f"No period up to {label(last)} has an earlier one to train on, in data from {label(present[0])} to "
+                f"{label(present[-1])}. Check last_test, or give a finer freq. Leave out time to cross-validate."
+            )
+        period_of_closed = np.sort(self.period[~np.isnan(self.y) & (self.period <= last)])
+        first = period_of_closed[int((1 - _USUAL_TEST_SHARE) * len(period_of_closed))]
+        # Go back until there are enough test periods, as far as that leaves enough to train on.
+        for period in np.unique(period_of_closed)[-_MIN_TEST_PERIODS:]:
+            if np.mean(period_of_closed < period) >= _MIN_TRAINING_SHARE:
+                first = min(first, period)
+        # Go forward until the first fold has enough loans.
+        usable = [p for p in trainable if p >= first and len(self.training(p)) >= _MIN_LOANS_IN_FIRST_FOLD]
+        first = usable[0] if usable else trainable[-1]
         warn(
             f"No first_test was given, so the test periods begin with {self.calendar.label(first)}. They hold "
-            f"{np.mean(with_loss >= first):.0%} of the losses."
+            f"{np.mean(period_of_closed >= first):.0%} of the closed loans."
         )
         return int(first)
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from zoctn_gpb import _columns
 from zoctn_gpb._typing import Array
 from zoctn_gpb.backtesting.book import Book
 from zoctn_gpb.backtesting.settings import FOLD, Window
@@ -19,14 +20,14 @@ from zoctn_gpb.inputs.loans import Loans
 
 USUAL_FOLDS = 5
 NO_FUTURE_YEAR = (
-    "This is a cross-validation: each loan is forecast from other loans of the same years. It tests no future year, so "
+    "This is a cross-validation: any model is fitted to other loans of the same years. It tests no future year, so "
     "it shows nothing of the cycle or of drift, and next year's errors are likely to be larger."
 )
 
 
 def refuse_options_of_time(options: Mapping[str, Any]) -> None:
     """Refuse those of a backtest's `options`, by name, that were given although they need a time."""
-    if given := [name for name, value in options.items() if value]:
+    if given := [name for name, value in options.items() if value is not None]:
         raise InputError(
             f"{given[0]} needs time, the column of each loan's date of default. Without it, leave that out."
         )
@@ -35,8 +36,9 @@ def refuse_options_of_time(options: Mapping[str, Any]) -> None:
 def with_folds(frame: pd.DataFrame, n_folds: int, seed: int) -> pd.DataFrame:
     """Return the table with a column of random folds, numbered from 1. Rows with one `loan_id` stay together."""
     loan = np.arange(len(frame))
-    if "loan_id" in frame and frame["loan_id"].notna().all(axis=None):
-        loan = pd.factorize(frame["loan_id"])[0]
+    if "loan_id" in frame:
+        by_id = pd.factorize(_columns.require(frame, "loan_id", "id"))[0]
+        loan = pd.factorize(np.where(by_id < 0, -1 - loan, by_id))[0]  # A row without an id is a loan of its own.
     n_loans = len(np.unique(loan))
     if n_loans < 2 * n_folds:
         raise InputError(
@@ -50,6 +52,7 @@ class CrossValidatedBook(Book):
     """A book whose "periods" are folds. The `time` of the loans that it is made from holds each one's fold."""
 
     is_cross_validated = True
+    period_word = "fold"
 
     def in_window(self, period: int) -> Array:
         """Return a mask of the loans of all other folds."""

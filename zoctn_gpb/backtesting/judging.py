@@ -46,6 +46,8 @@ def _check_fits(result: ResultTables, name: str) -> Check:
     has_failed = folds["period"].isin(failed_periods)
     bad_periods = folds["period"][has_failed | folds["converged"].eq(False)]
     if name == INCUMBENT and result.has_incumbent and not len(bad_periods):
+        if not (result.closed_predictions()["model"] == name).any():
+            return Check("fail", 1.0, 0.0, "It is blank for every loan that could be scored.")
         return Check("pass", 0.0, 0.0, "These are the bank's own forecasts, so nothing was fitted.")
     if not len(bad_periods):
         return Check("pass", 0.0, 0.0, "Every fold was fitted, and none failed to converge.")
@@ -108,12 +110,11 @@ def _check_forecasts(
     checks = verdict.check_loans(loans, {column: groups[model_rows.index] for column, groups in segments.items()})
     climatology_rows = rows[(rows["model"] == CLIMATOLOGY) & rows.index.isin(model_rows.index)]
     checks["ranking"] = _check_against_climatology(loans, model_rows, climatology_rows, by_loan=book.is_cross_validated)
+    if book.is_cross_validated:
+        return checks | {"band": unknown("A portfolio's band needs periods, and a cross-validation has none.")}
     portfolio = result.portfolio
     bands = portfolio[(portfolio["model"] == name) & portfolio["period"].isin(model_rows["period"])]
-    checks["band"] = verdict.band(bands, book.calendar.per_year)
-    if book.is_cross_validated:
-        checks["band"] = unknown("A portfolio's band needs periods, and a cross-validation has none.")
-    return checks
+    return checks | {"band": verdict.band(bands, book.calendar.per_year)}
 
 
 def judge(result: ResultTables, name: str, rows: pd.DataFrame, segments: dict[str, pd.Categorical]) -> pd.DataFrame:

@@ -18,6 +18,7 @@ from zoctn_gpb.backtesting.result_tables import ResultTables
 from zoctn_gpb.backtesting.table import UNCAPPED, used_columns
 from zoctn_gpb.distributions import Distribution
 from zoctn_gpb.errors import InputError, check_choice, check_integer, check_number, collect_warnings, warn
+from zoctn_gpb.inputs.incumbent import INCUMBENT
 from zoctn_gpb.portfolio.shock import Shock
 from zoctn_gpb.validation import scoreboard
 from zoctn_gpb.validation.tables import all_tables
@@ -170,11 +171,8 @@ class BacktestResult(ResultTables):
         check_choice("score", score, scoreboard.SCORES)
         check_number("level", level, 0, 1)
         scores = self._loan_scores(weight)
-        years = None
-        if not self.book.is_cross_validated:
-            years = pd.Series(self.book.calendar.time(np.array(self.manifest.periods)), index=self.periods)
         differences = {
-            name: scoreboard.difference(scores, name, baseline, score, level, years)
+            name: scoreboard.difference(scores, name, baseline, score, level, self.years)
             for name in self.models
             if name != baseline
         }
@@ -326,6 +324,8 @@ class BacktestResult(ResultTables):
         rows = mean.index.to_numpy()  # The incumbent may have blanks.
         exposure = None if book.exposure is None else book.exposure[rows]
         y = self._frame[UNCAPPED].to_numpy(float) if UNCAPPED in self._frame else book.y
+        if name == INCUMBENT and self.has_incumbent:  # Its forecasts are capped, so its losses must be too.
+            y = book.y
         pool_of_loan = None if pools is None else _columns.require(self._frame, pools, "pool").iloc[rows].array
         simulate = None if distribution is None else partial(self._simulate_sums, name, folds, rows, n_sims)
         return all_tables(y[rows], mean.to_numpy(), exposure, distribution, simulate, pool_of_loan)

@@ -71,14 +71,20 @@ class ResultTables:
         return name == INCUMBENT and self.has_incumbent and bool(self.manifest.models[INCUMBENT]["conservative"])
 
     @property
+    def years(self) -> pd.Series | None:
+        """Each test period's time in years, by its label, or None in a cross-validation."""
+        if self.book.is_cross_validated:
+            return None
+        return pd.Series(self.book.calendar.time(np.array(self.manifest.periods)), index=self.periods)
+
+    @property
     def row_labels(self) -> pd.Index:
         """Each loan's label in the index of the data."""
         return self._frame.index.to_flat_index()
 
-    @property
-    def segment_columns(self) -> pd.DataFrame:
-        """The columns of the data that were named as `segments`."""
-        return self._frame[self.manifest.segments]
+    def columns_of_data(self, names: list[str]) -> pd.DataFrame:
+        """Return those of these columns that the data have. A stored backtest has only those that it used."""
+        return self._frame.filter(names)
 
     def closed_predictions(self) -> pd.DataFrame:
         """Return all models' forecasts of the loans that have a loss, indexed by position in the book.

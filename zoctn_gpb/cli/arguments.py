@@ -22,6 +22,9 @@ class _Parser(argparse.ArgumentParser):
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         """Parse as argparse does, but refuse an unknown flag here, where this command's own flags can be suggested."""
         parsed, unknown_words = super().parse_known_args(args, namespace)
+        # argparse gives a lone first word to DATA, where MODEL is optional. A word after the flags then shifts them.
+        if getattr(parsed, "path", "") is None and len(unknown_words) == 1 and not unknown_words[0].startswith("-"):
+            parsed.path, parsed.data = parsed.data, unknown_words.pop()
         for word in unknown_words:
             if word.startswith("--"):
                 flag = word.split("=")[0]

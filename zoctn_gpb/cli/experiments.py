@@ -77,8 +77,9 @@ def _pop_models(settings: dict[str, Any], shared_options: dict[str, Any], source
     requested = settings.pop("models", ["linear", "boost", with_gp] if has_places else ["linear", "boost"])
     if not requested and "incumbent" not in settings:
         raise InputError(f"{source}: name at least one model.")
-    if INCUMBENT in requested and "incumbent" in settings and not isinstance(requested, dict):
-        requested = [name for name in requested if name != INCUMBENT]
+    if "incumbent" in settings:  # The backtest adds it, whether or not it is listed.
+        names = [name for name in requested if name != INCUMBENT]
+        requested = {name: requested[name] for name in names} if isinstance(requested, dict) else names
     models = config.build_models(requested, shared_options, source)
     if "random_state" in settings:
         for name, model in models.items():

@@ -106,13 +106,16 @@ def monitor(
         )
         frame, coords, time = loans.frame, loans.coords, loans.time
         X = loans.X.assign(**{name: frame[name] for name in pool_columns if name not in loans.X})
-    y, exposures, forecasts = (
-        name and _columns.require(frame, name, "named") for name in (target, exposure, incumbent)
-    )
 
-    monitoring = regulatory.monitor(
-        subject, X, y, coords, time=time, exposure=exposures, incumbent=forecasts, conservative=bool(conservative)
-    )
+    def column(name: str | None) -> pd.Series | None:
+        return None if name is None else _columns.require(frame, name, "named")
+
+    options: dict[str, Any] = {
+        "exposure": column(exposure),
+        "incumbent": column(incumbent),
+        "conservative": bool(conservative),
+    }
+    monitoring = regulatory.monitor(subject, X, column(target), coords, time=time, **options)
     _files.write_table(table_path, monitoring.table.reset_index())
     on_model = "" if path is None else f"Model: {Path(path).name}. "
     write_report(monitoring, report_paths, description=f"{on_model}Loans: {Path(data).name}.")

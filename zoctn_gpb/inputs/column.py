@@ -164,8 +164,8 @@ class Column:
         The number of training rows in each category.
     quantiles
         The encoded values at the middles of `N_STAND_INS` equal shares, for a feature that is not categorical.
-    shares
-        The share of the values that lie at or below each of the quantiles.
+    shares, shares_below
+        The share of the values that lie at or below each of the quantiles, and below. Older files lack the latter.
     blank_is_zero
         Whether a blank is taken as 0. It is in a model file of version 1 whose trees never saw this feature missing.
     """
@@ -182,6 +182,7 @@ class Column:
     quantiles: tuple[float, ...] = ()
     shares: tuple[float, ...] = ()
     blank_is_zero: bool = False
+    shares_below: tuple[float, ...] = ()
 
     @classmethod
     def learn(cls, name: str, values: pd.Series) -> "Column":
@@ -212,6 +213,7 @@ class Column:
             high=float(known.max()),
             quantiles=tuple(quantiles.tolist()),
             shares=tuple(shares_at_or_below.tolist()),
+            shares_below=tuple((np.searchsorted(sample, quantiles) / len(sample)).tolist()),
         )
 
     @property

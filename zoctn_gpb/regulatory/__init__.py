@@ -10,7 +10,7 @@ The modules, in the order of that work:
   those for all pools, in order.
 - `calibration` takes those steps in `calibrate`, and `calibrated` holds, applies and stores the result. `in_default`
   applies it to loans that are in default.
-- `monitoring` checks a model on a new batch.
+- `monitoring` checks a model on a new batch for drift, and `batch_losses` checks that batch's losses.
 """
 
 from zoctn_gpb.regulatory.calibrated import load_calibration

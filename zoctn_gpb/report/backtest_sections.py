@@ -21,7 +21,6 @@ from zoctn_gpb.report import model_sections, plots
 from zoctn_gpb.report.blocks import Block, Sections, Text, facts, picture, table
 from zoctn_gpb.report.data_sections import data_section, open_loans_section
 from zoctn_gpb.report.incumbent_sections import incumbent_section
-from zoctn_gpb.report.plots.backtests import period_word
 from zoctn_gpb.report.validator_sections import validators_section
 from zoctn_gpb.report.verdict_sections import (
     SCORE_NAMES,
@@ -60,13 +59,13 @@ def _mean_scores_table(result: BacktestResult, ranked: list[str]) -> Block:
         "crps_sd": ("its sd", ".4f"),
         "log_score": ("Log score", ".4f"),
         "mse": ("MSE", ".4f"),
-        "n_periods": (f"{period_word(result).capitalize()}s", ".0f"),
+        "n_periods": (f"{result.book.period_word.capitalize()}s", ".0f"),
         "fit_seconds": ("Fit (s)", ",.1f"),
         "note": ("Note", ""),
     }
     caption = (
         "Mean scores over all test loans; lower is better. CRPS and the log score judge the whole forecast "
-        f"distribution, and MSE its mean. The sd is across {period_word(result)}s."
+        f"distribution, and MSE its mean. The sd is across {result.book.period_word}s."
     )
     return table(quiet_summary(result).loc[[*ranked, *unranked]], caption, columns)
 
@@ -216,7 +215,7 @@ def _stability_section(result: BacktestResult, best: str) -> list[Block]:
 
 def _warnings_section(result: BacktestResult) -> list[Block]:
     """Return tables of the failed folds and of the folds' warnings. A repeated warning lists its periods in one row."""
-    fold_columns = {"model": ("Model", ""), "period": (period_word(result).capitalize(), "")}
+    fold_columns = {"model": ("Model", ""), "period": (result.book.period_word.capitalize(), "")}
     blocks: list[Block] = []
     if len(result.failures):
         columns = fold_columns | {"step": ("Step", ""), "error": ("Reason", "")}
@@ -254,7 +253,7 @@ def _reproduction_section(result: BacktestResult) -> list[Block]:
     engines = result.folds[["model", "engine"]].dropna().drop_duplicates().to_numpy()
     values = {
         "Setup": ", ".join(f"{name}={value!r}" for name, value in setup.items()),
-        f"Test {period_word(result)}s": ", ".join(map(str, result.periods)),
+        f"Test {result.book.period_word}s": ", ".join(map(str, result.periods)),
         **{f"Model {name}": _constructor_call(settings) for name, settings in models.items()},
         "Engines": ", ".join(f"{model}: {engine}" for model, engine in engines),
         "Search": json.dumps(config["search"]) if config["search"] else "",
@@ -320,7 +319,7 @@ def backtest_page(result: BacktestResult, max_rows: int) -> Sections:
             "Calibration": _calibration_section(result, best, validation),
             "Portfolio loss": _portfolio_section(result, best),
             "Validators' tests": validators_section(
-                validation, f"{best} on the defaults of all test {period_word(result)}s together"
+                validation, f"{best} on the defaults of all test {result.book.period_word}s together"
             ),
             **_fitted_model_sections(result, ranked, max_rows),
             "Stability": _stability_section(result, best),

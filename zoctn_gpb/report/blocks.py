@@ -51,6 +51,8 @@ class Table:
         Each column's format, as `table` describes it.
     statuses : bool
         Whether the second column holds the statuses of checks, which are coloured.
+    n_columns_on_page : int or None
+        The columns after so many are only for a workbook.
     """
 
     kind: ClassVar = "table"
@@ -59,6 +61,7 @@ class Table:
     values: list[list[Any]]
     formats: list[str]
     statuses: bool = False
+    n_columns_on_page: int | None = None
 
     @property
     def rows(self) -> list[list[str]]:
@@ -122,8 +125,9 @@ def table(frame: pd.DataFrame, caption: str, columns: Mapping[str, tuple[str, st
 
 def checks(verdict: pd.DataFrame, caption: str) -> Table:
     """Return a table of a verdict's checks, with the status and the sentence of each."""
-    rows = [[str(name), row["status"], row["sentence"]] for name, row in verdict.iterrows()]
-    return Table(caption, ["Check", "Status", "Finding"], rows, formats=[""] * 3, statuses=True)
+    rows = verdict.reset_index()[["check", "status", "sentence", "figure", "limit"]].to_numpy().tolist()
+    header = ["Check", "Status", "Finding", "Figure", "Limit"]
+    return Table(caption, header, rows, formats=["", "", "", ".3f", ".3f"], statuses=True, n_columns_on_page=3)
 
 
 def facts(values: Mapping[str, Any], caption: str = "") -> Table:

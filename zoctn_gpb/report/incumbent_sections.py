@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from zoctn_gpb.backtesting.gains import gains, groups_of, paired_forecasts
+from zoctn_gpb.backtesting.gains import gains, groups_of, mse_gap, paired_forecasts
 from zoctn_gpb.backtesting.records import CLIMATOLOGY
 from zoctn_gpb.backtesting.result import BacktestResult
 from zoctn_gpb.inputs.incumbent import INCUMBENT
@@ -35,14 +35,14 @@ def best_challenger(result: BacktestResult) -> str | None:
     challengers = [name for name in result.models if name not in (INCUMBENT, CLIMATOLOGY, *failed)]
     if not result.has_incumbent or not challengers:
         return None
-    gaps = result.compare(INCUMBENT, "mse").loc[challengers, "difference"].dropna()
+    gaps = pd.Series({name: mse_gap(result, name)["difference"] for name in challengers}).dropna()
     return str(gaps.idxmin()) if len(gaps) else None
 
 
 def describe_challenge(result: BacktestResult, challenger: str) -> str:
     """Say whether the best `challenger` beats the incumbent, and whether that is more than noise."""
     pairs = paired_forecasts(result, challenger)
-    gap = result.compare(INCUMBENT, "mse").loc[challenger]
+    gap = mse_gap(result, challenger)
     incumbent_mse = np.mean((pairs[INCUMBENT] - pairs["y"]) ** 2)
     certainty = "more than noise" if gap["p_value"] < _P_VALUE_OF_A_CLEAR_LEAD else "within noise"
     if np.isnan(gap["std_error"]):
@@ -52,8 +52,12 @@ def describe_challenge(result: BacktestResult, challenger: str) -> str:
         f"{incumbent_mse + gap['difference']:.4f} against the incumbent's {incumbent_mse:.4f}. That difference is "
         f"{certainty}."
     )
+    if len(result.immature) == len(result.periods):
+        sentence += " Every period is immature, so these are the quick workouts, which favour low forecasts."
+    elif result.immature:
+        sentence += f" The immature periods are left out: {', '.join(map(str, result.immature))}."
     if result.is_conservative(INCUMBENT):
-        sentence += " The incumbent is meant to be conservative, so part of its error is intended."
+        sentence += " The incumbent is meant to be conservative, so part of its error, and of any gain, is intended."
     return sentence
 
 
@@ -62,14 +66,16 @@ def _gains_by_columns(pairs: pd.DataFrame, groups: dict[str, pd.Series]) -> pd.D
 
 
 def _most_telling_features(pairs: pd.DataFrame, features: pd.DataFrame) -> dict[str, pd.Series]:
-    """Return the loans' groups by the features over whose groups the challenger's gain in points differs most."""
+    """Return the loans' groups by the features along which the gap between the two forecasts varies most."""
     groups = {name: groups_of(features[name]) for name in features}
+    gap = pairs["challenger"] - pairs[INCUMBENT]
 
-    def spread_of_gains(name: str) -> float:
-        by_group = gains(pairs, groups[name])
-        return float(np.average(by_group["points"] ** 2, weights=by_group["loans"]))
+    def variance_between_groups(name: str) -> float:
+        return float(gap.groupby(groups[name], observed=True).transform("mean").var())
 
-    return {name: groups[name] for name in sorted(groups, key=spread_of_gains, reverse=True)[:_N_FEATURES_SHOWN]}
+    return {
+        name: groups[name] for name in sorted(groups, key=variance_between_groups, reverse=True)[:_N_FEATURES_SHOWN]
+    }
 
 
 def _differing_loans_table(result: BacktestResult, pairs: pd.DataFrame) -> Block:
@@ -79,8 +85,11 @@ def _differing_loans_table(result: BacktestResult, pairs: pd.DataFrame) -> Block
     unit = "money" if "exposure" in pairs else "points"
     loans = loans.loc[loans[unit].abs().nlargest(_N_LOANS_SHOWN).index]
     loans["row"] = result.row_labels[loans.index]
+    for name, ids in result.columns_of_data(["loan_id"]).items():
+        loans[name] = ids.to_numpy()[loans.index]
     columns = {
-        "row": ("Row of the data", ""),
+        "loan_id": ("Loan", ""),
+        "row": ("Line of the file" if result.row_labels.name == "line" else "Index in the data", ""),
         "exposure": ("Exposure", "amount"),
         **{name: _COLUMNS_OF_GAINS[name] for name in ("y", INCUMBENT, "challenger")},
         "points": ("Difference (points)", "+.1f"),
@@ -100,7 +109,7 @@ def incumbent_section(result: BacktestResult) -> list[Block]:
     if "exposure" in pairs:
         lost, by_incumbent, by_challenger = pairs["exposure"] @ pairs[["y", INCUMBENT, "challenger"]]
         summary += (
-            f" They lost {amount(lost)}. The incumbent forecast {amount(by_incumbent)}, and {challenger} "
+            f" The loans lost {amount(lost)}. The incumbent forecast {amount(by_incumbent)}, and {challenger} "
             f"{amount(by_challenger)}."
         )
     blocks: list[Block] = [Text(summary), table(overall, _MEANING_OF_GAINS, _COLUMNS_OF_GAINS)]
@@ -108,10 +117,14 @@ def incumbent_section(result: BacktestResult) -> list[Block]:
     def of_pairs(columns: pd.DataFrame) -> pd.DataFrame:
         return columns.iloc[pairs.index].set_axis(pairs.index)
 
-    segments = {name: groups_of(column, max_groups=None) for name, column in of_pairs(result.segment_columns).items()}
+    segments = {
+        name: groups_of(column, max_groups=None)
+        for name, column in of_pairs(result.columns_of_data(result.manifest.segments)).items()
+    }
     if segments:
         blocks.append(table(_gains_by_columns(pairs, segments), "By segment.", _COLUMNS_OF_GAINS))
-    features = _most_telling_features(pairs, of_pairs(result.book.loans(np.arange(len(result.book.y))).X))
-    caption = "By feature, for those along which the two differ most in their errors. Numbers are cut at quartiles."
-    blocks.append(table(_gains_by_columns(pairs, features), caption, _COLUMNS_OF_GAINS))
+    features = result.book.loans(np.arange(len(result.book.y))).X.drop(columns=list(segments), errors="ignore")
+    if groups := _most_telling_features(pairs, of_pairs(features)):
+        caption = "By feature, for those along which the two forecasts differ most. Numbers are cut at quartiles."
+        blocks.append(table(_gains_by_columns(pairs, groups), caption, _COLUMNS_OF_GAINS))
     return [*blocks, _differing_loans_table(result, pairs)]

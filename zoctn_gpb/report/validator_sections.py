@@ -2,13 +2,13 @@
 
 import pandas as pd
 
-from zoctn_gpb.report.blocks import Block, Text, facts, table
+from zoctn_gpb.report.blocks import Block, Text, table
 
 
 def _ecb_backtest_table(backtest: pd.DataFrame) -> Block:
     caption = (
         "The ECB's back-test. A small p means that LGD was underestimated. The t-test takes loans to be independent; "
-        "the simulated p allows for their moving together. A dash is an empty segment."
+        "a simulated p allows for whatever the model has them share. A dash is an empty segment."
     )
     columns = {
         "segment": ("Predicted LGD", ""),
@@ -32,15 +32,20 @@ def _ecb_counts_table(counts: pd.DataFrame) -> Block:
 
 def _measures_table(auc: pd.Series, measures: pd.Series) -> Block:
     """Return a table of the rows of `generalised_auc` and `loss_measures`."""
-    accuracy = f"{measures['rmse']:.3f}, {measures['r_squared']:.3f}, {measures['correlation']:.3f}"
-    values = {
-        "Generalised AUC (0.5 is no ranking power)": f"{auc['gauc']:.3f}, standard error {auc['std_error']:.3f}",
-        "Loss capture ratio (1 is a perfect ranking)": f"{measures['loss_capture_ratio']:.3f}",
-        "Loss shortfall (positive is underestimation)": f"{measures['loss_shortfall']:.1%}",
-        "RMSE, R squared, correlation": accuracy,
+    columns = {
+        "gauc": ("Generalised AUC", ".3f"),
+        "std_error": ("its standard error", ".3f"),
+        "loss_capture_ratio": ("Loss capture ratio", ".3f"),
+        "loss_shortfall": ("Loss shortfall", ".1%"),
+        "rmse": ("RMSE", ".3f"),
+        "r_squared": ("R squared", ".3f"),
+        "correlation": ("Correlation", ".3f"),
     }
-    caption = "Ranking power and accuracy. Capture and shortfall are weighted by exposure where there is one."
-    return facts(values, caption)
+    caption = (
+        "Ranking power and accuracy. An AUC of 0.5 is no ranking power, and a capture ratio of 1 a perfect ranking. A "
+        "positive shortfall is underestimation. Capture and shortfall are weighted by exposure where there is one."
+    )
+    return table(pd.DataFrame([{**auc, **measures}]), caption, columns)
 
 
 def validators_section(tables: dict[str, pd.DataFrame], sample: str) -> list[Block]:

@@ -9,7 +9,7 @@ from zoctn_gpb.backtesting.result import BacktestResult, quiet_summary
 from zoctn_gpb.inputs.incumbent import INCUMBENT
 from zoctn_gpb.report.blocks import Block, Text, checks, picture, table
 from zoctn_gpb.report.incumbent_sections import best_challenger, describe_challenge
-from zoctn_gpb.report.plots.backtests import forecast_by_period, period_word
+from zoctn_gpb.report.plots.backtests import forecast_by_period
 from zoctn_gpb.validation.verdict import headline
 
 SCORE_NAMES = {"crps": "CRPS", "mse": "MSE"}
@@ -86,7 +86,7 @@ def verdict_section(result: BacktestResult, score: str, ranked: list[str]) -> li
         verdict = result.verdict(ranked[0])
         blocks.append(Text(headline(verdict, ranked[0])))
         blocks.append(Text(_describe_best(result, score, ranked)))
-        blocks.append(checks(verdict, _CAPTION_OF_CHECKS))
+        blocks.append(checks(verdict, f"The checks of {ranked[0]}. {_CAPTION_OF_CHECKS}"))
         blocks += [Text(headline(result.verdict(name), name)) for name in ranked[1:]]
     else:
         alerts.append("No model has scored forecasts for every test period, so none is ranked.")
@@ -114,7 +114,7 @@ def _outcome_table(result: BacktestResult, model: str) -> Block:
         totals = totals.assign(forecast=money["mean"], lost=money["y"], excess=money["y"] / money["mean"] - 1)
     labels = [f"{period}*" if period in result.immature else period for period in totals.index]
     columns = {
-        "period": (period_word(result).capitalize(), ""),
+        "period": (result.book.period_word.capitalize(), ""),
         "loans": ("Loans", ",.0f"),
         "mean": ("Forecast LGD", ".1%"),
         "y": ("Realised LGD", ".1%"),

@@ -34,8 +34,7 @@ _MAX_STD_ERROR_TO_PASS = 0.05  # With a larger standard error of the mean error,
 _HARMLESS_DRIFT = 0.01  # Any contrast between loans may show this much for years, with no fault in the model.
 _PERIOD_VARIANCE_INFLATION = 3.0  # The factor on the variance of a mean over periods, for what they share.
 _MIN_LOANS_PER_GROUP = 30
-# A few loans can all have lost alike by chance. So their errors' variance is taken to be at least the largest that a
-# share can have, times this number over itself plus the loans'.
+# `benchmarks/verdict.py small_batches` shows how often a true model fails with this number.
 _PRIOR_LOANS_FOR_VARIANCE = 20
 
 
@@ -76,8 +75,8 @@ class Scored:
         The probability integral transform of the loss, and the forecast chances of a loss of exactly 0 and 1. They are
         None for a model that forecasts only means.
     level_sd : float
-        How far chance and the cycle could move a period's mean loss, as a standard deviation. It is used only where
-        there is a single period.
+        Where there is a single period, the standard deviation of its mean loss beyond the noise that its loans show. It
+        is 0 if there is no cycle. If it is NaN, the cycle is unknown, and the level cannot be judged.
     is_conservative : bool
         Whether the forecasts are meant to be too high, so that only those that are too low are at fault.
     """
@@ -123,8 +122,12 @@ def _std_error_of_independent_loans(values: Array, weight: Array, min_variance: 
     return float(np.sqrt(max(share**2 @ (values - share @ values) ** 2, min_variance * (share @ share))))
 
 
-def _std_error_of_share(loans: Scored, errors: Array, weight: Array) -> float:
-    """Return `_std_error_of_independent_loans` for errors of LGD, with a floor that fades as the loans get more."""
+def _std_error_of_mean_error(loans: Scored, errors: Array, weight: Array) -> float:
+    """Return `_std_error_of_independent_loans` for errors of LGD, with a floor on their variance.
+
+    A few loans can all have lost alike by chance. The floor is therefore the largest variance of a share with the
+    forecast mean, or the mean squared error if that is more, times 20 / (20 + loans), so it fades as loans get many.
+    """
     n_loans = weight.sum() ** 2 / (weight @ weight)
     forecast = np.clip(np.average(loans.mean, weights=weight), 0, 1)
     prior_share = _PRIOR_LOANS_FOR_VARIANCE / (_PRIOR_LOANS_FOR_VARIANCE + n_loans)
@@ -195,7 +198,7 @@ def _estimate_bias(loans: Scored, weight: Array) -> tuple[noise.Estimate, Array]
         loan_noise = _std_error_of_independent_loans(errors, weight)
         bias = noise.Estimate(over_periods.mean, max(over_periods.std_error, loan_noise, 1e-12), over_periods.df)
     else:
-        loan_noise = _std_error_of_share(loans, errors, weight)
+        loan_noise = _std_error_of_mean_error(loans, errors, weight)
         bias = noise.Estimate(over_periods.mean, max(np.hypot(loans.level_sd, loan_noise), 1e-12), df=np.inf)
     return bias, period_errors
 
@@ -307,7 +310,7 @@ def pools(loans: Scored, pool: pd.Categorical) -> Check:
     for code in codes:
         is_member = pool.codes == code
         gap = float(errors[is_member].mean())
-        p_value = len(codes) * ndtr(-gap / max(_std_error_of_share(loans, errors, 1.0 * is_member), 1e-12))
+        p_value = len(codes) * ndtr(-gap / max(_std_error_of_mean_error(loans, errors, 1.0 * is_member), 1e-12))
         finding = (
             f"The worst pool is {pool.categories[code]}, whose {is_member.sum():,} loans lost "
             f"{loans.y[is_member].mean():.1%} against an LGD of {loans.mean[is_member].mean():.1%}"

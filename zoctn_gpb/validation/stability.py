@@ -15,6 +15,7 @@ _N_BINS = 10
 # Categories that were rarer than the first share in training are packed into bins of about the second.
 _MIN_CATEGORY_SHARE = 0.02
 _SHARE_OF_PACKED_BIN = 0.05
+_MIN_LOANS_PER_FINE_BIN = 5  # So many are expected, in the smaller of the two samples.
 _EMPTY_BIN_COUNT = 0.5
 # A shift may be sampling noise if over this many of the simulated batches without one have as large a PSI. A model has
 # many features, so the chance of a false alarm for each must be tiny.
@@ -22,10 +23,10 @@ _N_SIMULATED_BATCHES = 5000
 _MAX_BATCHES_AS_LARGE = 1
 
 
-def _counts_by_category(column: Column, known: Array) -> tuple[Array, Array]:
-    """Count the training values and the `known` category codes in a bin for each category. Rare ones share bins."""
+def _counts_by_category(column: Column, known: Array, min_share: float) -> tuple[Array, Array]:
+    """Count the training values and the `known` codes by category. Those under `min_share` share bins."""
     category_counts = np.array(column.counts, float)
-    is_rare = category_counts < _MIN_CATEGORY_SHARE * column.rows
+    is_rare = category_counts < min_share * column.rows
     rare_before = np.cumsum(is_rare * category_counts) - category_counts
     packed_bin = -1 - rare_before // (_SHARE_OF_PACKED_BIN * column.rows)
     bin_of_category = np.unique(np.where(is_rare, packed_bin, np.arange(len(is_rare))), return_inverse=True)[1]
@@ -36,18 +37,20 @@ def _counts_by_category(column: Column, known: Array) -> tuple[Array, Array]:
 def _edges(column: Column) -> tuple[Array, Array]:
     """Return the upper edges of a number's bins, and the share of the training values up to each.
 
-    They are the deciles. A value that fills several quantiles, as a flag's does, also gets an edge just below it.
+    They are the deciles. A value that fills several quantiles, as a flag's does, also gets an edge just below it. An
+    older file lacks the share below such a value, and the quantile before it is then the edge.
     """
     values, first, n_quantiles = np.unique(column.quantiles, return_index=True, return_counts=True)
     shares = np.array(column.shares)[first]
     step = N_STAND_INS // _N_BINS
-    is_edge = np.isin(values, column.quantiles[step - 1 : -1 : step])
     is_common = n_quantiles > 1
-    is_edge |= is_common | np.r_[is_common[1:], False]
-    if is_common[0] and column.low < values[0]:
-        # Lower values are too rare for a quantile. Their share is below that of the first, and is taken as half of it.
-        return np.r_[np.nextafter(values[0], -np.inf), values[is_edge]], np.r_[0.25 / N_STAND_INS, shares[is_edge]]
-    return values[is_edge], shares[is_edge]
+    is_edge = is_common | np.isin(values, column.quantiles[step - 1 : -1 : step])
+    if not column.shares_below:
+        is_edge |= np.r_[is_common[1:], False]
+        return values[is_edge], shares[is_edge]
+    edges = np.r_[values[is_edge], np.nextafter(values[is_common], -np.inf)]
+    order = np.argsort(edges)
+    return edges[order], np.r_[shares[is_edge], np.array(column.shares_below)[first][is_common]][order]
 
 
 def _counts_by_decile(column: Column, known: Array) -> tuple[Array, Array]:
@@ -57,14 +60,16 @@ def _counts_by_decile(column: Column, known: Array) -> tuple[Array, Array]:
     return training, np.bincount(np.searchsorted(edges, known), minlength=len(training))
 
 
-def _bin_counts(column: Column, values: Array) -> tuple[Array, Array]:
+def _bin_counts(column: Column, values: Array, min_category_share: float = _MIN_CATEGORY_SHARE) -> tuple[Array, Array]:
     """Return the counts of the training values and of the new `values`, each of shape (bins,).
 
     Blanks and new categories, which are both NaN, have the last bin. Bins that are empty in both are dropped.
     """
     known = values[~np.isnan(values)]
-    count = _counts_by_category if column.is_categorical else _counts_by_decile
-    training, new = count(column, known)
+    if column.is_categorical:
+        training, new = _counts_by_category(column, known, min_category_share)
+    else:
+        training, new = _counts_by_decile(column, known)
     training = np.r_[training, column.missing]
     new = np.r_[new, len(values) - len(known)]
     is_used = training + new > 0
@@ -95,6 +100,13 @@ def drift(column: Column | None, values: Array, is_time_varying: bool = False) -
         return unknown("The model's file is too old to hold this distribution. Fit the model again.")
     training_counts, new_counts = _bin_counts(column, values)
     psi = float(population_stability_index(training_counts, new_counts))
+    if column.is_categorical and psi <= LARGE_PSI:
+        # Packed bins hide categories that change places within them. So finer ones count, if they show a large shift
+        # beyond the PSI that sampling alone gives on average.
+        fine_training, fine_new = _bin_counts(column, values, _MIN_LOANS_PER_FINE_BIN / min(len(values), column.rows))
+        fine_psi = float(population_stability_index(fine_training, fine_new))
+        if fine_psi - len(fine_new) * (1 / column.rows + 1 / len(values)) > LARGE_PSI:
+            training_counts, psi = fine_training, fine_psi
     finding = f"The PSI is {psi:.2f}"
     if psi <= MODERATE_PSI:
         return Check("pass", psi, LARGE_PSI, f"{finding}: stable.")

@@ -121,6 +121,7 @@ def test_trees_that_never_met_a_missing_value_are_not_reused():
 def test_cells_that_were_forecast_before_get_the_same_forecast(monkeypatch):
     X, y, coords = loans(1500)
     model = ZOCTNGPBoost(n_estimators=2, period_effect=True).fit(X[:600], y[:600], coords[:600])
+    posterior._PREDICTION_CACHE.clear()
     row_slices = [slice(0, 800), slice(400, 1200), slice(None, None, -1)]
     remembered = [model.predict(X[rows], coords[rows]) for rows in row_slices]
     assert len(posterior._PREDICTION_CACHE[model.fitted_.fit.posterior].cells) == 1500

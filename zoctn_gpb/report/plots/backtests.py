@@ -31,11 +31,6 @@ _PROBABILITIES = np.linspace(0, 1, 101)
 _BAND_WIDTH = 0.55  # In periods.
 
 
-def period_word(result: BacktestResult) -> str:
-    """Return what a backtest's periods are called."""
-    return "fold" if result.book.is_cross_validated else "period"
-
-
 def _label_test_periods(ax: Any, result: BacktestResult) -> None:
     """Label the horizontal axis with the test periods, and star the immature ones."""
     label_periods(ax, [f"{period}*" if period in result.immature else period for period in result.periods])
