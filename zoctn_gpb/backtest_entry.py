@@ -115,6 +115,7 @@ def backtest(
     open_workouts: str = "model",
     exposure: str | None = None,
     sample_weight: str | None = None,
+    groups: str | None = None,
     segments: Sequence[str] | None = None,
     search: RandomSearch | None = None,
     n_sims: int = 10_000,
@@ -163,6 +164,9 @@ def backtest(
         Fills `result.portfolio`. To size the first shock, up to five earlier periods are forecast too.
     sample_weight : str, optional
         Weights for fitting.
+    groups : str, optional
+        The column of what loans that share a fate have in common, such as their borrower. No fold trains on a group
+        that it tests, the verdict and `compare` count groups, and portfolios draw a group together.
     segments : list of str, optional
         Columns to check in the verdict, and to score by in the folder's `segments.csv`. The folder keeps them.
     search : RandomSearch, optional
@@ -190,7 +194,7 @@ def backtest(
         raise InputError("Pass the models first, then the data as a pandas or polars DataFrame, or an Arrow table.")
     if search is not None and not isinstance(search, RandomSearch):
         raise InputError(f"search must be a RandomSearch, such as RandomSearch(n_trials=100), not {search!r}.")
-    roles = Roles(target, time, features, coords, exposure, resolved, sample_weight)
+    roles = Roles(target, time, features, coords, exposure, resolved, sample_weight, groups)
     if time is None:
         of_time = {"first_test": first_test, "last_test": last_test, "freq": freq, "window": window, "gap": gap or None}
         cross_validation.refuse_options_of_time(of_time | {"resolved": resolved})
@@ -215,7 +219,7 @@ def backtest(
         )
         frame = table.with_true_boundaries(frame, roles.target)
         if folds is not None:
-            frame = cross_validation.with_folds(frame, folds, random_state)
+            frame = cross_validation.with_folds(frame, folds, random_state, roles.groups)
         used_columns = table.used_columns(frame, roles)
         if roles.time is not None:
             # `Book` does not make this check, since a stored run with a placeholder must still open.

@@ -14,7 +14,7 @@ from zoctn_gpb.models.registry import make_model, named_models
 
 _TEXT_KEYS = (
     "data out target time freq resolved open_workouts exposure sample_weight portfolio scheduler description zip "
-    "incumbent encoding delimiter decimal date_order sheet"
+    "incumbent groups encoding delimiter decimal date_order sheet"
 )
 _KEYS_BY_TYPES: dict[tuple[type, ...], str] = {
     (str,): _TEXT_KEYS,

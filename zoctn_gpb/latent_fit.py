@@ -24,8 +24,18 @@ class InSample:
 
 
 @dataclass(frozen=True)
+class LevelEffects:
+    """The random intercepts of one categorical feature. The arrays have a value for each of its levels."""
+
+    variance: float  # That of the intercepts, and so of a new level's.
+    means: Array  # Their posterior means.
+    variances: Array  # Their posterior variances.
+    loans: Array  # The training rows of each level.
+
+
+@dataclass(frozen=True)
 class Fit:
-    """A fitted latent model, whose latent mean is ``intercept + X coef + trees(X) + GP + period effect``.
+    """A fitted latent model, whose latent mean is ``intercept + X coef + trees(X) + GP + other effects``.
 
     If sigma varies, log sigma gains an offset from `scale_coef` or `scale_trees`, which passes through `soft_clip`.
     """
@@ -42,6 +52,7 @@ class Fit:
     scale_coef: Array = field(default_factory=lambda: np.empty(0))  # The coefficients of log sigma.
     scale_trees: str = ""  # The trees for log sigma.
     periods: PeriodPosterior | None = None  # The period effect, if there is one.
+    level_effects: tuple[LevelEffects, ...] = ()  # One for each feature that has random effects.
     in_sample: InSample | None = None
 
 

@@ -176,6 +176,8 @@ def test_the_report_says_where_the_challenger_gains_also_as_a_workbook(tmp_path)
     assert sheets["Against the incumbent 3"]["Column"][0] == "x"
     most_different = ((book["challenger"] - book["in_use"]) * book["ead"]).abs().nlargest(15).index
     assert list(sheets["Against the incumbent 4"]["Index in the data"]) == list(most_different)
+    gaps = 100 * (book["challenger"] - book["in_use"])[most_different]
+    np.testing.assert_allclose(sheets["Against the incumbent 4"]["Difference (points)"], gaps)
 
     assert len(sheets) == 1 + page.count("<table")
     workbook = openpyxl.load_workbook(tmp_path / "report.xlsx")
@@ -185,6 +187,7 @@ def test_the_report_says_where_the_challenger_gains_also_as_a_workbook(tmp_path)
         "0.0%",
         "0.0",
     ]
+    assert [workbook["Verdict 1"].column_dimensions[name].width for name in "BC"] == [10, 90]
     write_report(result.model("tobit"), tmp_path / "model.XLSX", book[["x", "region"]][:50])
     assert len(openpyxl.load_workbook(tmp_path / "model.XLSX").sheetnames) > 1
 
@@ -211,3 +214,8 @@ def test_an_incumbent_that_is_blank_for_every_tested_loan_fails():
     book = book_with_truth()
     result = alone(book.assign(in_use=book["in_use"].mask(book["year"] > 2006)), time="year", first_test=2007)
     assert result.verdict("incumbent").loc["fits", "status"] == "fail"
+
+
+def test_a_few_placeholders_are_no_mix_of_units():
+    forecasts, changes = read_forecasts(pd.Series([0.4] * 96 + [999.0] * 4))
+    assert forecasts.max() == 1 and "above 2 in 4 rows" in changes[-1]

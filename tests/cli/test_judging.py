@@ -45,3 +45,18 @@ def test_monitor_takes_an_incumbent_alone_and_a_calibration_with_its_own_pools(r
     model = FractionalLinear("tobit").fit(loans[["x"]], loans["lgd"])
     calibrate(model, loans.assign(lgd=loans["lgd"] / 4), time="year", pools="grade", seen=False).save("low.zoctn")
     assert "worst pool is 02" in run("monitor low.zoctn --target lgd book.csv --out out", 3)
+
+
+def test_the_commands_take_groups_and_random_effects(run, loans):
+    loans.assign(firm=[f"{k // 3:03}" for k in range(300)], court=np.arange(300) % 7).to_csv("book.csv", index=False)
+    output = run("fit book.csv --target lgd --model linear --groups firm --set random_effects=court --out m.zoctn")
+    assert (
+        "Features: x, year, grade, court." in output
+        and "standard deviation of court" in output
+        and "cluster" in output.lower()
+    )
+    assert "without" not in run("calibrate m.zoctn book.csv --time year --groups firm --pools 1 --out cal")
+    run("monitor m.zoctn book.csv --target lgd --groups firm --out out")
+    run("backtest book.csv --target lgd --models linear_tobit --groups firm --folds 2 --set random_effects=court")
+    page = Path("backtest/report.html").read_text()
+    assert "takes the groups to be independent" in page and "Random effects of court" in page

@@ -148,3 +148,27 @@ def test_a_calibration_fails_with_open_loans_if_it_would_even_with_those_at_zero
     batch = graded(0.9)
     losses = batch["lgd"].mask(batch.index < 1000 * open_share)
     assert monitor(calibration, batch, losses).table.loc["level", "status"] == status
+
+
+def test_rare_categories_are_packed_into_bins_of_their_own():
+    """The common category has a bin. The ten rare ones, of 1% each, fill two."""
+    names = np.array(list("abcdefghijk"))
+    check = drift(names.repeat([900] + [10] * 10), names.repeat([450] + [7] * 5 + [3] * 5))
+    assert check.figure == pytest.approx(psi([0.9, 0.05, 0.05], [0.9, 0.07, 0.03]))
+
+
+def test_the_noise_of_fine_bins_is_no_shift():
+    branches = np.array([f"branch {number}" for number in range(80)])
+    rng = np.random.default_rng(0)
+    assert drift(branches.repeat(50), rng.choice(branches, 450)).status == "pass"
+
+
+def test_a_label_that_training_never_saw_fails_a_large_batch_and_not_a_tiny_one():
+    training = np.array(["a", "b"]).repeat(100)
+    assert drift(training, ["new"]).status == "unknown"
+    assert drift(training, ["new"] * 50).status == "fail"
+
+
+def test_the_pools_shares_are_judged_by_the_size_of_the_history(calibration):
+    batch = graded(0.35).assign(grade=["A"] * 700 + ["B"] * 300)
+    assert monitor(calibration, batch).table.loc["pool shares", "status"] == "warn"

@@ -17,6 +17,7 @@ from zoctn_gpb.backtesting.windows import LAST_PLAUSIBLE_YEAR, Calendar
 from zoctn_gpb.errors import InputError, warn
 from zoctn_gpb.inputs import dates, target, workouts
 from zoctn_gpb.inputs.dates import DAY_NUMBERS
+from zoctn_gpb.inputs.groups import read_groups
 from zoctn_gpb.inputs.loans import Loans
 
 # A period needs this many training loans before it, for its forecast error to say anything about the model.
@@ -70,6 +71,8 @@ class Book:
         Each workout's length, or NaN if it has no end. The array is empty unless `models_workouts`.
     places, exposure, weight : optional
         The coordinates, the exposures and the weights for fitting.
+    group : array or None
+        Each loan's group, as a number. No fold trains on a group that it tests.
     """
 
     is_cross_validated = False
@@ -90,6 +93,7 @@ class Book:
             self._read_ends(loans)
         self.exposure = _optional_amounts(loans.exposure)
         self.weight = _optional_amounts(loans.weight)
+        self.group = None if loans.groups is None else read_groups(loans.groups)
         if self.places is not None:
             _check_coordinates(self.places)
 
@@ -153,10 +157,16 @@ class Book:
         return np.array([self._estimated_missing_share(period) for period in periods])
 
     def in_window(self, period: int) -> Array:
-        """Return a mask of the loans that defaulted in a test period's training window, whether open or closed."""
+        """Return a mask of the loans that defaulted in a test period's training window, whether open or closed.
+
+        The earlier loans of the groups that are tested are left out.
+        """
         window_end = period - self.window.gap
         window_start = window_end - (self.window.length or np.inf)
-        return (self.period < window_end) & (self.period >= window_start)
+        in_window = (self.period < window_end) & (self.period >= window_start)
+        if self.group is None:
+            return in_window
+        return in_window & ~np.isin(self.group, self.group[self.testing(period)])
 
     def training(self, period: int) -> Array:
         """Return the rows in a test period's training window whose losses were known before that period began."""
@@ -172,7 +182,7 @@ class Book:
         A loan's time is the start of its period, in years. If there are coordinates, they become (time, x, y).
         """
         time = self.calendar.time(self.period)
-        selected = Loans(self._X, self.y, self.places, self.weight, time, self.exposure).take(rows)
+        selected = Loans(self._X, self.y, self.places, self.weight, time, self.exposure, groups=self.group).take(rows)
         if selected.coords is None:
             return selected
         coords = selected.coords.copy()
@@ -249,6 +259,7 @@ class Book:
         for period in periods:
             if not len(self.training(period)):
                 condition = " that was resolved by then" if self.waits_for_workouts else ""
+                condition += "" if self.group is None else " outside its own groups"
                 other_remedy = "" if self.window.length is None else ", or a longer window"
                 raise InputError(
                     f"The test period {label(period)} has nothing before it to train on{condition}. {extent} "

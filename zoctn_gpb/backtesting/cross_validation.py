@@ -16,6 +16,7 @@ from zoctn_gpb.backtesting.book import Book
 from zoctn_gpb.backtesting.settings import FOLD, Window
 from zoctn_gpb.engines import holdout
 from zoctn_gpb.errors import InputError
+from zoctn_gpb.inputs.groups import read_groups
 from zoctn_gpb.inputs.loans import Loans
 
 USUAL_FOLDS = 5
@@ -33,16 +34,22 @@ def refuse_options_of_time(options: Mapping[str, Any]) -> None:
         )
 
 
-def with_folds(frame: pd.DataFrame, n_folds: int, seed: int) -> pd.DataFrame:
-    """Return the table with a column of random folds, numbered from 1. Rows with one `loan_id` stay together."""
+def with_folds(frame: pd.DataFrame, n_folds: int, seed: int, groups: str | None) -> pd.DataFrame:
+    """Return the table with a column of random folds, numbered from 1. The rows of a group stay together.
+
+    Without the column `groups`, those with one `loan_id` do.
+    """
     loan = np.arange(len(frame))
-    if "loan_id" in frame:
+    if groups is not None:
+        loan = read_groups(frame[groups])
+    elif "loan_id" in frame:
         by_id = pd.factorize(_columns.require(frame, "loan_id", "id"))[0]
         loan = pd.factorize(np.where(by_id < 0, -1 - loan, by_id))[0]  # A row without an id is a loan of its own.
     n_loans = len(np.unique(loan))
     if n_loans < 2 * n_folds:
         raise InputError(
-            f"{n_folds} folds need at least {2 * n_folds} loans, and there are {n_loans}. Use fewer folds."
+            f"{n_folds} folds need at least {2 * n_folds} {'groups' if groups else 'loans'}, and there are {n_loans}. "
+            "Use fewer folds."
         )
     fold_of_loan = holdout.random_folds_of_loans(np.arange(n_loans), n_folds, seed)
     return frame.assign(**{FOLD: fold_of_loan[loan] + 1})

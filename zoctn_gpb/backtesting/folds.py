@@ -25,7 +25,7 @@ from zoctn_gpb.models.base import Estimator
 from zoctn_gpb.models.contract import Forecast
 from zoctn_gpb.portfolio.sensitivity import Sensitivity
 from zoctn_gpb.portfolio.shock import PeriodError, Shock, with_normal_error
-from zoctn_gpb.portfolio.simulation import simulate_sums
+from zoctn_gpb.portfolio.simulation import group_dependence, simulate_sums
 
 _MIN_KNOWN_LOSSES_PER_ERROR = 5  # A period with fewer known losses has no forecast error to size a shock with.
 _PORTFOLIO_STREAM = 1  # Appended to a fold's seed, so that its portfolio and its PIT get different draws.
@@ -208,7 +208,10 @@ class PortfolioJob:
         if allow_for_immaturity and self.joint:
             shock = with_normal_error(shock, forecast.immaturity_sd)
         seed = [*_fold_seed(self.seed, self.period), _PORTFOLIO_STREAM]
-        return simulate_sums(forecast, self.joint, loadings, self.n_sims, seed, shock)
+        groups = (
+            None if book.group is None else group_dependence(self.fold.model(), book.group[book.testing(self.period)])
+        )
+        return simulate_sums(forecast, self.joint, loadings, self.n_sims, seed, shock, groups=groups)
 
     def __call__(self, book: Book, tick: Callable[[], Any] = lambda: None) -> Fold:
         """Return a fold whose "losses", of shape (n_sims,), are draws of the total loss in money. `tick` is unused."""

@@ -45,7 +45,16 @@ def fit_warm_up_folds(book: Book, manifest: Manifest, name: str, folds: dict[int
 
 
 def _read_loans(
-    encoder: Any, X: Any, y: Any, coords: Any, *, time: Any, exposure: Any, sample_weight: Any, resolved: Any
+    encoder: Any,
+    X: Any,
+    y: Any,
+    coords: Any,
+    *,
+    time: Any,
+    exposure: Any,
+    sample_weight: Any,
+    resolved: Any,
+    groups: Any,
 ) -> Loans:
     """Return the arguments of `estimate_shock` as the named pandas columns that a `Book` takes.
 
@@ -81,6 +90,7 @@ def _read_loans(
         time=default_times,
         exposure=as_column(exposure, "exposure"),
         resolved=as_column(resolved, "resolved"),
+        groups=as_column(groups, "groups"),
     )
 
 
@@ -94,6 +104,7 @@ def estimate_shock(
     exposure: Any = None,
     sample_weight: Any = None,
     resolved: Any = None,
+    groups: Any = None,
     freq: str | None = None,
     n_periods: int = 8,
     verbose: bool = False,
@@ -118,6 +129,8 @@ def estimate_shock(
     resolved : array_like, optional
         The end of each workout, blank while it is open, as in `backtest`. `y` may then be missing, and each copy knows
         only what was known when its period began.
+    groups : array_like, optional
+        The groups that the model was fitted with.
     freq : {"year", "quarter", "month"}, optional
         The periods, for dates. By default years.
     n_periods : int
@@ -127,11 +140,21 @@ def estimate_shock(
     """
     fitted = fitted_model(model, distribution=True)
     check_integer("n_periods", n_periods, 1)
-    _columns.check_aligned(X=X, y=y, time=time, exposure=exposure, sample_weight=sample_weight, resolved=resolved)
+    _columns.check_aligned(
+        X=X, y=y, time=time, exposure=exposure, sample_weight=sample_weight, resolved=resolved, groups=groups
+    )
     if fitted.describe().is_weighted and sample_weight is None:
         warn("The model was fitted with weights, and its copies are not. Pass them as sample_weight=.")
     loans = _read_loans(
-        fitted.encoder, X, y, coords, time=time, exposure=exposure, sample_weight=sample_weight, resolved=resolved
+        fitted.encoder,
+        X,
+        y,
+        coords,
+        time=time,
+        exposure=exposure,
+        sample_weight=sample_weight,
+        resolved=resolved,
+        groups=groups,
     )
     open_workouts = "drop" if fitted.encoder.duration_bins is None else "model"
     book = Book(loans, Window(freq, open_workouts=open_workouts))

@@ -75,7 +75,7 @@ def _check_against_climatology(
         climatology_scores = climatology_rows["crps"].to_numpy()
     gaps = model_scores - climatology_scores
     if by_loan:
-        difference = noise.independent(gaps, np.ones(len(gaps)))
+        difference = noise.of_loans(gaps, np.ones(len(gaps)), loans.group)
     else:
         difference = noise.pretested(*loans.by_period(gaps, np.ones(len(gaps))))
     check = verdict.ranking(difference, float(climatology_scores.mean()), score_name)
@@ -103,6 +103,7 @@ def _check_forecasts(
         pit=_complete_column(model_rows, "pit"),
         prob_zero=_complete_column(model_rows, "prob_zero"),
         prob_one=_complete_column(model_rows, "prob_one"),
+        group=None if book.group is None else book.group[model_rows.index],
         is_conservative=result.is_conservative(name),
     )
     if book.is_cross_validated:  # The folds are one sample of independent loans, with no cycle.

@@ -86,6 +86,8 @@ def setup_of(roles: Roles, window: Window) -> dict[str, Any]:
     The fingerprint hashes this dict, so stored folds are found again only if its keys and their order stay the same.
     """
     setup = asdict(roles) | {"freq": window.freq, "window": window.length, "gap": window.gap}
+    if roles.groups is None:
+        del setup["groups"]
     if roles.resolved:
         setup["open_workouts"] = window.open_workouts
     if window.folds:

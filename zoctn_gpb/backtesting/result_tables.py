@@ -89,10 +89,11 @@ class ResultTables:
     def closed_predictions(self) -> pd.DataFrame:
         """Return all models' forecasts of the loans that have a loss, indexed by position in the book.
 
-        The incumbent's blanks are left out.
+        The incumbent's blanks are left out. With groups, there is a column `group`.
         """
         predictions = self._predictions_by_position
-        return predictions[predictions["y"].notna() & predictions["mean"].notna()]
+        closed = predictions[predictions["y"].notna() & predictions["mean"].notna()]
+        return closed if self.book.group is None else closed.assign(group=self.book.group[closed.index])
 
     @property
     def kept_models(self) -> set[str]:

@@ -216,6 +216,7 @@ class RandomSearch:
         *,
         time: Any = None,
         workout: Any = None,
+        groups: Any = None,
         verbose: bool = False,
     ) -> SearchResult:
         """Tune a copy of `model`, and fit it on all rows. Without time, a random fifth of the rows validates.
@@ -224,14 +225,16 @@ class RandomSearch:
         ----------
         model : estimator
             A boosted model other than the hurdle. It is left as it is.
-        X, y, coords, sample_weight, time, workout : array_like
+        X, y, coords, sample_weight, time, workout, groups : array_like
             The training data, as in the model's `fit`.
         verbose : bool
             Show a progress bar.
         """
         if not can_tune(model):
             raise InputError(f"Only boosted models other than the hurdle have options to search, not {model!r}.")
-        tunable = _TunableModel.for_user(model, Loans(X, y, coords, sample_weight, time, workout=workout))
+        tunable = _TunableModel.for_user(
+            model, Loans(X, y, coords, sample_weight, time, workout=workout, groups=groups)
+        )
         with progress(self.n_trials, "Searching", "trial", verbose) as bar:
             return self._search(tunable, bar.update)
 

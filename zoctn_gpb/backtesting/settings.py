@@ -15,7 +15,7 @@ from zoctn_gpb.models import option_checks
 
 FOLD = "cross_validation_fold"  # A backtest without time adds this column to the table, and keeps it in its folder.
 _REQUIRED_ROLES = ("target",)
-_OPTIONAL_ROLES = ("time", "exposure", "resolved", "sample_weight")
+_OPTIONAL_ROLES = ("time", "exposure", "resolved", "sample_weight", "groups")
 _MAX_FOLDS = 100
 _MAX_SIMS = 10_000_000
 _MAX_SEED = 2**31 - 1
@@ -35,6 +35,7 @@ class Roles:
     exposure: str | None = None
     resolved: str | None = None
     sample_weight: str | None = None
+    groups: str | None = None
 
     def checked_against(self, frame: pd.DataFrame, incumbent: str | None, *, needs_features: bool) -> "Roles":
         """Return the roles with every name checked to be a column, and with the default features if none were named.
@@ -69,7 +70,16 @@ class Roles:
     def columns(self) -> list[str]:
         """The names of all the columns that have a role, each once."""
         time = FOLD if self.time is None else self.time
-        names = (self.target, time, *self.features, *self.coords, self.exposure, self.resolved, self.sample_weight)
+        names = (
+            self.target,
+            time,
+            *self.features,
+            *self.coords,
+            self.exposure,
+            self.resolved,
+            self.sample_weight,
+            self.groups,
+        )
         return list(dict.fromkeys(name for name in names if name is not None))
 
     def loans(self, frame: pd.DataFrame) -> Loans:
@@ -86,6 +96,7 @@ class Roles:
             time=frame[FOLD if self.time is None else self.time],
             exposure=optional_column(self.exposure),
             resolved=optional_column(self.resolved),
+            groups=optional_column(self.groups),
         )
 
 
@@ -104,7 +115,7 @@ def _feature_names(roles: Roles, frame: pd.DataFrame, incumbent: str | None) -> 
     features = roles.features
     if features is None:
         features = usable_features(
-            frame, [roles.target, roles.time, roles.resolved, roles.sample_weight, incumbent, FOLD]
+            frame, [roles.target, roles.time, roles.resolved, roles.sample_weight, roles.groups, incumbent, FOLD]
         )
     return list(dict.fromkeys(str(name) for name in option_checks.names(features)))
 

@@ -108,6 +108,7 @@ def _add_training_flags(command: Any) -> None:
     _add_time_and_place_flags(command)
     add("--freq", choices=("year", "quarter", "month"), help="the periods, for dates (default: years)")
     add("--sample-weight", metavar="COLUMN")
+    _add_groups_flag(command)
     add("--clip", action="store_true", default=None, help="clip the target to [0, 1], and say how many")
     add(
         "--set",
@@ -139,6 +140,7 @@ def _add_review_inputs(command: Any, *, needs_model: bool = True) -> None:
     add("data", metavar="DATA")
     add("--out", required=True, metavar="DIR")
     add("--exposure", metavar="COLUMN")
+    _add_groups_flag(command)
     _add_excel_flag(command)
     _add_time_and_place_flags(command)
     _add_reading_flags(command)
@@ -149,6 +151,10 @@ def _add_incumbent_flags(command: Any) -> None:
     add = command.add_argument
     add("--incumbent", metavar="COLUMN", help="the bank's own forecasts, made at default, to be judged too")
     add("--conservative", action="store_true", default=None, help="they are meant to be too high: only too low fails")
+
+
+def _add_groups_flag(command: Any) -> None:
+    command.add_argument("--groups", metavar="COLUMN", help="which loans share a fate, such as by their borrower")
 
 
 def _add_excel_flag(command: Any) -> None:
@@ -338,6 +344,7 @@ def _declare_in_default(commands: Any) -> None:
     add("--backtest", action="store_true", help="also test the model on the ledger as it stood 1, 2 and 3 years ago")
     add("--cuts", type=_name_list, metavar="DATE,DATE", help="backtest at these dates")
     add("--seed", type=int, dest="random_state", metavar="N")
+    _add_groups_flag(command)
     _add_excel_flag(command)
     _add_ledger_inputs(command)
 

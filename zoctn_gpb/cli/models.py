@@ -90,7 +90,10 @@ def fit(
     if time is not None and coords is not None:
         coords = pd.concat([time.rename("time"), coords], axis=1)
     warn_of_leaks(X, y)
-    print(_fit_and_summarise(estimator, verbose, X, y, coords, weights, time=time, workout=workout_months))
+    groups = frame[settings["groups"]] if settings["groups"] else None
+    print(
+        _fit_and_summarise(estimator, verbose, X, y, coords, weights, time=time, workout=workout_months, groups=groups)
+    )
 
     estimator.file_columns_ = FileColumns(
         time=time_column,

@@ -25,7 +25,7 @@ _KINDS_IN_REALISED_TABLE = {
     "loan_id": "text",
     "default_date": "measure",
 } | dict.fromkeys(AMOUNTS, "number")
-_PLAIN_CALIBRATION_OPTIONS = ("downturn_years", "margin_a", "margin_b", "confidence", "seen", "random_state")
+_PLAIN_CALIBRATION_OPTIONS = ("downturn_years", "margin_a", "margin_b", "confidence", "seen", "groups", "random_state")
 _KINDS_IN_COMPLETED = {"loan_id": "text", "default_date": "measure", "months_in_default": "number", "lgd": "number"}
 
 
@@ -42,6 +42,8 @@ def calibrate(path: str, data: str, out: str, verbose: bool, **settings: Any) ->
 
     column_by_role = {role: settings[role] for role in ("target", "workout", "exposure", "sample_weight")}
     required = {name: "number" for name in column_by_role.values() if name}
+    if settings["groups"]:
+        required[settings["groups"]] = "text"
     pools = settings["pools"]  # This is either a number of pools, or the column that holds the user's own.
     if pools.isdecimal():
         pools = int(pools)
@@ -79,6 +81,7 @@ def monitor(
     out: str,
     target: str | None,
     exposure: str | None,
+    groups: str | None,
     incumbent: str | None,
     conservative: bool | None,
     verbose: bool,
@@ -94,6 +97,8 @@ def monitor(
     if path is None and incumbent is None:
         raise InputError("Give a model's file before the data, or the bank's own forecasts as --incumbent.")
     required = {name: "number" for name in (target, exposure, incumbent) if name}
+    if groups:
+        required[groups] = "text"
     subject = coords = time = None
     if path is None:
         X = frame = tables.pop_reader(flags).read(data, required)
@@ -112,6 +117,7 @@ def monitor(
 
     options: dict[str, Any] = {
         "exposure": column(exposure),
+        "groups": column(groups),
         "incumbent": column(incumbent),
         "conservative": bool(conservative),
     }

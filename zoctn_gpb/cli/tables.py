@@ -108,6 +108,7 @@ def _kinds_of_named_columns(settings: Mapping[str, Any]) -> dict[str, str | None
     numeric = [settings.get(role) for role in ("target", "exposure", "sample_weight", "incumbent")]
     numeric += [name for name in settings.get("coords") or () if name != time]
     kinds: dict[Any, str | None] = dict.fromkeys(of_any_kind) | dict.fromkeys(numeric, "number") | {zip_column: "text"}
+    kinds.setdefault(settings.get("groups"), "text")
     made_from_zip = ZIP_COORDS if zip_column else []
     return {name: kind for name, kind in kinds.items() if name is not None and name not in made_from_zip}
 
@@ -128,7 +129,9 @@ def read_training(path: str, settings: dict[str, Any]) -> pd.DataFrame:
 
 def _default_features(frame: pd.DataFrame, settings: Mapping[str, Any]) -> list[str]:
     """Return the columns that have no other role and are fit to be features, and print which those are."""
-    with_a_role = [settings.get(role) for role in ("target", "zip", "time", "resolved", "sample_weight", "incumbent")]
+    with_a_role = [
+        settings.get(role) for role in ("target", "zip", "time", "resolved", "sample_weight", "incumbent", "groups")
+    ]
     features = usable_features(frame, with_a_role)
     unused = [name for name in frame.columns if name not in (*features, *with_a_role)]
     why_unused = "dates, ids or outcomes" if realised.is_realised_table(frame) else "dates or ids"

@@ -16,7 +16,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import expit, logit
+from scipy.special import expit, logit, ndtr
 
 from zoctn_gpb._runtime import blocks, thread_map
 from zoctn_gpb._typing import Array
@@ -179,6 +179,13 @@ class Distribution(ABC):
     @abstractmethod
     def draw_at(self, rng: np.random.Generator, mu: Array) -> Array:
         """Return one draw for each entry of `mu`, which replaces the latent mean. Its last axis runs over the rows."""
+
+    def at_scores(self, mu: Array, scores: Array) -> Array:
+        """Return the quantiles at these standard normal `scores`, with `mu` as in `draw_at`.
+
+        Both have the same shape.
+        """
+        return self.shifted(mu - self.mu).ppf(ndtr(scores))
 
     # Quadrature works on the logit scale. A family that is simpler there overrides these.
 

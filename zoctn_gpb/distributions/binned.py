@@ -131,4 +131,7 @@ class Binned(Distribution):
         return self._by_block(mean_of_block, block_size=_ROWS_PER_MEAN_BLOCK)
 
     def draw_at(self, rng: np.random.Generator, mu: Array) -> Array:
-        return self._y_from_latent(mu + self.sigma * rng.standard_normal(mu.shape))
+        return self.at_scores(mu, rng.standard_normal(mu.shape))
+
+    def at_scores(self, mu: Array, scores: Array) -> Array:
+        return self._y_from_latent(mu + self.sigma * scores)

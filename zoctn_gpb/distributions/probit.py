@@ -44,7 +44,10 @@ class Probit(Tobit):
         return 1.0 * (q > self.prob_zero())
 
     def draw_at(self, rng: np.random.Generator, mu: Array) -> Array:
-        return 1.0 * (mu + self.sigma * rng.standard_normal(mu.shape) > 0)
+        return self.at_scores(mu, rng.standard_normal(mu.shape))
+
+    def at_scores(self, mu: Array, scores: Array) -> Array:
+        return 1.0 * (mu + self.sigma * scores > 0)
 
 
 class ProbitLikelihood(TobitLikelihood):

@@ -81,7 +81,10 @@ class Severity(Distribution):
         return self.spline.append_knots(self._logit_quantile(quadrature.PANEL_PROBABILITIES))
 
     def draw_at(self, rng: np.random.Generator, mu: Array) -> Array:
-        return expit(self.spline.inverse(mu + self.sigma * rng.standard_normal(mu.shape)))
+        return self.at_scores(mu, rng.standard_normal(mu.shape))
+
+    def at_scores(self, mu: Array, scores: Array) -> Array:
+        return expit(self.spline.inverse(mu + self.sigma * scores))
 
 
 class SeverityLikelihood(TobitLikelihood):

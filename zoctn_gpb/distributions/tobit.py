@@ -53,8 +53,14 @@ class CensoredNormal(Distribution):
         return self._y_from_latent(np.clip(self.mu + self.sigma * ndtri(q), 0, 1))
 
     def draw_at(self, rng: np.random.Generator, mu: Array) -> Array:
-        """Draw a normal latent variable about each entry of `mu`, censor it in place, and return it as y."""
-        z = rng.standard_normal(mu.shape)
+        return self.at_scores(mu, rng.standard_normal(mu.shape))
+
+    def at_scores(self, mu: Array, scores: Array) -> Array:
+        """Turn the `scores` into latent variables about `mu`, censor them, and return them as y.
+
+        This is done in place.
+        """
+        z = scores
         z *= self.sigma
         z += mu
         return self._y_from_latent(np.clip(z, 0, 1, out=z))

@@ -34,6 +34,7 @@ def _native_obstacle(task: Task, options: TreeOptions | None) -> str:
         # With open workouts, sigma depends on the duration bin, which is then a scale column.
         "fit scale='covariates', or open workouts": bool(task.scale_columns),
         "fit a period effect": task.data.period is not None,
+        "fit random effects": task.data.levels is not None,
         "choose the smoothness by likelihood": len(task.gp.smoothnesses) > 1,
     }
     if options is not None:

@@ -1,19 +1,18 @@
 """Fit a linear model by maximum likelihood, with any GP and period effect. `estimation.inference` gives its errors."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines.boosting import gpboost_backend
 from zoctn_gpb.engines.estimation import maximum_likelihood, tolerances
-from zoctn_gpb.engines.estimation.inference import Inference, infer
-from zoctn_gpb.engines.estimation.period_fitter import (
-    LocalExpansion,
-    PeriodFitter,
-    WorkingEffect,
+from zoctn_gpb.engines.estimation.effects import (
+    EffectFitter,
+    WorkingEffects,
+    integrated_out,
     without_cached_information,
 )
+from zoctn_gpb.engines.estimation.inference import Inference, infer
+from zoctn_gpb.engines.estimation.period_fitter import LocalExpansion
 from zoctn_gpb.engines.likelihood.objective import FIXED_ENTRY_ROOM, Objective, Point
 from zoctn_gpb.engines.task import Task
 from zoctn_gpb.latent_fit import Fit
@@ -23,8 +22,11 @@ _CONSTANT_SIGMA_TOLERANCE = 1.0
 _MAX_CONSTANT_SIGMA_STEPS = 20
 _MAX_FALL_OF_LOG_SIGMA = 0.5  # The average row's log sigma may then fall this far below that fit's.
 
-# The period effect and the other parameters are fitted in turns.
+# The effects and the other parameters are fitted in turns. Random intercepts need more, and must settle further, since
+# their variance and sigma move each other.
 _MAX_TURNS = 8
+_MAX_TURNS_WITH_INTERCEPTS = 25
+_SETTLED_INTERCEPTS_CHANGE = 0.001
 _MAX_NEWTON_STEPS_PER_TURN = 12
 _SETTLED_EFFECT_CHANGE = 0.01  # The turns end once the effect moves by less than this many spreads.
 
@@ -44,21 +46,24 @@ def _bound_sigma_by_constant_fit(objective: Objective, point: Point) -> Point:
     return point
 
 
-def _alternate_with_period_effect(
-    period_fitter: PeriodFitter, effect: WorkingEffect, objective: Objective, point: Point
-) -> tuple[WorkingEffect, Objective, Point]:
-    """Fit the other parameters and the period effect in turns, until the effect stands still.
+def _alternate_with_effects(
+    fitter: EffectFitter, effect: WorkingEffects, objective: Objective, point: Point
+) -> tuple[WorkingEffects, Objective, Point]:
+    """Fit the other parameters and the effects in turns, until the effects stand still.
 
-    Return the last effect, the objective that has it as its offset, and that objective's point.
+    Return the last effects, the objective that has them as its offset, and that objective's point.
     """
     tolerance = tolerances.rough_tolerance(len(effect.by_row))
-    for _ in range(_MAX_TURNS):
+    max_turns = _MAX_TURNS_WITH_INTERCEPTS if fitter.has_intercepts else _MAX_TURNS
+    settled_change = _SETTLED_INTERCEPTS_CHANGE if fitter.has_intercepts else _SETTLED_EFFECT_CHANGE
+    for _ in range(max_turns):
         point, _converged = maximum_likelihood.improve(objective, point, tolerance, _MAX_NEWTON_STEPS_PER_TURN)
         previous = effect
-        effect = without_cached_information(period_fitter.step(effect, LocalExpansion.at(objective, point))) or effect
-        objective = objective.with_offsets(effect.by_row)
+        effect = fitter.step(effect, LocalExpansion.at(objective, point), in_full=True)
+        effect = without_cached_information(effect) or effect
+        objective = integrated_out(objective.with_offsets(effect.by_row), effect)
         point = maximum_likelihood.restart(objective, point.x, point.mode)
-        if np.std(effect.by_row - previous.by_row) < _SETTLED_EFFECT_CHANGE * objective.layout.spread_or_one(point.x):
+        if np.std(effect.by_row - previous.by_row) < settled_change * objective.layout.spread_or_one(point.x):
             break
     return effect, objective, point
 
@@ -79,9 +84,9 @@ def fit_linear(task: Task, engine: str, clusters: Array | None, origin: Array) -
     """
     design = task.data.X
     scale_design = design[:, task.scale_columns] if task.scale_columns else None
-    period_fitter = None if task.data.period is None else PeriodFitter(task, design[:, 1:])
+    effect_fitter = EffectFitter.of(task, design)
 
-    start = maximum_likelihood.initial_values(task, design, scale_design, period_fitter)
+    start = maximum_likelihood.initial_values(task, design, scale_design, effect_fitter)
     objective = start.objective
     effect = start.effect
     if task.ridge is not None:
@@ -89,19 +94,19 @@ def fit_linear(task: Task, engine: str, clusters: Array | None, origin: Array) -
     point = maximum_likelihood.first_point(objective, start.x)
     if task.scale_columns:
         point = _bound_sigma_by_constant_fit(objective, point)
-    if period_fitter is not None and effect is not None:
-        effect, objective, point = _alternate_with_period_effect(period_fitter, effect, objective, point)
+    if effect_fitter is not None and effect is not None:
+        effect, objective, point = _alternate_with_effects(effect_fitter, effect, objective, point)
 
     if engine == "native":
         point, converged = gpboost_backend.refined_estimate(task, objective, point)
     else:
         point, converged = maximum_likelihood.final_estimate(objective, point)
 
-    periods = None
-    if period_fitter is not None and effect is not None:
-        periods = period_fitter.conclude(effect, objective, point)
-    inference, diverged = infer(task, objective, point, clusters, origin, periods)
-    if periods is None:
+    effects = None
+    if effect_fitter is not None and effect is not None:
+        effects = effect_fitter.conclude(effect, objective, point)
+    inference, diverged = infer(task, objective, point, clusters, origin, effects)
+    if effects is None:
         return maximum_likelihood.to_fit(task, objective, point, engine, converged, diverged), inference
-    fit = maximum_likelihood.to_fit(task, periods.objective, point, engine, converged, diverged)
-    return replace(fit, periods=periods.posterior), inference
+    fit = maximum_likelihood.to_fit(task, effects.objective, point, engine, converged, diverged)
+    return effects.added_to(fit), inference

@@ -20,6 +20,8 @@ class TaskData:
     period: Array | None = None  # The time of each row's period. None without a period effect.
     series: Array | None = None  # The period effect's economic series, standardised, of shape (rows, series).
     baseline: Array | None = None  # A known part of the latent mean, which boosting builds on and a `Fit` leaves out.
+    group: Array | None = None  # Rows with the same number share a fate, and no split parts them.
+    levels: Array | None = None  # The codes of the features with random effects, or -1: shape (rows, such features).
 
     def take(self, rows: Array) -> "TaskData":
         """Return the data of these rows, which are given as positions or as a mask."""
@@ -48,6 +50,7 @@ class Task:
     scale_columns: tuple[int, ...] = ()  # The columns of X on which log sigma depends.
     weights_are_amounts: bool = False  # Amounts are such as exposures. Otherwise the weights count rows.
     series_signs: tuple[int, ...] = ()  # Each series' monotone constraint: 1, -1, or 0 for none.
+    n_levels: tuple[int, ...] = ()  # The number of levels of each feature with random effects.
     ridge: Array | None = None  # In a linear model, the precision of a normal prior on each coefficient.
     periods_last: bool = False  # Whether the period effect is fitted only to what the finished trees leave.
 

@@ -19,6 +19,7 @@ What reads and checks a book before a fit:
 
 - `loans`: the record that holds the arguments of `fit`.
 - `dates`: the rules for the dates of default, of a workout's end and of an extract.
+- `groups`: which loans share a fate.
 - `target`: checks of the losses.
 - `incumbent`: the bank's own forecasts.
 - `default_features`: the features to use if the user names none.

@@ -96,10 +96,10 @@ def has_too_many_categories(n_categories: int, values: pd.Series) -> bool:
     return bool(n_categories > min(MAX_CATEGORIES, limit_for_rows))
 
 
-def _learn_categories(name: str, values: pd.Series) -> tuple[str, ...]:
+def _learn_categories(name: str, values: pd.Series, *, any_number: bool) -> tuple[str, ...]:
     """Return a feature's categories. Too many are refused, and those that differ only in spelling get a warning."""
     categories = tuple(_columns.categories(values).categories)
-    if has_too_many_categories(len(categories), values):
+    if not any_number and has_too_many_categories(len(categories), values):
         raise InputError(
             f"The text column {name!r} has {len(categories):,} different values in {values.count():,} rows, such as "
             f"{listing(categories[:3])}. Drop it if it is an id, convert it if it holds numbers or dates, or group its "
@@ -185,12 +185,15 @@ class Column:
     shares_below: tuple[float, ...] = ()
 
     @classmethod
-    def learn(cls, name: str, values: pd.Series) -> "Column":
-        """Return a column that knows its kind and its categories, and so can encode. `summarised` adds the rest."""
+    def learn(cls, name: str, values: pd.Series, *, is_random_effect: bool = False) -> "Column":
+        """Return a column that knows its kind and its categories, and so can encode. `summarised` adds the rest.
+
+        A feature with random effects is a category whatever it holds, and may have any number of levels.
+        """
         kind = kind_of(checked(values, f"The feature {name!r}"))
-        if kind != "category":
+        if kind != "category" and not is_random_effect:
             return cls(name, kind)
-        categories = _learn_categories(name, values)
+        categories = _learn_categories(name, values, any_number=is_random_effect)
         postal_width = spelling.postal_width(name, categories)
         return cls(name, "postal code" if postal_width else "category", levels=categories, width=postal_width)
 

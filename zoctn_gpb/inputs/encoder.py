@@ -36,6 +36,8 @@ class Batch:
     n_copies
         If it is above 1, the rows are so many copies of the same loans, one copy after another. They differ only in the
         last feature, which is the copy's number and stands for a duration bin. A model may use that to save work.
+    labels
+        By the position of each feature with random effects, a number for each loan that tells new levels apart.
     """
 
     matrix: Array
@@ -44,6 +46,7 @@ class Batch:
     open_for: Array | None = None
     length: Array | None = None
     n_copies: int = 1
+    labels: dict[int, Array] | None = None
 
     def __len__(self) -> int:
         return len(self.matrix)
@@ -52,7 +55,14 @@ class Batch:
         """Return the loans that `rows` selects, by positions, a mask or a slice."""
         optional = (self.points, self.period, self.open_for, self.length)
         points, period, open_for, length = (None if array is None else array[rows] for array in optional)
-        return Batch(self.matrix[rows], points, period, open_for, length)
+        labels = self.labels and {feature: numbers[rows] for feature, numbers in self.labels.items()}
+        return Batch(self.matrix[rows], points, period, open_for, length, labels=labels)
+
+
+def _numbered_labels(column: pd.Series) -> Array:
+    """Return a number for each row that is the same where the label is. Each blank gets one of its own."""
+    position, distinct = pd.factorize(column)
+    return np.where(position < 0, len(distinct) + np.arange(len(column)), position)
 
 
 def with_time(places: pd.DataFrame | None, when: pd.Series | None) -> pd.DataFrame | None:
@@ -78,6 +88,8 @@ class InputEncoder:
         How time becomes periods, or None without a period effect.
     duration_bins
         The bins of the workouts' lengths, or None if the model was not fitted on those.
+    random_features
+        The positions of the features with random effects.
     """
 
     schema: Schema
@@ -85,6 +97,7 @@ class InputEncoder:
     cells: Array | None = None
     clock: Clock | None = None
     duration_bins: DurationBins | None = None
+    random_features: tuple[int, ...] = ()
 
     @cached_property
     def _training_domain(self) -> TrainingDomain | None:
@@ -197,4 +210,5 @@ class InputEncoder:
         inspection.add(features, matrix, coordinates, points)
         if is_whole_batch:
             inspection.warn()
-        return Batch(matrix, points, period, open_for=months_open)
+        labels = {j: _numbered_labels(features.iloc[:, j]) for j in self.random_features}
+        return Batch(matrix, points, period, open_for=months_open, labels=labels or None)

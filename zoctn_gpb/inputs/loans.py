@@ -30,6 +30,8 @@ class Loans:
         The time at which the workout ended.
     workout
         The months that the workout took, or for an open loan the months so far.
+    groups
+        What loans that share a fate have in common, such as their borrower's id.
     """
 
     X: Any
@@ -40,6 +42,7 @@ class Loans:
     exposure: Any = None
     resolved: Any = None
     workout: Any = None
+    groups: Any = None
 
     def take(self, rows: Array) -> "Loans":
         """Return the loans that `rows` selects by position. Every field must be None, or pandas' or NumPy's."""

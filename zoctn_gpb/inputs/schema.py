@@ -71,15 +71,18 @@ class Schema:
     time_column: TimeColumn | None = None
 
     @classmethod
-    def learn(cls, X: Any, rows: Array | None = None, time_column: Any = None) -> tuple["Schema", Array]:
+    def learn(
+        cls, X: Any, rows: Array | None = None, time_column: Any = None, random_effects: Sequence[Any] = ()
+    ) -> tuple["Schema", Array]:
         """Return the schema of X and its encoded matrix, of shape (n, features).
 
         If `rows` is given, both are of only the rows that it selects. `time_column` is the name or the position of a
-        column to leave out of the features.
+        column to leave out of the features. `random_effects` are those of columns to be taken as categories.
         """
         frame = table(X)
         named = is_named(X)
         names = _checked_names(frame, named=named)
+        as_categories = {names[find_column(name, list(names), "random_effects")] for name in random_effects}
         time = None
         if time_column is not None:
             position = find_column(time_column, list(names), "time_column", expected="a column of X")
@@ -91,7 +94,9 @@ class Schema:
         if rows is not None:
             frame = frame.iloc[rows]
         # The columns' kinds are enough to encode them, and the summaries are then taken of the encoded values.
-        columns = tuple(Column.learn(name, frame.iloc[:, j]) for j, name in enumerate(names))
+        columns = tuple(
+            Column.learn(name, frame.iloc[:, j], is_random_effect=name in as_categories) for j, name in enumerate(names)
+        )
         matrix = cls(columns, named).encode(frame)
         summarised_columns = tuple(column.summarised(encoded) for column, encoded in zip(columns, matrix.T))
         return cls(summarised_columns, named, time), matrix

@@ -52,6 +52,7 @@ class Estimator(Predictor):
     coord_columns: Any = None
     time_column: Any = None
     file_columns_: FileColumns | None
+    group_correlation_: float | None  # That of one group's errors. It is None unless the fit was given groups.
     latest_forecasts_: Column | None  # `monitor` sets new loans' forecasts against these, of the latest training loans.
 
     # Options.
@@ -147,6 +148,10 @@ class Estimator(Predictor):
         """
         raise NotImplementedError
 
+    def fit_loss(self, training: "TrainingData") -> FittedModel:
+        """Return a model of the loss for encoded loans, and leave the estimator as it is."""
+        raise NotImplementedError
+
     def for_refitting(self) -> Self:
         """Return an unfitted copy of this fitted estimator, for a hindcast or a calibration to fit to other loans.
 
@@ -170,6 +175,7 @@ class Estimator(Predictor):
         self.fitted_ = fitted
         self.file_columns_ = None
         self.latest_forecasts_ = None
+        self.group_correlation_ = None
         self.n_features_in_ = len(schema.input_names)
         self.__dict__.pop("feature_names_in_", None)
         if schema.named:
@@ -182,11 +188,14 @@ class Estimator(Predictor):
         With workouts, the hazard of their ending is fitted first, and joined to the loss model. The forecasts of the
         latest training loans are summarised too, for `monitor` to compare new loans with.
         """
+        from zoctn_gpb.models.training.dependence import learn_group_correlation
         from zoctn_gpb.models.workouts.fitting import with_hazard
 
         with limit_threads(self.n_jobs):
             self.adopt(with_hazard(training, loss_model))
             self.remember_forecasts(training)
+            if training.task_data.group is not None and self.has_distribution:
+                self.group_correlation_ = learn_group_correlation(self.fitted_, training, self.fit_loss)
         return self
 
     def remember_forecasts(self, training: "TrainingData") -> None:
@@ -235,7 +244,12 @@ class Estimator(Predictor):
         if not isinstance(options.get("random_state", 0), int | np.integer):
             options["random_state"] = None
         file = ModelFile(
-            stored_class.__name__, options, self.fitted_.store(), self.file_columns_, self.latest_forecasts_
+            stored_class.__name__,
+            options,
+            self.fitted_.store(),
+            self.file_columns_,
+            self.latest_forecasts_,
+            self.group_correlation_,
         )
         return file.to_bytes()
 

@@ -3,13 +3,13 @@
 So a model that is made of several others needs no branch in any of them. `docs/architecture.md` says how to add one.
 
 A `FittedModel` gives a `Forecast` of some loans, their `Contributions` (SHAP values), a `Description` of itself, and
-its `Stored` form. A forecast's *systematic part* is what the loans share and the model is unsure of: the GP and the
-period effect.
+its `Stored` form. A forecast's *systematic part* is what the loans share and the model is unsure of: the GP, the
+period effect and any random effects.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -28,6 +28,18 @@ _REQUIREMENT_BY_UNITS = {"log_sigma": "a model with scale='covariates'"}
 
 
 @dataclass(frozen=True)
+class GroupDependence:
+    """Each loan's `group`, numbered from 0, and the `correlation` of the normal scores of one group's loans."""
+
+    group: Array
+    correlation: float
+
+
+# It takes loans as a `ConditionalSampler` does, and returns a standard normal score for each of them in each draw.
+GroupScores = Callable[[slice | Array], Array]
+
+
+@dataclass(frozen=True)
 class SystematicDraws:
     """The random factors that all loans, and all parts of a model, share in each draw of a simulation.
 
@@ -37,22 +49,44 @@ class SystematicDraws:
         The shock that is added to every loan's latent mean.
     cycle : ndarray of shape (draws,)
         A standard normal score for how bad the period is. It makes the period effects of a model's parts move together.
+    groups : GroupDependence or None
+        Which loans' own noise is alike.
     """
 
     shift: Array
     cycle: Array
+    groups: GroupDependence | None = None
 
     def __len__(self) -> int:
         return len(self.shift)
 
     def take(self, draws: Array) -> "SystematicDraws":
         """Return the draws that a mask or an array of positions selects."""
-        return SystematicDraws(self.shift[draws], self.cycle[draws])
+        return replace(self, shift=self.shift[draws], cycle=self.cycle[draws])
 
     def with_correlated_cycle(self, correlation: float, rng: np.random.Generator) -> "SystematicDraws":
         """Return the same shift, and a new standard normal cycle that has this correlation with the present one."""
         independent = np.sqrt(1 - correlation**2) * rng.standard_normal(len(self))
-        return SystematicDraws(self.shift, correlation * self.cycle + independent)
+        return replace(self, cycle=correlation * self.cycle + independent)
+
+    def group_scores(self, rng: np.random.Generator) -> GroupScores | None:
+        """Draw each group's part of one source of noise, and return what adds the loans' own.
+
+        It is None without groups.
+
+        A batch may hold several copies of the loans, one after another, and each copy is in its loan's group.
+        """
+        groups = self.groups
+        if groups is None:
+            return None
+        of_groups = np.sqrt(groups.correlation) * rng.standard_normal((len(self), groups.group.max() + 1))
+
+        def scores(rows: slice | Array) -> Array:
+            group = groups.group[rows] if isinstance(rows, slice) else groups.group[rows % len(groups.group)]
+            shared = np.take_along_axis(of_groups, np.atleast_2d(group), axis=1)
+            return np.asarray(shared + np.sqrt(1 - groups.correlation) * rng.standard_normal(shared.shape))
+
+        return scores
 
 
 # Simulation has two stages. A `Sampler` draws the systematic part, and returns a `ConditionalSampler` that draws LGDs
@@ -165,6 +199,8 @@ class Description:
         Whether the training loans had weights.
     parts : DataFrame or None
         For a model that weights several others, a row for each of them.
+    random_effects : DataFrame or None
+        A row for each level of each feature with random effects.
     """
 
     facts: dict[str, str]
@@ -183,6 +219,7 @@ class Description:
     may_absorb_time_effects: bool = False
     is_weighted: bool = False
     parts: pd.DataFrame | None = None
+    random_effects: pd.DataFrame | None = None
 
     def choose_units(self, requested: str | None) -> str:
         """Return the units to explain the model in: the requested ones, or its default. Refuse any that it lacks."""

@@ -80,6 +80,7 @@ class LatentEstimator(Estimator):
     weight_type: str
     period_effect: bool | str
     period_features: Any
+    random_effects: Any
     random_state: Any
 
     # Options.
@@ -136,6 +137,8 @@ class LatentEstimator(Estimator):
             )
         if self.scale_features is not None and (self.scale != "covariates" or not len(self.scale_features)):
             raise InputError("scale_features needs scale='covariates', and at least one feature.")
+        if self.random_effects is not None and not self.has_distribution:
+            raise InputError("random_effects needs a likelihood with a density, which the quasi-likelihood is not.")
         if self.gp not in ("auto", None):
             self._check_allows_gp()
 
@@ -226,6 +229,7 @@ class LatentEstimator(Estimator):
         self.gp_ = model.geometry.kind
         self.likelihood_params_ = dict(model.fit.parameters)
         self.gp_params_ = model.kernel_params
+        self.random_effects_ = model.describe().random_effects
         self.log_likelihood_ = model.fit.log_likelihood
         self.converged_ = fitted.describe().converged
         return super().adopt(fitted)

@@ -38,6 +38,7 @@ def from_bytes(data: bytes, what: str) -> Estimator:
     model = estimator_class(**options).adopt(fitted)
     model.file_columns_ = file.columns
     model.latest_forecasts_ = file.forecasts
+    model.group_correlation_ = file.group_correlation
     return model
 
 

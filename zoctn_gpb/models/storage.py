@@ -11,7 +11,7 @@ from zoctn_gpb.models.contract import Stored
 from zoctn_gpb.models.file_columns import FileColumns
 from zoctn_gpb.models.latent import storage as latent_storage
 
-VERSION = 3  # Files of version 2 lack `time_column` and `immaturity_sd`.
+VERSION = 3  # Files of version 2 lack `time_column`, `immaturity_sd`, groups and random effects.
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,8 @@ class ModelFile:
         The training file's columns, if the command line fitted it.
     forecasts : Column or None
         Quantiles of its forecasts for the latest training loans, with which `monitor` compares later ones.
+    group_correlation : float or None
+        The correlation of the errors within a group, if it was fitted with groups.
     """
 
     estimator: str
@@ -37,6 +39,7 @@ class ModelFile:
     model: Stored
     columns: FileColumns | None
     forecasts: Column | None
+    group_correlation: float | None = None
 
     def to_bytes(self) -> bytes:
         """Return the file's bytes, in the latest format version."""
@@ -46,6 +49,7 @@ class ModelFile:
             "options": self.options,
             "columns": self.columns and vars(self.columns),
             "forecasts": self.forecasts and asdict(self.forecasts),
+            "group_correlation": self.group_correlation,
             "model": self.model.content,
         }
         return _archive.pack("model", VERSION, content, self.model.arrays)
@@ -67,6 +71,7 @@ class ModelFile:
             model=Stored(model, arrays),
             columns=columns and FileColumns(**columns),
             forecasts=forecasts and latent_storage.restore_column(forecasts),
+            group_correlation=content.get("group_correlation"),
         )
 
 

@@ -26,6 +26,7 @@ class TrainingOptions:
     weight_type: str = "auto"
     period_effect: bool | str = False
     period_features: Any = None
+    random_effects: Any = None
     random_state: Any = 0
 
     @classmethod

@@ -12,8 +12,9 @@ from zoctn_gpb._runtime import blocks, limit_threads, progress, thread_map
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, check_choice, check_integer, check_number, warn
 from zoctn_gpb.inputs.column import MAX_CATEGORIES
+from zoctn_gpb.inputs.groups import read_groups
 from zoctn_gpb.models.base import Estimator, fitted_model
-from zoctn_gpb.models.contract import Forecast, SystematicDraws
+from zoctn_gpb.models.contract import Forecast, GroupDependence, SystematicDraws
 from zoctn_gpb.portfolio.sensitivity import Centring
 from zoctn_gpb.portfolio.shock import Shock, with_normal_error
 
@@ -26,6 +27,7 @@ _SIMULATIONS_PER_BLOCK = 125
 _LOANS_PER_BLOCK = 512
 _MAX_SIMULATIONS = 100_000_000
 _MAX_SEGMENT_SUMS = 2e8  # The limit on segments times simulations, whose sums take 1.6 GB.
+_MIN_CORRELATION_TO_MATTER = 0.05
 _MIN_SIMULATIONS_IN_TAIL = 10  # A quantile with fewer simulations beyond it gets a warning.
 
 
@@ -37,11 +39,13 @@ def simulate_sums(
     seed: Any,
     shock: Shock | None,
     verbose: bool = False,
+    groups: GroupDependence | None = None,
 ) -> Array:
     """Simulate weighted sums ``loadings @ y`` of the loans' LGDs, and return them with the shape (n_sims, sums).
 
     `loadings` has the shape (sums, loans), and may be sparse. Its first row must be the whole book's, since the shock
-    is centred so as to keep the mean of that sum. Unless `joint`, the loans share nothing but the shock.
+    is centred so as to keep the mean of that sum. Unless `joint`, the loans share nothing but the shock, and their
+    `groups` play no part.
 
     Each block of simulations has a random stream of its own, so the result does not depend on the number of threads.
     """
@@ -62,7 +66,7 @@ def simulate_sums(
         n_draws = simulations.stop - simulations.start
         shift = np.zeros((n_draws, 1)) if shock is None else centre + shock.draw(rng, n_draws)[:, None]
         cycle = rng.spawn(1)[0].standard_normal(n_draws)
-        draw_loans = sampler(rng, SystematicDraws(shift, cycle))
+        draw_loans = sampler(rng, SystematicDraws(shift, cycle, groups if joint else None))
         for loans, weights in loan_blocks:
             sums[simulations] += (weights @ draw_loans(loans).T).T
         bar.update(n_draws)
@@ -71,6 +75,21 @@ def simulate_sums(
         streams = np.random.default_rng(seed).spawn(len(simulation_blocks))
         thread_map(simulate_block, zip(simulation_blocks, streams))
     return sums
+
+
+def group_dependence(model: Estimator, groups: Any) -> GroupDependence | None:
+    """Return how a fitted model draws loans with these `groups`. It warns if only the model has groups."""
+    correlation = model.group_correlation_
+    if groups is None:
+        if correlation is not None and correlation >= _MIN_CORRELATION_TO_MATTER:
+            warn(
+                "The model was fitted with groups, and these loans have none, so the tails may be too thin. Give "
+                "groups=."
+            )
+        return None
+    if correlation is None:
+        raise InputError("The model has not learnt how alike a group's loans are. Fit it with groups= too.")
+    return GroupDependence(read_groups(groups), correlation)
 
 
 def by_segment(codes: Array, count: int, weight: Array) -> Any:
@@ -197,6 +216,7 @@ def simulate_portfolio(
     open_for: Any = None,
     shock: Shock | float | None = None,
     segments: Any = None,
+    groups: Any = None,
     dependence: str = "joint",
     n_jobs: int | None = None,
     verbose: bool = False,
@@ -222,6 +242,8 @@ def simulate_portfolio(
         A model with a period effect needs none. Any other has tails too thin without one, and the result says so.
     segments : array_like, optional
         Each loan's segment, for `PortfolioLoss.contributions`.
+    groups : array_like, optional
+        Each loan's group, such as its borrower, for a model that was fitted with groups. A group is drawn together.
     dependence : {"joint", "independent"}
         "joint" draws the GP and the period effect once for all loans. "independent" is the paper's method,
         which draws them afresh for each loan and so averages their risk away.
@@ -234,19 +256,22 @@ def simulate_portfolio(
     check_integer("n_sims", n_sims, 2, _MAX_SIMULATIONS)
     check_choice("dependence", dependence, ("joint", "independent"))
     joint = dependence == "joint"
-    _columns.check_aligned(X=X, exposure=exposure, segments=segments)
+    _columns.check_aligned(X=X, exposure=exposure, segments=segments, groups=groups)
+    dependence_in_groups = group_dependence(model, groups) if joint else None
     amounts = _columns.amounts(exposure, "exposure")
     shock = Shock.given(shock)
-    groups = _columns.groups(np.full(len(amounts), "all") if segments is None else segments, "segments")
-    n_segments = len(groups.categories)
+    segment = _columns.groups(np.full(len(amounts), "all") if segments is None else segments, "segments")
+    n_segments = len(segment.categories)
     if n_segments > MAX_CATEGORIES or n_segments * n_sims > _MAX_SEGMENT_SUMS:
         raise InputError(f"{n_segments:,} segments are too many for {n_sims:,} simulations. Group them.")
 
     with limit_threads(model.n_jobs if n_jobs is None else n_jobs):
         forecast = model.forecast(X, coords, time=time, open_for=open_for)
-        loadings = by_segment(groups.codes, n_segments, amounts)
+        loadings = by_segment(segment.codes, n_segments, amounts)
         total_shock = with_normal_error(shock, forecast.immaturity_sd) if joint else shock
-        sums = simulate_sums(forecast, joint, loadings, n_sims, random_state, total_shock, verbose)
+        sums = simulate_sums(
+            forecast, joint, loadings, n_sims, random_state, total_shock, verbose, dependence_in_groups
+        )
     has_thin_tails = shock is None and not (has_periods and joint)
     note = THIN_TAILS if has_thin_tails else ""
-    return PortfolioLoss(sums[:, 0].copy(), note, _segment_table(groups, amounts), sums[:, 1:])
+    return PortfolioLoss(sums[:, 0].copy(), note, _segment_table(segment, amounts), sums[:, 1:])

@@ -11,8 +11,9 @@ from zoctn_gpb import _columns, _tables, scores
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError
 from zoctn_gpb.inputs.encoder import Batch
+from zoctn_gpb.inputs.groups import read_groups
 from zoctn_gpb.models.base import Estimator
-from zoctn_gpb.portfolio.simulation import simulate_sums
+from zoctn_gpb.portfolio.simulation import group_dependence, simulate_sums
 from zoctn_gpb.validation import checks as loan_checks
 from zoctn_gpb.validation import verdict
 from zoctn_gpb.validation.checks import Check, Scored, unknown
@@ -30,26 +31,35 @@ _Findings = tuple[dict[str, Check], dict[str, pd.DataFrame]]  # The checks by na
 
 @dataclass(frozen=True)
 class Losses:
-    """A batch's realised LGD, which is NaN for an open loan, and any exposures."""
+    """A batch's realised LGD, which is NaN for an open loan, and any exposures and groups."""
 
     y: Array
     exposure: Array | None
+    group: Array | None
 
     @classmethod
-    def read(cls, y: Any, exposure: Any, n_loans: int) -> "Losses":
+    def read(cls, y: Any, exposure: Any, groups: Any, n_loans: int) -> "Losses":
         """Check these arguments of `monitor`. Without `y`, all the loans are open."""
         losses = np.full(n_loans, np.nan) if y is None else _columns.numbers(_tables.series(y, "y"), "y")
         if advice := _columns.wrong_scale_advice(losses):
             raise InputError(f"y is far above 1 for many loans. {advice}")
-        return cls(losses, None if exposure is None else _columns.amounts(exposure, "exposure"))
+        return cls(
+            losses,
+            None if exposure is None else _columns.amounts(exposure, "exposure"),
+            None if groups is None else read_groups(groups),
+        )
 
     @property
     def is_closed(self) -> Array:
         return ~np.isnan(self.y)
 
-    def of(self, rows: Array) -> tuple[Array, Array | None]:
-        """Return the losses and the exposures of some loans."""
-        return self.y[rows], None if self.exposure is None else self.exposure[rows]
+    def take(self, rows: Array) -> "Losses":
+        """Return the loans that a mask marks."""
+        return Losses(*(None if array is None else array[rows] for array in vars(self).values()))  # type: ignore[arg-type]
+
+    def scored(self, y: Array, mean: Array, **fields: Any) -> Scored:
+        """Return these loans as one period, with their losses in the form `y` and their `mean` forecasts."""
+        return Scored(np.zeros(len(y)), y, mean, self.exposure, group=self.group, **fields)
 
 
 def _check_ranking(auc: pd.Series, n_loans: int, *, may_fail: bool = True) -> Check:
@@ -68,22 +78,26 @@ def _check_ranking(auc: pd.Series, n_loans: int, *, may_fail: bool = True) -> Ch
     return Check("warn", gauc, _AUC_OF_CHANCE, f"{finding}, and is no better than chance could make it.")
 
 
-def check_model(model: Estimator, batch: Batch, y: Array, exposure: Array | None, seed: int) -> _Findings:
-    """Return the verdict's checks and the validators' tables for loans whose loss `y` is known, as one period.
+def check_model(model: Estimator, batch: Batch, losses: Losses, seed: int) -> _Findings:
+    """Return the verdict's checks and the validators' tables for loans whose loss is known, as one period.
 
     One period cannot show how large the cycle is. So the noise of the mean loss is simulated from the model, and an
     assumed cycle is added unless the simulation has a period effect.
     """
+    y, exposure = losses.y, losses.exposure
     forecast = model.fitted_.forecast(batch)
     distribution = forecast.distribution()
     capped = np.clip(y, 0, 1)
     simulates_cycle = model.has_distribution and model.fitted_.describe().periods is not None
     cycle_sd = 0.0 if simulates_cycle else _ASSUMED_CYCLE_SD
-    one_period = np.zeros(len(y))
-    loans = Scored(one_period, capped, distribution.mean(), exposure, level_sd=cycle_sd)
+    loans = losses.scored(capped, distribution.mean(), level_sd=cycle_sd)
+    has_groups = losses.group is not None and model.group_correlation_ is not None
+    groups = group_dependence(model, losses.group) if has_groups else None
 
     def simulate(loadings: Any) -> Array:
-        return simulate_sums(forecast, joint=True, loadings=loadings, n_sims=_N_SIMULATIONS, seed=seed, shock=None)
+        return simulate_sums(
+            forecast, joint=True, loadings=loadings, n_sims=_N_SIMULATIONS, seed=seed, shock=None, groups=groups
+        )
 
     if model.has_distribution:
         tables = all_tables(y, loans.mean, exposure, distribution, simulate)
@@ -103,16 +117,16 @@ def check_model(model: Estimator, batch: Batch, y: Array, exposure: Array | None
     return checks, tables
 
 
-def check_final_lgd(calibrated: pd.DataFrame, y: Array, exposure: Array | None) -> _Findings:
+def check_final_lgd(calibrated: pd.DataFrame, losses: Losses) -> _Findings:
     """Check that loans lost no more than their final LGD. `calibrated` is what `Calibration.predict` gave for them.
 
     That LGD is meant to hold in a downturn, so no cycle is allowed for. Losses above 1 count in full, as in it.
     """
     lgd = calibrated["calibrated_lgd"].to_numpy()
-    losses = np.maximum(y, 0)
-    loans = Scored(np.zeros(len(y)), losses, lgd, exposure, level_sd=0.0, is_conservative=True)
+    y = np.maximum(losses.y, 0)
+    loans = losses.scored(y, lgd, level_sd=0.0, is_conservative=True)
     pool = pd.Categorical(calibrated["pool"])
-    tables = all_tables(losses, lgd, exposure, None, None, pool if len(pool.categories) <= MAX_POOLS else None)
+    tables = all_tables(y, lgd, losses.exposure, None, None, pool if len(pool.categories) <= MAX_POOLS else None)
     checks = {
         "level": loan_checks.level(loans),
         "money": loan_checks.money(loans),
@@ -124,7 +138,7 @@ def check_final_lgd(calibrated: pd.DataFrame, y: Array, exposure: Array | None) 
 
 def failures_whatever_is_open(calibrated: pd.DataFrame, losses: Losses) -> dict[str, Check]:
     """Return the checks of the final LGD that fail even if the open loans lose nothing."""
-    checks, _ = check_final_lgd(calibrated, np.nan_to_num(losses.y), losses.exposure)
+    checks, _ = check_final_lgd(calibrated, replace(losses, y=np.nan_to_num(losses.y)))
     caveat = "That is so even with the open loans counted as losing nothing."
     return {name: replace(c, sentence=f"{c.sentence} {caveat}") for name, c in checks.items() if c.status == "fail"}
 
@@ -134,12 +148,10 @@ def check_incumbent(forecasts: Array, losses: Losses, *, is_conservative: bool) 
     rows = losses.is_closed & ~np.isnan(forecasts)
     if not rows.any():
         return {"level": unknown("No loan has both a forecast and a loss.")}, {}
-    y, exposure = losses.of(rows)
-    y = np.clip(y, 0, 1)  # The forecasts are capped too.
-    loans = Scored(
-        np.zeros(len(y)), y, forecasts[rows], exposure, level_sd=_ASSUMED_CYCLE_SD, is_conservative=is_conservative
-    )
-    tables = all_tables(y, loans.mean, exposure, distribution=None, simulate=None)
+    losses = losses.take(rows)
+    y = np.clip(losses.y, 0, 1)  # The forecasts are capped too.
+    loans = losses.scored(y, forecasts[rows], level_sd=_ASSUMED_CYCLE_SD, is_conservative=is_conservative)
+    tables = all_tables(y, loans.mean, losses.exposure, distribution=None, simulate=None)
     checks = {
         "level": loan_checks.level(loans),
         "money": loan_checks.money(loans),

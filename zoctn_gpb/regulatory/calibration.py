@@ -66,7 +66,7 @@ def _read_pools(frame: pd.DataFrame, name: str) -> pd.Categorical:
 
 def _cut_pools(steady: Array, book: Sample, max_pools: int) -> tuple[pd.Categorical, Array]:
     """Return each loan's pool, numbered from "1", and the `steady` forecasts at which the later pools begin."""
-    edges = cuts(steady, book.lgd, max_pools, book.count)
+    edges = cuts(steady, book.lgd, max_pools, book.count, book.design_effect)
     labels = [str(number + 1) for number in range(len(edges) + 1)]
     return pd.Categorical.from_codes(np.searchsorted(edges, steady, "right"), labels), edges
 
@@ -127,6 +127,7 @@ def calibrate(
     exposure: str | None = None,
     coords: Sequence[str] | None = None,
     sample_weight: str | None = None,
+    groups: str | None = None,
     pools: int | str = 8,
     downturn_years: Sequence[int] = (),
     stress: Mapping[Any, Any] | None = None,
@@ -160,6 +161,9 @@ def calibrate(
     sample_weight : str, optional
         The column of the weights with which the model's copies are fitted. If they count loans, by the model's
         `weight_type`, they count in the averages too.
+    groups : str, optional
+        The column of what loans that share a fate have in common. The folds keep a group together, and the margins and
+        the cutting of pools allow for it.
     pools : int or str
         The most pools to cut from the forecasts, or the column of your own.
     downturn_years : list of int
@@ -200,7 +204,7 @@ def calibrate(
         exposure = exposure or "balance"
     count = loan_counts(model, frame, sample_weight)
     frame = frame[count > 0]
-    columns = HistoryColumns(target, time, workout, exposure, coords, sample_weight)
+    columns = HistoryColumns(target, time, workout, exposure, coords, sample_weight, groups)
     defaults = History.read(model, frame, columns, count[count > 0], random_state, is_completed=completed is not None)
     n_years = _count_years(defaults)
     # Faulty input is refused before the slow refits.
@@ -224,6 +228,7 @@ def calibrate(
         year=defaults.year,
         exposure=defaults.exposure,
         count=defaults.count,
+        group=np.arange(len(lgd)) if groups is None else defaults.loans.groups,
     )
     pool_edges = np.empty(0)
     if pool_of_loan is None:

@@ -17,6 +17,7 @@ from zoctn_gpb.engines import holdout
 from zoctn_gpb.errors import InputError, collect_warnings, warn
 from zoctn_gpb.inputs.dates import read_times
 from zoctn_gpb.inputs.encoder import Batch, with_time
+from zoctn_gpb.inputs.groups import read_groups
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.inputs.workouts import months
 from zoctn_gpb.models import option_checks
@@ -48,6 +49,7 @@ class HistoryColumns:
     exposure: str | None
     coords: Sequence[str] | None
     sample_weight: str | None
+    groups: str | None
 
 
 def _column(frame: pd.DataFrame, name: str | None, role: str) -> Any:
@@ -120,10 +122,11 @@ def loan_counts(model: Estimator, frame: pd.DataFrame, sample_weight: str | None
     return np.ones(len(frame)) if are_amounts else weight
 
 
-def _random_folds(frame: pd.DataFrame, seed: int) -> Array:
-    """Return a random fold for each row. The defaults of one `loan_id` stay together."""
-    loan = pd.factorize(frame["loan_id"])[0] if "loan_id" in frame else np.arange(len(frame))
-    return holdout.random_folds_of_loans(loan, _N_FOLDS, seed)
+def _random_folds(frame: pd.DataFrame, group: Array | None, seed: int) -> Array:
+    """Return a random fold for each row. The rows of a `group` stay together, or else those of one `loan_id`."""
+    if group is None:
+        group = pd.factorize(frame["loan_id"])[0] if "loan_id" in frame else np.arange(len(frame))
+    return holdout.random_folds_of_loans(group, _N_FOLDS, seed)
 
 
 @dataclass(frozen=True)
@@ -180,8 +183,13 @@ class History:
         exposures = _column(frame, names.exposure, "exposure")
         exposure = np.ones(len(X)) if exposures is None else _columns.amounts(exposures, "exposure")
         weight = _column(frame, names.sample_weight, "sample_weight")
-        loans = Loans(X, np.minimum(lgd, 1), coords, weight, time, workout=length if has_workouts else None)
-        return cls(loans, lgd, year, exposure, count, length, _random_folds(frame, seed))
+        group = None if names.groups is None else read_groups(_column(frame, names.groups, "groups"))
+        if group is None and model.group_correlation_ is not None:
+            warn("The model was fitted with groups, and is calibrated without. Name their column as groups=.")
+        loans = Loans(
+            X, np.minimum(lgd, 1), coords, weight, time, workout=length if has_workouts else None, groups=group
+        )
+        return cls(loans, lgd, year, exposure, count, length, _random_folds(frame, group, seed))
 
     @property
     def is_open(self) -> Array:

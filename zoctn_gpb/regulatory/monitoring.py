@@ -116,12 +116,12 @@ class _BatchFindings:
         is_closed = losses.is_closed
         if calibration is None:
             if is_closed.any():
-                self.of_losses, self.tables = check_model(model, batch.take(is_closed), *losses.of(is_closed), seed)
+                self.of_losses, self.tables = check_model(model, batch.take(is_closed), losses.take(is_closed), seed)
             return
         calibrated = calibration.predict_batch(batch, _tables.table(X))
         self.of_batch["pool shares"] = _check_drift_of_pools(calibration, calibrated)
         if is_closed.any():
-            self.of_losses, self.tables = check_final_lgd(calibrated[is_closed], *losses.of(is_closed))
+            self.of_losses, self.tables = check_final_lgd(calibrated[is_closed], losses.take(is_closed))
         if verdict.MAX_OPEN_SHARE < 1 - is_closed.mean() < 1:
             self.certain_failures = failures_whatever_is_open(calibrated, losses)
 
@@ -161,6 +161,7 @@ def monitor(
     *,
     time: Any = None,
     exposure: Any = None,
+    groups: Any = None,
     incumbent: Any = None,
     conservative: bool = False,
     random_state: int = 0,
@@ -181,6 +182,8 @@ def monitor(
         Realised LGD, which is missing for a loan that is still open.
     exposure : array-like of shape (loans,), optional
         The exposures, for the check of the money lost and for `loss_measures`.
+    groups : array-like of shape (loans,), optional
+        Each loan's group, such as its borrower. The checks of the losses then count groups.
     incumbent : str or array-like of shape (loans,), optional
         The bank's own forecasts, or their column in `X`. Beside a model's, their checks begin with "incumbent".
     conservative : bool
@@ -200,11 +203,11 @@ def monitor(
         raise InputError("The incumbent is judged by the losses. Give them as y.")
     if isinstance(y, str) or isinstance(exposure, str):
         raise InputError("y and exposure take each loan's value, such as loans['lgd'], and not a column's name.")
-    _columns.check_aligned(X=X, y=y, exposure=exposure, incumbent=incumbent)
+    _columns.check_aligned(X=X, y=y, exposure=exposure, groups=groups, incumbent=incumbent)
     n_loans = len(_tables.table(X) if incumbent is None else incumbent)
     if not n_loans:
         raise InputError("There are no loans to monitor.")
-    losses = Losses.read(y, exposure, n_loans)
+    losses = Losses.read(y, exposure, groups, n_loans)
 
     findings = _BatchFindings()
     if model is not None:

@@ -32,17 +32,18 @@ def quantiles(values: Array, count: Array, probabilities: Array) -> Array:
     return np.asarray(lower + (position - below) * (upper - lower))
 
 
-def cuts(forecast: Array, lgd: Array, max_pools: int, count: Array | None = None) -> Array:
+def cuts(forecast: Array, lgd: Array, max_pools: int, count: Array | None = None, design_effect: float = 1.0) -> Array:
     """Return the rising forecasts at which the pools after the first begin, from each loan's forecast and loss.
 
     The pools start out equal in size. The least distinct neighbours are then merged until every step is clear.
+    `design_effect` is the factor by which groups of loans raise the variance of a mean.
     """
     count = np.ones(len(lgd)) if count is None else count
     n_pools = max(min(max_pools, int(count.sum() // _MIN_LOANS_PER_POOL)), 1)
     edges = np.unique(quantiles(forecast, count, np.arange(1, n_pools) / n_pools))
     while len(edges):
         steps = steps_between_pools(np.searchsorted(edges, forecast, "right"), lgd, len(edges) + 1, count)
-        if steps.min() >= MIN_STEP:
+        if steps.min() >= MIN_STEP * np.sqrt(design_effect):
             break
         edges = np.delete(edges, steps.argmin())
     return edges

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from zoctn_gpb._typing import Array
 from zoctn_gpb.regulatory import averages
 from zoctn_gpb.regulatory.pools import quantiles
+from zoctn_gpb.validation import noise
 
 _N_LENGTH_GROUPS = 10  # Closed workouts are compared within deciles of their length.
 # The forecasts of all open loans can be wrong together. This standard deviation of their mean error is an assumption.
@@ -52,6 +53,8 @@ class Sample:
         The rise of that forecast under the stress, which is 0 without one.
     year, exposure, count : ndarray
         The year of default, the exposure, and the number of equal loans that the row stands for, which is above 0.
+    group : ndarray
+        The row's group, as a number from 0. Without groups, each row has its own.
     """
 
     lgd: Array
@@ -63,6 +66,7 @@ class Sample:
     year: Array
     exposure: Array
     count: Array
+    group: Array
 
     def take(self, rows: Array) -> Self:
         """Return the rows that a mask marks."""
@@ -87,10 +91,16 @@ class Sample:
         return self.mean(self.lgd)
 
     @property
-    def closed_sd(self) -> float:
-        """The standard deviation of the closed loans' losses."""
+    def design_effect(self) -> float:
+        """The factor by which groups raise the variance of the closed loans' mean."""
         closed = self.closed()
-        return averages.loan_sd(closed.lgd, closed.count)
+        return noise.design_effect(closed.lgd, closed.count, closed.group)
+
+    @property
+    def closed_sd(self) -> float:
+        """The standard deviation of the closed loans' losses, raised so that it gives the error of a mean over groups."""
+        closed = self.closed()
+        return averages.loan_sd(closed.lgd, closed.count) * self.design_effect**0.5
 
     def with_allowance_for_open_loans(self, margin: float, confidence: float) -> float:
         """Return a `margin` for this sample's mean, widened for the error that its open loans' forecasts may share."""
@@ -102,9 +112,11 @@ class Sample:
         Forecasts vary less than losses do, so open loans make the years look more alike than they are. The margin is
         therefore at least that of the closed loans' surprises.
         """
-        margin = averages.sampling_margin(self.lgd, self.year, confidence, book_margin, self.count)
+        margin = averages.sampling_margin(self.lgd, self.year, confidence, book_margin, self.count / self.design_effect)
         if not self.is_open.any():
             return margin
         closed = self.closed()
-        margin_of_closed = averages.sampling_margin(closed.surprise, closed.year, confidence, book_margin, closed.count)
+        margin_of_closed = averages.sampling_margin(
+            closed.surprise, closed.year, confidence, book_margin, closed.count / self.design_effect
+        )
         return self.with_allowance_for_open_loans(max(margin, margin_of_closed), confidence)

@@ -82,7 +82,7 @@ def _comparison_table(result: BacktestResult, score: str, best: str) -> Block:
     }
     noise = "allows for a period's loans moving together, and for neighbouring periods being alike"
     if result.book.is_cross_validated:
-        noise = "takes the loans to be independent"
+        noise = f"takes the {'loans' if result.book.group is None else 'groups'} to be independent"
     return table(gaps, f"{SCORE_NAMES[score]} less that of {best}. The interval {noise}.", columns)
 
 
@@ -296,6 +296,7 @@ def _fitted_model_sections(result: BacktestResult, ranked: list[str], max_rows: 
         "Drivers": drivers,
         "Open workouts": [*open_loans_section(result), *workouts],
         "Period effect": _section_of_first_model(model_sections.period_effect_section, models, period),
+        "Random effects": _section_of_first_model(model_sections.random_effects_section, models, period),
         "Parts of the blend": _section_of_first_model(model_sections.parts_section, models, period),
         "Maps": _section_of_first_model(maps_section, models, period),
     }

@@ -26,7 +26,8 @@ def _describe_protocol(result: BacktestResult) -> str:
         known = "Only workouts that had ended by then were trained on, which understates LGD."
     else:
         known = "Every earlier default's loss was taken as known. Where workouts are slow, that flatters the scores."
-    return f"Each test period is forecast from {periods}{gap}. {known}"
+    groups = "" if result.book.group is None else ", without the earlier loans of its own groups"
+    return f"Each test period is forecast from {periods}{gap}{groups}. {known}"
 
 
 def _row_counts_table(result: BacktestResult) -> Block:

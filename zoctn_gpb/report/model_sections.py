@@ -4,6 +4,7 @@ A section that does not apply to the model is an empty list. `X`, `coords` and `
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from zoctn_gpb.report.plots.maps import colour_limits, gp_values
 
 _MAX_FEATURES_LISTED = 12  # `shap_summary` shows as many by default.
 _MAX_DEPENDENCE_PLOTS = 6
+_N_EXTREME_LEVELS = 10
 _DEPENDENCE_PLOTS_PER_ROW = 3
 _MIN_INTERACTION_SHARE = 0.1  # An interaction is listed only from this share of the feature's mean absolute SHAP value.
 _QUANTILE_OF_EXAMPLE_LOAN = 0.9
@@ -168,6 +170,29 @@ def period_effect_section(model: Estimator) -> list[Block]:
     return blocks
 
 
+def random_effects_section(model: Estimator) -> list[Block]:
+    """Return for each feature with random effects a sorted plot, and a table of its lowest and highest levels."""
+    levels = model.fitted_.describe().random_effects
+    if levels is None:
+        return []
+    columns = {
+        "level": ("Level", ""),
+        "loans": ("Loans", ",.0f"),
+        "effect": ("Effect", "+.3f"),
+        "ci_lower": ("95% from", "+.3f"),
+        "ci_upper": ("to", "+.3f"),
+    }
+    caption = (
+        "A level with few loans is shrunk towards 0. One whose interval crosses 0 may be no different from the rest."
+    )
+    blocks: list[Block] = []
+    for feature, rows in levels.groupby("feature", sort=False):
+        extremes = pd.concat([rows.head(_N_EXTREME_LEVELS), rows.tail(_N_EXTREME_LEVELS)]).drop_duplicates("level")
+        blocks.append(picture(f"Random effects of {feature}", caption, partial(plots.random_effects, model, feature)))
+        blocks.append(table(extremes, f"The lowest and the highest levels of {feature}.", columns))
+    return blocks
+
+
 def parts_section(model: Estimator) -> list[Block]:
     """Return a table of a blend's parts, the heaviest first."""
     parts = model.fitted_.describe().parts
@@ -249,6 +274,7 @@ def model_page(model: Estimator, X: Any, coords: Any, time: Any, max_rows: int) 
         "Model": summary_section(model),
         "Drivers": drivers,
         "Period effect": period_effect_section(model),
+        "Random effects": random_effects_section(model),
         "Open workouts": workouts_section(model, X, coords, time),
         "Parts of the blend": parts_section(model),
         "Maps": maps_section(model),

@@ -79,6 +79,8 @@ class Scored:
         is 0 if there is no cycle. If it is NaN, the cycle is unknown, and the level cannot be judged.
     is_conservative : bool
         Whether the forecasts are meant to be too high, so that only those that are too low are at fault.
+    group : ndarray or None
+        Each loan's group, as a number from 0. Groups are then what is independent, and not loans.
     """
 
     years: Array
@@ -90,11 +92,17 @@ class Scored:
     prob_one: Array | None = None
     level_sd: float = np.nan
     is_conservative: bool = False
+    group: Array | None = None
 
     @property
     def cushion(self) -> float:
         """How far conservative forecasts lie above the losses on average. It is 0 for any others."""
         return max(float(np.mean(self.mean - self.y)), 0.0) if self.is_conservative else 0.0
+
+    def effective_number(self, weight: Array) -> float:
+        """Return the number of equally weighted loans, or groups, that the loans amount to under these weights."""
+        weight = weight if self.group is None else np.bincount(self.group, weight)
+        return float(weight.sum() ** 2 / (weight @ weight))
 
     def by_period(self, values: Array, weight: Array) -> tuple[Array, Array, Array]:
         """Return each period's weighted mean of `values`, total weight and time. Periods without weight are dropped."""
@@ -113,26 +121,27 @@ class Scored:
         return errors - period_errors[period]
 
 
-def _std_error_of_independent_loans(values: Array, weight: Array, min_variance: float = 0.0) -> float:
-    """Return the standard error that the weighted mean of `values` would have if the loans were independent.
+def _loan_noise(loans: Scored, values: Array, weight: Array, min_variance: float = 0.0) -> float:
+    """Return the standard error that the weighted mean of `values` would have if the loans' groups were independent.
 
     A sample in which a rare outcome is absent shows none of its noise. So each loan has at least its `min_variance`.
     """
     share = weight / weight.sum()
-    return float(np.sqrt(max(share**2 @ (values - share @ values) ** 2, min_variance * (share @ share))))
+    variance = share**2 @ (values - share @ values) ** 2 * noise.design_effect(values, weight, loans.group)
+    return float(np.sqrt(max(variance, min_variance / loans.effective_number(weight))))
 
 
 def _std_error_of_mean_error(loans: Scored, errors: Array, weight: Array) -> float:
-    """Return `_std_error_of_independent_loans` for errors of LGD, with a floor on their variance.
+    """Return `_loan_noise` for errors of LGD, with a floor on their variance.
 
     A few loans can all have lost alike by chance. The floor is therefore the largest variance of a share with the
     forecast mean, or the mean squared error if that is more, times 20 / (20 + loans), so it fades as loans get many.
     """
-    n_loans = weight.sum() ** 2 / (weight @ weight)
+    n_loans = loans.effective_number(weight)
     forecast = np.clip(np.average(loans.mean, weights=weight), 0, 1)
     prior_share = _PRIOR_LOANS_FOR_VARIANCE / (_PRIOR_LOANS_FOR_VARIANCE + n_loans)
     floor = prior_share * max(forecast * (1 - forecast), np.average(errors**2, weights=weight))
-    return _std_error_of_independent_loans(errors, weight, floor)
+    return _loan_noise(loans, errors, weight, floor)
 
 
 def _contrast_p_value(loans: Scored, values: Array, weight: Array) -> float:
@@ -141,7 +150,7 @@ def _contrast_p_value(loans: Scored, values: Array, weight: Array) -> float:
     The values must be free of their period's level, so that even a single period can be judged. The variance adds up
     the loans' noise, any further variance between periods, which is inflated for persistence, and a harmless drift.
     """
-    loan_variance = _std_error_of_independent_loans(values, weight) ** 2
+    loan_variance = _loan_noise(loans, values, weight) ** 2
     period_means, period_weights, _ = loans.by_period(values, weight)
     estimate = noise.independent(period_means, period_weights)
     period_variance = max(np.nan_to_num(estimate.std_error) ** 2 - loan_variance, 0.0)
@@ -195,7 +204,7 @@ def _estimate_bias(loans: Scored, weight: Array) -> tuple[noise.Estimate, Array]
     period_errors, period_weights, years = loans.by_period(errors, weight)
     over_periods = noise.persistent(period_errors, period_weights, years)
     if len(period_errors) > 1:
-        loan_noise = _std_error_of_independent_loans(errors, weight)
+        loan_noise = _loan_noise(loans, errors, weight)
         bias = noise.Estimate(over_periods.mean, max(over_periods.std_error, loan_noise, 1e-12), over_periods.df)
     else:
         loan_noise = _std_error_of_mean_error(loans, errors, weight)
@@ -250,7 +259,7 @@ def money(loans: Scored) -> Check:
     size_effect = np.average(loans.errors_within_period, weights=loans.exposure)
     is_proven = (
         abs(size_effect) > _MAX_BIAS
-        and loans.exposure.sum() ** 2 >= _MIN_LOANS_PER_GROUP * (loans.exposure @ loans.exposure)
+        and loans.effective_number(loans.exposure) >= _MIN_LOANS_PER_GROUP
         and size_effect * (loans.exposure @ (loans.y - loans.mean)) > 0
         and _contrast_p_value(loans, loans.errors_within_period, loans.exposure) < _P_VALUE_TO_FAIL
     )

@@ -9,6 +9,7 @@ Throughout, `values`, `weight` and `years` have the shape (periods,). `years` is
 
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import numpy as np
 from scipy.special import softmax, stdtr, stdtrit
@@ -57,6 +58,29 @@ def independent(values: Array, weight: Array) -> Estimate:
     std_error = np.sqrt((len(values) - 1) * np.mean((leave_one_out_means - mean) ** 2))
     effective_periods = weight.sum() ** 2 / (weight @ weight)
     return Estimate(mean, std_error, max(effective_periods - 1, 1.0))
+
+
+def of_loans(values: Array, weight: Array, group: Any) -> Estimate:
+    """Estimate the weighted mean over loans that are independent, or whose `group`s are, if those are given."""
+    if group is None:
+        return independent(values, weight)
+    _, position = np.unique(group, return_inverse=True)
+    group_weight = np.bincount(position, weight)
+    return independent(np.bincount(position, weight * values) / group_weight, group_weight)
+
+
+def design_effect(values: Array, weight: Array, group: Array | None) -> float:
+    """Return how many times the variance of a weighted mean is that of independent loans, given their `group` (Kish).
+
+    It is at least 1.
+    """
+    if group is None or not len(values):
+        return 1.0
+    deviation = values - np.average(values, weights=weight)
+    if_independent = np.sum((weight * deviation) ** 2)
+    return (
+        max(float(np.sum(np.bincount(group, weight * deviation) ** 2) / if_independent), 1.0) if if_independent else 1.0
+    )
 
 
 def _restricted_fit(centred: Array, share: Array, covariance: Array) -> tuple[float, float]:

@@ -40,14 +40,15 @@ def difference(
     """Return a model's mean score less the baseline's, with its standard error, confidence interval and p-value.
 
     `rows` are indexed by loan, and only the loans that both models have scored are compared. `years` has each period's
-    time, and each period then counts as one observation. Without `years`, each loan does.
+    time, and each period then counts as one observation. Without `years`, each loan does, or each `group` if
+    the rows have that column.
     """
     of_model, of_baseline = (rows[rows["model"] == name] for name in (model, baseline))
     gaps = of_model.assign(gap=of_model[score] - of_baseline[score]).dropna(subset="gap")
     gaps = gaps[gaps["weight"] > 0]
     totals = gaps.assign(gap=gaps["gap"] * gaps["weight"]).groupby("period", observed=True)[["gap", "weight"]].sum()
     if years is None:
-        estimate = noise.independent(gaps["gap"].to_numpy(float), gaps["weight"].to_numpy(float))
+        estimate = noise.of_loans(gaps["gap"].to_numpy(float), gaps["weight"].to_numpy(float), gaps.get("group"))
     else:
         period_gaps = (totals["gap"] / totals["weight"]).to_numpy(float)
         estimate = noise.pretested(

@@ -10,7 +10,7 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import check_integer
 from zoctn_gpb.models.base import Estimator, fitted_model
 from zoctn_gpb.portfolio.shock import Shock
-from zoctn_gpb.portfolio.simulation import simulate_sums
+from zoctn_gpb.portfolio.simulation import group_dependence, simulate_sums
 from zoctn_gpb.validation.ecb import ecb_backtest, ecb_counts, generalised_auc
 from zoctn_gpb.validation.measures import (
     boundary_shares,
@@ -55,6 +55,7 @@ def validate(
     time: Any = None,
     exposure: Any = None,
     pools: Any = None,
+    groups: Any = None,
     shock: Shock | float | None = None,
     n_sims: int = 1000,
     random_state: int = 0,
@@ -75,6 +76,8 @@ def validate(
         The weights of `loss_measures`.
     pools : array-like of shape (loans,), optional
         Each loan's pool, for the ECB's tables.
+    groups : array-like of shape (loans,), optional
+        As in `simulate_portfolio`, for the simulated p-values.
     shock : Shock or float, optional
         A shock to the whole period, as in `simulate_portfolio`, for the simulated p-values of `ecb_backtest`.
     n_sims : int
@@ -84,16 +87,24 @@ def validate(
     """
     description = fitted_model(model).describe()
     check_integer("n_sims", n_sims, 2)
-    _columns.check_aligned(X=X, y=y, exposure=exposure, pools=pools)
+    _columns.check_aligned(X=X, y=y, exposure=exposure, pools=pools, groups=groups)
     forecast = model.forecast(X, coords, time=time)
     period_shock = Shock.given(shock)
     distribution = forecast.distribution()
     if not description.has_distribution:
         return all_tables(y, distribution.mean(), exposure, distribution=None, simulate=None, pools=pools)
 
+    dependence = group_dependence(model, groups)
+
     def simulate(loadings: Any) -> Array:
         return simulate_sums(
-            forecast, joint=True, loadings=loadings, n_sims=n_sims, seed=random_state, shock=period_shock
+            forecast,
+            joint=True,
+            loadings=loadings,
+            n_sims=n_sims,
+            seed=random_state,
+            shock=period_shock,
+            groups=dependence,
         )
 
     return all_tables(y, distribution.mean(), exposure, distribution, simulate, pools)

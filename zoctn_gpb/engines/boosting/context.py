@@ -11,7 +11,7 @@ from zoctn_gpb.engines.boosting import cell_merging
 from zoctn_gpb.engines.boosting.subsampled_objective import SubsampledObjective
 from zoctn_gpb.engines.boosting.warm_start import WarmStart
 from zoctn_gpb.engines.estimation import maximum_likelihood
-from zoctn_gpb.engines.estimation.period_fitter import PeriodFitter
+from zoctn_gpb.engines.estimation.effects import EffectFitter
 from zoctn_gpb.engines.likelihood.laplace import Mode
 from zoctn_gpb.engines.likelihood.objective import Objective
 from zoctn_gpb.engines.task import Task, TaskData
@@ -39,8 +39,8 @@ class BoostingContext:
         With a GP, the distinct points of the held-out rows, and each row's position among them.
     weakly_identified : tuple of int
         The entries of theta that this y identifies only weakly.
-    period_fitter : PeriodFitter or None
-        The fitter of the period effect, if there is one.
+    effect_fitter : EffectFitter or None
+        The fitter of any period effect and random intercepts.
     objective, subsampled : Objective, SubsampledObjective
         The log-likelihood of everything but the trees, and its cheap stand-in.
     initial_x, initial_mode, initial_effect
@@ -57,15 +57,15 @@ class BoostingContext:
         self.held_out = held_out
         self.warm_start = warm_start
         self.weakly_identified = task.likelihood.weakly_identified(task.data.y)
-        self.period_fitter = None if task.data.period is None else PeriodFitter(task)
+        design = np.ones((len(task.data.y), 1))
+        self.effect_fitter = EffectFitter.of(task, design)
 
         intercept_and_theta = None
         if warm_start is not None:
             intercept_and_theta = warm_start.x_at(0)[: 1 + len(task.likelihood.bounds)]
-        design = np.ones((len(task.data.y), 1))
         scale_design = None
         start = maximum_likelihood.initial_values(
-            task, design, scale_design, self.period_fitter, self.with_weak_prior, intercept_and_theta
+            task, design, scale_design, self.effect_fitter, self.with_weak_prior, intercept_and_theta
         )
         self.objective = start.objective
         self.initial_effect = start.effect

@@ -19,11 +19,26 @@ from zoctn_gpb.engines.boosting.lightgbm_backend import CustomBoosting
 from zoctn_gpb.engines.boosting.loop import Boosting, Round
 from zoctn_gpb.engines.boosting.scale_trees import grow_scale_trees
 from zoctn_gpb.engines.boosting.spread_correction import assess
+from zoctn_gpb.engines.estimation.period_fitter import LocalExpansion
 from zoctn_gpb.engines.task import Task, TaskData, TreeOptions
 from zoctn_gpb.latent_fit import Fit
 
 ENGINES: dict[str, type[CustomBoosting | NativeBoosting]] = {"custom": CustomBoosting, "native": NativeBoosting}
 MAX_ROUNDS = 800  # Early stopping tries no more rounds than this, unless the caller sets another limit.
+_FINAL_TURNS_OF_INTERCEPTS = 2
+
+
+def _with_settled_intercepts(run: Boosting, state: Round, log_sigma_offsets: Array | None) -> Round:
+    """Return a round with any random intercepts refitted to its trees. Between renewals they lag behind the trees."""
+    fitter = run.context.effect_fitter
+    if fitter is None or not fitter.has_intercepts:
+        return state
+    for _ in range(_FINAL_TURNS_OF_INTERCEPTS):
+        assert state.effect is not None
+        objective, point, _converged = run.estimate_given_trees(state, log_sigma_offsets, final=False)
+        effect = fitter.step(state.effect, LocalExpansion.at(objective, point), in_full=True)
+        state = replace(state, effect=effect, x=point.x, mode=point.mode)
+    return state
 
 
 def _finish(run: Boosting, state: Round, widening: float = 1.0, *, final: bool = True) -> Fit:
@@ -37,13 +52,16 @@ def _finish(run: Boosting, state: Round, widening: float = 1.0, *, final: bool =
     log_sigma_offsets = None
     if context.task.scale_columns:
         scale_trees, log_sigma_offsets = grow_scale_trees(context, run.options, state)
+    if final:
+        state = _with_settled_intercepts(run, state, log_sigma_offsets)
     objective, point, converged = run.estimate_given_trees(state, log_sigma_offsets, final=final)
-    periods = None
-    if context.period_fitter is not None and state.effect is not None:
-        period_fit = context.period_fitter.conclude(state.effect, objective, point)
-        periods = period_fit.posterior
-        objective = period_fit.objective
-    fit = replace(run.to_fit(state, objective, point, converged), scale_trees=scale_trees, periods=periods)
+    effects = None
+    if context.effect_fitter is not None and state.effect is not None:
+        effects = context.effect_fitter.conclude(state.effect, objective, point)
+        objective = effects.objective
+    fit = replace(run.to_fit(state, objective, point, converged), scale_trees=scale_trees)
+    if effects is not None:
+        fit = effects.added_to(fit)
     if widening == 1:
         return fit
     return spread_correction.widened(fit, objective, point, widening)

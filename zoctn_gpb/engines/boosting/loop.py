@@ -18,7 +18,8 @@ from zoctn_gpb.engines.boosting.context import MAX_ROUGH_NEWTON_STEPS, BoostingC
 from zoctn_gpb.engines.boosting.warm_start import WarmStart
 from zoctn_gpb.engines.boosting.working_response import WorkingResponse
 from zoctn_gpb.engines.estimation import maximum_likelihood
-from zoctn_gpb.engines.estimation.period_fitter import LocalExpansion, WorkingEffect, without_cached_information
+from zoctn_gpb.engines.estimation.effects import WorkingEffects, integrated_out, without_cached_information
+from zoctn_gpb.engines.estimation.period_fitter import LocalExpansion
 from zoctn_gpb.engines.held_out_scores import LogScore, Measure
 from zoctn_gpb.engines.likelihood.laplace import Mode
 from zoctn_gpb.engines.likelihood.layout import INTERCEPT
@@ -42,7 +43,7 @@ class Round:
     tree_sums: Array  # The sum of all trees on each training row.
     x: Array  # The intercept, theta and the kernel's parameters.
     mode: Mode | None  # The GP's mode.
-    effect: WorkingEffect | None = None  # The period effect.
+    effect: WorkingEffects | None = None  # The period effect and any random intercepts.
     baseline: Array | None = None  # A known part of each row's linear predictor.
 
     @property
@@ -150,7 +151,7 @@ class Boosting(ABC):
         centred_trees = current.tree_sums - current.tree_sums.mean()
         extended_design = np.column_stack([objective.design, centred_trees])
         extended = Objective(objective.row_terms, extended_design, field=objective.field)
-        extended = self.context.with_weak_prior(extended).with_offsets(current.offset)
+        extended = integrated_out(self.context.with_weak_prior(extended).with_offsets(current.offset), current.effect)
         if self._schedule.progress(current.number) < schedule.MIN_PROGRESS_TO_FIT_SHAPE:
             extended = extended.with_prior(self.context.weakly_identified, current.x[layout.theta], _TIGHT_PRIOR_SD)
         start = np.insert(current.x, _TREE_COEFFICIENT, 0.0)
@@ -175,11 +176,11 @@ class Boosting(ABC):
         current = self.current
         self.working = WorkingResponse(self.context, current.offset, current.x, current.mode)
         self._update_gp_and_residual()
-        self._update_period_effect()
+        self._update_effects()
 
-    def _update_period_effect(self) -> None:
-        """Fit any period effect to what the trees leave by one Newton step, and then update the GP's mode."""
-        fitter = self.context.period_fitter
+    def _update_effects(self) -> None:
+        """Fit any period effect and random intercepts to what the trees leave, and then update the GP's mode."""
+        fitter = self.context.effect_fitter
         current = self.current
         working = self.working
         if fitter is None or current.effect is None:
@@ -228,7 +229,7 @@ class Boosting(ABC):
         gets, is made by the engine on all rows. Any other is a rough one on the subsample, and counts as converged.
         """
         context = self.context
-        objective = context.objective.with_offsets(state.offset, log_sigma_offsets)
+        objective = integrated_out(context.objective.with_offsets(state.offset, log_sigma_offsets), state.effect)
         objective = objective.with_prior(context.weakly_identified, state.x[objective.layout.theta], _TIGHT_PRIOR_SD)
         if final:
             x, mode = state.x, state.mode

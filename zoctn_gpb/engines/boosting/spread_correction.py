@@ -16,9 +16,8 @@ from scipy.optimize import brentq
 from zoctn_gpb._runtime import thinning
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Distribution, Likelihood
-from zoctn_gpb.engines import held_out_scores
+from zoctn_gpb.engines import held_out_scores, holdout
 from zoctn_gpb.engines.boosting.loop import Boosting, Round
-from zoctn_gpb.engines.estimation.weighting import effective_size
 from zoctn_gpb.engines.likelihood.objective import Objective, Point
 from zoctn_gpb.engines.task import TaskData
 from zoctn_gpb.gp.kernel import find_cells
@@ -39,7 +38,7 @@ class Assessment:
     """One round's forecast of the held-out rows, and how much wider they scatter than it says."""
 
     mu: Array  # Each held-out row's latent mean, shifted to the level that suits those rows best.
-    gp_variance: Array | None  # The GP's predictive variance at each of them.
+    gp_variance: Array | None  # The predictive variance of the GP and any random intercepts at each of them.
     theta: Array  # The likelihood's unconstrained parameters, with the in-sample spread.
     excess: float  # The held-out spread over the in-sample one, less 1.
     effective_rows: float  # The number of equally weighted rows that the held-out rows amount to.
@@ -76,8 +75,11 @@ def assess(run: Boosting, state: Round) -> Assessment:
     mu, gp_variance = _trees_and_gp(run.to_fit(state, objective, point, converged), held_out)
     theta = point.x[objective.layout.theta]
     link_offset, link_slope = likelihood.link(theta)
-    if context.period_fitter is not None and state.effect is not None:
-        mu = mu + link_slope * context.period_fitter.on(held_out, state.effect)
+    if context.effect_fitter is not None and state.effect is not None:
+        mu = mu + link_slope * context.effect_fitter.on(held_out, state.effect)
+        level_variance = context.effect_fitter.variance_on(held_out, state.effect, objective, point)
+        if level_variance is not None:
+            gp_variance = link_slope**2 * level_variance + (0.0 if gp_variance is None else gp_variance)
 
     log_score = held_out_scores.LogScore(likelihood, held_out, free_level=True)
     log_score((mu - link_offset) / link_slope, theta)  # This fits the held-out rows' level and spread.
@@ -87,7 +89,7 @@ def assess(run: Boosting, state: Round) -> Assessment:
         noise_variance = np.exp(2 * log_score.log_spread[0]) - mean_gp_variance
         excess = np.sqrt(max(noise_variance, 0.0)) / np.exp(theta[0]) - 1
     shifted_mu = mu + link_slope * log_score.row_shifts
-    assessment = Assessment(shifted_mu, gp_variance, theta, excess, effective_size(held_out.weight), point.x)
+    assessment = Assessment(shifted_mu, gp_variance, theta, excess, holdout.effective_rows(held_out), point.x)
     if excess < _MIN_EXCESS_TO_TEMPER:
         return assessment
     return _tempered(assessment, likelihood, held_out)

@@ -7,7 +7,7 @@
 - `kernel_search`, a grid search for the kernel to start from;
 - `censored_ep`, expectation propagation for the wholly censored cells on which the Laplace approximation fails;
 - `weighting`, for weights that are amounts and not counts;
-- `period_fitter`, which fits the period effect in turns with the rest.
+- `effects`, which fits the period effect by `period_fitter`, and `random_intercepts`, in turns with the rest.
 
 `tolerances` says how exactly a boosted model is estimated. `inference` gives a linear model's covariances and finds
 its diverged estimates, and `covariances` has the formulas for a model without a GP.

@@ -7,8 +7,8 @@ import numpy as np
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines.estimation import weighting
 from zoctn_gpb.engines.estimation.covariances import covariances_without_gp, invert_information
+from zoctn_gpb.engines.estimation.effects import FinalEffects
 from zoctn_gpb.engines.estimation.maximum_likelihood import MAX_GAP_AT_BOUND
-from zoctn_gpb.engines.estimation.period_fitter import FinalEffect
 from zoctn_gpb.engines.likelihood.layout import INTERCEPT
 from zoctn_gpb.engines.likelihood.newton import maximise
 from zoctn_gpb.engines.likelihood.objective import Objective, Point
@@ -33,7 +33,7 @@ class Inference:
     parameters, the scale coefficients, and the kernel's free parameters.
     """
 
-    covariances: dict[str, Array]  # By kind: "observed", and without a GP "sandwich", "fisher" and "cluster".
+    covariances: dict[str, Array]  # By kind: "observed", any "cluster", and without a GP "sandwich" and "fisher".
     is_diverged: Array  # A mask of the estimates that have diverged, and so have no valid standard error.
     n_parameters: int  # With the period effect's degrees of freedom.
     total_weight: float  # The number of rows that the weights amount to.
@@ -115,6 +115,22 @@ def _covariance_added_by_amounts(objective: Objective, point: Point, amounts: Ar
     return np.pad(added, (0, len(point.x) - n_before_kernel))
 
 
+def _covariance_added_by_clusters(objective: Objective, point: Point, clusters: Array, kept: Array) -> Array:
+    """Return what dependence within `clusters` adds to the covariance of x in a model with a GP.
+
+    As for amounts, it is what it would add if the GP were known. Only directions in which it adds something are kept.
+    """
+    n_before_kernel = objective.layout.kernel.start
+    without_gp = weighting.with_gp_as_offset(objective, point, objective.row_terms.weight)
+    start = without_gp.evaluate(point.x[:n_before_kernel])
+    optimum, _ = maximise(without_gp, start, weighting.REFIT_TOLERANCE, weighting.MAX_REFIT_STEPS)
+    is_free = kept[:n_before_kernel] & (without_gp.upper - without_gp.lower > MAX_GAP_AT_BOUND)
+    information = without_gp.information(optimum)
+    by_kind = covariances_without_gp(without_gp, optimum.x, information, is_free, amounts=False, clusters=clusters)
+    sizes, directions = np.linalg.eigh(by_kind["cluster"] - by_kind["sandwich"])
+    return np.pad((directions * np.maximum(sizes, 0)) @ directions.T, (0, len(point.x) - n_before_kernel))
+
+
 def _kernel_uncertainty_correction(objective: Objective, point: Point, covariance: Array) -> tuple[float, Array]:
     """Return what an uncertain kernel adds to the intercept's variance, and the bias of the kernel's log parameters.
 
@@ -150,13 +166,13 @@ def _kernel_uncertainty_correction(objective: Objective, point: Point, covarianc
 
 
 def infer(
-    task: Task, objective: Objective, point: Point, clusters: Array | None, origin: Array, periods: FinalEffect | None
+    task: Task, objective: Objective, point: Point, clusters: Array | None, origin: Array, effects: FinalEffects | None
 ) -> tuple[Inference, dict[int, str]]:
     """Return the uncertainty of the estimate at `point`, and the diverged positions in theta, each with its reason.
 
     `clusters` holds each row's cluster, for a clustered covariance. `origin` is where the standardised columns stand
-    when the user's terms are zero. With a GP there is only the observed covariance, widened for the kernel's
-    uncertainty and for amounts. Any period effect, `periods`, widens the coefficients' covariances of every kind.
+    when the user's terms are zero. With a GP they build on the observed covariance, widened for the kernel's
+    uncertainty and for amounts. Any `effects` widen the coefficients' covariances of every kind.
     """
     layout = objective.layout
     x = point.x
@@ -176,13 +192,15 @@ def infer(
         if task.weights_are_amounts:
             observed += _covariance_added_by_amounts(objective, point, task.data.weight, kept)
         covariances = {"observed": observed}
+        if clusters is not None:
+            covariances["cluster"] = observed + _covariance_added_by_clusters(objective, point, clusters, kept)
 
     n_parameters = len(x)
-    if periods is not None:
-        n_parameters += max(round(periods.degrees_of_freedom), 0)
+    if effects is not None:
+        n_parameters += effects.n_parameters
         covariances = {kind: covariance.copy() for kind, covariance in covariances.items()}  # Kinds may share an array.
         for covariance in covariances.values():
-            covariance[layout.slopes, layout.slopes] += periods.linear_covariance
+            covariance[layout.coefficients, layout.coefficients] += effects.linear_covariance
 
     jacobian = _jacobian_to_reported(objective, x)
     reported_covariances = {kind: jacobian @ covariance @ jacobian.T for kind, covariance in covariances.items()}

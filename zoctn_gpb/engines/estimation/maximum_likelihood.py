@@ -13,7 +13,7 @@ from zoctn_gpb import regimes
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Likelihood
 from zoctn_gpb.engines.estimation import censored_ep, kernel_search, starting_values, weighting
-from zoctn_gpb.engines.estimation.period_fitter import PeriodFitter, WorkingEffect
+from zoctn_gpb.engines.estimation.effects import EffectFitter, WorkingEffects, integrated_out
 from zoctn_gpb.engines.likelihood.laplace import Approximation, LatentField, Mode
 from zoctn_gpb.engines.likelihood.layout import INTERCEPT
 from zoctn_gpb.engines.likelihood.newton import maximise
@@ -49,7 +49,7 @@ class InitialValues:
 
     objective: Objective  # Its offset is the sum of any period effect and any baseline.
     x: Array  # The coefficients and theta. `first_point` adds the scale coefficients and the kernel.
-    effect: WorkingEffect | None  # The first estimate of the period effect, if there is one.
+    effect: WorkingEffects | None  # The first estimate of any period effect and random intercepts.
 
 
 def _without_prior(objective: Objective) -> Objective:
@@ -61,7 +61,7 @@ def initial_values(
     task: Task,
     design: Array,
     scale_design: Array | None = None,
-    period_fitter: PeriodFitter | None = None,
+    effect_fitter: EffectFitter | None = None,
     with_weak_prior: Callable[[Objective], Objective] = _without_prior,
     known: Array | None = None,
 ) -> InitialValues:
@@ -75,8 +75,8 @@ def initial_values(
     x = starting_values.best_start(task, design, with_weak_prior) if known is None else known
 
     effect = None
-    if period_fitter is not None:
-        effect = period_fitter.initial_effect(Objective(RowTerms(task.likelihood, data.y, data.weight), design), x)
+    if effect_fitter is not None:
+        effect = effect_fitter.initial_effects(Objective(RowTerms(task.likelihood, data.y, data.weight), design), x)
 
     field = None
     weight = data.weight
@@ -87,9 +87,9 @@ def initial_values(
             weight = weighting.as_evidence(weight, field.cell)
 
     objective = with_weak_prior(Objective(RowTerms(task.likelihood, data.y, weight), design, scale_design, field))
-    period_offset = 0.0 if effect is None else effect.by_row
+    effect_offset = 0.0 if effect is None else effect.by_row
     baseline = 0.0 if data.baseline is None else data.baseline
-    return InitialValues(objective.with_offsets(period_offset + baseline), x, effect)
+    return InitialValues(integrated_out(objective.with_offsets(effect_offset + baseline), effect), x, effect)
 
 
 def first_point(objective: Objective, x: Array) -> Point:

@@ -9,7 +9,7 @@ While the rest is being fitted, the terms have one normal prior. Only `PeriodFit
 of cycle and the sets of series, as `periods.averaging` describes.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -53,6 +53,12 @@ class LocalExpansion:
             return cls(gradient, curvature)
         return cls(gradient, curvature, objective.field.cell, point.laplace.factor, point.laplace.mode.values)
 
+    @classmethod
+    def at_start(cls, without_gp: Objective, x: Array) -> "LocalExpansion":
+        """Return the expansion at the starting values `x` of an objective that has no GP yet."""
+        unevaluated = Point(x, value=0.0, gradient=np.zeros(len(x)), log_likelihood=0.0)
+        return cls.at(without_gp, unevaluated, _MIN_RELATIVE_CURVATURE_AT_START)
+
 
 @dataclass(frozen=True)
 class Information:
@@ -81,11 +87,6 @@ class FinalEffect:
     objective: Objective  # The objective whose offset has the posterior mean as its period effect.
     linear_covariance: Array  # What the effect's uncertainty adds to the covariance of the linear coefficients.
     degrees_of_freedom: float  # The effective number of parameters that the effect adds to the intercept.
-
-
-def without_cached_information(effect: WorkingEffect | None) -> WorkingEffect | None:
-    """Return the effect without its cached information. Call this once the other parameters have changed."""
-    return None if effect is None else replace(effect, information=None)
 
 
 def _latent_sd(objective: Objective, x: Array) -> float:
@@ -233,8 +234,7 @@ class PeriodFitter:
         """
         if self._waits_for_trees:
             return WorkingEffect(np.zeros(self._n_terms), np.zeros(len(self._period_of_row)), prior=np.empty(0))
-        unevaluated = Point(x, value=0.0, gradient=np.zeros(len(x)), log_likelihood=0.0)
-        local = LocalExpansion.at(without_gp, unevaluated, _MIN_RELATIVE_CURVATURE_AT_START)
+        local = LocalExpansion.at_start(without_gp, x)
         evidence = self._evidence(local, np.zeros(self._n_terms), self._information(local))
         prior = averaging.likeliest_prior(evidence, _latent_sd(without_gp, x))
         return self._posterior_mean(evidence, prior, information=None)

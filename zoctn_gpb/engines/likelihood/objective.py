@@ -98,6 +98,7 @@ class Objective:
         self.field = field
         self.offset: Array | float = 0.0
         self.known_log_sigma_offsets: Array | None = None
+        self.spent_degrees_of_freedom = 0.0
         self.total_weight = float(row_terms.weight.sum())
         self.mode_tolerance = _MODE_TOLERANCE
 
@@ -131,6 +132,16 @@ class Objective:
         variant = copy.copy(self)
         variant.offset = offset
         variant.known_log_sigma_offsets = log_sigma_offsets
+        return variant
+
+    def with_spent_degrees_of_freedom(self, degrees_of_freedom: float) -> "Objective":
+        """Return a copy that allows for random effects in its offset, which have fitted so much of the noise.
+
+        Integrating them out adds this number times the log spread, to first order. That makes the estimate of sigma
+        squared a sum of squares over the rows less these degrees of freedom.
+        """
+        variant = copy.copy(self)
+        variant.spent_degrees_of_freedom = degrees_of_freedom if self.row_terms.likelihood.bounds else 0.0
         return variant
 
     def with_fixed(self, entries: slice, x: Array) -> "Objective":
@@ -226,6 +237,9 @@ class Objective:
         from_prior_mean = x - self.prior_mean
         penalty_gradient = self.ridge * from_prior_mean
         value = float(unpenalised.value - penalty_gradient @ from_prior_mean / 2)
+        if self.spent_degrees_of_freedom:
+            value += self.spent_degrees_of_freedom * x[self.layout.log_spread]
+            penalty_gradient[self.layout.log_spread] -= self.spent_degrees_of_freedom
         if not (np.isfinite(value) and np.isfinite(unpenalised.gradient).all()):
             value = -np.inf
         return replace(unpenalised, value=value, gradient=unpenalised.gradient - penalty_gradient)

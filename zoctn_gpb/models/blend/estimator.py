@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from zoctn_gpb._runtime import limit_threads
 from zoctn_gpb._tables import table
@@ -15,6 +15,9 @@ from zoctn_gpb.models.contract import FittedModel
 from zoctn_gpb.models.forest.model import ForestModel  # noqa: F401  (so that a stored forest can be restored)
 from zoctn_gpb.models.histogram.model import HistogramModel  # noqa: F401  (likewise)
 from zoctn_gpb.models.training_options import TrainingOptions
+
+if TYPE_CHECKING:
+    from zoctn_gpb.models.training.data import TrainingData
 
 
 class LGDBlend(Estimator):
@@ -83,16 +86,24 @@ class LGDBlend(Estimator):
         return self._period_effect is not False
 
     def fit(
-        self, X: Any, y: Any, coords: Any = None, sample_weight: Any = None, *, time: Any = None, workout: Any = None
+        self,
+        X: Any,
+        y: Any,
+        coords: Any = None,
+        sample_weight: Any = None,
+        *,
+        time: Any = None,
+        workout: Any = None,
+        groups: Any = None,
     ) -> Self:
         """Fit the blend.
 
         Parameters
         ----------
-        X, y, coords, sample_weight, time, workout
+        X, y, coords, sample_weight, time, workout, groups
             As in `FractionalBoost.fit`.
         """
-        return self._fit(Loans(X, y, coords, sample_weight, time, workout=workout))
+        return self._fit(Loans(X, y, coords, sample_weight, time, workout=workout, groups=groups))
 
     def learn(self, loans: Loans, prefer_native: bool = False) -> Self:
         """Fit the blend to a backtest's or a calibration's loans. It always uses the custom engine.
@@ -147,6 +158,12 @@ class LGDBlend(Estimator):
         with limit_threads(self.n_jobs):
             blend, training = fit_blend(loans, self._training_options(), verbose=self.verbose)
         return self.complete_fit(blend, training)
+
+    def fit_loss(self, training: "TrainingData") -> FittedModel:
+        """Return a blend for some of the loans that a fit has encoded."""
+        from zoctn_gpb.models.blend.fitting import fit_and_stack
+
+        return fit_and_stack(training, verbose=False)
 
     def adopt(self, fitted: FittedModel) -> Self:
         """Hold the `fitted` blend, after a fit or on loading, and set `parts_` and `converged_` from it."""

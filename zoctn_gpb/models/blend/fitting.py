@@ -29,12 +29,17 @@ def _suited_to_the_loans(options: TrainingOptions, loans: Loans) -> TrainingOpti
     return replace(options, period_effect=False)
 
 
+def fit_and_stack(training: TrainingData, *, verbose: bool) -> BlendModel:
+    """Fit the parts to encoded loans, and return their mixture."""
+    folds = holdout.folds(training.task_data, training.seed)
+    models = stacking.fit_parts(parts_for(training, folds), verbose)
+    return stacking.stack(models, training, folds)
+
+
 def fit_blend(loans: Loans, options: TrainingOptions, *, verbose: bool) -> tuple[BlendModel, TrainingData]:
     """Return the fitted mixture, and the training data whose rows all its parts share."""
     options = replace(options, random_state=option_checks.seed(options.random_state))
     options = _suited_to_the_loans(options, loans)
     training = read_training_data(loans, options)
     target.warn_of_a_heap(training.known_losses)
-    folds = holdout.folds(training.task_data, training.seed)
-    models = stacking.fit_parts(parts_for(training, folds), verbose)
-    return stacking.stack(models, training, folds), training
+    return fit_and_stack(training, verbose=verbose), training

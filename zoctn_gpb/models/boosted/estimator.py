@@ -72,6 +72,9 @@ class FractionalBoost(LatentEstimator):
     period_features : list, optional
         The series, such as unemployment, that act linearly through the period effect and not through the trees. By
         default, the features that move mostly between periods.
+    random_effects : list of str, optional
+        Categorical features that get a shrunk intercept for each level, in place of being split on. A new level gets
+        the mean and the whole variance.
     engine : {"auto", "native", "custom"}
         "auto" is GPBoost where it can do the job quickly, and otherwise the custom engine.
     n_jobs : int, optional
@@ -128,6 +131,7 @@ class FractionalBoost(LatentEstimator):
         weight_type: str = "auto",
         period_effect: bool | str = False,
         period_features: Sequence[Any] | None = None,
+        random_effects: Sequence[Any] | None = None,
         engine: str = "auto",
         n_jobs: int | None = None,
         random_state: int | None = 0,
@@ -159,6 +163,7 @@ class FractionalBoost(LatentEstimator):
         self.weight_type = weight_type
         self.period_effect = period_effect
         self.period_features = period_features
+        self.random_effects = random_effects
         self.engine = engine
         self.n_jobs = n_jobs
         self.random_state = random_state
@@ -174,6 +179,7 @@ class FractionalBoost(LatentEstimator):
         eval_set: Any = None,
         time: Any = None,
         workout: Any = None,
+        groups: Any = None,
     ) -> Self:
         """Fit the model.
 
@@ -195,6 +201,9 @@ class FractionalBoost(LatentEstimator):
         workout : array_like, optional
             Each loan's months in default. Where `y` is missing the loan is open, and they are those so far. The model
             then forecasts the final loss without the bias of the loans that happen to have ended.
+        groups : array_like, optional
+            What loans that share a fate have in common, such as their borrower's id. No held-out set splits a group,
+            and the model learns `group_correlation_` for portfolios. That takes about as long again as the fit.
         """
         from zoctn_gpb.models.boosted.fitting import read_eval_set
 
@@ -202,7 +211,7 @@ class FractionalBoost(LatentEstimator):
             raise InputError(
                 "eval_set cannot go with workout: its closed loans would be a biased sample. Leave it out."
             )
-        training = self.prepare(Loans(X, y, coords, sample_weight, time, workout=workout))
+        training = self.prepare(Loans(X, y, coords, sample_weight, time, workout=workout, groups=groups))
         held_out = None if eval_set is None else read_eval_set(eval_set, training)
         return self.fit_prepared(training, training.is_small_enough_for_native(), held_out=held_out)
 
@@ -236,15 +245,23 @@ class FractionalBoost(LatentEstimator):
         Any `held_out` rows choose the number of trees. `widening` multiplies the spread where a search has fixed that
         number. `prefer_native` lets the engine "auto" choose GPBoost.
         """
+        return self.complete_fit(self.fit_loss(training, prefer_native, held_out, widening), training)
+
+    def fit_loss(
+        self,
+        training: "TrainingData",
+        prefer_native: bool = False,
+        held_out: "TaskData | None" = None,
+        widening: float = 1.0,
+    ) -> FittedModel:
+        """Return a model of the loss for encoded loans. The other arguments are those of `fit_prepared`."""
         from zoctn_gpb.models.boosted.fitting import BoostFitter
         from zoctn_gpb.models.hurdle.fitting import fit_hurdle
 
         fitter = BoostFitter(BoostOptions.of(self))
         if self.likelihood == _HURDLE:
-            return self.complete_fit(fit_hurdle(training, fitter, held_out), training)
-        problem = self.problem_for(training)
-        model = fitter.fit(problem, held_out=held_out, prefer_native=prefer_native, widening=widening)
-        return self.complete_fit(model, training)
+            return fit_hurdle(training, fitter, held_out)
+        return fitter.fit(self.problem_for(training), held_out=held_out, prefer_native=prefer_native, widening=widening)
 
     def cross_fit(self, training: "TrainingData", folds: Sequence[Array]) -> Sequence[FittedModel]:
         """Boost once without each fold's rows, so that a blend can score this model on loans that it has not seen.

@@ -22,7 +22,7 @@ from zoctn_gpb.models.boosted.options import BoostOptions
 from zoctn_gpb.models.latent.model import LatentModel
 from zoctn_gpb.models.latent.records import BoostRecord
 from zoctn_gpb.models.training.assembly import assemble
-from zoctn_gpb.models.training.data import LatentProblem, TrainingData
+from zoctn_gpb.models.training.data import LatentProblem, TrainingData, level_codes
 from zoctn_gpb.models.training.tree_defaults import params_by_size
 from zoctn_gpb.trees.text import count_trees
 
@@ -67,6 +67,8 @@ def read_eval_set(eval_set: Any, training: TrainingData) -> TaskData:
     encoder = InputEncoder(training.schema, training.geometry, training.task_data.points)
     batch = encoder.read(X, coords)
     rows = TaskData(training.schema.filled(batch.matrix), losses, weight, batch.points)
+    if training.random_features:
+        rows = replace(rows, levels=level_codes(batch.matrix, training.random_features))
     if training.clock is not None and training.series is not None:
         time = training.schema.time_in(X)
         if time is None:

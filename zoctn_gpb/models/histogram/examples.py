@@ -25,6 +25,8 @@ class Examples:
         The weights, lowered for the loans of earlier periods. The forest and the spread use these. The networks scored
         no better with them, and use `weight`, as the period effect does.
     bins : LossBins
+    group : ndarray of shape (loans,), or None
+        Loans with the same number stay in one fold.
     """
 
     ranks: Array
@@ -33,8 +35,10 @@ class Examples:
     weight: Array
     recent_weight: Array
     bins: LossBins
+    group: Array | None = None
 
     def take(self, rows: Array) -> Self:
         """Return some of the loans, by mask or by position."""
         by_loan = ("ranks", "y", "weight", "recent_weight")
-        return replace(self, **{name: getattr(self, name)[rows] for name in by_loan})
+        group = None if self.group is None else self.group[rows]
+        return replace(self, group=group, **{name: getattr(self, name)[rows] for name in by_loan})

@@ -45,14 +45,17 @@ def _examples(rows: TaskData, ranks: Array, period: Array | None) -> Examples:
     """Return the loans with these ranks as examples. With a `period`, the recent ones weigh more."""
     recent_weight = rows.weight if period is None else rows.weight * _recency(period)
     n_distinct = np.array([len(np.unique(column)) for column in ranks.T])
-    return Examples(ranks, n_distinct, rows.y, rows.weight, recent_weight, LossBins.learn(rows.y, rows.weight))
+    return Examples(
+        ranks, n_distinct, rows.y, rows.weight, recent_weight, LossBins.learn(rows.y, rows.weight), rows.group
+    )
 
 
 def fit_histograms(training: TrainingData) -> HistogramModel:
     """Fit the histogram model to the loans, or to a random sample of a very large book."""
     n_loans = len(training.task_data.y)
     if n_loans > regimes.MAX_HISTOGRAM_LOANS:
-        training = training.take(holdout.random_sample(n_loans, regimes.MAX_HISTOGRAM_LOANS, training.seed))
+        group = training.task_data.group
+        training = training.take(holdout.random_sample(n_loans, regimes.MAX_HISTOGRAM_LOANS, training.seed, group))
     training = training.with_relative_weights()
     rows = training.task_data
     period = _time_input(training)

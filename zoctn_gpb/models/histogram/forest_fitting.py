@@ -89,7 +89,7 @@ def fit_forest(examples: Examples, seed: int) -> tuple[HistogramForest, OutOfFol
     rng = np.random.default_rng(seed)
     is_used = examples.n_distinct > 1
     is_used[0] |= not is_used.any()  # scikit-learn needs one input, though it cannot split on a constant.
-    folds = holdout.random_folds(len(examples.y), _N_FOLDS, seed)
+    folds = holdout.random_folds(len(examples.y), _N_FOLDS, seed, examples.group)
     forests = [_grow_trees(examples.take(~is_held), np.flatnonzero(is_used), rng) for is_held in folds]
 
     def out_of_fold(ranks: Array) -> Array:

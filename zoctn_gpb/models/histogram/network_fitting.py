@@ -171,7 +171,7 @@ def _background(ranks: Array, rng: np.random.Generator) -> Array:
 def fit_networks(examples: Examples, seed: int) -> tuple[Networks, OutOfFold]:
     """Return the networks, and a function that forecasts each example by the one that was trained without it."""
     terms = _learn_terms(examples)
-    folds = holdout.random_folds(len(examples.y), _N_NETWORKS, seed)
+    folds = holdout.random_folds(len(examples.y), _N_NETWORKS, seed, examples.group)
     objective = _Objective(terms.of(examples.ranks), examples.bins.of(examples.y), examples.weight, examples.bins)
     rng = np.random.default_rng(seed)
     layers = _train(objective, folds, rng)

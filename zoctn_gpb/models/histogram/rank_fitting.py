@@ -50,7 +50,7 @@ def _rank_category(codes: Array, rows: TaskData, n_levels: int, seed: int) -> tu
     knots, ranks = evenly_ranked(effects)
     effect_of_loan = np.interp(codes, levels, effects)
     if n_levels > _MAX_LEVELS_WITHOUT_FOLDS:
-        for is_held in holdout.random_folds(len(codes), _N_FOLDS, seed):
+        for is_held in holdout.random_folds(len(codes), _N_FOLDS, seed, rows.group):
             effects_without = _level_effects(codes[~is_held], rows.y[~is_held], rows.weight[~is_held], n_levels)
             effect_of_loan[is_held] = np.interp(codes[is_held], levels, effects_without)
     return rounded_ranks(effects, knots, ranks), rounded_ranks(effect_of_loan, knots, ranks)

@@ -12,7 +12,8 @@ from zoctn_gpb.distributions import Distribution, Likelihood
 from zoctn_gpb.distributions.binned import CutPoints
 from zoctn_gpb.gp.kernel import find_cells
 from zoctn_gpb.gp.posterior import Posterior
-from zoctn_gpb.models.contract import ConditionalSampler, Forecast, Sampler, SystematicDraws
+from zoctn_gpb.models.contract import ConditionalSampler, Forecast, GroupScores, Sampler, SystematicDraws
+from zoctn_gpb.models.latent.random_effects import LevelForecast
 from zoctn_gpb.models.period_effect import PeriodForecast
 
 
@@ -47,17 +48,29 @@ class GPForecast:
         return cls(posterior, cells, cell, mean[cell], variance[cell], kriged)
 
 
-class _LatentSampler:
-    """A `Sampler` that draws the errors of the GP and the period effect, and then loans given those errors.
+def _at_loans(by_unit: Array, unit: Array, rows: slice | Array) -> Array:
+    """Return draws by cell or by level, of shape (draws, units), at the loans in `rows`. `unit` has each loan's."""
+    return by_unit.take(unit[rows], axis=1) if isinstance(rows, slice) else np.take_along_axis(by_unit, unit[rows], 1)
 
-    `distribution` is each loan's, given that both errors are 0. If `gp` or `period` is None, its error is not drawn.
+
+class _LatentSampler:
+    """A `Sampler` that draws the errors of the GP and the other effects, and then loans given those errors.
+
+    `distribution` is each loan's, given that all errors are 0. An effect that is not given is not drawn.
     """
 
-    def __init__(self, distribution: Distribution, gp: GPForecast | None, period: PeriodForecast | None) -> None:
+    def __init__(
+        self,
+        distribution: Distribution,
+        gp: GPForecast | None,
+        period: PeriodForecast | None,
+        levels: tuple[LevelForecast, ...] = (),
+    ) -> None:
         """Prepare what a simulation's draws share: the GP's joint error, and the book's period loading."""
         self._distribution = distribution
         self._gp = gp
         self._period = period
+        self._levels = levels
         self._gp_error = None if gp is None else gp.posterior.joint_error(gp.cells)
         # The shared cycle sets the period effect's error in this direction, which is its mean over the book.
         self._book_loading = None if period is None else period.mean_loading(np.ones(len(distribution)))
@@ -72,25 +85,32 @@ class _LatentSampler:
             period_errors = self._period.joint.errors(rng, self._book_loading, shared.cycle)
             if self._period.gp_loadings is not None:  # The GP offsets part of the period effect's error.
                 cell_shifts -= (self._period.gp_loadings @ period_errors.T).T
-        return partial(self._draw_loans, rng, cell_shifts, period_errors)
+        level_errors = [effect.draw_errors(rng, len(shared)) for effect in self._levels]
+        return partial(self._draw_loans, rng, cell_shifts, period_errors, level_errors, shared.group_scores(rng))
 
     def _draw_loans(
-        self, rng: np.random.Generator, cell_shifts: Array, period_errors: Array | None, rows: slice | Array
+        self,
+        rng: np.random.Generator,
+        cell_shifts: Array,
+        period_errors: Array | None,
+        level_errors: list[Array],
+        group_scores: GroupScores | None,
+        rows: slice | Array,
     ) -> Array:
         """Draw the LGDs of the loans in `rows`, of shape (draws, loans), with their latent means moved by the errors.
 
         `cell_shifts` is the shock plus the GP's error, of shape (draws, cells), or (draws, 1) without a GP.
-        `period_errors` has draws of the error in the period effect's joint vector.
+        `period_errors` has draws of the error in the period effect's joint vector, and `level_errors` those of each
+        random effect.
         """
         distribution = self._distribution[rows]
-        if self._gp is None:
-            shift = cell_shifts
-        elif isinstance(rows, slice):
-            shift = cell_shifts.take(self._gp.cell[rows], axis=1)
-        else:
-            shift = np.take_along_axis(cell_shifts, self._gp.cell[rows], 1)
+        shift = cell_shifts if self._gp is None else _at_loans(cell_shifts, self._gp.cell, rows)
         if self._period is not None and period_errors is not None:
             shift = shift + self._period.errors_at_loans(period_errors, rows)
+        for effect, errors in zip(self._levels, level_errors):
+            shift = shift + _at_loans(errors, effect.level, rows)
+        if group_scores is not None:
+            return distribution.at_scores(distribution.mu + shift, group_scores(rows))
         return distribution.draw_at(rng, distribution.mu + shift)
 
 
@@ -108,6 +128,8 @@ class LatentForecast(Forecast):
         The part of the latent mean that is taken as known: the intercept, and the trees or the linear terms.
     gp, period : optional
         The posteriors of the GP and the period effect at the loans.
+    levels : tuple of LevelForecast
+        Those of the random effects.
     """
 
     likelihood: Likelihood | CutPoints
@@ -115,11 +137,12 @@ class LatentForecast(Forecast):
     fixed: Array
     gp: GPForecast | None = None
     period: PeriodForecast | None = None
+    levels: tuple[LevelForecast, ...] = ()
 
     @cached_property
     def mu(self) -> Array:
-        """Each loan's latent mean, with the GP and the period effect at their posterior means."""
-        return sum((effect.mean for effect in (self.gp, self.period) if effect is not None), self.fixed)
+        """Each loan's latent mean, with the GP and the other effects at their posterior means."""
+        return sum((effect.mean for effect in (self.gp, self.period, *self.levels) if effect is not None), self.fixed)
 
     @cached_property
     def _period_variance(self) -> Array:
@@ -129,7 +152,7 @@ class LatentForecast(Forecast):
     @property
     def variance(self) -> Array:
         """The posterior variance of each loan's latent mean."""
-        return self._period_variance if self.gp is None else self._period_variance + self.gp.variance
+        return sum((effect.variance for effect in (self.gp, *self.levels) if effect is not None), self._period_variance)
 
     def conditional(self) -> Distribution:
         """Return each loan's distribution given that the GP and the period effect are at their posterior means."""
@@ -137,18 +160,18 @@ class LatentForecast(Forecast):
 
     def distribution(self) -> Distribution:
         """Return each loan's distribution, averaged over a normal posterior of its latent mean."""
-        is_mean_known = self.gp is None and self.period is None
+        is_mean_known = self.gp is None and self.period is None and not self.levels
         return self.likelihood.distribution(self.mu, self.parameters, None if is_mean_known else self.variance)
 
     def sampler(self, joint: bool) -> Sampler:
         """Return a sampler. If `joint`, all loans share each draw of the GP and the period effect."""
         if joint:
-            return _LatentSampler(self.conditional(), self.gp, self.period)
+            return _LatentSampler(self.conditional(), self.gp, self.period, self.levels)
         return _LatentSampler(self.distribution(), gp=None, period=None)
 
     def shared_variance(self, weight: Array) -> float:
         """Return the variance that the GP and the period effect give to the weighted mean of the latent means."""
-        variance = 0.0
+        variance = sum((effect.variance_of_mean(weight) for effect in self.levels), 0.0)
         if self.gp is not None:
             cell_weights = np.bincount(self.gp.cell, weight) / weight.sum()
             variance += self.gp.posterior.joint_error(self.gp.cells).variance_of_sum(cell_weights)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from zoctn_gpb.inputs.geometry import Geometry
 from zoctn_gpb.inputs.schema import Schema
 from zoctn_gpb.latent_fit import Fit, soft_clip
 from zoctn_gpb.models.contract import Contributions, Description, FittedModel, Stored
-from zoctn_gpb.models.latent import period_storage, storage
+from zoctn_gpb.models.latent import period_storage, random_effects, storage
 from zoctn_gpb.models.latent.design import Design
 from zoctn_gpb.models.latent.forecast import GPForecast, LatentForecast
 from zoctn_gpb.models.latent.records import BoostRecord, LinearRecord
@@ -85,6 +85,8 @@ class LatentModel(FittedModel):
         Without a period effect, the positions of the features that moved notably between periods.
     duration_offsets : ndarray of shape (bins,), or None
         What each duration bin adds to the latent mean, where the last feature is the workout's duration bin.
+    random_features : tuple of int
+        The positions of the features whose effects are `fit.level_effects`.
     """
 
     schema: Schema
@@ -98,13 +100,14 @@ class LatentModel(FittedModel):
     periods: PeriodEffect | None = None
     time_varying_features: tuple[int, ...] = ()
     duration_offsets: Array | None = None
+    random_features: tuple[int, ...] = ()
 
     @cached_property
     def _encoder(self) -> InputEncoder:
         """The encoder of new loans, built once from the schema, the geometry, any GP's cells and any periods' clock."""
         cells = None if self.fit.posterior is None else self.fit.posterior.cells
         clock = self.periods.clock if self.periods else None
-        return InputEncoder(self.schema, self.geometry, cells, clock)
+        return InputEncoder(self.schema, self.geometry, cells, clock, random_features=self.random_features)
 
     @property
     def encoder(self) -> InputEncoder:
@@ -129,7 +132,9 @@ class LatentModel(FittedModel):
 
     @property
     def usual_covariance(self) -> str:
-        """The default kind of standard error. Under a quasi-likelihood, only the sandwich estimator is valid."""
+        """The default kind of standard error. It counts any groups. A quasi-likelihood needs a sandwich estimator."""
+        if isinstance(self.record, LinearRecord) and "cluster" in self.record.covariances:
+            return "cluster"
         return "observed" if self.likelihood.is_density else "sandwich"
 
     def _predictor(self, matrix: Array, coef: Array, trees: str) -> Array:
@@ -185,7 +190,8 @@ class LatentModel(FittedModel):
         parameters = self._likelihood_parameters(batch.matrix)
         gp = self._forecast_gp(batch)
         period = self._forecast_period(batch, gp)
-        return LatentForecast(self.likelihood, parameters, self.fixed_effects(batch.matrix), gp, period)
+        levels = random_effects.forecast_levels(self.random_features, self.fit.level_effects, batch)
+        return LatentForecast(self.likelihood, parameters, self.fixed_effects(batch.matrix), gp, period, levels)
 
     def _log_sigma_contributions(self, matrix: Array) -> Contributions:
         """Return the SHAP values of log sigma, rescaled to allow for the soft clipping of its predictor."""
@@ -204,6 +210,8 @@ class LatentModel(FittedModel):
         values, base = self._predictor_shap(batch.matrix, self.fit.coef, self.fit.trees)
         values[:, -1] += self._duration_offset(batch.matrix)
         forecast = self.forecast(batch)
+        for feature, effect in zip(self.random_features, forecast.levels):
+            values[:, feature] += effect.mean
         extras = {}
         if self.periods is not None and forecast.period is not None:
             values[:, list(self.periods.series.features)] += forecast.period.series_means
@@ -220,21 +228,27 @@ class LatentModel(FittedModel):
         has_gp = fit.posterior is not None
         has_trees = self.design is None
         converged = fit.converged and not fit.diverged
+        level_sds = {
+            self.schema.names[j]: effects.variance**0.5 for j, effects in zip(self.random_features, fit.level_effects)
+        }
         facts = {
             "Likelihood": f"{self.likelihood.title}: {_format_parameters(fit.parameters)}".rstrip(": "),
             "Gaussian process": f"{self.geometry.kind}: {_format_parameters(kernel)}" if kernel else "none",
             **({} if self.periods is None else {"Period effect": self.periods.summary()}),
+            **({"Random effects": f"standard deviation of {_format_parameters(level_sds)}"} if level_sds else {}),
             "Data": f"{self.record.n_rows:,} rows, {len(self.schema.names)} features",
             "Engine": fit.engine,
             "Converged": "yes" if converged else "NO",
         }
         return Description(
             facts=facts,
-            parameters=fit.parameters | {f"gp_{name}": value for name, value in kernel.items()},
+            parameters=fit.parameters
+            | {f"gp_{name}": value for name, value in kernel.items()}
+            | {f"sd_{name}": sd for name, sd in level_sds.items()},
             engine=fit.engine,
             converged=converged,
             has_distribution=self.likelihood.is_density,
-            is_systematic=has_gp or self.periods is not None,
+            is_systematic=has_gp or self.periods is not None or bool(level_sds),
             extrapolates=not has_trees,
             units=("latent", "lgd", "log_sigma") if self.has_varying_sigma else ("latent", "lgd"),
             gp=fit.posterior,
@@ -242,6 +256,7 @@ class LatentModel(FittedModel):
             time_varying_features=self.time_varying_features if self.periods is None else self.periods.series.features,
             may_absorb_time_effects=self.periods is None and (has_gp or has_trees),
             is_weighted=self.record.is_weighted,
+            random_effects=random_effects.table_of_levels(self.schema, self.random_features, fit.level_effects),
         )
 
     def _describe_boosted(self, record: BoostRecord) -> Description:
@@ -278,7 +293,7 @@ class LatentModel(FittedModel):
         """Return the model as plain data. It names no kind, so it is what a file holds by default."""
         record = storage.store_record(self.record)
         gp = None if self.fit.posterior is None else storage.store_gp(self.fit.posterior)
-        content = {
+        content: dict[str, Any] = {
             "record": record.content,
             "schema": asdict(self.schema),
             "geometry": vars(self.geometry),
@@ -291,6 +306,9 @@ class LatentModel(FittedModel):
             "span_offsets": self.duration_offsets,
             "gp": None if gp is None else gp.content,
         }
+        if self.random_features:
+            content["random_features"] = self.random_features
+            content["random_effects"] = [vars(effects) for effects in self.fit.level_effects]
         arrays = record.arrays if gp is None else gp.arrays | record.arrays
         parts = {} if self.periods is None else {"periods": period_storage.store(self.periods)}
         return Stored(content, arrays).with_parts(parts)
@@ -302,6 +320,7 @@ class LatentModel(FittedModel):
         geometry = storage.restore_geometry(content["geometry"])
         gp = storage.restore_gp(content["gp"], stored.arrays, geometry.width) if content["gp"] else None
         periods = period_storage.restore(stored.part("periods")) if "periods" in content else None
+        fit = storage.restore_fit(content["fit"], gp, periods.posterior if periods else None)
         record: BoostRecord | LinearRecord
         if content["design"]:
             design = storage.restore_design(content["design"])
@@ -314,11 +333,12 @@ class LatentModel(FittedModel):
             geometry=geometry,
             likelihood_name=content["likelihood"],
             knots=content["knots"] and np.array(content["knots"]),
-            fit=storage.restore_fit(content["fit"], gp, periods.posterior if periods else None),
+            fit=replace(fit, level_effects=random_effects.restore_effects(content.get("random_effects", ()))),
             record=record,
             design=design,
             has_varying_sigma=content["has_varying_sigma"],
             periods=periods,
             time_varying_features=tuple(content.get("national", ())),
             duration_offsets=content.get("span_offsets") and np.array(content["span_offsets"]),
+            random_features=tuple(content.get("random_features", ())),
         )

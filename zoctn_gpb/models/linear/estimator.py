@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, check_choice, check_number
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models.base import facts_as_lines
@@ -47,7 +46,7 @@ class FractionalLinear(LatentEstimator):
         Without a GP, "auto" is the custom engine.
     gp, smoothness, n_neighbors, kernel_params, projection, coord_columns, time_column
         As in `FractionalBoost`.
-    scale_features, interior, weight_type, period_effect, period_features, n_jobs, random_state
+    scale_features, interior, weight_type, period_effect, period_features, random_effects, n_jobs, random_state
         As in `FractionalBoost`.
 
     Attributes
@@ -89,6 +88,7 @@ class FractionalLinear(LatentEstimator):
         weight_type: str = "auto",
         period_effect: bool | str = False,
         period_features: Sequence[Any] | None = None,
+        random_effects: Sequence[Any] | None = None,
         engine: str = "auto",
         n_jobs: int | None = None,
         random_state: int | None = 0,
@@ -108,6 +108,7 @@ class FractionalLinear(LatentEstimator):
         self.weight_type = weight_type
         self.period_effect = period_effect
         self.period_features = period_features
+        self.random_effects = random_effects
         self.engine = engine
         self.n_jobs = n_jobs
         self.random_state = random_state
@@ -133,14 +134,11 @@ class FractionalLinear(LatentEstimator):
             Where the weights are counts, a weight of 2 is the row given twice. Where they are amounts, only their
             ratios matter, and standard errors allow for their unevenness. See `weight_type`.
         groups : array_like, optional
-            Each row's cluster, for ``summary(cov_type="cluster")``.
+            As in `FractionalBoost.fit`. The standard errors are then clustered by group.
         """
-        from zoctn_gpb.models.linear.fitting import cluster_codes
-
-        training = self.prepare(Loans(X, y, coords, sample_weight, time, workout=workout))
-        clusters = None if groups is None else cluster_codes(groups, X, training)
+        training = self.prepare(Loans(X, y, coords, sample_weight, time, workout=workout, groups=groups))
         prefer_native = training.geometry.kind is not None and training.is_small_enough_for_native()
-        return self.fit_prepared(training, prefer_native, clusters)
+        return self.fit_prepared(training, prefer_native)
 
     def _fitter(self) -> "LinearFitter":
         """Return a fitter with this estimator's options. It is imported here, since forecasting needs no engine."""
@@ -148,10 +146,13 @@ class FractionalLinear(LatentEstimator):
 
         return LinearFitter(self.engine, has_varying_sigma=self.scale == "covariates", n_jobs=self.n_jobs)
 
-    def fit_prepared(self, training: "TrainingData", prefer_native: bool, clusters: Array | None = None) -> Self:
-        """Fit the encoded loans. With their `clusters`, the fit also has a clustered sandwich covariance."""
-        model = self._fitter().fit(self.problem_for(training), prefer_native=prefer_native, clusters=clusters)
-        return self.complete_fit(model, training)
+    def fit_prepared(self, training: "TrainingData", prefer_native: bool) -> Self:
+        """Fit the encoded loans, and return the estimator."""
+        return self.complete_fit(self.fit_loss(training, prefer_native), training)
+
+    def fit_loss(self, training: "TrainingData", prefer_native: bool = False) -> FittedModel:
+        """Return a model of the loss for encoded loans."""
+        return self._fitter().fit(self.problem_for(training), prefer_native=prefer_native)
 
     def adopt(self, fitted: FittedModel) -> Self:
         """Hold the `fitted` model, after a fit or on loading, and set the coefficients, AIC and BIC as attributes."""
@@ -175,10 +176,12 @@ class FractionalLinear(LatentEstimator):
         check_choice("cov_type", cov_type, _COVARIANCE_TITLES)
         if cov_type in self.record_.covariances:
             return cov_type
-        if self.gp_:
-            raise InputError("With a GP the rows are not independent, so only cov_type='observed' is valid.")
         if cov_type == "cluster":
             raise InputError("cov_type='cluster' needs the clusters at fitting: fit(X, y, groups=...).")
+        if self.gp_:
+            raise InputError(
+                "With a GP the rows are not independent, so only cov_type='observed' or 'cluster' is valid."
+            )
         raise InputError("cov_type='fisher' is for a constant sigma. Use 'observed' or 'sandwich'.")
 
     def covariance(self, cov_type: str | None = None) -> pd.DataFrame:
@@ -202,7 +205,8 @@ class FractionalLinear(LatentEstimator):
         Parameters
         ----------
         cov_type : {"observed", "fisher", "sandwich", "cluster"}, optional
-            The default is "observed", or "sandwich" for the quasi-likelihood, under which no other is valid.
+            The default is "cluster" after a fit with groups. Otherwise it is "observed", or "sandwich" for the
+            quasi-likelihood, under which that is not valid.
         level : float
             The confidence of the intervals.
         """

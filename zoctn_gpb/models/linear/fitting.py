@@ -7,15 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zoctn_gpb import _columns
 from zoctn_gpb._runtime import limit_threads
-from zoctn_gpb._tables import series
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines import engine_choice
 from zoctn_gpb.engines.estimation.weighting import effective_size
 from zoctn_gpb.engines.linear import Inference, fit_linear
 from zoctn_gpb.engines.task import Task, TaskData
-from zoctn_gpb.errors import InputError, warn
+from zoctn_gpb.errors import warn
 from zoctn_gpb.latent_fit import Fit
 from zoctn_gpb.models.latent.design import Design
 from zoctn_gpb.models.latent.model import LatentModel
@@ -30,20 +28,14 @@ _DURATION_PRIOR_SD = 5.0
 _MIN_CLUSTERS_WITHOUT_WARNING = 20
 
 
-def cluster_codes(groups: Any, X: Any, training: TrainingData) -> Array:
-    """Return the cluster of each training row, numbered from 0, from the user's `groups` for the rows of X."""
-    _columns.check_aligned(X=X, groups=groups)
-    column = series(groups, "groups")
-    codes, _ = pd.factorize(column)
-    if (codes < 0).any():
-        raise InputError(f"groups is missing in {_columns.rows(column, codes < 0)}. Give every row a cluster.")
-    codes, _ = pd.factorize(codes[training.kept])
-    n_clusters = codes.max() + 1
-    if training.geometry.kind or n_clusters < 2:
-        raise InputError("groups needs at least two clusters, and no GP, which models dependence itself.")
-    if n_clusters < _MIN_CLUSTERS_WITHOUT_WARNING:
-        warn(f"With only {n_clusters} clusters, clustered standard errors tend to be too small.")
-    return codes
+def _clusters(rows: TaskData) -> Array | None:
+    """Return each row's group, numbered from 0, for a clustered covariance. It is None if there are not two groups."""
+    if rows.group is None or not np.ptp(rows.group):
+        return None
+    clusters, distinct = pd.factorize(rows.group)
+    if len(distinct) < _MIN_CLUSTERS_WITHOUT_WARNING:
+        warn(f"With only {len(distinct)} clusters, clustered standard errors tend to be too small.")
+    return np.asarray(clusters)
 
 
 @dataclass(frozen=True)
@@ -92,11 +84,12 @@ def _with_effective_weights(task: Task) -> TaskData:
 
 
 def _standardised_task(problem: LatentProblem) -> tuple[Task, _Standardisation]:
-    """Return the task on standardised terms. The series of a period effect get none, and duration bins a prior."""
+    """Return the task on standardised terms. Series and random effects get none, and duration bins a prior."""
     training = problem.training
     rows = _with_effective_weights(problem.task)
     series_features = () if training.series is None else training.series.features
-    design, matrix, terms, sds = standardise(training.schema, rows.X, rows.weight, rows.y, series_features)
+    without = (*series_features, *training.random_features)
+    design, matrix, terms, sds = standardise(training.schema, rows.X, rows.weight, rows.y, without)
     scale_columns = np.flatnonzero(np.isin(design.features[terms], problem.task.scale_columns))
     task = replace(problem.task, data=replace(rows, X=matrix), scale_columns=tuple(1 + scale_columns))
     if training.workouts is not None:
@@ -147,7 +140,10 @@ def _separating_terms(record: LinearRecord, training: TrainingData) -> dict[str,
     names = [name for (name, _), has_diverged in terms if has_diverged]
     if training.workouts is not None:
         names = [name for name in names if not name.startswith(f"{training.schema.names[-1]}[")]
-    return dict.fromkeys(names, "its rows are all zeros or all ones; group rare levels")
+    categories = [training.schema.names[j] for j in training.schema.categorical]
+    to_shrink = [feature for feature in categories if any(name.startswith(f"{feature}[") for name in names)]
+    other_remedy = f", or shrink them with random_effects={to_shrink}" if to_shrink else ""
+    return dict.fromkeys(names, f"its rows are all zeros or all ones; group rare levels{other_remedy}")
 
 
 @dataclass(frozen=True)
@@ -158,10 +154,11 @@ class LinearFitter:
     has_varying_sigma: bool
     n_jobs: int | None
 
-    def fit(self, problem: LatentProblem, *, prefer_native: bool = False, clusters: Array | None = None) -> LatentModel:
-        """Fit one model. `prefer_native` lets "auto" choose GPBoost for a GP, and `clusters` adds a covariance."""
+    def fit(self, problem: LatentProblem, *, prefer_native: bool = False) -> LatentModel:
+        """Fit one model. `prefer_native` lets "auto" choose GPBoost for a GP."""
         with limit_threads(self.n_jobs):
             task, standardisation = _standardised_task(problem)
+            clusters = _clusters(task.data)
 
             def fit_on(engine: str) -> tuple[Fit, Inference]:
                 """Fit the standardised task with the engine of this name."""

@@ -48,7 +48,7 @@ def _list_terms(schema: Schema, matrix: Array, y: Array | None, excluded: Collec
         raise InputError(
             f"A linear model needs more rows than columns (and at most {MAX_COLUMNS:,} columns), but there are "
             f"{len(terms) + 1:,} columns for {len(matrix):,} sample(s). Drop features"
-            + (f", or group the levels of {widest.name!r}." if widest.levels else ".")
+            + (f", or group the levels of {widest.name!r} or name it in random_effects." if widest.levels else ".")
         )
     names = [name for name, _, _ in terms]
     features = np.array([feature for _, feature, _ in terms], dtype=int)

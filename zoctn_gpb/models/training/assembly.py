@@ -101,4 +101,5 @@ def assemble(
         periods=periods,
         time_varying_features=training.time_varying_features,
         duration_offsets=_duration_offsets(problem, fit),
+        random_features=training.random_features if fit.level_effects else (),
     )

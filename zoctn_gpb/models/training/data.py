@@ -21,6 +21,11 @@ from zoctn_gpb.models.period_effect import Series
 from zoctn_gpb.models.training.loss_sample import LossSample
 
 
+def level_codes(matrix: Array, features: tuple[int, ...]) -> Array:
+    """Return these columns of a feature matrix as `TaskData.levels`."""
+    return np.nan_to_num(matrix[:, features], nan=-1).astype(int)
+
+
 @dataclass(frozen=True)
 class Workouts:
     """All the loans, open ones included and without the length as a feature; and the sample that trains the loss."""
@@ -61,6 +66,7 @@ class TrainingData:
     series: Series | None = None
     time_varying_features: tuple[int, ...] = ()  # Without a period effect: those that move notably between periods.
     workouts: Workouts | None = None
+    random_features: tuple[int, ...] = ()  # The features with random effects, which are constant in `task_data.X`.
 
     @property
     def all_loans(self) -> "TrainingData":
@@ -87,6 +93,16 @@ class TrainingData:
         return replace(
             self, task_data=replace(self.task_data, weight=self.task_data.weight / self.task_data.weight.mean())
         )
+
+    def with_random_effects(self, features: tuple[int, ...]) -> "TrainingData":
+        """Return the loans with these categorical features moved from the trees or the linear terms to random effects."""
+        if not features:
+            return self
+        X = self.task_data.X.copy(order="F")
+        X[:, features] = 0.0
+        rows = replace(self.task_data, X=X, levels=level_codes(self.matrix, features))
+        scale_columns = tuple(position for position in self.scale_columns if position not in features)
+        return replace(self, task_data=rows, scale_columns=scale_columns, random_features=features)
 
     def without_gp(self) -> "TrainingData":
         """Return the loans for a model that has no GP. Any period effect may still take its time from the coords."""
@@ -136,6 +152,7 @@ class LatentProblem:
             scale_columns=self._scale_columns(),
             weights_are_amounts=training.weights_are_amounts,
             series_signs=() if training.series is None else training.series.signs,
+            n_levels=tuple(len(training.schema.columns[j].levels) for j in training.random_features),
         )
 
     def take(self, rows: Array) -> "LatentProblem":

@@ -1,6 +1,7 @@
 """Check a user's training loans, and encode them as `TrainingData`."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.engines.task import GPOptions, TaskData
 from zoctn_gpb.errors import InputError, listing, warn
 from zoctn_gpb.gp.kernel import SMOOTHNESSES
-from zoctn_gpb.inputs import target, time_varying
+from zoctn_gpb.inputs import groups, target, time_varying
 from zoctn_gpb.inputs.clock import Clock, time_column
 from zoctn_gpb.inputs.dates import read_times
 from zoctn_gpb.inputs.encoder import with_time
@@ -44,7 +45,8 @@ def read_all_loans(loans: Loans, options: TrainingOptions) -> TrainingData:
     weight = _weights(loans, options.estimator_name)
     kept = weight > 0
     losses = _losses(loans, kept)
-    schema, matrix = Schema.learn(loans.X, None if kept.all() else kept, options.time_column)
+    random_effects = [] if options.random_effects is None else option_checks.names(options.random_effects)
+    schema, matrix = Schema.learn(loans.X, None if kept.all() else kept, options.time_column, random_effects)
 
     coordinates, positions_in_features = _coordinates(loans, schema, options)
     coordinates = None if coordinates is None else coordinates[kept]
@@ -56,11 +58,15 @@ def read_all_loans(loans: Loans, options: TrainingOptions) -> TrainingData:
     if time is not None:
         _, time_values = read_times(time, "time")
 
+    group = _group_codes(loans, kept)
+    if group is None and not random_effects:
+        groups.warn_of_shared_borrowers(schema, matrix, losses, time_values)
+
     monotone_signs = _monotone_signs(schema, options)
     training = TrainingData(
         schema=schema,
         geometry=geometry,
-        task_data=TaskData(matrix, losses, weight[kept], points, time_values),
+        task_data=TaskData(matrix, losses, weight[kept], points, time_values, group=group),
         matrix=matrix,
         kept=kept,
         seed=option_checks.seed(options.random_state),
@@ -70,6 +76,7 @@ def read_all_loans(loans: Loans, options: TrainingOptions) -> TrainingData:
         monotone_signs=monotone_signs,
         scale_columns=_scale_columns(schema, monotone_signs, options),
     )
+    training = training.with_random_effects(_random_features(schema, random_effects))
     if options.period_effect:
         return _with_period_effect(training, geometry.time_in(coordinates) if time is None else time, options)
     if time_values is None:
@@ -99,6 +106,27 @@ def _losses(loans: Loans, kept: Array) -> Array:
     losses = target.unsqueezed(_columns.shares(loans.y, allow_missing=True)[kept])
     target.check_enough_losses(losses)
     return losses
+
+
+def _group_codes(loans: Loans, kept: Array) -> Array | None:
+    """Return the group of each `kept` loan as a number from 0, or None without groups."""
+    if loans.groups is None:
+        return None
+    codes = groups.read_groups(loans.groups)
+    _columns.check_aligned(X=loans.X, groups=loans.groups)
+    codes = pd.factorize(codes[kept])[0]
+    if not codes.any():
+        raise InputError("groups needs at least two clusters, and all loans are in one. Leave it out.")
+    return codes
+
+
+def _random_features(schema: Schema, names: list[Any]) -> tuple[int, ...]:
+    """Return the positions of the features with random effects, each of which must have two levels."""
+    positions = tuple(dict.fromkeys(schema.position(name, "random_effects") for name in names))
+    for column in (schema.columns[position] for position in positions):
+        if len(column.levels) < 2:
+            raise InputError(f"random_effects names {column.name!r}, which has under two levels. Leave it out.")
+    return positions
 
 
 def _time(loans: Loans, schema: Schema) -> pd.Series | None:
@@ -174,10 +202,10 @@ def _with_period_effect(training: TrainingData, time: pd.Series | None, options:
     if n_periods < _MIN_PERIODS_WITHOUT_WARNING:
         warn(f"With only {n_periods} period(s), the uncertainty of the next is mostly our prior assumption.")
     names = None if options.period_features is None else option_checks.names(options.period_features)
-    economic_series = Series.learn(training.schema, training.matrix, period, names, training.monotone_signs)
+    economic_series = Series.learn(training.schema, training.task_data.X, period, names, training.monotone_signs)
     rows = replace(
         training.task_data,
-        X=economic_series.zeroed_in(training.matrix),
+        X=economic_series.zeroed_in(training.task_data.X),
         period=period,
         series=economic_series.of(training.matrix),
     )

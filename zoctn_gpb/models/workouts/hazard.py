@@ -51,7 +51,7 @@ def _sample_latest(has_reached: Array, time: Array | None, rng: np.random.Genera
 
 
 def _rows_at_risk(workouts: Workouts, seed: int) -> tuple[TaskData, Array]:
-    """Return the person-period rows, and the position of each row's loan.
+    """Return the person-period rows, and each row's loan, or its group if there are groups.
 
     A row's last feature is its bin, its `y` is 1 if the loan ended there, and its weight includes the share of the bin
     for which the loan was at risk.
@@ -73,11 +73,14 @@ def _rows_at_risk(workouts: Workouts, seed: int) -> tuple[TaskData, Array]:
 
     # Through the length, a feature or a series with a monotone constraint could turn E[Y] the other way.
     X = appended(rows.X, row_bin)
+    # The hazard has no random effects. Its trees take those features as categories.
+    X[:, list(loans.random_features)] = loans.matrix[row_loan][:, list(loans.random_features)]
     X[:, np.flatnonzero(loans.monotone_signs)] = 0.0
     series = rows.series
     if series is not None and loans.series is not None:
         series = series * (np.array(loans.series.signs) == 0)
-    return TaskData(X, has_ended, weight / weight.mean(), period=rows.period, series=series), row_loan
+    at_risk = TaskData(X, has_ended, weight / weight.mean(), period=rows.period, series=series)
+    return at_risk, row_loan if rows.group is None else rows.group
 
 
 def _intercepts_by_bin(rows: TaskData, mu: Array, n_bins: int) -> Array:
@@ -107,6 +110,7 @@ def fit_hazard(workouts: Workouts) -> LatentModel | None:
     rows = replace(rows, baseline=baseline[rows.X[:, -1].astype(int)])
     schema = with_duration_bin(loans.schema, workouts.duration_bins, as_category=False)
     training = replace(loans, schema=schema, geometry=Geometry(), gp_options=GPOptions(), task_data=rows, matrix=rows.X)
+    training = replace(training, random_features=())
     problem = LatentProblem(training, "probit", ProbitLikelihood())
     # Each bin has loans of its own years, so a period effect that came first would take up the bins' differences.
     task = replace(problem.task, periods_last=True)

@@ -23,6 +23,7 @@ from zoctn_gpb.models.contract import (
     Description,
     FittedModel,
     Forecast,
+    GroupScores,
     Sampler,
     Stored,
     SystematicDraws,
@@ -96,7 +97,7 @@ class WorkoutForecast(Forecast):
         frailty_scores = shared.with_correlated_cycle(self.correlation, rng).cycle
         thresholds = ndtri(np.cumsum(_FRAILTY_PROBABILITIES)[:-1])
         frailty_index = np.searchsorted(thresholds, frailty_scores)
-        return partial(_draw_loans, draw_losses, duration_cdf, frailty_index, rng)
+        return partial(_draw_loans, draw_losses, duration_cdf, frailty_index, rng, shared.group_scores(rng))
 
     def shared_variance(self, weight: Array) -> float:
         """Return the loss model's shared variance, with each loan's weight spread over its duration bins."""
@@ -121,6 +122,7 @@ def _draw_loans(
     duration_cdf: Array,
     frailty_index: Array,
     rng: np.random.Generator,
+    group_scores: GroupScores | None,
     rows: slice | Array,
 ) -> Array:
     """Draw each loan's duration bin by inverting its distribution function, and return a draw of its LGD in that bin.
@@ -131,7 +133,7 @@ def _draw_loans(
     assert isinstance(rows, slice)  # Only a model of workouts passes positions, and none is nested in another.
     n_loans = duration_cdf.shape[2]
     loans = np.arange(n_loans)[rows]
-    uniform = rng.random((len(frailty_index), len(loans)))
+    uniform = rng.random((len(frailty_index), len(loans))) if group_scores is None else ndtr(group_scores(loans))
     outlasts_bin = (uniform >= has_ended[frailty_index, rows] for has_ended in duration_cdf)
     duration_bin = sum(outlasts_bin, np.zeros(uniform.shape, int))
     return draw_losses(duration_bin * n_loans + loans)
@@ -145,7 +147,8 @@ def _in_every_bin(batch: Batch, n_bins: int) -> Batch:
     columns[-1] = np.arange(n_bins)[:, None]
     points = None if batch.points is None else np.tile(batch.points, (n_bins, 1))
     period = None if batch.period is None else np.tile(batch.period, n_bins)
-    return Batch(columns.reshape(n_features + 1, n_bins * n_loans).T, points, period, n_copies=n_bins)
+    labels = batch.labels and {feature: np.tile(numbers, n_bins) for feature, numbers in batch.labels.items()}
+    return Batch(columns.reshape(n_features + 1, n_bins * n_loans).T, points, period, n_copies=n_bins, labels=labels)
 
 
 def _average_over_bins(values: Array, bin_probabilities: Array) -> Array:

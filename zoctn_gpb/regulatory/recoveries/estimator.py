@@ -40,6 +40,8 @@ class RecoveryModel(BaseEstimator):
     ----------
     rate, spread, max_months, drawings_in_denominator, columns, words, duplicates
         As in `realised_lgd`. Give both the same, so that their LGDs can be compared.
+    groups : str, optional
+        A column of the defaults, such as the borrower. The fit's folds keep the loans of a group together.
     n_jobs : int, optional
         The most threads to use. The result does not depend on it.
     random_state : int
@@ -76,6 +78,7 @@ class RecoveryModel(BaseEstimator):
         columns: Mapping[str, str] | None = None,
         words: Mapping[str, Any] | None = None,
         duplicates: str = "warn",
+        groups: str | None = None,
         n_jobs: int | None = None,
         random_state: int = 0,
         verbose: bool = False,
@@ -87,6 +90,7 @@ class RecoveryModel(BaseEstimator):
         self.columns = columns
         self.words = words
         self.duplicates = duplicates
+        self.groups = groups
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
@@ -102,7 +106,8 @@ class RecoveryModel(BaseEstimator):
 
     def _fit(self, accounts: Accounts, features: Any, *, verbose: bool = False) -> FittedRecoveries:
         feature_table = tables.read_features(accounts.ledger, features)
-        return fit_recoveries(accounts, feature_table, self.max_months, self.random_state, verbose)
+        group = tables.group_of_defaults(accounts.ledger, self.groups)
+        return fit_recoveries(accounts, feature_table, group, self.max_months, self.random_state, verbose)
 
     def _adopt(self, fitted: FittedRecoveries, curves: pd.DataFrame, notes: dict[str, str]) -> Self:
         self.fitted_ = fitted

@@ -115,9 +115,9 @@ def _timing(accounts: Accounts, months: Array) -> Array:
 
 
 def fit_recoveries(
-    accounts: Accounts, features: pd.DataFrame, max_months: float | None, seed: int, verbose: bool
+    accounts: Accounts, features: pd.DataFrame, group: Array, max_months: float | None, seed: int, verbose: bool
 ) -> FittedRecoveries:
-    """Fit a model to a ledger's `accounts`. `features` has a row for each of its defaults, and may have no columns."""
+    """Fit a model to a ledger's `accounts`. `features`, which may have no columns, and `group` are by default."""
     months, defaults_by_date = _reference_dates(accounts, max_months)
     last = _LastDates.of(accounts, months)
     encoder, feature_inputs = _learn_features(features, last, seed)
@@ -127,13 +127,12 @@ def fit_recoveries(
     date = np.repeat(np.arange(len(samples)), [len(sample) for sample in samples])
     day = accounts.day_after(default, months[date])
     at_stake = accounts.value_at_stake(default, day)
-    loan = pd.factorize(accounts.ledger.defaults.loan)[0]
     rows = Snapshots(
         reference_months=months,
         date=date,
         inputs=np.column_stack([feature_inputs[default], accounts.state(default, day)]),
         weight=np.minimum(at_stake, MAX_MULTIPLE_OF_BALANCE),
-        fold=holdout.random_folds_of_loans(loan, N_FOLDS, seed)[default],
+        fold=holdout.random_folds_of_loans(pd.factorize(group)[0], N_FOLDS, seed)[default],
     )
     value_observed = last.value[default] - accounts.total("net_value", default, day)
     limit = MAX_MULTIPLE_OF_BALANCE * np.maximum(at_stake, 1)

@@ -9,6 +9,7 @@ from zoctn_gpb import _columns
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, listing
 from zoctn_gpb.inputs import realised
+from zoctn_gpb.inputs.groups import read_groups
 from zoctn_gpb.inputs.inspection import Inspection
 from zoctn_gpb.models import option_checks
 from zoctn_gpb.regulatory.ledger.cells import DEFAULTS, as_dates, marked, point_out, refuse
@@ -31,6 +32,13 @@ def read_features(ledger: Ledger, features: Any) -> pd.DataFrame:
     for name in names:
         _columns.require(ledger.frame, name, "feature")
     return ledger.frame[names].iloc[ledger.defaults.first_row]
+
+
+def group_of_defaults(ledger: Ledger, groups: str | None) -> Array:
+    """Return each default's group as a number: by the column `groups`, or else by its loan."""
+    if groups is None:
+        return ledger.defaults.loan
+    return np.asarray(read_groups(_columns.require(ledger.frame, groups, "groups"))[ledger.defaults.first_row])
 
 
 def encode_features(encoder: FeatureEncoder | None, ledger: Ledger, default: Array, *, inspect: bool) -> Array:

@@ -3,6 +3,7 @@
 - `shares`: realised LGD, and predictive distributions.
 - `backtests`: a backtest's scores, PIT values, portfolio bands and parameters.
 - `drivers`: SHAP values.
+- `levels`: random effects.
 - `maps`: LGD and the GP by place.
 - `timing`: the period effect, and LGD by months in default.
 - `style`: the colours, labels and axes that they share.
@@ -17,6 +18,7 @@ from zoctn_gpb.report.plots.backtests import (
     scores_by_period,
 )
 from zoctn_gpb.report.plots.drivers import shap_dependence, shap_summary, shap_waterfall
+from zoctn_gpb.report.plots.levels import random_effects
 from zoctn_gpb.report.plots.maps import gp_map, lgd_map
 from zoctn_gpb.report.plots.shares import (
     calibration,
@@ -42,6 +44,7 @@ __all__ = [
     "pit_qq",
     "pit_residuals",
     "portfolio_bands",
+    "random_effects",
     "response_histogram",
     "rootogram",
     "scores_by_period",

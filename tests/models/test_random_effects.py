@@ -1,0 +1,242 @@
+"""Random effects agree with a published value, with dense algebra, with GPBoost and with a simulated truth."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from zoctn_gpb import (
+    ZOCTN,
+    FractionalBoost,
+    FractionalLinear,
+    ZOCTNGPBoost,
+    explain,
+    load,
+    scores,
+    simulate_portfolio,
+    write_report,
+)
+from zoctn_gpb.distributions import LIKELIHOODS
+from zoctn_gpb.engines.boosting import gpboost_backend
+from zoctn_gpb.engines.estimation import random_intercepts
+from zoctn_gpb.engines.estimation.period_fitter import LocalExpansion
+from zoctn_gpb.engines.likelihood.row_terms import RowTerms
+from zoctn_gpb.engines.task import Task, TaskData
+from zoctn_gpb.errors import EngineError, FitWarning, InputError
+
+pytestmark = pytest.mark.filterwarnings("ignore::zoctn_gpb.errors.DataWarning")
+
+FEATURES = ["x", "branch"]
+
+
+def branch_book(n_loans=3000, n_branches=150, seed=0):
+    """Return loans whose branches have effects with a standard deviation of 0.15, beside a sigma of 0.25."""
+    rng = np.random.default_rng(seed)
+    branch = rng.integers(n_branches, size=n_loans)
+    effect = rng.normal(0, 0.15, n_branches)[branch]
+    x = rng.normal(size=n_loans)
+    lgd = ZOCTN(0.45 + 0.12 * x + effect, 0.25, -0.2, 1.1).sample(1, rng)[0]
+    return pd.DataFrame({"x": x, "branch": branch, "effect": effect, "lgd": lgd})
+
+
+@pytest.fixture(scope="module")
+def book():
+    return branch_book()
+
+
+@pytest.fixture(scope="module")
+def model(book):
+    return FractionalLinear(random_effects=["branch"]).fit(book[FEATURES], book["lgd"])
+
+
+def test_the_laplace_approximation_gives_gpboosts_published_value(real_data):
+    rows = pd.read_csv(real_data / "gpboost_zoctn_test.csv")
+    y = rows["y"].to_numpy()
+    levels = pd.factorize(rows["group"])[0][:, None]
+    likelihood = LIKELIHOODS["zoctn"]
+    task = Task(TaskData(np.ones((100, 1)), y, np.ones(100), levels=levels), likelihood, n_levels=(10,))
+    fitter = random_intercepts.InterceptFitter(task, np.zeros((100, 1)))  # There is not even an intercept.
+    terms = RowTerms(likelihood, y, np.ones(100))
+    theta = np.array([np.log(0.5), -0.5, np.log(1.2)])
+    assert list(likelihood.natural(theta)) == pytest.approx([0.5, -0.5, 1.2])
+    intercepts = random_intercepts.WorkingIntercepts(np.zeros(10), np.array([0.9]), np.zeros(100))
+    for _ in range(10):
+        value, gradient, curvature = terms.gradient_and_curvature(intercepts.by_row, theta, None, 0.0)
+        intercepts = fitter.step(intercepts, LocalExpansion(gradient, curvature), max_updates=0)
+    final = fitter.conclude(intercepts, LocalExpansion(gradient, curvature), 1.0)
+    assert -(value + final.log_likelihood) == pytest.approx(116.2406869, abs=1e-5)
+
+
+@pytest.mark.parametrize("is_nested", [False, True])
+def test_two_factors_get_the_reml_estimates_of_a_dense_normal_model(is_nested):
+    from scipy.optimize import minimize
+
+    rng = np.random.default_rng(1)
+    small = rng.integers(40, size=300)
+    large = small // 5 if is_nested else rng.integers(8, size=300)
+    design = np.column_stack([np.ones(300), rng.normal(size=300) + 0.3 * large])
+    y = design @ [1, 0.5] + rng.normal(0, 0.7, 40)[small] + rng.normal(0, 1.2, 8)[large] + rng.normal(size=300)
+    indicators = np.eye(8)[large], np.eye(40)[small]
+
+    def precision(variances):
+        return np.linalg.inv(np.eye(300) + sum(variance * Z @ Z.T for variance, Z in zip(variances, indicators)))
+
+    def residuals(P):
+        return y - design @ np.linalg.solve(design.T @ P @ design, design.T @ P @ y)
+
+    def reml_loss(log_variances):
+        P = precision(np.exp(log_variances))
+        return residuals(P) @ P @ residuals(P) - np.linalg.slogdet(P)[1] + np.linalg.slogdet(design.T @ P @ design)[1]
+
+    task = Task(TaskData(design, y, np.ones(300), levels=np.c_[large, small]), LIKELIHOODS["tobit"], n_levels=(8, 40))
+    fitter = random_intercepts.InterceptFitter(task, design)
+    local = LocalExpansion(y, np.ones(300))
+    intercepts = fitter.step(fitter.initial(local), local, max_updates=40)
+    np.testing.assert_allclose(intercepts.variances, np.exp(minimize(reml_loss, [0, 0]).x), rtol=0.01)
+    P = precision(intercepts.variances)
+    expected = np.concatenate([v * Z.T @ P @ residuals(P) for v, Z in zip(intercepts.variances, indicators)])
+    np.testing.assert_allclose(intercepts.values, expected, atol=1e-3)
+    added = fitter.conclude(intercepts, local, 1.0).linear_covariance
+    np.testing.assert_allclose(
+        added + np.linalg.inv(design.T @ design), np.linalg.inv(design.T @ P @ design), rtol=1e-4
+    )
+
+
+def test_a_linear_fit_agrees_with_gpboosts_grouped_model(book, model):
+    try:
+        gpboost = gpboost_backend.load()
+    except EngineError as error:
+        pytest.skip(str(error))
+    X = np.c_[np.ones(len(book)), book["x"]]
+    peer = gpboost.GPModel(group_data=book["branch"].to_numpy(), likelihood="zoctn")
+    peer.fit(book["lgd"].to_numpy(), X)
+    expected = peer.predict(X_pred=X, group_data_pred=book["branch"].to_numpy(), predict_response=True)["mu"]
+    np.testing.assert_allclose(model.predict(book[FEATURES]), expected, atol=0.004)
+    assert model.log_likelihood_ == pytest.approx(-peer.get_current_neg_log_likelihood(), abs=0.2)
+    assert model.fitted_.describe().parameters["sd_branch"] ** 2 == pytest.approx(
+        np.ravel(peer.get_cov_pars())[0], rel=0.04
+    )
+    assert model.n_parameters_ == 6
+
+
+@pytest.mark.parametrize("estimator", [FractionalLinear, ZOCTNGPBoost])
+def test_sigma_allows_for_the_noise_that_small_levels_fit(estimator):
+    book = branch_book(4000, 1600)
+    model = estimator(random_effects="branch").fit(book[FEATURES], book["lgd"])
+    assert model.likelihood_params_["sigma"] == pytest.approx(0.25, rel=0.06)
+    assert model.fitted_.describe().parameters["sd_branch"] == pytest.approx(0.15, rel=0.12)
+
+
+def test_the_table_is_sorted_and_its_intervals_hold_the_true_effects(book, model):
+    table = model.random_effects_
+    truth = book.groupby("branch")["effect"].agg(["first", "size"]).loc[table["level"].astype(int)]
+    assert table["effect"].is_monotonic_increasing and list(table["loans"]) == list(truth["size"])
+    centred = truth["first"].to_numpy() - truth["first"].mean()
+    assert 0.9 < np.mean((table["ci_lower"] < centred) & (centred < table["ci_upper"])) < 0.99
+    assert FractionalLinear("tobit").fit(book[["x"]], book["lgd"]).random_effects_ is None
+
+
+def test_a_new_level_gets_the_mean_and_the_whole_variance(model):
+    row = model.random_effects_.iloc[0]
+    conditional, variance = model.predict_conditional(pd.DataFrame({"x": 0.0, "branch": [row["level"], "new", None]}))
+    np.testing.assert_allclose(conditional.mu, model.intercept_ + np.array([row["effect"], 0, 0]))
+    whole = model.fitted_.describe().parameters["sd_branch"] ** 2
+    np.testing.assert_allclose(variance, [row["std_error"] ** 2, whole, whole])
+
+
+def test_the_loans_of_one_new_level_are_drawn_together(model):
+    def sd_of_mean(branch):
+        loans = pd.DataFrame({"x": np.zeros(400), "branch": branch})
+        return simulate_portfolio(model, loans, np.full(400, 1 / 400), n_sims=2000).losses.std()
+
+    assert sd_of_mean("new") / sd_of_mean([f"new {k % 4}" for k in range(400)]) == pytest.approx(2, rel=0.1)
+    assert sd_of_mean(None) < sd_of_mean("new") / 5
+    loans = pd.DataFrame({"x": 0.0, "branch": ["p", "p", "q"]})
+    whole = model.fitted_.describe().parameters["sd_branch"] ** 2
+    assert model.forecast(loans).shared_variance(np.ones(3)) == pytest.approx(whole * 5 / 9)
+
+
+def test_the_effect_is_its_features_contribution_and_is_stored_and_reported(book, model, tmp_path):
+    loans = book[FEATURES][:30]
+    by_level = model.random_effects_.set_index("level")["effect"]
+    np.testing.assert_allclose(explain(model, loans).values[:, 1], by_level[loans["branch"].astype(str)])
+    model.save(tmp_path / "model.zoctn")
+    loaded = load(tmp_path / "model.zoctn")
+    np.testing.assert_array_equal(loaded.predict(loans), model.predict(loans))
+    pd.testing.assert_frame_equal(loaded.random_effects_, model.random_effects_)
+    write_report(loaded, tmp_path / "report.html", loans)
+    assert "Random effects of branch" in (tmp_path / "report.html").read_text()
+    assert "standard deviation of branch = 0.1" in model.summary_text()
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        FractionalLinear(period_effect=True, gp="spatial"),
+        ZOCTNGPBoost(period_effect=True, scale="covariates"),
+        FractionalBoost("hurdle", gp=None),
+    ],
+    ids=["linear", "boosted", "hurdle"],
+)
+def test_they_work_crossed_and_beside_a_gp_a_period_effect_and_workouts(estimator, one_fold):
+    rng = np.random.default_rng(2)
+    book = branch_book(4000, 60).assign(court=rng.integers(12, size=4000), year=rng.integers(2010, 2018, 4000))
+    book[["lon", "lat"]] = rng.random((40, 2))[rng.integers(40, size=4000)]
+    others = (
+        0.12 * np.sin(5 * book["lon"])
+        + rng.normal(0, 0.1, 12)[book["court"]]
+        + rng.normal(0, 0.05, 8)[book["year"] - 2010]
+    )
+    book["lgd"] = ZOCTN(0.45 + 0.12 * book["x"] + book["effect"] + others, 0.25, 0, 1).sample(1, rng)[0]
+    past, new = book[:2500], book[2500:]
+    features, where = [*FEATURES, "court"], ["year", "lon", "lat"]
+    estimator.set_params(random_effects=["branch", "court"])
+    estimator.fit(past[features], past["lgd"].mask(past.index % 10 == 0), past[where], workout=rng.uniform(1, 40, 2500))
+    effects = estimator.random_effects_.query("feature == 'branch'")
+    assert (
+        np.corrcoef(effects["effect"], book.groupby("branch")["effect"].first()[effects["level"].astype(int)])[0, 1]
+        > 0.85
+    )
+    pit = scores.pit(new["lgd"], estimator.predict_distribution(new[features], new[where]), random_state=0)
+    assert np.mean(np.abs(pit - 0.5) < 0.45) == pytest.approx(0.9, abs=0.03)
+    assert simulate_portfolio(estimator, new[features][:50], np.ones(50), new[where][:50], n_sims=200).losses.std() > 0
+
+
+def test_a_slope_that_varies_only_between_levels_gets_their_uncertainty():
+    z_scores = []
+    for seed in range(40):
+        book = branch_book(400, 20, seed)
+        book["idle"] = np.random.default_rng(seed + 100).normal(size=20)[book["branch"]]
+        model = FractionalLinear("tobit", random_effects=["branch"]).fit(book[["idle", *FEATURES]], book["lgd"])
+        z_scores.append(model.summary().loc["idle", "z"])
+    assert 0.75 < np.std(z_scores) < 1.3
+
+
+def test_an_eval_set_is_scored_with_its_levels(book):
+    past, held_out = book[:2000], book[2000:]
+    scores_by_model = [
+        ZOCTNGPBoost(n_estimators=30, **options)
+        .fit(past[columns], past["lgd"], eval_set=(held_out[columns], held_out["lgd"]))
+        .validation_scores_
+        for columns, options in ((FEATURES, {"random_effects": ["branch"]}), (["x"], {"engine": "custom"}))
+    ]
+    assert min(scores_by_model[0]) < min(scores_by_model[1]) - 0.05
+
+
+def test_a_linear_model_suggests_them_where_terms_diverge(book):
+    X = book[["x"]].assign(kind=np.where(book.index.isin(book.index[book["lgd"] == 0][:5]), "rare", "usual"))
+    with pytest.warns(FitWarning, match=r"random_effects=\['kind'\]"):
+        FractionalLinear("tobit").fit(X, book["lgd"])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"random_effects": ["brunch"]}, "Did you mean 'branch'"),
+        ({"random_effects": ["one"]}, "under two levels"),
+        ({"random_effects": ["branch"], "likelihood": "quasi_bernoulli"}, "needs a likelihood with a density"),
+        ({"random_effects": ["branch"], "engine": "native"}, "cannot fit random effects"),
+    ],
+)
+def test_what_cannot_have_them_is_refused(book, options, message):
+    with pytest.raises(InputError, match=message):
+        FractionalBoost(**options).fit(book[FEATURES].assign(one=1), book["lgd"])
