@@ -31,7 +31,7 @@ def borrowers_book(n_borrowers, rng):
 
 
 def _coverage(model, with_groups, seed):
-    """Return a fit's coverage of new borrowers, its CRPS, its correlation, and the share of new books outside its band."""
+    """Return a fit's coverage of new borrowers, CRPS and correlation, and the share of books outside their band."""
     warnings.simplefilter("ignore")
     rng = np.random.default_rng(seed)
 

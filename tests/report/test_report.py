@@ -140,6 +140,7 @@ def test_every_plot_draws_on_the_axes_that_it_is_given(folder, book, monkeypatch
         "pit_qq": [result],
         "pit_residuals": [{"a": np.linspace(0, 1, 50)}],
         "portfolio_bands": [result, HOSTILE_NAMES[1], False],
+        "random_effects": [make_model("linear", random_effects=["occupancy"]).fit(book[["occupancy"]], y)],
         "response_histogram": [y],
         "rootogram": [y, forecast],
         "scores_by_period": [result, "log_score"],

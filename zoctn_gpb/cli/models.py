@@ -90,10 +90,8 @@ def fit(
     if time is not None and coords is not None:
         coords = pd.concat([time.rename("time"), coords], axis=1)
     warn_of_leaks(X, y)
-    groups = frame[settings["groups"]] if settings["groups"] else None
-    print(
-        _fit_and_summarise(estimator, verbose, X, y, coords, weights, time=time, workout=workout_months, groups=groups)
-    )
+    groups = {"groups": frame[settings["groups"]]} if settings["groups"] else {}
+    print(_fit_and_summarise(estimator, verbose, X, y, coords, weights, time=time, workout=workout_months, **groups))
 
     estimator.file_columns_ = FileColumns(
         time=time_column,

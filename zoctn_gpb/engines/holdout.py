@@ -150,7 +150,7 @@ def random_folds_of_loans(loan_of_row: Array, n_folds: int, seed: int) -> Array:
 
 
 def random_folds(n_rows: int, n_folds: int, seed: int, group: Array | None = None) -> list[Array]:
-    """Return masks that divide the rows, or their groups, at random into folds of equal size, or as nearly as can be."""
+    """Return masks that divide the rows, or their groups, at random into folds of nearly equal size."""
     if group is None or len(np.unique(group)) < 2 * n_folds:  # So few groups could leave a fold almost empty.
         fold_of_row = _random_ranks(n_rows, seed) % n_folds
     else:

@@ -70,8 +70,7 @@ def warn_of_shared_borrowers(schema: Schema, matrix: Array, y: Array, time: Arra
         if _looks_like_borrowers(values, y):
             warn(
                 f"Many rows have exactly the same {quoted(name)} as others, and then lose much the same. If they are "
-                "one "
-                "borrower's loans, say so with groups= or --groups. Otherwise scores flatter, and intervals are too "
-                "narrow."
+                "one borrower's loans, say so with groups= or --groups. Otherwise scores flatter, and intervals are "
+                "too narrow."
             )
             return

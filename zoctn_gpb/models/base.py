@@ -188,7 +188,7 @@ class Estimator(Predictor):
         With workouts, the hazard of their ending is fitted first, and joined to the loss model. The forecasts of the
         latest training loans are summarised too, for `monitor` to compare new loans with.
         """
-        from zoctn_gpb.models.training.dependence import learn_group_correlation
+        from zoctn_gpb.models.group_correlation import learn_group_correlation
         from zoctn_gpb.models.workouts.fitting import with_hazard
 
         with limit_threads(self.n_jobs):

@@ -98,7 +98,7 @@ class Sample:
 
     @property
     def closed_sd(self) -> float:
-        """The standard deviation of the closed loans' losses, raised so that it gives the error of a mean over groups."""
+        """The closed losses' standard deviation, raised so that it gives the error of a mean over groups."""
         closed = self.closed()
         return averages.loan_sd(closed.lgd, closed.count) * self.design_effect**0.5
 

@@ -42,10 +42,12 @@ def test_quasi_bernoulli_equals_statsmodels():
     model = FractionalLinear("quasi_bernoulli").fit(X, y, groups=groups)
     glm = sm.GLM(y, sm.add_constant(X), sm.families.Binomial())
     robust = glm.fit(cov_type="HC0", tol=1e-13)
-    np.testing.assert_allclose(model.summary()[["estimate", "std_error"]], np.c_[robust.params, robust.bse], rtol=1e-5)
+    np.testing.assert_allclose(
+        model.summary("sandwich")[["estimate", "std_error"]], np.c_[robust.params, robust.bse], rtol=1e-5
+    )
     clustered = glm.fit(cov_type="cluster", cov_kwds={"groups": groups}, tol=1e-13).bse
     small_sample = np.sqrt((len(y) - 1) / (len(y) - 5))  # which statsmodels applies, as for least squares
-    np.testing.assert_allclose(model.summary("cluster")["std_error"] * small_sample, clustered, rtol=1e-5)
+    np.testing.assert_allclose(model.summary()["std_error"] * small_sample, clustered, rtol=1e-5)
 
 
 def test_the_information_is_the_numerical_hessian_where_a_varying_sigma_nears_its_limits():

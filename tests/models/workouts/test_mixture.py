@@ -142,7 +142,8 @@ def test_a_loan_is_at_risk_in_each_bin_that_it_reached_and_an_open_one_for_its_s
     months = np.array([4.0, 10, 30, 3, 9, 0])
     y = np.array([0.1, 0.2, 0.3, np.nan, np.nan, np.nan])
     data = TaskData(np.arange(1.0, 13).reshape(6, 2), y, np.array([1.0, 2, 1, 1, 3, 1]), series=np.full((6, 2), 7.0))
-    loans = SimpleNamespace(task_data=data, series=SimpleNamespace(signs=(1, 0)), monotone_signs=(0, -1))
+    series = SimpleNamespace(signs=(1, 0))
+    loans = SimpleNamespace(task_data=data, matrix=data.X, series=series, monotone_signs=(0, -1), random_features=())
     rows, loan = hazard._rows_at_risk(
         SimpleNamespace(loans=loans, duration_bins=DurationBins((6.0, 18.0), 30.0), months=months), 0
     )

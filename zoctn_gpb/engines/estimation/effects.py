@@ -42,7 +42,7 @@ def without_cached_information(effects: WorkingEffects | None) -> WorkingEffects
 
 
 def integrated_out(objective: Objective, effects: WorkingEffects | None) -> Objective:
-    """Return an objective whose offset has the `effects`, with an allowance for the noise that random intercepts fit."""
+    """Return an objective whose offset has the `effects`. It allows for the noise that random intercepts fit."""
     if effects is None or effects.intercepts is None:
         return objective
     return objective.with_spent_degrees_of_freedom(effects.intercepts.degrees_of_freedom)

@@ -97,7 +97,10 @@ class _Equations:
 
     @cached_property
     def _information_beside_gp(self) -> sparse.csr_array:
-        """The information, roughly less what a GP can explain as well: a row loses its level's share of its cell's pull."""
+        """Return each level's information, less roughly what a GP can explain as well.
+
+        A row loses its level's share of the information that the GP takes from the row's cell.
+        """
         local = self._local
         if local.cell is None or local.factor is None:
             return self._information
@@ -213,7 +216,7 @@ class InterceptFitter:
         return WorkingIntercepts(np.zeros(self.n_levels.sum()), variances, np.zeros(len(local.curvature)))
 
     def step(self, intercepts: WorkingIntercepts, local: LocalExpansion, max_updates: int) -> WorkingIntercepts:
-        """Return the intercepts after one Newton step from the expansion `local`, and so many updates of the variances."""
+        """Return the intercepts after one Newton step from the expansion `local`. The variances are updated too."""
         equations = _Equations(self, local, intercepts.by_row)
         noise_variance = 1 / equations.weight.mean()
         variances = intercepts.variances

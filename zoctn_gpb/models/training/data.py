@@ -95,7 +95,7 @@ class TrainingData:
         )
 
     def with_random_effects(self, features: tuple[int, ...]) -> "TrainingData":
-        """Return the loans with these categorical features moved from the trees or the linear terms to random effects."""
+        """Return the loans with these categorical features as random effects, and no longer as features."""
         if not features:
             return self
         X = self.task_data.X.copy(order="F")
