@@ -23,7 +23,15 @@ strip_signature_backslash = True  # without which `parts_` would lose its unders
 
 CONTENTS = {
     "Start": ["docs/install", "docs/guide"],
-    "Models": ["docs/blend", "docs/model", "docs/periods", "docs/workouts", "docs/inputs", "docs/engines"],
+    "Models": [
+        "docs/blend",
+        "docs/model",
+        "docs/periods",
+        "docs/workouts",
+        "docs/groups",
+        "docs/inputs",
+        "docs/engines",
+    ],
     "Using them": [
         "docs/data",
         "docs/backtests",

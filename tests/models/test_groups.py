@@ -189,6 +189,16 @@ def test_rows_that_look_like_one_borrowers_are_pointed_out(book):
         warnings.simplefilter("error")
         FractionalLinear("tobit").fit(book[FEATURES], book["lgd"], groups=book["borrower"])
         FractionalLinear("tobit").fit(independent[FEATURES], independent["lgd"])
+        in_order_of_loss = independent.sort_values("lgd")
+        FractionalLinear("tobit").fit(in_order_of_loss[FEATURES], in_order_of_loss["lgd"])
+
+
+@pytest.mark.filterwarnings("error::zoctn_gpb.errors.DataWarning")
+def test_a_price_that_many_loans_share_is_no_borrower():
+    rng = np.random.default_rng(0)
+    price = rng.integers(100, size=3000)
+    lgd = np.clip(0.5 + rng.normal(0, 0.3, 100)[price] + rng.normal(0, 0.1, 3000), 0, 1)
+    FractionalLinear("tobit").fit(pd.DataFrame({"rate": 5 + price / 10}), lgd)
 
 
 def test_faulty_groups_are_refused(book):

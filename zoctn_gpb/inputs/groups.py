@@ -14,10 +14,11 @@ from zoctn_gpb.inputs.column import N_STAND_INS
 from zoctn_gpb.inputs.schema import Schema
 
 # Rows look like one borrower's if they share the exact value of a finely graded feature, in small sets, and lose far
-# more alike than rows whose values are merely next to each other. No real book that we have comes near these limits.
+# more alike than rows whose values are merely next to each other. A larger set is more often a price from a list, or a
+# region's figure. None of the real books in the benchmarks passes these limits.
 _MAX_ROWS_SEARCHED = 20_000
 _MIN_DISTINCT_QUANTILES = 0.9 * N_STAND_INS
-_MAX_MEAN_ROWS_PER_VALUE = 15
+_MAX_ROWS_PER_BORROWER = 15
 _MIN_TIED_SHARE = 0.25
 _MIN_PAIRS = 30
 _MIN_EXCESS_CORRELATION = 0.35
@@ -42,15 +43,18 @@ def read_groups(groups: Any) -> Array:
 
 def _looks_like_borrowers(values: Array, y: Array) -> bool:
     """Tell whether rows with equal `values` lose far more alike than those with neighbouring ones."""
-    is_known = ~np.isnan(values + y)
-    order = np.argsort(values[is_known], kind="stable")
-    is_tied = np.diff(values[is_known][order]) == 0
+    # Ties are put in a random order, since neighbours in a sorted file lose alike whoever their borrowers are.
+    known = np.random.default_rng(0).permutation(np.flatnonzero(~np.isnan(values + y)))
+    order = known[np.argsort(values[known], kind="stable")]
+    _, set_of_row, set_sizes = np.unique(values[order], return_inverse=True, return_counts=True)
+    is_apart = np.diff(set_of_row) > 0
+    is_tied = ~is_apart & (set_sizes[set_of_row[1:]] <= _MAX_ROWS_PER_BORROWER)
     n_tied = is_tied.sum()
-    n_apart = len(is_tied) - n_tied
-    if min(n_tied, n_apart) < _MIN_PAIRS or not _MIN_TIED_SHARE <= is_tied.mean() <= 1 - 1 / _MAX_MEAN_ROWS_PER_VALUE:
+    n_apart = is_apart.sum()
+    if min(n_tied, n_apart) < _MIN_PAIRS or is_tied.mean() < _MIN_TIED_SHARE:
         return False
-    squared_steps = np.diff(y[is_known][order]) ** 2
-    tied, apart = squared_steps[is_tied].mean(), squared_steps[~is_tied].mean()
+    squared_steps = np.diff(y[order]) ** 2
+    tied, apart = squared_steps[is_tied].mean(), squared_steps[is_apart].mean()
     std_error = np.sqrt(squared_steps.var() * (1 / n_tied + 1 / n_apart))
     return bool(apart - tied > max(_MIN_EXCESS_CORRELATION * apart, _MIN_STANDARD_ERRORS * std_error))
 

@@ -12,6 +12,7 @@ Shared by all kinds:
 - `contract`: what every fitted model gives to backtests, portfolios, explanations and reports.
 - `registry`: the models by name. `storage` and `loading`: the model file, and pickles.
 - `option_checks` and `training_options`: the user's options. `training/`: loans as they are given to an engine.
+- `group_correlation`: the last step of a fit with groups, which learns how alike one group's errors are.
 - `period_effect`, `length_feature` and `file_columns`: pieces that several fitted models hold.
 
 The kinds:
