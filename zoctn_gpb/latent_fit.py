@@ -24,13 +24,28 @@ class InSample:
 
 
 @dataclass(frozen=True)
+class Nesting:
+    """How the levels of the feature with the most of them, the inner ones, lie within another feature's.
+
+    If an outer level's effect is estimated too high, its inner levels' are too low, and a forecast needs only the sum.
+    The arrays have a value for each inner level. Where the two features are crossed, the shares are small.
+    """
+
+    inner: int  # The position of the inner feature among those with random effects.
+    outer_level: Array  # The outer level that has most of the inner level's loans.
+    cancelled_share: Array  # The share of that outer level's error that the inner level's effect cancels.
+
+
+@dataclass(frozen=True)
 class LevelEffects:
     """The random intercepts of one categorical feature. The arrays have a value for each of its levels."""
 
     variance: float  # That of the intercepts, and so of a new level's.
     means: Array  # Their posterior means.
-    variances: Array  # Their posterior variances.
+    std_errors: Array  # Their posterior standard deviations.
+    variances: Array  # The variances of their errors in a forecast, without what other features' errors cancel.
     loans: Array  # The training rows of each level.
+    nesting: Nesting | None = None  # It is None for the feature with the most levels.
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from zoctn_gpb import (
     load_backtest,
     scores,
     simulate_portfolio,
+    tobit_tests,
 )
 from zoctn_gpb.engines import holdout
 from zoctn_gpb.engines.task import TaskData
@@ -62,6 +63,15 @@ def test_no_split_parts_a_group(has_time):
         assert 0 < mask.mean() < 0.5
         assert not set(group[mask]) & set(group[~mask])
     assert holdout.effective_rows(data) < 200 < holdout.effective_rows(replace(data, group=None))
+
+
+@pytest.mark.parametrize("sizes", [(360, 40), (360, 10, 10, 10, 10), (280, 120), (40,) * 10])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_large_group_is_not_held_out_and_no_fold_is_empty(sizes, seed):
+    group = np.repeat(np.arange(len(sizes)), sizes)
+    data = TaskData(np.zeros((400, 1)), np.linspace(0, 1, 400), np.ones(400), group=group)
+    assert all(0 < mask.mean() <= 0.3 for mask in holdout.folds(data, seed))
+    assert len(set(holdout.random_folds_of_loans(group, 5, seed))) == min(len(sizes), 5)
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.4, 0.8])
@@ -118,6 +128,24 @@ def test_standard_errors_count_groups(book, has_gp):
     model = FractionalLinear("tobit").fit(book[FEATURES], book["lgd"], places, groups=book["borrower"])
     ratio = model.summary()["std_error"] / model.summary("observed")["std_error"]
     assert list(ratio[FEATURES]) == pytest.approx([np.sqrt(1 + 6 * 0.8)] * 2, rel=0.2)
+
+
+def test_copies_of_each_loan_add_no_evidence_against_tobit():
+    loans = borrowers(correlation=0.0)
+
+    def statistics(rows, **groups):
+        models = (FractionalLinear(name).fit(rows[FEATURES], rows["lgd"], **groups) for name in ("zoctn", "tobit"))
+        return list(tobit_tests(*models)["statistic"])
+
+    copies = loans.loc[loans.index.repeat(5)]
+    assert statistics(copies, groups=copies.index) == pytest.approx(statistics(loans), rel=0.15)
+
+
+def test_groups_that_are_a_random_effect_are_not_tied_twice(book):
+    model = FractionalLinear("tobit", random_effects=["borrower"])
+    assert model.fit(book[["x", "borrower"]], book["lgd"], groups=book["borrower"]).group_correlation_ == 0
+    model = FractionalLinear("tobit", random_effects=["year"])
+    assert model.fit(book[["x", "year"]], book["lgd"], groups=book["borrower"]).group_correlation_ > 0.7
 
 
 def test_a_cross_validation_keeps_groups_together_and_counts_them(book):
@@ -208,6 +236,7 @@ def test_faulty_groups_are_refused(book):
     for groups, message in (
         ("borrower", "not a column's name"),
         (book["borrower"].mask(book.index == 3), "missing in 1 row"),
+        (book["borrower"].mask(book.index < 2, " "), "missing in 2 rows"),
     ):
         with pytest.raises(InputError, match=message):
             LGDBlend().fit(book[FEATURES], book["lgd"], groups=groups)

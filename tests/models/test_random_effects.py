@@ -101,6 +101,37 @@ def test_two_factors_get_the_reml_estimates_of_a_dense_normal_model(is_nested):
     )
 
 
+def test_nested_effects_have_the_errors_of_a_dense_normal_model(tmp_path):
+    rng = np.random.default_rng(0)
+    inner = rng.integers(40, size=400)
+    X = pd.DataFrame({"outer": inner // 4, "inner": inner})
+    y = 0.5 + rng.normal(0, 0.04, 10)[inner // 4] + rng.normal(0, 0.04, 40)[inner] + rng.normal(0, 0.04, 400)
+    FractionalLinear("tobit", random_effects=["outer", "inner"]).fit(X, y).save(tmp_path / "model")
+    model = load(tmp_path / "model")
+    sd = model.fitted_.describe().parameters
+    Z = np.hstack([np.eye(10)[inner // 4], np.eye(40)[inner]])
+    prior_precision = np.diag(np.repeat([sd["sd_outer"] ** -2, sd["sd_inner"] ** -2], [10, 40]))
+    covariance = np.linalg.inv(Z.T @ Z / sd["sigma"] ** 2 + prior_precision)
+    table = model.random_effects_.astype({"level": int}).sort_values(["feature", "level"], ascending=[False, True])
+    np.testing.assert_allclose(table["std_error"], np.sqrt(np.diag(covariance)), rtol=1e-3)
+    np.testing.assert_allclose(model.predict_conditional(X)[1], np.diag(Z @ covariance @ Z.T), rtol=1e-3)
+    of_mean = Z.mean(axis=0) @ covariance @ Z.mean(axis=0)
+    assert model.forecast(X).shared_variance(np.ones(400)) == pytest.approx(of_mean, rel=1e-3)
+    drawn = simulate_portfolio(model, X, np.full(400, 1 / 400), n_sims=4000).losses
+    assert drawn.var() == pytest.approx(of_mean + sd["sigma"] ** 2 / 400, rel=0.1)
+    new_branch = model.predict_conditional(pd.DataFrame({"outer": [inner[0] // 4], "inner": ["new"]}))[1]
+    assert new_branch == pytest.approx(covariance[inner[0] // 4, inner[0] // 4] + sd["sd_inner"] ** 2, rel=1e-3)
+
+
+def test_the_errors_of_crossed_effects_cancel_in_a_books_mean():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"court": rng.integers(8, size=5000), "branch": rng.integers(30, size=5000)})
+    y = 0.5 + rng.normal(0, 0.05, 8)[X["court"]] + rng.normal(0, 0.05, 30)[X["branch"]] + rng.normal(0, 0.05, 5000)
+    model = FractionalLinear("tobit", random_effects=["court", "branch"]).fit(X, y)
+    of_a_mean = 0.05**2 / 5000
+    assert of_a_mean < model.forecast(X).shared_variance(np.ones(5000)) < 2.5 * of_a_mean
+
+
 def test_a_linear_fit_agrees_with_gpboosts_grouped_model(book, model):
     try:
         gpboost = gpboost_backend.load()

@@ -183,7 +183,7 @@ class Distribution(ABC):
     def at_scores(self, mu: Array, scores: Array) -> Array:
         """Return the quantiles at these standard normal `scores`, with `mu` as in `draw_at`.
 
-        Both have the same shape.
+        Both have the same shape. A subclass may overwrite `scores`.
         """
         return self.shifted(mu - self.mu).ppf(ndtr(scores))
 

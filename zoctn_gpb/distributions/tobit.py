@@ -58,7 +58,7 @@ class CensoredNormal(Distribution):
     def at_scores(self, mu: Array, scores: Array) -> Array:
         """Turn the `scores` into latent variables about `mu`, censor them, and return them as y.
 
-        This is done in place.
+        It overwrites `scores`.
         """
         z = scores
         z *= self.sigma

@@ -19,21 +19,27 @@ from zoctn_gpb.engines.estimation.weighting import effective_size
 from zoctn_gpb.engines.task import TaskData
 
 _MAX_FOLDS = 5  # The most folds that a small book holds out in turn. Each further fold takes one in this many rows.
+_MAX_SHARE_OF_AN_ORDINARY_GROUP = 0.25
 _TUNING_CUT_QUANTILES = np.arange(0.5, 0.91, 0.05)  # A search's held-out rows may begin at these quantiles of time.
 
 
 def _random_ranks(n_rows: int, seed: int, group: Array | None = None) -> Array:
     """Return the numbers from 0 to ``n_rows - 1`` in a random order. The rows below a limit are a random sample.
 
-    The rows of a `group` all get the lowest of their numbers, so that no limit parts them.
+    With a `group`, the groups are shuffled, and each row gets the number of rows in earlier groups. Very large groups
+    come last, and get the number of their last row, so that a small sample does not swell to most of the book.
     """
     if group is None or not np.ptp(group):
         return np.random.default_rng(seed).permutation(n_rows)
     _, position, sizes = np.unique(group, return_inverse=True, return_counts=True)
     order = np.random.default_rng(seed).permutation(len(sizes))
-    rows_before = np.empty(len(sizes), int)
-    rows_before[order] = np.cumsum(sizes[order]) - sizes[order]
-    return rows_before[position]
+    is_large = sizes > _MAX_SHARE_OF_AN_ORDINARY_GROUP * n_rows
+    order = order[np.argsort((sizes * is_large)[order], kind="stable")]
+    rows_so_far = np.empty(len(sizes), int)
+    rows_so_far[order] = np.cumsum(sizes[order])
+    rank = np.where(is_large, rows_so_far - 1, rows_so_far - sizes)
+    rank[order[0]] = 0  # No sample is empty.
+    return rank[position]
 
 
 def _with_one_time_a_group(data: TaskData) -> TaskData:
@@ -146,7 +152,7 @@ def random_loans(loan_of_row: Array, share: float, seed: int) -> Array:
 
 def random_folds_of_loans(loan_of_row: Array, n_folds: int, seed: int) -> Array:
     """Return a random fold for each row, the same for all rows of a loan. Loans are numbered from 0."""
-    return _random_ranks(len(loan_of_row), seed)[loan_of_row] % n_folds
+    return _random_ranks(loan_of_row.max() + 1, seed)[loan_of_row] % n_folds
 
 
 def random_folds(n_rows: int, n_folds: int, seed: int, group: Array | None = None) -> list[Array]:
@@ -155,7 +161,7 @@ def random_folds(n_rows: int, n_folds: int, seed: int, group: Array | None = Non
         fold_of_row = _random_ranks(n_rows, seed) % n_folds
     else:
         _, position = np.unique(group, return_inverse=True)
-        fold_of_row = _random_ranks(position.max() + 1, seed)[position] % n_folds
+        fold_of_row = random_folds_of_loans(position, n_folds, seed)
     return [fold_of_row == fold for fold in range(n_folds)]
 
 

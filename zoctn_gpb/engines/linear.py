@@ -8,7 +8,7 @@ from zoctn_gpb.engines.estimation import maximum_likelihood, tolerances
 from zoctn_gpb.engines.estimation.effects import (
     EffectFitter,
     WorkingEffects,
-    integrated_out,
+    with_df_correction,
     without_cached_information,
 )
 from zoctn_gpb.engines.estimation.inference import Inference, infer
@@ -61,7 +61,7 @@ def _alternate_with_effects(
         previous = effect
         effect = fitter.step(effect, LocalExpansion.at(objective, point), in_full=True)
         effect = without_cached_information(effect) or effect
-        objective = integrated_out(objective.with_offsets(effect.by_row), effect)
+        objective = with_df_correction(objective.with_offsets(effect.by_row), effect)
         point = maximum_likelihood.restart(objective, point.x, point.mode)
         if np.std(effect.by_row - previous.by_row) < settled_change * objective.layout.spread_or_one(point.x):
             break

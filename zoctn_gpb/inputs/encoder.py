@@ -36,7 +36,7 @@ class Batch:
     n_copies
         If it is above 1, the rows are so many copies of the same loans, one copy after another. They differ only in the
         last feature, which is the copy's number and stands for a duration bin. A model may use that to save work.
-    labels
+    level_ids
         By the position of each feature with random effects, a number for each loan that tells new levels apart.
     """
 
@@ -46,7 +46,7 @@ class Batch:
     open_for: Array | None = None
     length: Array | None = None
     n_copies: int = 1
-    labels: dict[int, Array] | None = None
+    level_ids: dict[int, Array] | None = None
 
     def __len__(self) -> int:
         return len(self.matrix)
@@ -55,8 +55,8 @@ class Batch:
         """Return the loans that `rows` selects, by positions, a mask or a slice."""
         optional = (self.points, self.period, self.open_for, self.length)
         points, period, open_for, length = (None if array is None else array[rows] for array in optional)
-        labels = self.labels and {feature: numbers[rows] for feature, numbers in self.labels.items()}
-        return Batch(self.matrix[rows], points, period, open_for, length, labels=labels)
+        level_ids = self.level_ids and {feature: ids[rows] for feature, ids in self.level_ids.items()}
+        return Batch(self.matrix[rows], points, period, open_for, length, level_ids=level_ids)
 
 
 def _numbered_labels(column: pd.Series) -> Array:
@@ -141,7 +141,7 @@ class InputEncoder:
         if points is not None and self.cells is not None and points.shape[1] == 3:  # These are (time, x, y).
             points = np.column_stack([np.full(len(points), self.cells[:, 0].max()), points[:, 1:]])
         period = batch.period if self.clock is None else np.full(len(matrix), self.clock.last)
-        return Batch(matrix, points, period)
+        return Batch(matrix, points, period, level_ids=batch.level_ids)
 
     def _read_periods(self, X: Any, coords: Any, times: pd.Series | None) -> Array | None:
         """Return the start of each loan's period, from `times` or else the coordinates, or None without a clock."""
@@ -210,5 +210,5 @@ class InputEncoder:
         inspection.add(features, matrix, coordinates, points)
         if is_whole_batch:
             inspection.warn()
-        labels = {j: _numbered_labels(features.iloc[:, j]) for j in self.random_features}
-        return Batch(matrix, points, period, open_for=months_open, labels=labels or None)
+        level_ids = {j: _numbered_labels(features.iloc[:, j]) for j in self.random_features}
+        return Batch(matrix, points, period, open_for=months_open, level_ids=level_ids or None)

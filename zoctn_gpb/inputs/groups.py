@@ -31,9 +31,12 @@ def read_groups(groups: Any) -> Array:
         raise InputError(f"groups takes each loan's value here, such as loans[{groups!r}], and not a column's name.")
     column = series(groups, "groups")
     codes, distinct = pd.factorize(column)
-    if (codes < 0).any():
+    is_blank = codes < 0
+    if not pd.api.types.is_numeric_dtype(distinct.dtype):  # Empty text would make one borrower of all who lack an id.
+        is_blank |= np.isin(codes, np.flatnonzero(distinct.astype(str).str.strip() == ""))
+    if is_blank.any():
         raise InputError(
-            f"groups is missing in {_columns.rows(column, codes < 0)}. Give every row a cluster: a loan that stands "
+            f"groups is missing in {_columns.rows(column, is_blank)}. Give every row a cluster: a loan that stands "
             "alone needs a value of its own."
         )
     if distinct.dtype == object:  # 7 and "7" are one borrower.
@@ -65,8 +68,15 @@ def _finely_graded_features(schema: Schema, matrix: Array) -> Iterator[tuple[str
             yield column.name, values
 
 
-def warn_of_shared_borrowers(schema: Schema, matrix: Array, y: Array, time: Array | None) -> None:
-    """Warn if many rows seem to be of the same borrowers. What a year's loans share does not count."""
+def warn_of_shared_borrowers(
+    schema: Schema, matrix: Array, y: Array, time: Array | None, random_features: tuple[int, ...]
+) -> None:
+    """Warn if many rows seem to be of the same borrowers. What a year's loans share does not count.
+
+    There is no warning if one of the `random_features` has levels so small that they may be those borrowers.
+    """
+    if any(len(y) <= _MAX_ROWS_PER_BORROWER * len(schema.columns[j].levels) for j in random_features):
+        return
     y = y[:_MAX_ROWS_SEARCHED]
     if time is not None:
         y = y - pd.Series(y).groupby(np.floor(time[:_MAX_ROWS_SEARCHED])).transform("mean").to_numpy()

@@ -70,7 +70,7 @@ class SystematicDraws:
         return replace(self, cycle=correlation * self.cycle + independent)
 
     def group_scores(self, rng: np.random.Generator) -> GroupScores | None:
-        """Draw each group's part of one source of noise, and return what adds the loans' own.
+        """Draw a normal variable for each group, and return a function that gives the loans' correlated scores.
 
         It is None without groups.
 

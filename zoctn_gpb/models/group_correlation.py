@@ -12,7 +12,7 @@ from scipy.stats import norm
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Distribution
 from zoctn_gpb.engines import holdout
-from zoctn_gpb.errors import EngineError, InputError, collect_warnings
+from zoctn_gpb.errors import EngineError, FitWarning, InputError, collect_warnings, reason, warn
 from zoctn_gpb.models.contract import FittedModel
 from zoctn_gpb.models.training.data import TrainingData
 from zoctn_gpb.models.workouts.model import WorkoutModel
@@ -20,7 +20,9 @@ from zoctn_gpb.models.workouts.model import WorkoutModel
 _MAX_LOANS = 10_000  # A larger book is sampled, by whole groups.
 _MIN_SIMULATED_LOANS = 50_000
 _MIN_PROBABILITY = 1e-6
+_MIN_SUM_OF_SQUARES = 1e-6
 MAX_CORRELATION = 0.999
+_FROM_TRAINING_ERRORS = "The correlation within groups is partly from training errors, and may be too low."
 
 
 def _censored(scores: Array, lower: Array, upper: Array) -> Array:
@@ -45,7 +47,7 @@ def _intraclass_correlation(values: Array, group: Array) -> float:
     values = np.atleast_2d(values)
     group_sums = np.array([np.bincount(group, row) for row in values])
     mean_of_others = (group_sums[:, group] - values) / (np.bincount(group)[group] - 1)
-    return float(np.sum(values * mean_of_others) / max(np.sum(values**2), _MIN_PROBABILITY))
+    return float(np.sum(values * mean_of_others) / max(np.sum(values**2), _MIN_SUM_OF_SQUARES))
 
 
 def copula_correlation(scores: Array, lower: Array, upper: Array, group: Array, period: Array) -> float:
@@ -75,6 +77,17 @@ def copula_correlation(scores: Array, lower: Array, upper: Array, group: Array, 
     return MAX_CORRELATION if excess(MAX_CORRELATION) <= 0 else float(brentq(excess, 0, MAX_CORRELATION, xtol=1e-3))
 
 
+def _groups_have_random_effects(training: TrainingData) -> bool:
+    """Tell whether a feature with random effects has the groups as its levels, and so already ties their loans."""
+    rows = training.task_data
+    assert rows.group is not None
+    n_groups = len(np.unique(rows.group))
+    for level in () if rows.levels is None else rows.levels.T:
+        if len(np.unique(level)) == n_groups == len(np.unique(np.c_[level, rows.group], axis=0)):
+            return True
+    return False
+
+
 def learn_group_correlation(
     fitted: FittedModel, training: TrainingData, fit_loss: Callable[[TrainingData], FittedModel]
 ) -> float:
@@ -84,19 +97,23 @@ def learn_group_correlation(
     """
     rows = training.task_data
     assert rows.group is not None
-    if np.bincount(rows.group).max() == 1:
+    if np.bincount(rows.group).max() == 1 or _groups_have_random_effects(training):
         return 0.0
     sample = training.take(holdout.random_sample(len(rows.y), _MAX_LOANS, training.seed, rows.group))
     rows = sample.task_data
     assert rows.group is not None
     scores = np.empty((3, len(rows.y)))
-    for is_held_out in holdout.random_folds(len(rows.y), 2, training.seed, rows.group):
+    half = holdout.random_folds_of_loans(pd.factorize(rows.group)[0], 2, training.seed)
+    for is_held_out in (half == number for number in np.unique(half)):
         try:
+            if is_held_out.all():
+                raise InputError("One group has nearly all the loans.")
             with collect_warnings():
                 model = fit_loss(sample.take(~is_held_out))
             if isinstance(fitted, WorkoutModel):
                 model = replace(fitted, loss=model)
-        except (InputError, EngineError):
+        except (InputError, EngineError) as error:
+            warn(f"{_FROM_TRAINING_ERRORS} Half of the groups could not be fitted alone. {reason(error)}", FitWarning)
             model = fitted
         batch = sample.take(is_held_out).batch()
         if isinstance(fitted, WorkoutModel):  # A forecast at default does not know the workout's length.

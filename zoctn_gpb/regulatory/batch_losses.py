@@ -9,7 +9,7 @@ from scipy.special import ndtr
 
 from zoctn_gpb import _columns, _tables, scores
 from zoctn_gpb._typing import Array
-from zoctn_gpb.errors import InputError
+from zoctn_gpb.errors import InputError, warn
 from zoctn_gpb.inputs.encoder import Batch
 from zoctn_gpb.inputs.groups import read_groups
 from zoctn_gpb.models.base import Estimator
@@ -55,7 +55,8 @@ class Losses:
 
     def take(self, rows: Array) -> "Losses":
         """Return the loans that a mask marks."""
-        return Losses(*(None if array is None else array[rows] for array in vars(self).values()))  # type: ignore[arg-type]
+        exposure, group = (None if array is None else array[rows] for array in (self.exposure, self.group))
+        return Losses(self.y[rows], exposure, group)
 
     def scored(self, y: Array, mean: Array, **fields: Any) -> Scored:
         """Return these loans as one period, with their losses in the form `y` and their `mean` forecasts."""
@@ -91,8 +92,14 @@ def check_model(model: Estimator, batch: Batch, losses: Losses, seed: int) -> _F
     simulates_cycle = model.has_distribution and model.fitted_.describe().periods is not None
     cycle_sd = 0.0 if simulates_cycle else _ASSUMED_CYCLE_SD
     loans = losses.scored(capped, distribution.mean(), level_sd=cycle_sd)
-    has_groups = losses.group is not None and model.group_correlation_ is not None
-    groups = group_dependence(model, losses.group) if has_groups else None
+    groups = None
+    if model.group_correlation_ is not None:
+        groups = group_dependence(model, losses.group)
+    elif losses.group is not None and model.has_distribution:
+        warn(
+            "The model was fitted without groups, so the validators' tests draw the loans one by one. Fit it with "
+            "groups."
+        )
 
     def simulate(loadings: Any) -> Array:
         return simulate_sums(

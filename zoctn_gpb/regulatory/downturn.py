@@ -114,7 +114,7 @@ class Downturn:
         # With few closed loans of its own, a pool's figure rests mostly on the book or on forecasts. It is then taken
         # to be as noisy as the smallest pool that stands alone.
         n_closed = loans.closed().n_loans
-        sd = loans.closed_sd if n_closed >= _MIN_LOANS_IN_DOWNTURN else pool.closed_sd
+        sd = loans.design_adjusted_sd if n_closed >= _MIN_LOANS_IN_DOWNTURN else pool.design_adjusted_sd
         n_closed = max(n_closed, _MIN_LOANS_IN_DOWNTURN)
         std_error = sd / np.sqrt(n_closed)
         margin = stdtrit(n_closed - 1, confidence) * std_error

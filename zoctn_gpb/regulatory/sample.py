@@ -97,7 +97,7 @@ class Sample:
         return noise.design_effect(closed.lgd, closed.count, closed.group)
 
     @property
-    def closed_sd(self) -> float:
+    def design_adjusted_sd(self) -> float:
         """The closed losses' standard deviation, raised so that it gives the error of a mean over groups."""
         closed = self.closed()
         return averages.loan_sd(closed.lgd, closed.count) * self.design_effect**0.5

@@ -121,7 +121,7 @@ class Scored:
         return errors - period_errors[period]
 
 
-def _loan_noise(loans: Scored, values: Array, weight: Array, min_variance: float = 0.0) -> float:
+def _clustered_std_error(loans: Scored, values: Array, weight: Array, min_variance: float = 0.0) -> float:
     """Return the standard error that the weighted mean of `values` would have if the loans' groups were independent.
 
     A sample in which a rare outcome is absent shows none of its noise. So each loan has at least its `min_variance`.
@@ -132,7 +132,7 @@ def _loan_noise(loans: Scored, values: Array, weight: Array, min_variance: float
 
 
 def _std_error_of_mean_error(loans: Scored, errors: Array, weight: Array) -> float:
-    """Return `_loan_noise` for errors of LGD, with a floor on their variance.
+    """Return `_clustered_std_error` for errors of LGD, with a floor on their variance.
 
     A few loans can all have lost alike by chance. The floor is therefore the largest variance of a share with the
     forecast mean, or the mean squared error if that is more, times 20 / (20 + loans), so it fades as loans get many.
@@ -141,7 +141,7 @@ def _std_error_of_mean_error(loans: Scored, errors: Array, weight: Array) -> flo
     forecast = np.clip(np.average(loans.mean, weights=weight), 0, 1)
     prior_share = _PRIOR_LOANS_FOR_VARIANCE / (_PRIOR_LOANS_FOR_VARIANCE + n_loans)
     floor = prior_share * max(forecast * (1 - forecast), np.average(errors**2, weights=weight))
-    return _loan_noise(loans, errors, weight, floor)
+    return _clustered_std_error(loans, errors, weight, floor)
 
 
 def _contrast_p_value(loans: Scored, values: Array, weight: Array) -> float:
@@ -150,7 +150,7 @@ def _contrast_p_value(loans: Scored, values: Array, weight: Array) -> float:
     The values must be free of their period's level, so that even a single period can be judged. The variance adds up
     the loans' noise, any further variance between periods, which is inflated for persistence, and a harmless drift.
     """
-    loan_variance = _loan_noise(loans, values, weight) ** 2
+    loan_variance = _clustered_std_error(loans, values, weight) ** 2
     period_means, period_weights, _ = loans.by_period(values, weight)
     estimate = noise.independent(period_means, period_weights)
     period_variance = max(np.nan_to_num(estimate.std_error) ** 2 - loan_variance, 0.0)
@@ -204,7 +204,7 @@ def _estimate_bias(loans: Scored, weight: Array) -> tuple[noise.Estimate, Array]
     period_errors, period_weights, years = loans.by_period(errors, weight)
     over_periods = noise.persistent(period_errors, period_weights, years)
     if len(period_errors) > 1:
-        loan_noise = _loan_noise(loans, errors, weight)
+        loan_noise = _clustered_std_error(loans, errors, weight)
         bias = noise.Estimate(over_periods.mean, max(over_periods.std_error, loan_noise, 1e-12), over_periods.df)
     else:
         loan_noise = _std_error_of_mean_error(loans, errors, weight)

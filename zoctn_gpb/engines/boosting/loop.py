@@ -18,7 +18,7 @@ from zoctn_gpb.engines.boosting.context import MAX_ROUGH_NEWTON_STEPS, BoostingC
 from zoctn_gpb.engines.boosting.warm_start import WarmStart
 from zoctn_gpb.engines.boosting.working_response import WorkingResponse
 from zoctn_gpb.engines.estimation import maximum_likelihood
-from zoctn_gpb.engines.estimation.effects import WorkingEffects, integrated_out, without_cached_information
+from zoctn_gpb.engines.estimation.effects import WorkingEffects, with_df_correction, without_cached_information
 from zoctn_gpb.engines.estimation.period_fitter import LocalExpansion
 from zoctn_gpb.engines.held_out_scores import LogScore, Measure
 from zoctn_gpb.engines.likelihood.laplace import Mode
@@ -151,7 +151,9 @@ class Boosting(ABC):
         centred_trees = current.tree_sums - current.tree_sums.mean()
         extended_design = np.column_stack([objective.design, centred_trees])
         extended = Objective(objective.row_terms, extended_design, field=objective.field)
-        extended = integrated_out(self.context.with_weak_prior(extended).with_offsets(current.offset), current.effect)
+        extended = with_df_correction(
+            self.context.with_weak_prior(extended).with_offsets(current.offset), current.effect
+        )
         if self._schedule.progress(current.number) < schedule.MIN_PROGRESS_TO_FIT_SHAPE:
             extended = extended.with_prior(self.context.weakly_identified, current.x[layout.theta], _TIGHT_PRIOR_SD)
         start = np.insert(current.x, _TREE_COEFFICIENT, 0.0)
@@ -229,7 +231,7 @@ class Boosting(ABC):
         gets, is made by the engine on all rows. Any other is a rough one on the subsample, and counts as converged.
         """
         context = self.context
-        objective = integrated_out(context.objective.with_offsets(state.offset, log_sigma_offsets), state.effect)
+        objective = with_df_correction(context.objective.with_offsets(state.offset, log_sigma_offsets), state.effect)
         objective = objective.with_prior(context.weakly_identified, state.x[objective.layout.theta], _TIGHT_PRIOR_SD)
         if final:
             x, mode = state.x, state.mode

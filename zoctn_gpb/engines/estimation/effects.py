@@ -41,8 +41,8 @@ def without_cached_information(effects: WorkingEffects | None) -> WorkingEffects
     return replace(effects, period=replace(effects.period, information=None))
 
 
-def integrated_out(objective: Objective, effects: WorkingEffects | None) -> Objective:
-    """Return an objective whose offset has the `effects`. It allows for the noise that random intercepts fit."""
+def with_df_correction(objective: Objective, effects: WorkingEffects | None) -> Objective:
+    """Correct sigma for the degrees of freedom of any random intercepts, which the offset must already hold."""
     if effects is None or effects.intercepts is None:
         return objective
     return objective.with_spent_degrees_of_freedom(effects.intercepts.degrees_of_freedom)

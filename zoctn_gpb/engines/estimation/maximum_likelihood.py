@@ -13,7 +13,7 @@ from zoctn_gpb import regimes
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Likelihood
 from zoctn_gpb.engines.estimation import censored_ep, kernel_search, starting_values, weighting
-from zoctn_gpb.engines.estimation.effects import EffectFitter, WorkingEffects, integrated_out
+from zoctn_gpb.engines.estimation.effects import EffectFitter, WorkingEffects, with_df_correction
 from zoctn_gpb.engines.likelihood.laplace import Approximation, LatentField, Mode
 from zoctn_gpb.engines.likelihood.layout import INTERCEPT
 from zoctn_gpb.engines.likelihood.newton import maximise
@@ -89,7 +89,7 @@ def initial_values(
     objective = with_weak_prior(Objective(RowTerms(task.likelihood, data.y, weight), design, scale_design, field))
     effect_offset = 0.0 if effect is None else effect.by_row
     baseline = 0.0 if data.baseline is None else data.baseline
-    return InitialValues(integrated_out(objective.with_offsets(effect_offset + baseline), effect), x, effect)
+    return InitialValues(with_df_correction(objective.with_offsets(effect_offset + baseline), effect), x, effect)
 
 
 def first_point(objective: Objective, x: Array) -> Point:

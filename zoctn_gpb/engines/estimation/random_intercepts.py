@@ -19,12 +19,14 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.engines.estimation import weighting
 from zoctn_gpb.engines.estimation.period_fitter import LocalExpansion
 from zoctn_gpb.engines.task import Task, TaskData
-from zoctn_gpb.latent_fit import LevelEffects
+from zoctn_gpb.latent_fit import LevelEffects, Nesting
 
 # These three are multiples of the variance of one loan's noise.
 _INITIAL_VARIANCE = 0.1
 _MIN_VARIANCE = 1e-6
 _MAX_VARIANCE = 100.0
+_MIN_SHARE_BESIDE_GP = 1e-6  # This and the next only keep divisions finite.
+_MIN_DEGREES_OF_FREEDOM = 1e-12
 _SETTLED_VARIANCE_CHANGE = 0.003  # The updates end when no variance changes by this share.
 # The factors after the largest enter a dense matrix, up to so many levels. Any others are taken as unrelated to the
 # rest in their degrees of freedom, though not in their effects.
@@ -49,7 +51,7 @@ class _Covariance:
     """What is needed of the inverse of the mixed model equations."""
 
     marginal: Array  # Each level's posterior variance.
-    for_forecasts: Array  # The same, but for the largest factor given the others, whose errors its own partly cancel.
+    given_linear: Array  # That variance if the linear coefficients are taken as known, as forecasts take them.
     linear: Array  # The covariance of the linear coefficients.
     log_determinant: float  # That of the levels' posterior precision, given the linear coefficients.
 
@@ -80,12 +82,13 @@ class _Equations:
     def solve(self, variances: Array, start: Array) -> Array:
         """Return the unknowns' posterior mode, by conjugate gradients from `start`."""
         matrix = self._information + sparse.diags_array(self._prior_precision(variances))
-        factor = self._local.factor
+        gp_factorisation = self._local.factor
 
         def times(unknowns: Array) -> Array:
-            if self._cell_sums is None or factor is None:
+            if self._cell_sums is None or gp_factorisation is None:
                 return np.asarray(matrix @ unknowns)
-            return np.asarray(matrix @ unknowns - factor.covariance_times(self._cell_sums @ unknowns) @ self._cell_sums)
+            taken_by_gp = gp_factorisation.covariance_times(self._cell_sums @ unknowns) @ self._cell_sums
+            return np.asarray(matrix @ unknowns - taken_by_gp)
 
         preconditioner = sparse.diags_array(1 / matrix.diagonal())
         operator = LinearOperator(matrix.shape, times, dtype=float)
@@ -97,9 +100,10 @@ class _Equations:
 
     @cached_property
     def _information_beside_gp(self) -> sparse.csr_array:
-        """Return each level's information, less roughly what a GP can explain as well.
+        """The equations' information, less roughly what a GP can explain as well.
 
-        A row loses its level's share of the information that the GP takes from the row's cell.
+        This is a heuristic. A row's weight is multiplied by 1 - p v, where p is the sum of the weights of its level's
+        rows in its cell, and v is the GP's posterior variance there.
         """
         local = self._local
         if local.cell is None or local.factor is None:
@@ -107,10 +111,13 @@ class _Equations:
         level_in_cell = self._fitter.largest_factor_within(local.cell)
         level_precision = np.bincount(level_in_cell, self.weight)[level_in_cell]
         explained = level_precision * local.factor.posterior_variance()[local.cell]
-        return self._fitter.cross_products(self.weight * np.clip(1 - explained, _MIN_VARIANCE, 1))
+        return self._fitter.cross_products(self.weight * np.clip(1 - explained, _MIN_SHARE_BESIDE_GP, 1))
 
     def covariance(self, variances: Array, *, given_gp: bool = False) -> _Covariance:
-        """Invert the equations: the largest factor's diagonal block is eliminated, and the rest is dense."""
+        """Invert the equations: the largest factor's diagonal block is eliminated, and the rest is dense.
+
+        With `given_gp`, any GP is taken as known. That suits forecasts, which add the GP's own variance.
+        """
         information = self._information if given_gp else self._information_beside_gp
         matrix = sparse.csr_array(information + sparse.diags_array(self._prior_precision(variances)))
         diagonal = matrix.diagonal()
@@ -120,15 +127,49 @@ class _Equations:
         schur = matrix[dense][:, dense].toarray() - (cross.T @ response).toarray()
         inverse = np.linalg.inv(schur)
 
-        for_forecasts = 1 / diagonal
-        for_forecasts[dense] = np.diag(inverse)
-        marginal = for_forecasts.copy()
-        marginal[largest] += np.asarray(response.multiply(response @ inverse).sum(axis=1)).ravel()
         n_linear = self._fitter.linear.shape[1]
-        log_determinant = np.log(np.delete(diagonal, dense)).sum() + np.linalg.slogdet(schur[:-n_linear, :-n_linear])[1]
+        schur_of_levels = schur[:-n_linear, :-n_linear]
+        inverse_given_linear = np.pad(np.linalg.inv(schur_of_levels), (0, n_linear))
+
+        def variances_under(dense_covariance: Array) -> Array:
+            """Return each level's variance. The largest factor's includes what the dense unknowns' errors add."""
+            by_unknown = 1 / diagonal
+            by_unknown[dense] = np.diag(dense_covariance)
+            by_unknown[largest] += np.asarray(response.multiply(response @ dense_covariance).sum(axis=1)).ravel()
+            return np.asarray(by_unknown[:-n_linear])
+
+        log_determinant_of_diagonal = np.log(np.delete(diagonal, dense)).sum()
         return _Covariance(
-            marginal[:-n_linear], for_forecasts[:-n_linear], inverse[-n_linear:, -n_linear:], log_determinant
+            marginal=variances_under(inverse),
+            given_linear=variances_under(inverse_given_linear),
+            linear=inverse[-n_linear:, -n_linear:],
+            log_determinant=log_determinant_of_diagonal + np.linalg.slogdet(schur_of_levels)[1],
         )
+
+    def precision(self, variances: Array) -> Array:
+        """Return each level's posterior precision, given all other unknowns and any GP."""
+        return np.asarray(self._information.diagonal() + self._prior_precision(variances))[
+            : self._fitter.n_levels.sum()
+        ]
+
+    def errors_in_forecasts(self, variances: Array, levels: Array) -> tuple[Array, Nesting | None]:
+        """Return the variances that forecasts give one factor's `levels`, and how the largest factor is nested in it.
+
+        The factors' errors largely cancel in a loan's sum, so their marginal variances would add up to far too much.
+        Each level therefore takes the other unknowns as known. Only the inner levels that belong to it are integrated
+        out, which is exact for two nested factors, and nearly so for crossed ones.
+        """
+        largest = self._fitter.largest
+        precision = self.precision(variances)
+        if levels[0] == largest[0]:
+            return 1 / precision[levels], None
+        shared_information = sparse.csr_array(self._information[largest][:, levels])
+        outer_level = np.asarray(shared_information.argmax(axis=1)).ravel()
+        shared_with_outer = shared_information.max(axis=1).toarray().ravel()
+        cancelled_share = shared_with_outer / precision[largest]
+        lost_precision = np.bincount(outer_level, cancelled_share * shared_with_outer, len(levels))
+        nesting = Nesting(self._fitter.largest_factor, outer_level, cancelled_share)
+        return 1 / (precision[levels] - lost_precision), nesting
 
 
 @dataclass(frozen=True)
@@ -157,7 +198,8 @@ class InterceptFitter:
 
         by_size = np.argsort(self.n_levels, kind="stable")
         is_dense = np.cumsum(self.n_levels[by_size[:-1]]) <= _MAX_DENSE_LEVELS
-        self.largest = np.flatnonzero(self._factor_of_level == by_size[-1])
+        self.largest_factor = int(by_size[-1])
+        self.largest = np.flatnonzero(self._factor_of_level == self.largest_factor)
         linear_unknowns = len(self._factor_of_level) + np.arange(linear.shape[1])
         self.dense = np.r_[np.flatnonzero(np.isin(self._factor_of_level, by_size[:-1][is_dense])), linear_unknowns]
         self._largest_level_of_row = data.levels[:, by_size[-1]] + 1  # A blank becomes 0.
@@ -202,12 +244,11 @@ class InterceptFitter:
         return np.asarray(self._indicators_of(data.levels) @ intercepts.values)
 
     def variance_on(self, data: TaskData, intercepts: WorkingIntercepts, local: LocalExpansion) -> Array:
-        """Return the posterior variance of that sum."""
+        """Return the posterior variance of that sum, roughly: each level's takes the others as known."""
         assert data.levels is not None
-        covariance = _Equations(self, local, intercepts.by_row).covariance(intercepts.variances, given_gp=True)
-        return np.asarray(
-            self._indicators_of(data.levels) @ covariance.for_forecasts + (data.levels < 0) @ intercepts.variances
-        )
+        precision = _Equations(self, local, intercepts.by_row).precision(intercepts.variances)
+        of_blanks = (data.levels < 0) @ intercepts.variances
+        return np.asarray(self._indicators_of(data.levels) @ (1 / precision) + of_blanks)
 
     def initial(self, local: LocalExpansion) -> WorkingIntercepts:
         """Return intercepts of 0, with a variance to start from."""
@@ -225,10 +266,10 @@ class InterceptFitter:
         degrees_of_freedom = intercepts.degrees_of_freedom
         for _ in range(max_updates):
             shrinkage = equations.covariance(variances).marginal / variances[self._factor_of_level]
-            by_factor = np.bincount(self._factor_of_level, 1 - shrinkage)
-            degrees_of_freedom = float(by_factor.sum())
+            df_by_factor = np.bincount(self._factor_of_level, 1 - shrinkage)
+            degrees_of_freedom = float(df_by_factor.sum())
             sums_of_squares = np.bincount(self._factor_of_level, unknowns[:-n_linear] ** 2)
-            updated = sums_of_squares / np.maximum(by_factor, _MIN_VARIANCE**2)
+            updated = sums_of_squares / np.maximum(df_by_factor, _MIN_DEGREES_OF_FREEDOM)
             updated = np.clip(updated, _MIN_VARIANCE * noise_variance, _MAX_VARIANCE * noise_variance)
             has_settled = np.allclose(updated, variances, rtol=_SETTLED_VARIANCE_CHANGE, atol=0)
             variances = updated
@@ -245,13 +286,20 @@ class InterceptFitter:
         """
         equations = _Equations(self, local, intercepts.by_row)
         covariance = equations.covariance(intercepts.variances, given_gp=True)
-        loans = np.ones(self._indicators.shape[0]) @ self._indicators
+        rows_per_level = np.ones(self._indicators.shape[0]) @ self._indicators
         effects = []
         for factor, variance in enumerate(intercepts.variances):
-            levels = self._factor_of_level == factor
-            means = link_slope * intercepts.values[levels]
-            variances = link_slope**2 * covariance.for_forecasts[levels]
-            effects.append(LevelEffects(float(link_slope**2 * variance), means, variances, loans[levels]))
+            levels = np.flatnonzero(self._factor_of_level == factor)
+            variances, nesting = equations.errors_in_forecasts(intercepts.variances, levels)
+            of_factor = LevelEffects(
+                variance=float(link_slope**2 * variance),
+                means=link_slope * intercepts.values[levels],
+                std_errors=link_slope * np.sqrt(covariance.given_linear[levels]),
+                variances=link_slope**2 * variances,
+                loans=rows_per_level[levels],
+                nesting=nesting,
+            )
+            effects.append(of_factor)
 
         prior_variance = intercepts.variances[self._factor_of_level]
         penalty = np.sum(intercepts.values**2 / prior_variance + np.log(prior_variance)) + covariance.log_determinant

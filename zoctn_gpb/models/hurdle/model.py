@@ -157,8 +157,14 @@ class HurdleModel(FittedModel):
             "Data": descriptions[0].facts["Data"],  # Only the first stage is fitted to all the loans.
             "Converged": "yes" if converged else "NO",
         }
+        levels = lead.random_effects
+        if levels is not None:
+            lead_name = next(name for name, stage in zip(STAGES, self.stages) if stage is self.lead)
+            facts["Random effects"] += f", in the stage {lead_name}"
+            levels = levels.assign(stage=lead_name)
         return replace(
             lead,
+            random_effects=levels,
             facts=facts,
             parameters=lead.parameters | {"n_estimators": sum(tree_counts)},
             converged=converged,

@@ -108,7 +108,7 @@ class _LatentSampler:
         if self._period is not None and period_errors is not None:
             shift = shift + self._period.errors_at_loans(period_errors, rows)
         for effect, errors in zip(self._levels, level_errors):
-            shift = shift + _at_loans(errors, effect.level, rows)
+            shift = shift + _at_loans(errors, effect.level, rows) * effect.loading[rows]
         if group_scores is not None:
             return distribution.at_scores(distribution.mu + shift, group_scores(rows))
         return distribution.draw_at(rng, distribution.mu + shift)

@@ -308,7 +308,7 @@ class LatentModel(FittedModel):
         }
         if self.random_features:
             content["random_features"] = self.random_features
-            content["random_effects"] = [vars(effects) for effects in self.fit.level_effects]
+            content["random_effects"] = [asdict(effects) for effects in self.fit.level_effects]
         arrays = record.arrays if gp is None else gp.arrays | record.arrays
         parts = {} if self.periods is None else {"periods": period_storage.store(self.periods)}
         return Stored(content, arrays).with_parts(parts)
@@ -321,6 +321,7 @@ class LatentModel(FittedModel):
         gp = storage.restore_gp(content["gp"], stored.arrays, geometry.width) if content["gp"] else None
         periods = period_storage.restore(stored.part("periods")) if "periods" in content else None
         fit = storage.restore_fit(content["fit"], gp, periods.posterior if periods else None)
+        level_effects = tuple(map(random_effects.restore_effects, content.get("random_effects", ())))
         record: BoostRecord | LinearRecord
         if content["design"]:
             design = storage.restore_design(content["design"])
@@ -333,7 +334,7 @@ class LatentModel(FittedModel):
             geometry=geometry,
             likelihood_name=content["likelihood"],
             knots=content["knots"] and np.array(content["knots"]),
-            fit=replace(fit, level_effects=random_effects.restore_effects(content.get("random_effects", ()))),
+            fit=replace(fit, level_effects=level_effects),
             record=record,
             design=design,
             has_varying_sigma=content["has_varying_sigma"],

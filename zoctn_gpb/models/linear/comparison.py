@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import chdtrc
 from sklearn.utils.validation import check_is_fitted
 
+from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError
 from zoctn_gpb.models.linear.estimator import FractionalLinear
 
@@ -45,23 +46,36 @@ def compare_models(models: Mapping[str, FractionalLinear]) -> pd.DataFrame:
     return table
 
 
-def _wald_statistic(zoctn: FractionalLinear, cov_type: str) -> float:
-    """Return the Wald statistic for ``(a, log b) = (0, 0)``, or NaN if either has no standard error."""
-    a = zoctn.likelihood_params_["a"]
+def _shape_covariance(zoctn: FractionalLinear, cov_type: str) -> Array:
+    """Return the covariance of (a, log b), by the delta method. It has NaN if either has no standard error."""
     b = zoctn.likelihood_params_["b"]
     position_of_a = zoctn.record_.n_terms + 1  # It is found by position, since a feature may be named "a" too.
     a_and_b = slice(position_of_a, position_of_a + 2)
-    covariance = zoctn.covariance(cov_type).to_numpy()[a_and_b, a_and_b] / np.outer([1, b], [1, b])  # The delta method.
+    return np.asarray(zoctn.covariance(cov_type).to_numpy()[a_and_b, a_and_b] / np.outer([1, b], [1, b]))
+
+
+def _wald_statistic(zoctn: FractionalLinear, cov_type: str) -> float:
+    """Return the Wald statistic for ``(a, log b) = (0, 0)``, or NaN if either has no standard error."""
+    covariance = _shape_covariance(zoctn, cov_type)
     if not np.isfinite(covariance).all():
         return np.nan
-    estimate = np.array([a, np.log(b)])
+    estimate = np.array([zoctn.likelihood_params_["a"], np.log(zoctn.likelihood_params_["b"])])
     return float(estimate @ np.linalg.solve(covariance, estimate))
+
+
+def _design_effect(zoctn: FractionalLinear) -> float:
+    """Return the mean factor by which any groups raise the variance of (a, log b), as Rao and Scott (1981) do."""
+    if "cluster" not in zoctn.record_.covariances:
+        return 1.0
+    observed, clustered = (_shape_covariance(zoctn, cov_type) for cov_type in ("observed", "cluster"))
+    return float(np.trace(np.linalg.solve(observed, clustered)) / 2) if np.isfinite(observed).all() else np.nan
 
 
 def tobit_tests(zoctn: FractionalLinear, tobit: FractionalLinear, cov_type: str = "observed") -> pd.DataFrame:
     """Return likelihood-ratio and Wald tests of ``a = 0, b = 1``, under which ZOC-TN is the two-limit Tobit model.
 
-    The Wald test is on (a, log b), which is nearer to normal than b. A small `p_value` rejects Tobit.
+    The Wald test is on (a, log b), which is nearer to normal than b. A small `p_value` rejects Tobit. After a fit with
+    groups, both tests allow for them: a statistic that is not clustered is divided by their design effect.
 
     Parameters
     ----------
@@ -77,5 +91,7 @@ def tobit_tests(zoctn: FractionalLinear, tobit: FractionalLinear, cov_type: str 
         raise InputError("The two models are not nested. Give them the same features, GP and scale.")
     likelihood_ratio = max(2 * (zoctn.log_likelihood_ - tobit.log_likelihood_), 0.0)
     statistics = np.array([likelihood_ratio, _wald_statistic(zoctn, cov_type)])
+    design_effect = _design_effect(zoctn)
+    statistics /= [design_effect, 1.0 if cov_type == "cluster" else design_effect]
     index = pd.Index(["likelihood_ratio", "wald"], name="test")
     return pd.DataFrame({"statistic": statistics, "df": 2, "p_value": chdtrc(2, statistics)}, index=index)

@@ -84,7 +84,10 @@ def _with_effective_weights(task: Task) -> TaskData:
 
 
 def _standardised_task(problem: LatentProblem) -> tuple[Task, _Standardisation]:
-    """Return the task on standardised terms. Series and random effects get none, and duration bins a prior."""
+    """Return the task on standardised terms.
+
+    Economic series and features with random effects get no coefficients. Those of the duration bins get a prior.
+    """
     training = problem.training
     rows = _with_effective_weights(problem.task)
     series_features = () if training.series is None else training.series.features

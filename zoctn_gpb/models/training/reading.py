@@ -59,8 +59,9 @@ def read_all_loans(loans: Loans, options: TrainingOptions) -> TrainingData:
         _, time_values = read_times(time, "time")
 
     group = _group_codes(loans, kept)
-    if group is None and not random_effects:
-        groups.warn_of_shared_borrowers(schema, matrix, losses, time_values)
+    random_features = _random_features(schema, random_effects)
+    if group is None:
+        groups.warn_of_shared_borrowers(schema, matrix, losses, time_values, random_features)
 
     monotone_signs = _monotone_signs(schema, options)
     training = TrainingData(
@@ -76,7 +77,7 @@ def read_all_loans(loans: Loans, options: TrainingOptions) -> TrainingData:
         monotone_signs=monotone_signs,
         scale_columns=_scale_columns(schema, monotone_signs, options),
     )
-    training = training.with_random_effects(_random_features(schema, random_effects))
+    training = training.with_random_effects(random_features)
     if options.period_effect:
         return _with_period_effect(training, geometry.time_in(coordinates) if time is None else time, options)
     if time_values is None:

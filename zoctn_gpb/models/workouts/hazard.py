@@ -104,9 +104,9 @@ def fit_hazard(workouts: Workouts) -> LatentModel | None:
     if not n_bins:
         return None
     loans = workouts.loans
-    rows, row_loan = _rows_at_risk(workouts, loans.seed)
+    rows, split_unit = _rows_at_risk(workouts, loans.seed)
     # Trees that stop early would leave the bins too much alike, so each bin starts from its own baseline hazard.
-    baseline = _intercepts_by_bin(rows, np.zeros(len(row_loan)), n_bins)
+    baseline = _intercepts_by_bin(rows, np.zeros(len(split_unit)), n_bins)
     rows = replace(rows, baseline=baseline[rows.X[:, -1].astype(int)])
     schema = with_duration_bin(loans.schema, workouts.duration_bins, as_category=False)
     training = replace(loans, schema=schema, geometry=Geometry(), gp_options=GPOptions(), task_data=rows, matrix=rows.X)
@@ -115,7 +115,7 @@ def fit_hazard(workouts: Workouts) -> LatentModel | None:
     # Each bin has loans of its own years, so a period effect that came first would take up the bins' differences.
     task = replace(problem.task, periods_last=True)
 
-    is_held_out = holdout.random_loans(row_loan, _HELD_OUT_SHARE, loans.seed)
+    is_held_out = holdout.random_loans(split_unit, _HELD_OUT_SHARE, loans.seed)
     options = internal_tree_options(task, _LEARNING_RATE)
     fit = ensemble.fit_without(task, options, is_held_out, _MAX_ROUNDS, _PATIENCE)
 

@@ -147,8 +147,10 @@ def _in_every_bin(batch: Batch, n_bins: int) -> Batch:
     columns[-1] = np.arange(n_bins)[:, None]
     points = None if batch.points is None else np.tile(batch.points, (n_bins, 1))
     period = None if batch.period is None else np.tile(batch.period, n_bins)
-    labels = batch.labels and {feature: np.tile(numbers, n_bins) for feature, numbers in batch.labels.items()}
-    return Batch(columns.reshape(n_features + 1, n_bins * n_loans).T, points, period, n_copies=n_bins, labels=labels)
+    level_ids = batch.level_ids and {feature: np.tile(ids, n_bins) for feature, ids in batch.level_ids.items()}
+    return Batch(
+        columns.reshape(n_features + 1, n_bins * n_loans).T, points, period, n_copies=n_bins, level_ids=level_ids
+    )
 
 
 def _average_over_bins(values: Array, bin_probabilities: Array) -> Array:

@@ -117,7 +117,10 @@ def _timing(accounts: Accounts, months: Array) -> Array:
 def fit_recoveries(
     accounts: Accounts, features: pd.DataFrame, group: Array, max_months: float | None, seed: int, verbose: bool
 ) -> FittedRecoveries:
-    """Fit a model to a ledger's `accounts`. `features`, which may have no columns, and `group` are by default."""
+    """Fit a model to a ledger's `accounts`.
+
+    `features` and `group` have an entry for each defaulted loan. There may be no features.
+    """
     months, defaults_by_date = _reference_dates(accounts, max_months)
     last = _LastDates.of(accounts, months)
     encoder, feature_inputs = _learn_features(features, last, seed)
