@@ -166,6 +166,7 @@ def test_the_report_says_where_the_challenger_gains_also_as_a_workbook(tmp_path)
     assert pd.read_csv(tmp_path / "against_incumbent.csv", index_col="model").loc["ols", "ci_upper"] < 0
 
     challenger = result.summary()["mse"].idxmin()
+    assert f"against the incumbent&#39;s {np.mean((book['in_use'].clip(0, 1) - book['lgd']) ** 2):.4f}" in page
     book["challenger"] = result.predictions.query(f"model == {challenger!r}").set_index("row")["mean"]
     sheets = pd.read_excel(tmp_path / "report.xlsx", sheet_name=None, header=2)
     south = book[book["region"] == "=south"]
@@ -219,3 +220,8 @@ def test_an_incumbent_that_is_blank_for_every_tested_loan_fails():
 def test_a_few_placeholders_are_no_mix_of_units():
     forecasts, changes = read_forecasts(pd.Series([0.4] * 96 + [999.0] * 4))
     assert forecasts.max() == 1 and "above 2 in 4 rows" in changes[-1]
+
+
+def test_zeros_and_signed_values_say_nothing_of_the_other_values_units():
+    column = pd.Series(["0"] * 50 + ["0.5%"] * 50 + ["45"] * 20)
+    assert list(read_forecasts(column)[0][[0, 50, 100]]) == [0, 0.005, 0.45]
