@@ -23,7 +23,8 @@ from zoctn_gpb import (
 from zoctn_gpb.engines import holdout
 from zoctn_gpb.engines.task import TaskData
 from zoctn_gpb.errors import DataWarning, InputError
-from zoctn_gpb.models.group_correlation import copula_correlation
+from zoctn_gpb.inputs.groups import read_groups
+from zoctn_gpb.models.group_correlation import _intraclass_correlation, copula_correlation
 from zoctn_gpb.regulatory import calibrate, monitor
 
 pytestmark = pytest.mark.filterwarnings("ignore::zoctn_gpb.errors.DataWarning")
@@ -227,6 +228,25 @@ def test_a_price_that_many_loans_share_is_no_borrower():
     price = rng.integers(100, size=3000)
     lgd = np.clip(0.5 + rng.normal(0, 0.3, 100)[price] + rng.normal(0, 0.1, 3000), 0, 1)
     FractionalLinear("tobit").fit(pd.DataFrame({"rate": 5 + price / 10}), lgd)
+
+
+def test_a_number_and_its_text_are_one_group():
+    assert list(read_groups(pd.Series([7, "7", 7.0, "8"], dtype=object))) == [0, 0, 0, 1]
+
+
+def test_the_intraclass_correlation_agrees_with_a_hand_calculation():
+    values, group = np.array([1.0, 3, -1, -2, 0]), np.array([0, 0, 1, 1, 1])
+    assert _intraclass_correlation(values, group) == pytest.approx((3 + 3 + 1 + 1 + 0) / 15)
+
+
+def test_a_small_book_holds_out_disjoint_fifths_until_it_has_enough_rows():
+    def folds(n_rows):
+        return holdout.folds(TaskData(np.zeros((n_rows, 1)), np.linspace(0.1, 0.9, n_rows), np.ones(n_rows)), 0)
+
+    assert [len(folds(n_rows)) for n_rows in (300, 800, 1500, 2500)] == [5, 3, 2, 1]
+    assert (np.sum(folds(300), axis=0) == 1).all()
+    data = TaskData(np.zeros((100, 1)), np.r_[np.zeros(90), np.full(10, 0.5)], np.ones(100))
+    assert holdout.chance_gain(data) == pytest.approx(0.5 / np.sqrt(100 * 20))
 
 
 def test_faulty_groups_are_refused(book):

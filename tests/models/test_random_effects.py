@@ -1,5 +1,7 @@
 """Random effects agree with a published value, with dense algebra, with GPBoost and with a simulated truth."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,6 +20,7 @@ from zoctn_gpb import (
 from zoctn_gpb.distributions import LIKELIHOODS
 from zoctn_gpb.engines.boosting import gpboost_backend
 from zoctn_gpb.engines.estimation import random_intercepts
+from zoctn_gpb.engines.estimation.effects import EffectFitter, WorkingEffects
 from zoctn_gpb.engines.estimation.period_fitter import LocalExpansion
 from zoctn_gpb.engines.likelihood.row_terms import RowTerms
 from zoctn_gpb.engines.task import Task, TaskData
@@ -99,6 +102,53 @@ def test_two_factors_get_the_reml_estimates_of_a_dense_normal_model(is_nested):
     np.testing.assert_allclose(
         added + np.linalg.inv(design.T @ design), np.linalg.inv(design.T @ P @ design), rtol=1e-4
     )
+
+
+def one_factor(levels, n_levels, weight=None, **options):
+    n_rows = len(levels)
+    weight = np.ones(n_rows) if weight is None else weight
+    data = TaskData(np.ones((n_rows, 1)), np.full(n_rows, 0.5), weight, levels=np.array(levels)[:, None])
+    return Task(data, LIKELIHOODS["tobit"], n_levels=(n_levels,), **options)
+
+
+def test_other_rows_get_their_levels_variance_and_a_blank_the_whole():
+    fitter = random_intercepts.InterceptFitter(one_factor([0, 0, 0, 1, -1], 2), np.ones((5, 1)))
+    intercepts = random_intercepts.WorkingIntercepts(np.array([0.3, -0.2]), np.array([0.5]), np.zeros(5))
+    other = one_factor([1, -1, 0], 2).data
+    variance = fitter.variance_on(other, intercepts, LocalExpansion(np.zeros(5), np.full(5, 4.0)))
+    assert list(variance) == pytest.approx([1 / (4 + 2), 0.5, 1 / (12 + 2)])
+    assert list(fitter.on(other, intercepts)) == [-0.2, 0, 0.3]
+
+
+def test_the_variance_has_its_limits_in_units_of_the_noise():
+    levels = np.arange(400) % 4
+    fitter = random_intercepts.InterceptFitter(one_factor(levels, 4), np.ones((400, 1)))
+    local = LocalExpansion(25 * (100.0 * levels), np.full(400, 25.0))
+    assert fitter.initial(local).variances == pytest.approx(0.1 / 25)
+    assert fitter.step(fitter.initial(local), local, 40).variances == pytest.approx(100 / 25)
+
+
+def test_large_amounts_make_a_level_no_surer(book):
+    amount = np.random.default_rng(0).uniform(1, 1.2, len(book)) * 1e6
+    model = FractionalLinear("tobit", random_effects=["branch"], weight_type="amounts")
+    weighted = model.fit(book[FEATURES], book["lgd"], sample_weight=amount).random_effects_.set_index("level")
+    plain = model.fit(book[FEATURES], book["lgd"]).random_effects_.set_index("level")
+    assert np.std(weighted["effect"] - plain["effect"]) < 0.01
+    assert (weighted["std_error"] / plain["std_error"]).between(0.9, 1.1).all()
+
+
+def test_the_intercepts_do_not_take_again_what_the_period_effect_just_took():
+    class PeriodFitterThatTakesAll:
+        def step(self, effect, local):
+            return SimpleNamespace(by_row=local.gradient / local.curvature)
+
+    levels = np.arange(200) % 2
+    fitter = EffectFitter(one_factor(levels, 2), np.ones((200, 1)))
+    fitter._period = PeriodFitterThatTakesAll()
+    start = random_intercepts.WorkingIntercepts(np.zeros(2), np.ones(1), np.zeros(200))
+    effects = WorkingEffects.of(SimpleNamespace(by_row=np.zeros(200)), start)
+    stepped = fitter.step(effects, LocalExpansion(3.0 * levels, np.full(200, 3.0)))
+    np.testing.assert_allclose(stepped.by_row, levels, atol=1e-9)
 
 
 def test_nested_effects_have_the_errors_of_a_dense_normal_model(tmp_path):
