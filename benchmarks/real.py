@@ -1,4 +1,4 @@
-"""The blend and the paper's model beside their peers, on real books and the same splits.
+"""Our three models beside their peers, on real books and the same splits.
 
 python benchmarks/real.py [accuracy other_shares true_model fit_time forecast_time speed]
 """
@@ -22,10 +22,11 @@ from common import (
     run_parts,
     seconds_of,
     show,
+    timed,
     warm_up,
 )
 
-from zoctn_gpb import LGDBlend, ZOCTNGPBoost, scores
+from zoctn_gpb import LGDBlend, LGDScorecard, ZOCTNGPBoost, scores
 from zoctn_gpb.data import FEATURES, simulate_book
 from zoctn_gpb.evaluation.validation import interval_coverage
 
@@ -37,7 +38,8 @@ PEERS = {
     "NGBoost": peers.ngboost,
 }
 PEERS_OF_THE_MEAN = {"LightGBM": peers.squared_error, "CatBoost": peers.catboost}
-OUR_MODELS = {"paper": (ZOCTNGPBoost, {"engine": "custom"}), "blend": (LGDBlend, {})}  # The class and its options.
+# Each has its class and its options.
+OUR_MODELS = {"paper": (ZOCTNGPBoost, {"engine": "custom"}), "blend": (LGDBlend, {}), "scorecard": (LGDScorecard, {})}
 
 
 def _features_for_peers(book):
@@ -53,9 +55,13 @@ def score_peers(load_book, fold):
     train, test = book.splits()[fold]
     X = _features_for_peers(book)
     y = book.frame["lgd"].to_numpy()
-    figures = {name: peers.crps(y[test], peer(X[train], y[train], X[test])).mean() for name, peer in PEERS.items()}
-    for name, peer in PEERS_OF_THE_MEAN.items():
-        figures[f"mse {name}"] = np.mean((peer(X[train], y[train], X[test]) - y[test]) ** 2)
+    figures = {}
+    for name, peer in (PEERS | PEERS_OF_THE_MEAN).items():
+        figures[f"seconds {name}"], forecast = timed(peer, X[train], y[train], X[test])
+        if name in PEERS:
+            figures[name] = peers.crps(y[test], forecast).mean()
+        else:
+            figures[f"mse {name}"] = np.mean((forecast - y[test]) ** 2)
     return figures
 
 
@@ -74,12 +80,23 @@ def score_our_models(load_book, fold):
     figures = {}
     for name, (estimator_class, options) in OUR_MODELS.items():
         model = estimator_class(n_jobs=1, **options)
-        model.fit(train[book.features], train["lgd"], **_time_and_place(book, train))
-        forecast = model.predict_distribution(test[book.features], **_time_and_place(book, test))
+        fit_seconds = seconds_of(model.fit, train[book.features], train["lgd"], **_time_and_place(book, train))
+        seconds, forecast = timed(model.predict_distribution, test[book.features], **_time_and_place(book, test))
+        figures[f"seconds {name}"] = fit_seconds + seconds
+        figures[f"fit seconds {name}"] = fit_seconds
+        if hasattr(model, "table"):
+            figures[f"rows {name}"] = len(model.table())
         figures[name] = scores.crps(test["lgd"], forecast).mean()
         figures[f"mse {name}"] = np.mean((forecast.mean() - test["lgd"]) ** 2)
         figures[f"90% {name}"] = interval_coverage(test["lgd"], forecast, [0.9])["coverage"].iloc[0]
     return figures
+
+
+def score_all(load_book, fold):
+    """Return all methods' figures on one fold. They run in turns on one thread, so that their times compare."""
+    warm_up()
+    LGDBlend(n_jobs=1).fit(*_simulated_history(500))
+    return score_peers(load_book, fold) | score_our_models(load_book, fold)
 
 
 def average_by_book(score_fold, loaders):
@@ -99,7 +116,8 @@ def average_by_book(score_fold, loaders):
 
 def _print_scores(loaders):
     """Print every method's scores on these books, and ours as ratios to the peers'."""
-    table = average_by_book(score_peers, loaders).join(average_by_book(score_our_models, loaders))
+    table = average_by_book(score_all, loaders)
+    table["fit of the scorecard / the paper's model"] = table["fit seconds scorecard"] / table["fit seconds paper"]
     better_peer = table[["quantile forest", "three stages"]].min(axis=1)
     for name in OUR_MODELS:
         table[f"{name} / quantile forest or three stages"] = table[name] / better_peer

@@ -15,12 +15,14 @@ if TYPE_CHECKING:
     from zoctn_gpb.backtesting.search import RandomSearch
     from zoctn_gpb.distributions import ZOCTN
     from zoctn_gpb.explanation import explain, strongest_partners
+    from zoctn_gpb.export.entry import to_sql
     from zoctn_gpb.models.blend.estimator import LGDBlend
     from zoctn_gpb.models.boosted.estimator import FractionalBoost, ZOCTNGPBoost
     from zoctn_gpb.models.linear.comparison import compare_models, tobit_tests
     from zoctn_gpb.models.linear.estimator import FractionalLinear
     from zoctn_gpb.models.loading import load
     from zoctn_gpb.models.registry import make_model
+    from zoctn_gpb.models.scorecard.estimator import LGDScorecard
     from zoctn_gpb.portfolio.scenarios import downturn_lgd, scenario_losses
     from zoctn_gpb.portfolio.simulation import simulate_portfolio
     from zoctn_gpb.report import write_report
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "distributions": ["ZOCTN"],
+    "export.entry": ["to_sql"],
     "explanation": ["explain", "strongest_partners"],
     "backtesting.hindcast": ["estimate_shock"],
     "portfolio.simulation": ["simulate_portfolio"],
@@ -38,6 +41,7 @@ _HOMES = {
     "backtest_entry": ["backtest"],
     "models.blend.estimator": ["LGDBlend"],
     "models.boosted.estimator": ["FractionalBoost", "ZOCTNGPBoost"],
+    "models.scorecard.estimator": ["LGDScorecard"],
     "models.loading": ["load"],
     "models.registry": ["make_model"],
     "models.linear.comparison": ["compare_models", "tobit_tests"],
@@ -50,6 +54,7 @@ __all__ = [
     "FractionalBoost",
     "FractionalLinear",
     "LGDBlend",
+    "LGDScorecard",
     "RandomSearch",
     "ZOCTNGPBoost",
     "backtest",
@@ -64,6 +69,7 @@ __all__ = [
     "simulate_portfolio",
     "simulation_study",
     "strongest_partners",
+    "to_sql",
     "tobit_tests",
     "write_report",
 ]

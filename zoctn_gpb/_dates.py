@@ -3,6 +3,9 @@
 This module knows types and spellings only. The rules for a book's dates, such as placeholders, are in `inputs.dates`.
 """
 
+import calendar
+import datetime
+import math
 import re
 
 import numpy as np
@@ -73,6 +76,14 @@ def years(column: pd.Series) -> Array:
     stamps = timestamps(column)
     days_in_year = 365 + stamps.is_leap_year
     return np.asarray(stamps.year + (stamps.day_of_year - 1) / days_in_year, dtype=float)
+
+
+def first_day_from(year: float) -> datetime.date:
+    """Return the first day whose decimal year, as `years` gives it, is at least `year`."""
+    whole = math.floor(year)
+    days_in_year = 365 + calendar.isleap(whole)
+    days_before = np.searchsorted(whole + np.arange(days_in_year) / days_in_year, year)
+    return datetime.date(whole, 1, 1) + datetime.timedelta(int(days_before))
 
 
 def periods(column: pd.Series, freq: str) -> Array:

@@ -127,6 +127,11 @@ def _escape_formulas(column: pd.Series) -> pd.Series:
     return pd.Series(escaped.take(position, allow_fill=True), column.index)
 
 
+def is_plain_text(cell: str) -> bool:
+    """Tell whether a CSV file holds this text as it is, with no apostrophe before it."""
+    return not _NEEDS_APOSTROPHE.match(cell)
+
+
 def without_apostrophe(cell: str) -> str:
     """Return a CSV cell without the apostrophe that keeps it from being run as a formula. Any other is kept."""
     return cell[1:] if cell.startswith("'") and _NEEDS_APOSTROPHE.match(cell) else cell

@@ -46,7 +46,7 @@ def explain(
         base value for "lgd" is the row's LGD at the latent base value, and the gap to the forecast is shared in
         proportion to the latent values. A model of several parts has "lgd" as its default, and may offer the parts'
         means: a hurdle has "cure" (the chance of 0), "total_loss" (the chance of 1 given any loss) and "severity"
-        (the mean in between).
+        (the mean in between). For a scorecard those three give the table's own points.
     max_rows : int or None
         Longer inputs are sampled to this size, with a warning. The result's `rows` has their positions in X.
     random_state : int
@@ -79,7 +79,7 @@ def explain(
         feature_names=[*schema.names, *extra_names],
     )
     explanation.rows = rows
-    explanation.units = units
+    explanation.units = f"{units}_points" if units in fitted.describe().units_in_points else units
     explanation.extras = extra_names
     return explanation
 

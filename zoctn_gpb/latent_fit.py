@@ -11,8 +11,8 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.gp.posterior import Posterior
 from zoctn_gpb.periods.posterior import PeriodPosterior
 
-_MAX_UNCLIPPED_OFFSET = 1.2  # An offset to log sigma is left as it is up to this size, either way.
-_SOFT_CLIP_MARGIN = 0.4  # Beyond that size, it can gain at most this much more.
+MAX_UNCLIPPED_OFFSET = 1.2  # An offset to log sigma is left as it is up to this size, either way.
+SOFT_CLIP_MARGIN = 0.4  # Beyond that size, it can gain at most this much more.
 
 
 @dataclass(frozen=True)
@@ -73,8 +73,8 @@ class Fit:
 
 def _saturation(raw: Array) -> Array:
     """Return the signed share of the soft clip's margin that each offset uses: 0 if it is unclipped, and at most 1."""
-    excess = np.maximum(np.abs(raw) - _MAX_UNCLIPPED_OFFSET, 0)
-    return np.copysign(np.tanh(excess / _SOFT_CLIP_MARGIN), raw)
+    excess = np.maximum(np.abs(raw) - MAX_UNCLIPPED_OFFSET, 0)
+    return np.copysign(np.tanh(excess / SOFT_CLIP_MARGIN), raw)
 
 
 def soft_clip(raw: Array) -> tuple[Array, Array]:
@@ -83,11 +83,11 @@ def soft_clip(raw: Array) -> tuple[Array, Array]:
     An offset is `raw` up to 1.2 either way, and never passes 1.6. So sigma cannot collapse on tied values.
     """
     saturation = _saturation(raw)
-    offsets = np.clip(raw, -_MAX_UNCLIPPED_OFFSET, _MAX_UNCLIPPED_OFFSET) + _SOFT_CLIP_MARGIN * saturation
+    offsets = np.clip(raw, -MAX_UNCLIPPED_OFFSET, MAX_UNCLIPPED_OFFSET) + SOFT_CLIP_MARGIN * saturation
     return offsets, 1 - saturation**2
 
 
 def soft_clip_second_derivative(raw: Array) -> Array:
     """Return the second derivatives in `raw` of the offsets that `soft_clip` returns."""
     saturation = _saturation(raw)
-    return -2 * saturation * (1 - saturation**2) / _SOFT_CLIP_MARGIN
+    return -2 * saturation * (1 - saturation**2) / SOFT_CLIP_MARGIN

@@ -143,6 +143,7 @@ def test_every_plot_draws_on_the_axes_that_it_is_given(folder, book, monkeypatch
         "random_effects": [make_model("linear", random_effects=["occupancy"]).fit(book[["occupancy"]], y)],
         "response_histogram": [y],
         "rootogram": [y, forecast],
+        "scorecard_points": [make_model("scorecard").fit(book[SOME], y), "ltv_at_default"],
         "scores_by_period": [result, "log_score"],
         "shap_dependence": [explanation, "occupancy"],
         "shap_summary": [explanation],

@@ -4,8 +4,8 @@
 
 - `arguments` declares the commands and their flags, and `console` writes to standard error. Only these two are imported
   before a command runs, so that help needs neither numpy nor pandas.
-- `experiments`, `models`, `ledgers` and `regulatory` hold a function for each command. It takes the flags as keyword
-  arguments, and returns the exit code.
+- `experiments`, `models`, `export`, `ledgers` and `regulatory` hold a function for each command. It takes the flags as
+  keyword arguments, and returns the exit code.
 - `tables` reads the loans to fit on, and `batches` the loans to forecast. `extract` counts their months in default.
 """
 

@@ -277,11 +277,43 @@ def _declare_explain(commands: Any) -> None:
     add(
         "--units",
         choices=("latent", "lgd", "cure", "total_loss", "severity"),
-        help="of the values in the CSV file (default: latent, but lgd for a hurdle or the blend)",
+        help="of the values in the CSV file (default: latent, but lgd for a hurdle, a scorecard or the blend)",
     )
     add("--max-rows", type=int, default=10_000, metavar="N", help="sample to this size (default: 10000)")
     _add_excel_flag(command)
     _add_forecast_inputs(command)
+
+
+def _declare_export(commands: Any) -> None:
+    command = _new_command(
+        commands,
+        "export",
+        handler="export:export",
+        purpose="write a model or a calibration as an SQL query, with test loans to check it by",
+        examples=[
+            "card.zoctn --dialect oracle --table risk.loans --out lgd.sql",
+            "gp.zoctn --period 2026 --places zips.csv",
+        ],
+    )
+    add = command.add_argument
+    add(
+        "path", metavar="MODEL", help="a scorecard, a linear or boosted ZOC-TN model or hurdle, or a calibration of one"
+    )
+    add("--out", default="lgd.sql", metavar="FILE", help="default: lgd.sql. The test loans go beside it")
+    add("--table", default="loans", metavar="NAME", help="the table or view of loans (default: loans)")
+    add(
+        "--dialect",
+        default="postgres",
+        help="postgres (default), sqlserver, oracle, snowflake, bigquery, spark, duckdb or sqlite",
+    )
+    add("--period", metavar="TIME", help="the period to forecast, for a period effect or a spatio-temporal GP")
+    add("--places", metavar="FILE", help="for a GP: the coordinates or ZIP codes of every place that loans may have")
+    add(
+        "--place-key",
+        metavar="COLUMN",
+        help="a column of that file by which loans find their place, such as a postcode",
+    )
+    _add_reading_flags(command)
 
 
 def _add_ledger_inputs(command: Any) -> None:
@@ -444,6 +476,7 @@ def parser() -> argparse.ArgumentParser:
     _declare_fit(commands)
     _declare_predict(commands)
     _declare_explain(commands)
+    _declare_export(commands)
     _declare_realised_lgd(commands)
     _declare_in_default(commands)
     _declare_calibrate(commands)

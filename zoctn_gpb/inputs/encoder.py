@@ -38,6 +38,8 @@ class Batch:
         last feature, which is the copy's number and stands for a duration bin. A model may use that to save work.
     level_ids
         By the position of each feature with random effects, a number for each loan that tells new levels apart.
+    is_unseen
+        If the model asks for it, a mask of the NaNs in `matrix` that are labels which training did not see.
     """
 
     matrix: Array
@@ -47,16 +49,17 @@ class Batch:
     length: Array | None = None
     n_copies: int = 1
     level_ids: dict[int, Array] | None = None
+    is_unseen: Array | None = None
 
     def __len__(self) -> int:
         return len(self.matrix)
 
     def take(self, rows: Array | slice) -> "Batch":
         """Return the loans that `rows` selects, by positions, a mask or a slice."""
-        optional = (self.points, self.period, self.open_for, self.length)
-        points, period, open_for, length = (None if array is None else array[rows] for array in optional)
+        optional = (self.points, self.period, self.open_for, self.length, self.is_unseen)
+        points, period, open_for, length, is_unseen = (None if array is None else array[rows] for array in optional)
         level_ids = self.level_ids and {feature: ids[rows] for feature, ids in self.level_ids.items()}
-        return Batch(self.matrix[rows], points, period, open_for, length, level_ids=level_ids)
+        return Batch(self.matrix[rows], points, period, open_for, length, level_ids=level_ids, is_unseen=is_unseen)
 
 
 def _numbered_labels(column: pd.Series) -> Array:
@@ -90,6 +93,8 @@ class InputEncoder:
         The bins of the workouts' lengths, or None if the model was not fitted on those.
     random_features
         The positions of the features with random effects.
+    marks_unseen
+        Whether the model tells a label that it has not seen from a blank.
     """
 
     schema: Schema
@@ -98,6 +103,7 @@ class InputEncoder:
     clock: Clock | None = None
     duration_bins: DurationBins | None = None
     random_features: tuple[int, ...] = ()
+    marks_unseen: bool = False
 
     @cached_property
     def _training_domain(self) -> TrainingDomain | None:
@@ -137,11 +143,12 @@ class InputEncoder:
         for feature in time_varying:
             column = self.schema.columns[feature]
             matrix[:, feature] = np.argmax(column.counts) if column.is_categorical else np.mean(column.quantiles)
+        is_unseen = None if batch.is_unseen is None else batch.is_unseen & np.isnan(matrix)
         points = batch.points
         if points is not None and self.cells is not None and points.shape[1] == 3:  # These are (time, x, y).
             points = np.column_stack([np.full(len(points), self.cells[:, 0].max()), points[:, 1:]])
         period = batch.period if self.clock is None else np.full(len(matrix), self.clock.last)
-        return Batch(matrix, points, period, level_ids=batch.level_ids)
+        return Batch(matrix, points, period, level_ids=batch.level_ids, is_unseen=is_unseen)
 
     def _read_periods(self, X: Any, coords: Any, times: pd.Series | None) -> Array | None:
         """Return the start of each loan's period, from `times` or else the coordinates, or None without a clock."""
@@ -211,4 +218,12 @@ class InputEncoder:
         if is_whole_batch:
             inspection.warn()
         level_ids = {j: _numbered_labels(features.iloc[:, j]) for j in self.random_features}
-        return Batch(matrix, points, period, open_for=months_open, level_ids=level_ids or None)
+        is_unseen = self._unseen_labels(features, matrix) if self.marks_unseen else None
+        return Batch(matrix, points, period, open_for=months_open, level_ids=level_ids or None, is_unseen=is_unseen)
+
+    def _unseen_labels(self, features: pd.DataFrame, matrix: Array) -> Array:
+        """Return a mask of the entries that are NaN in the `matrix`, although their category is not blank."""
+        is_unseen = np.zeros(matrix.shape, bool)
+        for j in self.schema.categorical:
+            is_unseen[:, j] = np.isnan(matrix[:, j]) & features.iloc[:, j].notna().to_numpy()
+        return is_unseen

@@ -211,7 +211,7 @@ class Schema:
         return matrix
 
     @cached_property
-    def _stand_ins_by_position(self) -> dict[int, Array]:
+    def stand_ins_by_position(self) -> dict[int, Array]:
         """The `Column.stand_ins` of each feature whose blanks were too rare in training for trees to learn.
 
         Each feature's are shuffled with another seed, so that two blanks in one row are not both low or both high.
@@ -229,7 +229,7 @@ class Schema:
         Such a feature's blanks take its stand-ins, which are values from its training distribution, in turn.
         """
         matrix = matrix.copy(order="F")
-        for j, stand_ins in self._stand_ins_by_position.items():
+        for j, stand_ins in self.stand_ins_by_position.items():
             is_blank = np.isnan(matrix[:, j])
             matrix[is_blank, j] = np.resize(stand_ins, is_blank.sum())
         return matrix
@@ -242,13 +242,13 @@ class Schema:
         """
         result = function(matrix)
         has_blank = np.zeros(len(matrix), bool)
-        for j in self._stand_ins_by_position:
+        for j in self.stand_ins_by_position:
             has_blank |= np.isnan(matrix[:, j])
         rows_with_blanks = np.flatnonzero(has_blank)
         for block in blocks(len(rows_with_blanks), _ROWS_PER_BLOCK):
             rows = rows_with_blanks[block]
             copies = np.repeat(matrix[rows, None, :], N_STAND_INS, axis=1)  # (rows, stand-ins, features)
-            for j, stand_ins in self._stand_ins_by_position.items():
+            for j, stand_ins in self.stand_ins_by_position.items():
                 is_blank = np.isnan(copies[:, 0, j])
                 copies[is_blank, :, j] = stand_ins
             result_by_copy = function(copies.reshape(-1, matrix.shape[1]))

@@ -2,8 +2,8 @@
 
 An *estimator* is what a user configures and calls. Its `fit` leaves a *fitted model* in `fitted_`, which is plain data.
 Each kind of model has a folder, with those of these files that it needs: `estimator.py` for the options, `fitting.py`
-for the fit, and `model.py` for the fitted model. Only `blend/` has all three. An estimator imports its fitting code
-only when it is fitted, so loading and forecasting need none of it.
+for the fit, and `model.py` for the fitted model. Only `blend/` and `scorecard/` have all three. An estimator imports
+its fitting code only when it is fitted, so loading and forecasting need none of it.
 
 Shared by all kinds:
 
@@ -20,6 +20,7 @@ The kinds:
 - `latent/`: one latent mean under a likelihood, with any GP and period effect. `boosted/` and `linear/` fit it.
 - `hurdle/`: three latent models, for any loss, a total loss, and the severity.
 - `histogram/`: a forest and networks of histograms, which the blend uses. `forest/` reads the forest of older blends.
+- `scorecard/`: a hurdle of logits on binned features, as a table of points.
 - `blend/`: a mixture of the others, weighted by stacking.
 - `workouts/`: any of the above given a workout's length, and a discrete-time hazard for that length.
 """

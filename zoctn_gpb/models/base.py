@@ -283,7 +283,8 @@ def fitted_model(model: Any, *, distribution: bool = False) -> FittedModel:
     """
     if not isinstance(model, Estimator):
         raise InputError(
-            f"Pass a fitted LGDBlend, ZOCTNGPBoost, FractionalBoost or FractionalLinear, not {type(model).__name__}."
+            "Pass a fitted LGDBlend, LGDScorecard, ZOCTNGPBoost, FractionalBoost or FractionalLinear, not "
+            f"{type(model).__name__}."
         )
     check_is_fitted(model)
     if distribution and not model.fitted_.describe().has_distribution:

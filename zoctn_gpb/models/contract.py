@@ -185,6 +185,8 @@ class Description:
         Whether its forecasts respond to a feature beyond the training range, where trees are flat.
     units : tuple of str
         The units in which it can be explained. The first is the default.
+    units_in_points : tuple of str
+        Those of the units that are a scorecard's points.
     gp : Posterior or None
         The GP to draw as a map.
     estimates : DataFrame or None
@@ -201,6 +203,8 @@ class Description:
         For a model that weights several others, a row for each of them.
     random_effects : DataFrame or None
         A row for each level of each feature with random effects.
+    scorecard : DataFrame or None
+        For a model that is a table of points, that table.
     """
 
     facts: dict[str, str]
@@ -211,6 +215,7 @@ class Description:
     is_systematic: bool = False
     extrapolates: bool = False
     units: tuple[str, ...] = ("latent", "lgd")
+    units_in_points: tuple[str, ...] = ()
     gp: Posterior | None = None
     estimates: pd.DataFrame | None = None
     estimates_caption: str = ""
@@ -220,6 +225,7 @@ class Description:
     is_weighted: bool = False
     parts: pd.DataFrame | None = None
     random_effects: pd.DataFrame | None = None
+    scorecard: pd.DataFrame | None = None
 
     def choose_units(self, requested: str | None) -> str:
         """Return the units to explain the model in: the requested ones, or its default. Refuse any that it lacks."""

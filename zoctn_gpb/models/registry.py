@@ -36,6 +36,7 @@ FAMILIES = (
     Family("linear", "linear", "FractionalLinear", f"linear, {_ENDINGS}", line="--"),
     Family("boost", "boosted", "FractionalBoost", "boost, with the same endings, and also _hurdle", line="-"),
     Family("blend", "blend", "LGDBlend", "blend, which we recommend", line="-", is_recommended=True),
+    Family("scorecard", "scorecard", "LGDScorecard", "scorecard, which is a table of points", line=":"),
 )
 
 

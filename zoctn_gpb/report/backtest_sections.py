@@ -21,6 +21,7 @@ from zoctn_gpb.report import model_sections, plots
 from zoctn_gpb.report.blocks import Block, Sections, Text, facts, picture, table
 from zoctn_gpb.report.data_sections import data_section, open_loans_section
 from zoctn_gpb.report.incumbent_sections import incumbent_section
+from zoctn_gpb.report.scorecard_sections import cost_in_accuracy, scorecard_section
 from zoctn_gpb.report.validator_sections import validators_section
 from zoctn_gpb.report.verdict_sections import (
     SCORE_NAMES,
@@ -291,8 +292,15 @@ def _fitted_model_sections(result: BacktestResult, ranked: list[str], max_rows: 
         coords = coords_for(model, loans)
         _, drivers = model_sections.drivers_section(model, loans.X, coords, loans.time, max_rows, f"{name} in {period}")
         workouts = model_sections.workouts_section(model, loans.X, coords, loans.time)
+    scorecard = _section_of_first_model(scorecard_section, models, period)
+    if scorecard:
+        name = next(name for name, model in models.items() if model.fitted_.describe().scorecard is not None)
+        scorecard[:0] = cost_in_accuracy(
+            result, name, [other for other in result.models if other not in (name, CLIMATOLOGY)]
+        )
     maps_section = partial(model_sections.maps_section, forecast_time=None if loans.time is None else loans.time[0])
     return {
+        "Scorecard": scorecard,
         "Drivers": drivers,
         "Open workouts": [*open_loans_section(result), *workouts],
         "Period effect": _section_of_first_model(model_sections.period_effect_section, models, period),

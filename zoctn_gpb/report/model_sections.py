@@ -17,6 +17,7 @@ from zoctn_gpb.report import plots
 from zoctn_gpb.report.blocks import Block, Sections, Text, facts, picture, table
 from zoctn_gpb.report.plots.drivers import importance
 from zoctn_gpb.report.plots.maps import colour_limits, gp_values
+from zoctn_gpb.report.scorecard_sections import scorecard_section
 
 _MAX_FEATURES_LISTED = 12  # `shap_summary` shows as many by default.
 _MAX_DEPENDENCE_PLOTS = 6
@@ -272,6 +273,7 @@ def model_page(model: Estimator, X: Any, coords: Any, time: Any, max_rows: int) 
     return {
         "Finding": [Text(headline), *(Text(warning, alert=True) for warning in input_warnings)],
         "Model": summary_section(model),
+        "Scorecard": scorecard_section(model),
         "Drivers": drivers,
         "Period effect": period_effect_section(model),
         "Random effects": random_effects_section(model),

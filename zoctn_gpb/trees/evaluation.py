@@ -50,6 +50,11 @@ def sum_of_trees(text: str, X: Array) -> Array:
     return sums
 
 
+def tree_structures(text: str) -> list[dict[str, Any]]:
+    """Return each tree's root, as the nested nodes of LightGBM's `dump_model`."""
+    return [tree["tree_structure"] for tree in _booster(text).dump_model()["tree_info"]]
+
+
 def leaf_indices(text: str, X: Array) -> Array:
     """Return each row's leaf in each tree, of shape (rows, trees). No trees count as one tree with a single leaf."""
     if not text:

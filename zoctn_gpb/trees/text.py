@@ -65,6 +65,11 @@ def _integers_of_all_trees(text: str, key: str) -> Array:
     return np.array(" ".join(lines).split(), int)
 
 
+def split_features(text: str) -> set[int]:
+    """Return the features that any tree splits on."""
+    return set(_integers_of_all_trees(text, "split_feature").tolist())
+
+
 def features_never_missing(text: str) -> set[int]:
     """Return the numeric features that the trees split on with no rule for a missing value, which they take as 0."""
     features = _integers_of_all_trees(text, "split_feature")

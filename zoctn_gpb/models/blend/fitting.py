@@ -2,10 +2,8 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from zoctn_gpb.engines import holdout
-from zoctn_gpb.errors import InputError, collect_warnings
+from zoctn_gpb.errors import InputError
 from zoctn_gpb.inputs import target
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models import option_checks
@@ -13,17 +11,15 @@ from zoctn_gpb.models.blend import stacking
 from zoctn_gpb.models.blend.model import BlendModel
 from zoctn_gpb.models.blend.parts import parts_for
 from zoctn_gpb.models.training.data import TrainingData
-from zoctn_gpb.models.training.reading import read_all_loans, read_training_data
+from zoctn_gpb.models.training.reading import read_training_data, spans_several_periods
 from zoctn_gpb.models.training_options import TrainingOptions
 
 
 def _suited_to_the_loans(options: TrainingOptions, loans: Loans) -> TrainingOptions:
     """Keep the period effect only if the loans span several periods, and then let any GP follow time too."""
-    with collect_warnings():  # The loans are read again under the resulting options, and that reading warns.
-        rows = read_all_loans(loans, replace(options, period_effect=False)).task_data
-    has_periods = bool(options.period_effect and rows.time is not None and np.ptp(rows.time) > 0)
-    if has_periods:
-        return replace(options, gp="auto" if rows.points is None else "spatiotemporal")
+    if options.period_effect and spans_several_periods(loans, options):
+        has_place = loans.coords is not None or options.coord_columns is not None
+        return replace(options, gp="spatiotemporal" if has_place else "auto")
     if options.period_features is not None:
         raise InputError("period_features needs loans from several periods: give time= or three coords.")
     return replace(options, period_effect=False)

@@ -88,6 +88,20 @@ def _lgd_gradient(any_loss: Array, total_loss: Array, severity: Array) -> Array:
     return np.array([total_loss + (1 - total_loss) * severity, any_loss * (1 - severity), any_loss * (1 - total_loss)])
 
 
+def combine_contributions(by_stage: list[Contributions], n_features: int) -> Contributions:
+    """Combine the contributions to the three stages' means into those to expected LGD, by integrated gradients.
+
+    Each stage's values are weighted by LGD's mean derivative in that stage, along the straight line from the base
+    values to the loan (Sundararajan, Taly and Yan, 2017). LGD is a cubic along that line, so Simpson's rule is exact,
+    and the result adds up to the forecast.
+    """
+    start = np.array([contributions.base for contributions in by_stage])
+    end = start + [contributions.values.sum(axis=1) for contributions in by_stage]
+    middle = (start + end) / 2
+    mean_gradient = (_lgd_gradient(*start) + 4 * _lgd_gradient(*middle) + _lgd_gradient(*end)) / 6
+    return replace(weighted_sum(by_stage, mean_gradient, n_features), base=combine_stages(*start))
+
+
 @dataclass(frozen=True)
 class HurdleModel(FittedModel):
     """A fitted hurdle model. `stages` has a model for each of `STAGES`, in that order."""
@@ -128,22 +142,8 @@ class HurdleModel(FittedModel):
             return replace(any_loss, values=-any_loss.values, base=1 - any_loss.base)
         if units in STAGES:
             return self.stages[STAGES.index(units)].contributions(batch, "lgd")
-        return self._lgd_contributions(batch)
-
-    def _lgd_contributions(self, batch: Batch) -> Contributions:
-        """Combine the stages' contributions into those to expected LGD, by integrated gradients.
-
-        Each stage's values are weighted by LGD's mean derivative in that stage, along the straight line from the base
-        values to the loan (Sundararajan, Taly and Yan, 2017). LGD is a cubic along that line, so Simpson's rule is
-        exact, and the result adds up to the forecast.
-        """
         by_stage = [stage.contributions(batch, "lgd") for stage in self.stages]
-        start = np.array([contributions.base for contributions in by_stage])
-        end = start + [contributions.values.sum(axis=1) for contributions in by_stage]
-        middle = (start + end) / 2
-        mean_gradient = (_lgd_gradient(*start) + 4 * _lgd_gradient(*middle) + _lgd_gradient(*end)) / 6
-        combined = weighted_sum(by_stage, mean_gradient, n_features=batch.matrix.shape[1])
-        return replace(combined, base=combine_stages(*start))
+        return combine_contributions(by_stage, n_features=batch.matrix.shape[1])
 
     def describe(self) -> Description:
         """Return the lead stage's description, with the trees and the convergence of all three stages."""

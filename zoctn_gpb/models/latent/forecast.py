@@ -190,3 +190,22 @@ class LatentForecast(Forecast):
         if self.period is not None:
             variance = variance + self._period_variance * (self.period.tail_factors(probability) ** 2 - 1)
         return self.conditional().shifted(shift(np.sqrt(variance))).mean()
+
+
+@dataclass(frozen=True)
+class IndependentForecast(Forecast):
+    """A forecast without a systematic part, in which each loan has its `marginal` distribution."""
+
+    marginal: Distribution
+
+    def distribution(self) -> Distribution:
+        return self.marginal
+
+    def sampler(self, joint: bool) -> Sampler:
+        return _LatentSampler(self.marginal, gp=None, period=None)
+
+    def shared_variance(self, weight: Array) -> float:
+        return 0.0
+
+    def mean_given(self, shift: Callable[[Array], Array], probability: float) -> Array:
+        return self.marginal.shifted(shift(np.zeros(len(self.marginal)))).mean()

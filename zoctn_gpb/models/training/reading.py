@@ -10,7 +10,7 @@ from zoctn_gpb import _columns
 from zoctn_gpb._tables import series, table
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines.task import GPOptions, TaskData
-from zoctn_gpb.errors import InputError, listing, warn
+from zoctn_gpb.errors import InputError, collect_warnings, listing, warn
 from zoctn_gpb.gp.kernel import SMOOTHNESSES
 from zoctn_gpb.inputs import groups, target, time_varying
 from zoctn_gpb.inputs.clock import Clock, time_column
@@ -38,6 +38,13 @@ def read_training_data(loans: Loans, options: TrainingOptions) -> TrainingData:
         sample = LossSample.choose(rows, training_months(loans, training.kept, rows.y, rows.time))
         training = _given_duration(training, sample, as_category=not options.for_trees)
     return training.with_relative_weights() if options.for_trees else training
+
+
+def spans_several_periods(loans: Loans, options: TrainingOptions) -> bool:
+    """Tell whether the loans have a time, and not all the same one."""
+    with collect_warnings():  # The loans are read again under the resulting options, and that reading warns.
+        time = read_all_loans(loans, replace(options, period_effect=False)).task_data.time
+    return bool(time is not None and np.ptp(time) > 0)
 
 
 def read_all_loans(loans: Loans, options: TrainingOptions) -> TrainingData:

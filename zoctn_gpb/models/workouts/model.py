@@ -35,8 +35,8 @@ from zoctn_gpb.models.period_effect import cycle_correlation
 
 # The standard normal frailty is integrated out by Gauss-Hermite quadrature. A higher one ends workouts sooner.
 _N_FRAILTIES = 5
-_FRAILTIES, _QUADRATURE_WEIGHTS = roots_hermitenorm(_N_FRAILTIES)
-_FRAILTY_PROBABILITIES = _QUADRATURE_WEIGHTS / _QUADRATURE_WEIGHTS.sum()
+FRAILTIES, _QUADRATURE_WEIGHTS = roots_hermitenorm(_N_FRAILTIES)
+FRAILTY_PROBABILITIES = _QUADRATURE_WEIGHTS / _QUADRATURE_WEIGHTS.sum()
 _PRIOR_FRAILTY_CORRELATION = -0.3  # With the period's loss, before any data: workouts are slow in a crisis.
 _LOGIT_MARGIN = 1e-15  # A mean is kept this far from 0 and 1, so that its logit is finite.
 
@@ -70,7 +70,7 @@ class WorkoutForecast(Forecast):
     @cached_property
     def bin_probabilities(self) -> Array:
         """The probability of each duration bin, averaged over the frailty, of shape (bins, loans)."""
-        return np.tensordot(_FRAILTY_PROBABILITIES, self.by_frailty, 1)
+        return np.tensordot(FRAILTY_PROBABILITIES, self.by_frailty, 1)
 
     def distribution(self) -> Distribution:
         """Return each loan's mixture over the duration bins. If the loss model gives only means, so does this."""
@@ -95,7 +95,7 @@ class WorkoutForecast(Forecast):
         """Draw the loss model's systematic part and a frailty that is correlated with it, and return a sampler."""
         draw_losses = loss_sampler(rng, shared)
         frailty_scores = shared.with_correlated_cycle(self.correlation, rng).cycle
-        thresholds = ndtri(np.cumsum(_FRAILTY_PROBABILITIES)[:-1])
+        thresholds = ndtri(np.cumsum(FRAILTY_PROBABILITIES)[:-1])
         frailty_index = np.searchsorted(thresholds, frailty_scores)
         return partial(_draw_loans, draw_losses, duration_cdf, frailty_index, rng, shared.group_scores(rng))
 
@@ -112,7 +112,7 @@ class WorkoutForecast(Forecast):
         shape = self.bin_probabilities.shape
         means = self.given_bin.mean_given(lambda sd: shift(sd.reshape(shape)).ravel(), probability)
         frailty = self.correlation * ndtri(probability)
-        node_weights = [np.interp(frailty, _FRAILTIES, indicator) for indicator in np.eye(_N_FRAILTIES)]
+        node_weights = [np.interp(frailty, FRAILTIES, indicator) for indicator in np.eye(_N_FRAILTIES)]
         bin_probabilities = np.tensordot(node_weights, self.by_frailty, 1)
         return np.sum(bin_probabilities * means.reshape(shape), axis=0)
 
@@ -213,7 +213,7 @@ class WorkoutModel(FittedModel):
         hazard = self.hazard.forecast(_in_every_bin(batch, n_bins - 1))
         # Averaging a probit over the frailty divides its mean by this factor. So each bin's hazard stays ndtr(mu).
         scaled_mu = hazard.mu * np.sqrt(1 + hazard.variance)
-        frailty_shifts = np.outer(_FRAILTIES, np.sqrt(hazard.variance))
+        frailty_shifts = np.outer(FRAILTIES, np.sqrt(hazard.variance))
         survives_bin = ndtr(-scaled_mu - frailty_shifts).reshape(_N_FRAILTIES, n_bins - 1, n_loans)
         if batch.open_for is not None:
             share_of_bin_ahead = 1 - self.duration_bins.outlasted(batch.open_for) * (batch.open_for > 0)
@@ -224,7 +224,7 @@ class WorkoutModel(FittedModel):
 
     def duration_probabilities(self, batch: Batch) -> Array:
         """Return the probability that each workout ends in each duration bin, with the shape (loans, bins)."""
-        return np.tensordot(_FRAILTY_PROBABILITIES, self._bin_probabilities_by_frailty(batch), 1).T
+        return np.tensordot(FRAILTY_PROBABILITIES, self._bin_probabilities_by_frailty(batch), 1).T
 
     def forecast(self, batch: Batch) -> WorkoutForecast:
         """Forecast each loan's loss in every duration bin, and the probabilities of those bins."""

@@ -4,6 +4,7 @@
 - `backtests`: a backtest's scores, PIT values, portfolio bands and parameters.
 - `drivers`: SHAP values.
 - `levels`: random effects.
+- `scorecards`: a scorecard's points.
 - `maps`: LGD and the GP by place.
 - `timing`: the period effect, and LGD by months in default.
 - `style`: the colours, labels and axes that they share.
@@ -20,6 +21,7 @@ from zoctn_gpb.report.plots.backtests import (
 from zoctn_gpb.report.plots.drivers import shap_dependence, shap_summary, shap_waterfall
 from zoctn_gpb.report.plots.levels import random_effects
 from zoctn_gpb.report.plots.maps import gp_map, lgd_map
+from zoctn_gpb.report.plots.scorecards import scorecard_points
 from zoctn_gpb.report.plots.shares import (
     calibration,
     density_shapes,
@@ -47,6 +49,7 @@ __all__ = [
     "random_effects",
     "response_histogram",
     "rootogram",
+    "scorecard_points",
     "scores_by_period",
     "shap_dependence",
     "shap_summary",

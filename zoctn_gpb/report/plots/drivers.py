@@ -20,6 +20,9 @@ _UNIT_LABELS = {
     "cure": "points of the cure rate",
     "total_loss": "points of the chance of a total loss",
     "severity": "points of the severity",
+    "cure_points": "scorecard points for a cure",
+    "total_loss_points": "scorecard points for a total loss",
+    "severity_points": "scorecard points for the severity",
 }
 _UNITS_SHOWN_IN_POINTS = ("lgd", "cure", "total_loss", "severity")
 _LARGE_NUMBER = 1e4  # From here on, a feature's values are written with separators, or with k and M on an axis.

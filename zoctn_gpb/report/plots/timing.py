@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from zoctn_gpb._runtime import thinning
-from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError
 from zoctn_gpb.models.base import Estimator, fitted_model
 from zoctn_gpb.report.plots.style import BLUE, GREY, ORANGE, add_legend, prepare_axes
@@ -54,11 +53,6 @@ def period_fan(model: Estimator, ahead: int | None = None, ax: Any = None) -> An
     return add_legend(ax)
 
 
-def _mean_from_each_bin_on(values: Array) -> Array:
-    """Average `values`, of shape (duration bins, loans), over the loans, and sum each bin with all later ones."""
-    return np.cumsum(values.mean(axis=1)[::-1])[::-1]
-
-
 def lgd_by_months_open(model: Estimator, X: Any, coords: Any = None, *, time: Any = None, ax: Any = None) -> Any:
     """Plot the loans' mean final LGD if they are still open after so many months, and the share that will be.
 
@@ -77,12 +71,13 @@ def lgd_by_months_open(model: Estimator, X: Any, coords: Any = None, *, time: An
     batch = encoder.read(X, coords, time=time)
     batch = batch.take(thinning(len(batch), _MAX_LOANS_AVERAGED))
     bin_starts = np.array([0.0, *encoder.duration_bins.edges])
-    length_in_each_bin = (*bin_starts[1:], bin_starts[-1] + 1)
-    batches = [replace(batch, length=np.full(len(batch), length)) for length in length_in_each_bin]
     chance_of_bin = model.fitted_.duration_probabilities(batch).T
-    lgd_given_bin = [model.fitted_.forecast(in_bin).distribution().mean() for in_bin in batches]
-    share_open = _mean_from_each_bin_on(chance_of_bin)
-    loss_of_open = _mean_from_each_bin_on(chance_of_bin * lgd_given_bin)
+    reaches_bin = np.cumsum(chance_of_bin[::-1], axis=0)[::-1]
+    # A loan enters a bin just after its start. At 0 months it is a new default.
+    months_open = np.r_[0, np.nextafter(bin_starts[1:], np.inf)]
+    lgd_if_open = [model.means(replace(batch, open_for=np.full(len(batch), months))) for months in months_open]
+    share_open = reaches_bin.mean(axis=1)
+    loss_of_open = np.mean(reaches_bin * lgd_if_open, axis=1)
 
     ax = prepare_axes(ax, "Months in default", percent="y")
     ax.plot(bin_starts, loss_of_open / share_open, "o-", color=BLUE, markersize=4, label="Expected final LGD")
