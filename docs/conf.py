@@ -25,6 +25,7 @@ CONTENTS = {
     "Start": ["docs/install", "docs/guide"],
     "Models": [
         "docs/blend",
+        "docs/scorecard",
         "docs/model",
         "docs/periods",
         "docs/workouts",
@@ -39,6 +40,7 @@ CONTENTS = {
         "docs/portfolio",
         "docs/regulatory",
         "docs/in_default",
+        "docs/sql",
         "docs/cli",
     ],
     "Notebooks": ["notebooks/*"],

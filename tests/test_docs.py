@@ -57,6 +57,8 @@ def test_python_examples_run(page, small_sandbox, capsys):
     exec(compile("\n".join(code_blocks(page, "python")), page.name, "exec"), {})
     plt.close("all")
     assert capsys.readouterr().out
+    if page.name == "sql.md":
+        run_commands(page)
     if page.name == "guide.md":  # Its commands use the files that it has written.
         losses = pd.read_csv("loans.csv")["lgd"]
         assert losses.isna().mean() > 0.1
@@ -65,13 +67,23 @@ def test_python_examples_run(page, small_sandbox, capsys):
         assert len(pd.read_csv("forecasts.csv")) == len(pd.read_csv("new_loans.csv"))
 
 
+def test_the_scorecard_that_the_manual_prints_is_the_one_that_its_code_fits():
+    page = ROOT / "docs" / "scorecard.md"
+    names = {}
+    exec(code_blocks(page, "python")[0], names)
+    for row in names["card"].table().astype(str).to_numpy():
+        assert f"| {' | '.join(row)} |" in page.read_text()
+    loan = pd.DataFrame({"ltv_at_default": [95], "occupancy": ["I"]})
+    assert f"= {names['card'].predict(loan)[0]:.3f}`" in page.read_text()
+
+
 def test_every_block_is_in_a_language_and_on_a_page_that_is_run():
     languages = {
         language for page in PAGES for language in re.findall(r"^ *```(\w*)\n.*?```", page.read_text(), re.M | re.S)
     }
     assert languages == {"python", "sh"}
     with_commands = {page.name for page in PAGES if code_blocks(page, "sh")}
-    assert with_commands == {"README.md", "cli.md", "data.md", "guide.md", "install.md", "regulatory.md"}
+    assert with_commands == {"README.md", "cli.md", "data.md", "guide.md", "install.md", "regulatory.md", "sql.md"}
 
 
 def test_the_command_lines_examples_run(book, small_sandbox):

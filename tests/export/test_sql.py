@@ -13,7 +13,7 @@ from tests.export.databases import DATABASES, run
 from zoctn_gpb import ZOCTN, FractionalBoost, FractionalLinear, LGDBlend, LGDScorecard, ZOCTNGPBoost, to_sql
 from zoctn_gpb.cli import main
 from zoctn_gpb.data import simulate_book
-from zoctn_gpb.errors import InputError
+from zoctn_gpb.errors import DataWarning, InputError
 from zoctn_gpb.export.dialects import DIALECTS
 from zoctn_gpb.export.normal import normal_cdf
 from zoctn_gpb.export.query import Query
@@ -63,8 +63,8 @@ def awkward_loans():
     """Return loans with blanks in any column, new labels, other spellings, round values and leap days."""
     loans = loans_of_every_type()[:150].drop(columns=["lgd", "months"]).astype({"Term": "Int64", "insured": "boolean"})
     loans.loc[:5, HOSTILE_NAME] = [label.upper() for label in LABELS]
-    loans.loc[6:9, HOSTILE_NAME] = [" house\t", "maison  élevée", "castle", ""]
-    loans.loc[10:14, "branch"] = ["7", "7.0", "12", "99", "x"]
+    loans.loc[6:9, HOSTILE_NAME] = [" house\t", "maison  élevée", "castle", " N/A"]
+    loans.loc[10:14, "branch"] = ["7", "7.0", "10.000", "1.10", "x"]
     loans.loc[15:17, "region"] = ["NORTH", "SOUTH", "South"]
     loans.loc[20:40, "ltv"] = np.arange(40, 141, 5) / 100
     loans.loc[41:44, "ltv"] = [-5, 0, 30, 1e6]
@@ -189,6 +189,32 @@ def test_a_loan_finds_its_place_by_a_key_and_an_unlisted_one_gets_no_forecast(na
     assert_same_forecasts(result[is_listed], fitted(name).predict_distribution(listed[FEATURES], listed[WHERE]))
 
 
+@pytest.mark.parametrize("database", DATABASES)
+def test_a_pair_of_a_label_and_a_number_takes_blanks_and_codes_with_decimals(database):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"code": pd.Categorical(rng.choice([0, 0.5, 1, 10], 2000)), "x": rng.random(2000)})
+    X.loc[:4, "code"] = None
+    card = LGDScorecard().fit(X, 0.2 + 0.4 * (X["code"].isin([0, 1]) == (X["x"] < 0.3)) + 0.2 * rng.random(2000))
+    assert card.table()["bin"].str.contains("or any other label; .*, or blank").any()
+    loans = pd.DataFrame({"code": ["0.00", "0.500", ".5", "1.0000", "10.00", "10", "2.00", None] * 3})
+    loans["x"] = np.repeat([0.1, 0.9, np.nan], 8)
+    assert_same_forecasts(run(database, to_sql(card, dialect=database), loans), card.predict_distribution(loans))
+
+
+def test_no_result_has_the_name_of_a_column_that_the_table_is_known_to_have():
+    loans = loans_of_every_type().rename(columns={"region": "pool"})
+    by_name = calibrate(LGDScorecard().fit(loans[["ltv"]], loans["lgd"]), loans, time="year", pools="pool")
+    assert list(run("duckdb", to_sql(by_name, dialect="duckdb"), loans[:5])) == [*loans, *RESULTS, "calibrated_lgd"]
+    with pytest.raises(InputError, match="'pool' has the name of one of the query's results"):
+        to_sql(calibrate(LGDScorecard().fit(loans[["pool"]], loans["lgd"]), loans, time="year", pools=2))
+
+
+@pytest.mark.parametrize("option", ["period", "places"])
+def test_an_option_that_is_not_needed_is_pointed_out(option):
+    with pytest.warns(DataWarning, match=f"the {option} (is|are) not used"):
+        assert query_of(fitted("linear"), "duckdb") == to_sql(fitted("linear"), dialect="duckdb")
+
+
 def test_a_models_training_period_can_be_named_and_is_in_the_heading():
     loans = loans_of_every_type().query("year == 2008")
     query = query_of(fitted("boosted with all"), "duckdb", period=2008)
@@ -258,7 +284,8 @@ def test_the_command_writes_made_up_loans_by_which_to_check_the_query(name, tmp_
     real[["lon", "lat"]].to_csv("places.csv", index=False)
     assert main("export model.zoctn --dialect duckdb --period 2013 --places places.csv".split()) == 0
     loans = assert_the_test_loans_pass("duckdb", tmp_path, parse_dates=["granted"], dtype={"branch": str})
-    assert loans[FEATURES].isna().any().all() and {"HOUSE", "a new label"} <= set(loans[HOSTILE_NAME])
+    assert loans[FEATURES].isna().any().all() and {"HOUSE", "?"} <= set(loans[HOSTILE_NAME])
+    assert loans["ltv"].equals(loans["ltv"].round(2)) and loans["branch"].str.len().max() == 2
     assert loans.merge(real, on=["ltv", "Term", "granted"]).empty
     if name == "scorecard":
         assert set(fitted(name).fitted_.terms[0].term.binnings[0].edges) <= set(loans["ltv"])

@@ -29,6 +29,8 @@ if __name__ == "__main__":
     models |= {
         "hurdle.zoctn": make_model("boost_hurdle", n_estimators=5, period_effect=True, time_column="default_year"),
         "blend.zoctn": make_model("blend"),
+        "scorecard.zoctn": make_model("scorecard"),
+        "levels.zoctn": make_model("linear", random_effects=["occupancy", "original_debt_to_income"]),
     }
     months = (book["resolved_date"] - book["default_date"]).dt.days / 30.4
     is_open = book.index % 5 < 2
@@ -36,7 +38,7 @@ if __name__ == "__main__":
     for name, model in models.items():
         y = book["lgd"]
         fit_options = {}
-        if name == "hurdle.zoctn":
+        if name in ("hurdle.zoctn", "scorecard.zoctn"):
             y = y.mask(is_open)
             fit_options = {"workout": months}
         X = book[[*features, model.time_column] if model.time_column else features]

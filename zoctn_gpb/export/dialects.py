@@ -31,12 +31,12 @@ class Dialect:
         Templates for those parts of a date, as numbers.
     any_order : str
         What numbers rows in no particular order.
-    fence : str
+    optimiser_barrier : str
         What ends a step, so that the planner does not copy its expressions into each place that uses them.
     has_values : bool
         Whether a table of constants can be written with VALUES.
-    blank_number : str
-        A value beside NULL that stands for a blank in a column of numbers, if there is one.
+    without_nan : str
+        A template that turns a double's NaN into NULL.
     stores_names_in_capitals : bool
         Whether a name that was created without quotes is in capitals.
     """
@@ -46,9 +46,9 @@ class Dialect:
     year: str = "EXTRACT(YEAR FROM {})"
     day_of_year: str = "EXTRACT(DOY FROM {})"
     any_order: str = ""
-    fence: str = ""
+    optimiser_barrier: str = ""
     has_values: bool = False
-    blank_number: str = ""
+    without_nan: str = "{}"
     stores_names_in_capitals: bool = False
 
     def _spell(self, expression: exp.Expression, text: str) -> str:
@@ -90,14 +90,14 @@ class Dialect:
 
 
 _DIALECTS = (
-    Dialect("postgres", "LATERAL", fence="OFFSET 0", has_values=True, blank_number="'NaN'"),
-    Dialect("duckdb", "EXCLUDE", has_values=True, blank_number="'NaN'"),
+    Dialect("postgres", "LATERAL", optimiser_barrier="OFFSET 0", has_values=True, without_nan="NULLIF({}, 'NaN')"),
+    Dialect("duckdb", "EXCLUDE", has_values=True, without_nan="NULLIF({}, CAST('NaN' AS DOUBLE))"),
     Dialect(
         "sqlite",
         "json_each",
         year="CAST(STRFTIME('%Y', {}) AS INTEGER)",
         day_of_year="CAST(STRFTIME('%j', {}) AS INTEGER)",
-        fence="LIMIT -1 OFFSET 0",
+        optimiser_barrier="LIMIT -1 OFFSET 0",
         has_values=True,
     ),
     Dialect("tsql", "", year="YEAR({})", day_of_year="DATEPART(DAYOFYEAR, {})", any_order="ORDER BY (SELECT NULL)"),
@@ -108,9 +108,15 @@ _DIALECTS = (
         any_order="ORDER BY NULL",
         stores_names_in_capitals=True,
     ),
-    Dialect("snowflake", "EXCLUDE", any_order="ORDER BY NULL", blank_number="'NaN'", stores_names_in_capitals=True),
-    Dialect("bigquery", "EXCEPT", day_of_year="EXTRACT(DAYOFYEAR FROM {})"),
-    Dialect("spark", "", any_order="ORDER BY NULL", blank_number="'NaN'"),
+    Dialect(
+        "snowflake",
+        "EXCLUDE",
+        any_order="ORDER BY NULL",
+        without_nan="NULLIF({}, CAST('NaN' AS DOUBLE))",
+        stores_names_in_capitals=True,
+    ),
+    Dialect("bigquery", "EXCEPT", day_of_year="EXTRACT(DAYOFYEAR FROM {})", without_nan="IF(IS_NAN({0}), NULL, {0})"),
+    Dialect("spark", "", any_order="ORDER BY NULL", without_nan="NULLIF({}, CAST('NaN' AS DOUBLE))"),
 )
 DIALECTS = {dialect.name: dialect for dialect in _DIALECTS}
 _OTHER_NAMES = {"postgresql": "postgres", "sqlserver": "tsql", "mssql": "tsql"}
@@ -124,14 +130,14 @@ def find_dialect(name: str) -> Dialect:
 
 
 def number(value: float) -> str:
-    """Write a number so that every database reads it as a double, without loss. A negative one is in brackets."""
+    """Write a number without loss, with an exponent so that it is no integer. A negative one is in brackets."""
     assert math.isfinite(value)
     text = repr(abs(float(value))).removesuffix(".0")
     text = text if "e" in text else f"{text}e0"
     return f"(-{text})" if value < 0 else text
 
 
-def limit(value: float) -> str:
+def threshold(value: float) -> str:
     """Write a number that is only compared with. A short one stays a plain decimal, which converts without loss."""
     text = repr(float(value)).removesuffix(".0")
     return text if len(text) <= _MAX_DIGITS_OF_A_DECIMAL else number(value)

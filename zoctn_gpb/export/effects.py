@@ -11,7 +11,9 @@ from zoctn_gpb.export.dialects import number
 from zoctn_gpb.export.features import Feature
 from zoctn_gpb.export.query import Query, case
 from zoctn_gpb.inputs.encoder import Batch
+from zoctn_gpb.models.latent.forecast import LatentForecast
 from zoctn_gpb.models.latent.model import LatentModel
+from zoctn_gpb.models.period_effect import Series
 
 
 @dataclass(frozen=True)
@@ -45,50 +47,69 @@ def _by_place(query: Query, setting: Setting, values: Mapping[str, Array]) -> li
     return list(table.columns.values())
 
 
-def time_and_place(query: Query, model: LatentModel, features: Mapping[int, Feature], setting: Setting) -> Effects:
-    """Return the terms of the GP and the period effect.
+@dataclass(frozen=True)
+class _Coefficients:
+    """How a GP and a period effect depend on the standardised economic series s, at each place.
 
-    Their mean is linear in the standardised economic series, and their variance quadratic. So the coefficients follow
-    from the model's own forecasts at a few values of the series.
+    They add ``mean + mean_slopes @ s`` to the latent mean, and ``variance + variance_slopes @ s + s @ curvature @ s``
+    to its variance. `mean` and `variance` have the shape (places,), and `variance_slopes` (series, places).
     """
+
+    mean: Array
+    mean_slopes: Array
+    variance: Array
+    variance_slopes: Array
+    curvature: Array
+
+    @classmethod
+    def of(cls, model: LatentModel, series: Series, places: Batch) -> "_Coefficients":
+        """Read the coefficients off the model's forecasts. Finite differences of a quadratic are exact."""
+
+        def forecast_at(standardised: Array, batch: Batch) -> LatentForecast:
+            matrix = np.zeros((len(batch), len(model.schema.columns)))
+            matrix[:, list(series.features)] = series.means + standardised * series.sds
+            return replace(model.forecast(replace(batch, matrix=matrix)), fixed=np.zeros(len(batch)), levels=())
+
+        n_series = len(series.features)
+        steps = np.eye(n_series)
+        at_centre = forecast_at(np.zeros(n_series), places)
+        above = [forecast_at(step, places) for step in steps]
+        below = [forecast_at(-step, places) for step in steps]
+        curvature = np.zeros((n_series, n_series))
+        for j, k in combinations_with_replacement(range(n_series), 2):
+            after_both = forecast_at(steps[j] + steps[k], places.take(slice(1))).variance[0]
+            second_difference = after_both - above[j].variance[0] - above[k].variance[0] + at_centre.variance[0]
+            curvature[j, k] = second_difference / 2 if j == k else second_difference
+        return cls(
+            mean=at_centre.mu,
+            mean_slopes=np.array([forecast.mu[0] - at_centre.mu[0] for forecast in above]),
+            variance=at_centre.variance,
+            variance_slopes=np.array([(up.variance - down.variance) / 2 for up, down in zip(above, below)]),
+            curvature=curvature,
+        )
+
+
+def time_and_place(query: Query, model: LatentModel, features: Mapping[int, Feature], setting: Setting) -> Effects:
+    """Return the terms of the GP and the period effect."""
     if model.fit.posterior is None and model.periods is None:
         return Effects([], [])
     if model.fit.posterior is None:
         setting = Setting(setting.batch.take(slice(1)), None)
-    series = None if model.periods is None else model.periods.series
-    positions, centres, scales = ((), (), ()) if series is None else (series.features, series.means, series.sds)
-
-    def moments(standardised: Array, places: slice = slice(None)) -> tuple[Array, Array]:
-        batch = setting.batch.take(places)
-        matrix = np.zeros((len(batch), len(model.schema.columns)))
-        matrix[:, list(positions)] = centres + standardised * scales
-        forecast = replace(model.forecast(replace(batch, matrix=matrix)), fixed=np.zeros(len(batch)), levels=())
-        return forecast.mu, forecast.variance
-
-    steps = np.eye(len(positions))
-    mean, variance = moments(np.zeros(len(positions)))
-    variance_slopes = {
-        f"variance_slope_{k}": (moments(step)[1] - moments(-step)[1]) / 2 for k, step in enumerate(steps)
-    }
-    mean_sql, variance_sql, *slopes_sql = _by_place(
-        query, setting, {"effect": mean, "variance": variance} | variance_slopes
-    )
+    series = Series((), (), (), (), ()) if model.periods is None else model.periods.series
+    coefficients = _Coefficients.of(model, series, setting.batch)
+    by_place = {"effect": coefficients.mean, "variance": coefficients.variance}
+    by_place |= {f"variance_slope_{k}": slopes for k, slopes in enumerate(coefficients.variance_slopes)}
+    mean, variance, *variance_slopes = _by_place(query, setting, by_place)
     standardised = {
-        f"series_{k}": f"COALESCE(({features[j].as_number} - {number(centre)}) / {number(scale)}, 0)"
-        for k, (j, centre, scale) in enumerate(zip(positions, centres, scales))
+        f"series_{j}": f"COALESCE(({features[j].as_number} - {number(centre)}) / {number(scale)}, 0)"
+        for j, centre, scale in zip(series.features, series.means, series.sds)
     }
     values = query.step("Standardise the economic series.", standardised)
-
-    def at_first_place(step: Array) -> Array:
-        return np.ravel(moments(step, slice(1)))
-
-    means = [f"{number(at_first_place(step)[0] - mean[0])} * {value}" for step, value in zip(steps, values)]
-    variances = [f"{slope} * {value}" for slope, value in zip(slopes_sql, values)]
+    means = [f"{number(slope)} * {value}" for slope, value in zip(coefficients.mean_slopes, values)]
+    variances = [f"{slope} * {value}" for slope, value in zip(variance_slopes, values)]
     for j, k in combinations_with_replacement(range(len(values)), 2):
-        second_difference = at_first_place(steps[j] + steps[k]) - at_first_place(steps[j]) - at_first_place(steps[k])
-        coefficient = (second_difference[1] + variance[0]) / (2 if j == k else 1)
-        variances.append(f"{number(coefficient)} * {values[j]} * {values[k]}")
-    return Effects([mean_sql, *means], [variance_sql, *variances])
+        variances.append(f"{number(coefficients.curvature[j, k])} * {values[j]} * {values[k]}")
+    return Effects([mean, *means], [variance, *variances])
 
 
 def random_effects(model: LatentModel, features: Mapping[int, Feature]) -> Effects:

@@ -10,7 +10,7 @@ from zoctn_gpb.errors import InputError
 from zoctn_gpb.export.dialects import find_dialect, number
 from zoctn_gpb.export.effects import Setting
 from zoctn_gpb.export.features import Feature, read_features
-from zoctn_gpb.export.forecast import pools, shares_of
+from zoctn_gpb.export.forecast import forecast_of, pools
 from zoctn_gpb.export.query import Query
 from zoctn_gpb.export.subject import Export, batch_at_places
 from zoctn_gpb.inputs.column import Column
@@ -49,10 +49,15 @@ def write_query(export: Export, table: str, dialect: str) -> str:
             }
     with limit_threads(export.model.n_jobs):
         setting = Setting(batch_at_places(export), place_number)
-        shares = shares_of(query, export.fitted, features, setting)
-        results = {"expected_lgd": shares.mean, "prob_zero": shares.zero, "prob_one": shares.one}
+        forecast = forecast_of(query, export.fitted, features, setting)
+        results = {"expected_lgd": forecast.mean, "prob_zero": forecast.zero, "prob_one": forecast.one}
         if export.calibration is not None:
-            results |= pools(query, export, features, setting, shares.mean)
+            results |= pools(query, export, features, setting, forecast.mean)
+    for column in inputs.values():
+        if column.name.lower() in results:
+            raise InputError(
+                f"The feature {column.name!r} has the name of one of the query's results. Rename it, and fit again."
+            )
     period = "" if export.period is None else f" in the period {str(export.period)!r}"
     heading = [f"The LGD of a new default{period}.", f"Written by zoctn_gpb {__version__}."]
     return query.sql(heading, results)

@@ -11,7 +11,7 @@ from zoctn_gpb.export.dialects import number
 from zoctn_gpb.export.effects import Setting
 from zoctn_gpb.export.features import Feature
 from zoctn_gpb.export.normal import normal_cdf, rule_for_the_mean
-from zoctn_gpb.export.query import Query, Shares, case, clipped, total
+from zoctn_gpb.export.query import ForecastSQL, Query, case, clipped, total
 from zoctn_gpb.export.trees import sum_of_trees
 from zoctn_gpb.models.contract import FittedModel
 from zoctn_gpb.models.hurdle.model import HurdleModel
@@ -26,7 +26,7 @@ Features = Mapping[int, Feature]
 
 
 def can_write(model: FittedModel) -> bool:
-    """Tell whether `latent_shares` takes this model."""
+    """Tell whether `latent_forecast` takes this model."""
     if isinstance(model, WorkoutModel):
         return can_write(model.loss)
     return isinstance(model, HurdleModel) or (isinstance(model, LatentModel) and model.likelihood_name in _LIKELIHOODS)
@@ -47,7 +47,9 @@ def _linear_predictor(design: Design, coef: Array, features: Features) -> str:
             terms.append(feature.by_label(at_probes, if_blank))
         else:
             line = f"{number(coef[is_slope].sum())} * ({feature.as_number} - {number(centre)})"
-            terms.append(f"COALESCE({line}{f' + {number(at_probes[0])}' if at_probes[0] else ''}, {number(if_blank)})")
+            if at_probes[0]:
+                line += f" + {number(at_probes[0])}"
+            terms.append(f"COALESCE({line}, {number(if_blank)})")
     return total(terms)
 
 
@@ -100,7 +102,7 @@ def _mean_and_sd(query: Query, model: LatentModel, features: Features, setting: 
     return mu, query.column("The latent variable's spread.", "sd", f"SQRT({sigma} * {sigma} + {variance})")
 
 
-def _transformed_normal(query: Query, model: LatentModel, features: Features, setting: Setting) -> Shares:
+def _transformed_normal(query: Query, model: LatentModel, features: Features, setting: Setting) -> ForecastSQL:
     """Return a transformed normal's mean, and the chances that its latent variable is below 0 and above 1."""
     mu, sd = _mean_and_sd(query, model, features, setting)
     largest_fall = latent_fit.MAX_UNCLIPPED_OFFSET + latent_fit.SOFT_CLIP_MARGIN if _has_varying_sigma(model) else 0
@@ -116,17 +118,21 @@ def _transformed_normal(query: Query, model: LatentModel, features: Features, se
         "above_one": f"MAX(CASE WHEN {table.position} = 1 THEN {chance} END)",
     }
     mean, above_zero, above_one = query.end_loop("Sum over the nodes.", aggregates)
-    return Shares(mean, f"1 - {above_zero}", above_one)
+    return ForecastSQL(mean, f"1 - {above_zero}", above_one)
 
 
-def _hurdle(query: Query, model: HurdleModel, features: Features, setting: Setting) -> Shares:
-    probits = ("{} / {}".format(*_mean_and_sd(query, stage, features, setting)) for stage in model.stages[:2])
-    arguments = dict(zip(("any_loss", "total_loss"), probits))
+def _hurdle(query: Query, model: HurdleModel, features: Features, setting: Setting) -> ForecastSQL:
+    arguments = {}
+    for name, stage in zip(("any_loss", "total_loss"), model.stages):
+        mu, sd = _mean_and_sd(query, stage, features, setting)
+        arguments[name] = f"{mu} / {sd}"
     any_loss, total_loss = normal_cdf(query, "The chances of any loss, and then of a total one.", arguments)
-    return Shares.of_hurdle(any_loss, total_loss, _transformed_normal(query, model.stages[2], features, setting).mean)
+    return ForecastSQL.of_hurdle(
+        any_loss, total_loss, _transformed_normal(query, model.stages[2], features, setting).mean
+    )
 
 
-def _workouts(query: Query, model: WorkoutModel, features: Features, setting: Setting) -> Shares:
+def _workouts(query: Query, model: WorkoutModel, features: Features, setting: Setting) -> ForecastSQL:
     """Return the forecast of a new default, as a mixture over its workout's length."""
     dialect = query.dialect
     n_bins = len(model.duration_bins)
@@ -135,9 +141,9 @@ def _workouts(query: Query, model: WorkoutModel, features: Features, setting: Se
     bins = query.constants("lengths", {"length": [dialect.text(label) for label in model.duration_bins.labels]})
     query.begin_loop("Forecast the loss for each length that the workout may have.", bins)
     length = Feature(dialect, column, bins.columns["length"] if column.is_categorical else bins.position)
-    given_length = latent_shares(query, model.loss, {**features, position: length}, setting)
+    given_length = latent_forecast(query, model.loss, {**features, position: length}, setting)
     if model.hazard is None:
-        return Shares(
+        return ForecastSQL(
             *query.end_loop("There is one length.", {hint: f"SUM({sql})" for hint, sql in vars(given_length).items()})
         )
 
@@ -160,10 +166,10 @@ def _workouts(query: Query, model: WorkoutModel, features: Features, setting: Se
     ends = f"CASE WHEN {bins.position} = {n_bins - 1} THEN 1 ELSE 1 - {goes_on} END"
     chance = query.column("The chance of each length.", "chance_of_length", f"{weight} * {reaches} * {ends}")
     aggregates = {hint: f"SUM({chance} * ({sql}))" for hint, sql in vars(given_length).items()}
-    return Shares(*query.end_loop("Average over the lengths.", aggregates, n_loops=2))
+    return ForecastSQL(*query.end_loop("Average over the lengths.", aggregates, n_loops=2))
 
 
-def latent_shares(query: Query, model: FittedModel, features: Features, setting: Setting) -> Shares:
+def latent_forecast(query: Query, model: FittedModel, features: Features, setting: Setting) -> ForecastSQL:
     """Add the steps that forecast a new default. `features` has the model's, by position."""
     if isinstance(model, WorkoutModel):
         return _workouts(query, model, features, setting)

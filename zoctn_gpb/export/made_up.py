@@ -1,5 +1,6 @@
 """Make up loans that try every part of a query, and give their right answers. Each column is drawn on its own."""
 
+from itertools import chain, count
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,7 @@ from zoctn_gpb.models.scorecard.model import ScorecardModel
 _N_LOANS = 300
 _BLANK_SHARE = 0.04
 _SIGNIFICANT_DIGITS = 4
-_NEW_LABEL = "a new label"
-_NEW_CODE = "987654321"  # Labels that are all numbers may be stored as numbers.
+_MAX_DECIMALS = 8
 
 
 def _labels(column: Column, *, with_new: bool) -> list[str]:
@@ -26,23 +26,27 @@ def _labels(column: Column, *, with_new: bool) -> list[str]:
         label for label in column.levels if _files.is_plain_text(label) and spelling.key(label) not in spelling.BLANKS
     ]
     in_capitals = [label.upper() for label in labels if label.isascii() and not np.isnan(column.code(label.upper()))]
-    are_numbers = all(spelling.key(label).isdecimal() for label in labels)
     are_truth_values = {label.lower() for label in labels} <= {"true", "false"}
-    new = [_NEW_CODE if are_numbers else _NEW_LABEL] if with_new and not are_truth_values else []
+    # A new label is short, and a number if all the others are, so that it fits the type of the bank's column.
+    candidates = map(str, count()) if all(map(spelling.is_number, labels)) else chain("?~", map(str, count()))
+    new_label = next(label for label in candidates if np.isnan(column.code(label)))
+    new = [new_label] if with_new and not are_truth_values else []
     return [*labels, *labels, *in_capitals, *new]
 
 
 def _numbers(column: Column, edges: list[float]) -> list[Any]:
-    """Return values between the training quantiles, and any `edges` of bins."""
+    """Return values between the training quantiles, and any `edges` of bins, with no more decimals than those had."""
     known = np.array(
         column.quantiles or [limit for limit in (column.low, column.high) if np.isfinite(limit)] or edges or [0.0]
     )
     between = (known + np.r_[known[1:], known[-1]]) / 2
     if column.kind == "date":
         return [_dates.first_day_from(value) for value in (*between, *edges)]
-    if (known == known.round()).all():
-        return [int(value) for value in (*between.round(), *np.ceil(edges))]
-    return [*(float(f"{value:.{_SIGNIFICANT_DIGITS}g}") for value in between), *edges]
+    decimals = next(
+        (n for n in range(_MAX_DECIMALS) if np.allclose(known, known.round(n), rtol=1e-12, atol=0)), _MAX_DECIMALS
+    )
+    short = [float(f"{value:.{_SIGNIFICANT_DIGITS}g}") for value in between]
+    return [round(value, decimals or None) for value in (*short, *edges)]
 
 
 def _drawn(values: list[Any], rng: np.random.Generator, blank_share: float = 0.0) -> Array:

@@ -77,7 +77,8 @@ def _jacobi_matrix(points: Array, masses: Array, size: int) -> Array:
 def rule_for_the_mean(model: LatentModel, smallest_sigma: float) -> tuple[Array, Array]:
     """Return latent values and weights such that E[Y] is the weighted sum of P(Z > value), for the model's normal Z.
 
-    E[Y] is the integral of P(Y > y) over y. This is the shortest Gauss rule for it that is exact to a billionth.
+    E[Y] is the integral of P(Y > y) over y. This is the shortest Gauss rule for it whose error is under
+    1e-9, or else the longest that we allow. An error above 2e-6 is refused.
     """
     _, *shape = model.fit.parameters.values()
     edges = np.linspace(-MAX_LOGIT, MAX_LOGIT, _N_PANELS + 1)

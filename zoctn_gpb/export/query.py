@@ -19,6 +19,10 @@ def indented(sql: str) -> str:
     return "  " + sql.replace("\n", "\n  ")
 
 
+def _select(columns: Iterable[str]) -> str:
+    return "SELECT\n" + indented(",\n".join(columns))
+
+
 def case(branches: Iterable[tuple[str, str]], otherwise: str = "NULL") -> str:
     """Return a CASE with a line for each pair of a condition and a value."""
     lines = [f"WHEN {condition} THEN {value}" for condition, value in branches]
@@ -35,7 +39,7 @@ def clipped(sql: str, bound: int) -> str:
 
 
 @dataclass(frozen=True)
-class Shares:
+class ForecastSQL:
     """The expressions for a loan's expected LGD, and for its chances of 0 and of 1."""
 
     mean: str
@@ -43,7 +47,7 @@ class Shares:
     one: str
 
     @classmethod
-    def of_hurdle(cls, any_loss: str, total_loss: str, severity: str) -> "Shares":
+    def of_hurdle(cls, any_loss: str, total_loss: str, severity: str) -> "ForecastSQL":
         mean = f"{any_loss} * ({total_loss} + (1 - {total_loss}) * {severity})"
         return cls(mean, f"1 - {any_loss}", f"{any_loss} * {total_loss}")
 
@@ -100,12 +104,11 @@ class Query:
         source = self._last_step or ("(SELECT 1 AS zoctn__start)" if self._runs_for_each_loan else self._table)
         lines = [
             f"-- {comment}",
-            "SELECT",
-            indented(",\n".join(["*" if join else "step.*", *selected])),
+            _select(["*" if join else "step.*", *selected]),
             f"FROM {source} step",
             join,
             where and f"WHERE {where}",
-            self.dialect.fence,
+            self.dialect.optimiser_barrier,
         ]
         self._last_step = self._new_name(f"step_{len(self._definitions) + 1}")
         self._definitions.append(f"{self._last_step} AS (\n" + indented("\n".join(filter(None, lines))) + "\n)")
@@ -159,36 +162,35 @@ class Query:
         del self._open_loops[-n_loops:]
         return names
 
-    def sql(self, heading: Sequence[str], results: Mapping[str, str]) -> str:
-        """Return the whole query under the comments of the `heading`.
+    def _last_select(self, columns: Iterable[str]) -> str:
+        """Return all steps, and a SELECT of these columns from the last."""
+        steps = ",\n".join(self._definitions)
+        return f"WITH {steps}\n{_select(columns)}\nFROM {self._last_step} step"
 
-        It gives the table's columns and the `results`.
+    def _as_lateral_join(self, results: Mapping[str, str]) -> str:
+        forecast = indented(self._last_select(f"{sql} AS {name}" for name, sql in results.items()))
+        select = _select([f"{LOAN}.*", *(f"forecast.{name}" for name in results)])
+        return f"{select}\nFROM {self._table} {LOAN}\nCROSS JOIN LATERAL (\n{forecast}\n) forecast"
+
+    def _as_json_join(self, results: Mapping[str, str]) -> str:
+        """Return the query for SQLite, which has no LATERAL.
+
+        But json_each may read the loan, and yields one row here.
         """
-        steps = "WITH " + ",\n".join(self._definitions)
-        how = self.dialect.hides_columns_by
-        selected = [f"{sql} AS {name}" for name, sql in results.items()]
-        if how == "LATERAL":
-            forecast = f"{steps}\nSELECT\n" + indented(",\n".join(selected)) + f"\nFROM {self._last_step}"
-            join = f"CROSS JOIN LATERAL (\n{indented(forecast)}\n) forecast"
-            columns = ", ".join(f"forecast.{name}" for name in results)
-            body = f"SELECT {LOAN}.*, {columns}\nFROM {self._table} {LOAN}\n{join}"
-        elif (
-            how == "json_each"
-        ):  # SQLite has no LATERAL. But json_each may read the loan, and its one row has the results.
-            values = indented(",\n".join(results.values()))
-            forecast = f"{steps}\nSELECT json_array(json_array(\n{values}\n))\nFROM {self._last_step}"
-            unpacked = [
-                f"json_extract(forecast.value, '$[{position}]') AS {name}" for position, name in enumerate(results)
-            ]
-            columns = indented(",\n".join([f"{LOAN}.*", *unpacked]))
-            body = f"SELECT\n{columns}\nFROM {self._table} {LOAN}, json_each((\n{indented(forecast)}\n)) forecast"
-        else:
-            table_columns = f"step.* {how} ({', '.join(self._working_columns)})" if how else "step.*"
-            body = (
-                f"{steps}\nSELECT\n"
-                + indented(",\n".join([table_columns, *selected]))
-                + f"\nFROM {self._last_step} step"
-            )
-            if how and self._row_number:
-                body += f"\nORDER BY {self._row_number}"
+        packed = "json_array(json_array(\n" + indented(",\n".join(results.values())) + "\n))"
+        forecast = indented(self._last_select([packed]))
+        unpacked = (f"json_extract(forecast.value, '$[{position}]') AS {name}" for position, name in enumerate(results))
+        select = _select([f"{LOAN}.*", *unpacked])
+        return f"{select}\nFROM {self._table} {LOAN}, json_each((\n{forecast}\n)) forecast"
+
+    def _as_plain_chain(self, results: Mapping[str, str]) -> str:
+        keyword = self.dialect.hides_columns_by
+        table_columns = f"step.* {keyword} ({', '.join(self._working_columns)})" if keyword else "step.*"
+        chain = self._last_select([table_columns, *(f"{sql} AS {name}" for name, sql in results.items())])
+        return f"{chain}\nORDER BY {self._row_number}" if keyword and self._row_number else chain
+
+    def sql(self, heading: Sequence[str], results: Mapping[str, str]) -> str:
+        """Return the whole query, which gives the table's columns and the `results`. The `heading` is its comment."""
+        layouts = {"LATERAL": self._as_lateral_join, "json_each": self._as_json_join}
+        body = layouts.get(self.dialect.hides_columns_by, self._as_plain_chain)(results)
         return "\n".join([*(f"-- {line}" for line in heading), body, ""]).replace(LINE_BREAK_IN_TEXT, "\n")

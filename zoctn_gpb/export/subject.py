@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from zoctn_gpb import _columns, _tables
-from zoctn_gpb.errors import InputError, listing, quoted
+from zoctn_gpb.errors import InputError, listing, quoted, warn
 from zoctn_gpb.export import latent
 from zoctn_gpb.inputs.column import Column
 from zoctn_gpb.inputs.encoder import Batch, with_time
 from zoctn_gpb.models.base import Estimator, fitted_model
 from zoctn_gpb.models.contract import FittedModel
-from zoctn_gpb.models.scorecard.model import ScorecardModel
+from zoctn_gpb.models.scorecard.model import ScorecardModel, used_inputs
 from zoctn_gpb.regulatory.calibrated import BOOK, Calibration
 
 _EXPORTABLE = (
@@ -54,9 +54,11 @@ class Export:
             likelihood = f" with the likelihood {model.likelihood!r}" if hasattr(model, "likelihood") else ""
             raise InputError(f"{type(model).__name__}{likelihood} cannot be written in SQL. These can: {_EXPORTABLE}.")
         encoder = fitted.encoder
-        if encoder.last_time() is None:
+        needs_period = encoder.last_time() is not None
+        if period is not None and not needs_period:
+            warn("The model gives the same forecast at any time, so the period is not used.")
             period = None
-        elif period is None:
+        if period is None and needs_period:
             raise InputError(
                 "The model's forecast depends on the time. Name the period that the query is for, with period= or "
                 f"--period. The last one in training was {encoder.last_time()}."
@@ -65,6 +67,8 @@ class Export:
             raise InputError("place_key names a column of the places. Give those too, with places= or --places.")
         needs_places = encoder.geometry.kind is not None and (not is_scorecard or place_key is not None)
         if not needs_places:
+            if places is not None:
+                warn("The model needs no table of places, so the places are not used.")
             return cls(model, calibration, period, None, None)
         return cls(model, calibration, period, _distinct_places(fitted, places, place_key), place_key)
 
@@ -84,7 +88,7 @@ class Export:
         """Return by position the inputs that the query reads from the table. A scorecard needs only those it uses."""
         if not isinstance(self.fitted, ScorecardModel):
             return dict(enumerate(self.fitted.encoder.schema.columns))
-        used = {binning.feature for scored in self.fitted.terms for binning in scored.term.binnings}
+        used = used_inputs(self.fitted.terms)
         columns = dict(enumerate(self.fitted.schema.columns))
         if self.places is None and self.fitted.geometry.kind:
             columns |= {

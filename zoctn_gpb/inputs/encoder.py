@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from zoctn_gpb import _columns
 from zoctn_gpb._typing import Array
 from zoctn_gpb.errors import InputError, collect_warnings, warn
+from zoctn_gpb.inputs import spelling
 from zoctn_gpb.inputs.clock import Clock, time_column
 from zoctn_gpb.inputs.geometry import Geometry, coordinate_table
 from zoctn_gpb.inputs.inspection import Inspection
@@ -222,8 +224,11 @@ class InputEncoder:
         return Batch(matrix, points, period, open_for=months_open, level_ids=level_ids or None, is_unseen=is_unseen)
 
     def _unseen_labels(self, features: pd.DataFrame, matrix: Array) -> Array:
-        """Return a mask of the entries that are NaN in the `matrix`, although their category is not blank."""
+        """Return a mask of the entries that are NaN in the `matrix`, and are neither blank nor a word such as n/a."""
         is_unseen = np.zeros(matrix.shape, bool)
         for j in self.schema.categorical:
-            is_unseen[:, j] = np.isnan(matrix[:, j]) & features.iloc[:, j].notna().to_numpy()
+            is_uncoded = np.isnan(matrix[:, j])
+            position, distinct = pd.factorize(features.iloc[is_uncoded, j])
+            is_label = [spelling.key(_columns.label(value)) not in spelling.BLANKS for value in distinct]
+            is_unseen[is_uncoded, j] = np.array([*is_label, False])[position]  # A missing value has position -1.
         return is_unseen

@@ -27,6 +27,11 @@ def key(label: str) -> str:
     return _DIGIT_BY_BOOLEAN.get(text, text)
 
 
+def is_number(label: str) -> bool:
+    """Tell whether a label is a plain decimal number."""
+    return bool(_NUMBER.fullmatch(label))
+
+
 def look_alikes(labels: Iterable[str]) -> list[list[str]]:
     """Return the groups of two or more labels that differ only in spelling."""
     labels_by_key = defaultdict(list)

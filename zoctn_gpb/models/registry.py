@@ -67,7 +67,7 @@ def make_model(name: str, **options: Any) -> Any:
     ----------
     name : str
         `linear` or `boost`, then a likelihood unless it is ZOC-TN, then any GP. `boost` also takes `hurdle` in the
-        likelihood's place. `blend` is `LGDBlend`.
+        likelihood's place. `blend` is `LGDBlend`, and `scorecard` is `LGDScorecard`.
     **options
         Any other options of that estimator.
 

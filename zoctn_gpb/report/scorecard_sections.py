@@ -47,7 +47,9 @@ def cost_in_accuracy(result: BacktestResult, scorecard: str, others: list[str]) 
         for score in ("crps", "mse"):
             gap = result.compare(other, score).loc[scorecard, ["difference", "ci_lower", "ci_upper"]].astype(float)
             if pd.notna(gap["difference"]):
-                rows.append({"model": other, "score": SCORE_NAMES[score], **(gap / summary.loc[other, score])})
+                rows.append(
+                    {"model": other, "score": SCORE_NAMES[score], **(gap / summary.loc[other, score]).clip(lower=-1)}
+                )
     if not rows:
         return []
     columns = {

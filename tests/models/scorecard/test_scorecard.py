@@ -71,9 +71,11 @@ def card(book):
 
 def is_in(words, value):
     """Read one condition of the printed table, as a person would."""
-    if words == "blank" or pd.isna(value):
-        return words == "blank" and pd.isna(value)
-    if words.startswith("'") or words.startswith("any "):
+    if ", or " in words:
+        return any(is_in(part, value) for part in words.split(", or "))
+    if words in ("blank", "anything") or pd.isna(value):
+        return words == "anything" or (words == "blank" and pd.isna(value))
+    if words.startswith(("'", "any ")):
         return words.startswith("any ") or repr(value) in words.split(", ")
     start, end = re.fullmatch(r"(?:(\S+) (?:to |or more))?(?:under (\S+))?", words.replace(",", "")).groups()
     return float(start or "-inf") <= value < float(end or "inf")
@@ -84,11 +86,7 @@ def rows_by_hand(table, loan):
     rows = [table.iloc[0]]
     for feature, of_feature in table[1:].groupby("feature", sort=False):
         values = [loan[name] for name in feature.split(" and ")]
-        fits = (
-            row
-            for _, row in of_feature.iterrows()
-            if row["bin"] == "any other loan" or all(map(is_in, row["bin"].split("; "), values))
-        )
+        fits = (row for _, row in of_feature.iterrows() if all(map(is_in, row["bin"].split("; "), values)))
         rows.append(next(fits))
     return pd.DataFrame(rows).set_index("feature")
 
@@ -124,7 +122,10 @@ def test_the_table_has_the_true_steps_and_little_else(card, book):
     assert [kind["'a', 'c'"], kind["blank"]] - kind["'b', 'd'"] == pytest.approx([150, -100], abs=35)
     assert kind["'b', 'd'"] < kind["any other label"] < kind["'a', 'c'"]
     pair = table[table["feature"] == "age and size"]
-    assert list(pair["bin"][[pair.index[0], pair.index[3]]]) == ["under 60; under 500", "60 or more; 500 or more"]
+    assert list(pair["bin"].str.replace(", or blank", "").iloc[[0, 3]]) == [
+        "under 60; under 500",
+        "60 or more; 500 or more",
+    ]
     assert np.mean((card.predict(book[COLUMNS]) - book["true"]) ** 2) < 0.02 * book["true"].var()
     singles = table[1:]
     assert (
@@ -220,6 +221,37 @@ def test_a_level_that_does_not_persist_is_not_carried_forward():
     assert abs(LGDScorecard().fit(X, y, time=year).table()["severity"][0]) < 25
 
 
+def test_an_economic_series_needs_the_evidence_of_periods_and_not_of_loans():
+    def has_the_series(slope, seed):
+        rng = np.random.default_rng(seed)
+        series = rng.normal(size=12)
+        X, y, year = book_with_levels(slope * series + rng.normal(0, 0.2, 12), seed)
+        card = LGDScorecard().fit(X.assign(series=series[year - 2000])[:3000], y[:3000], time=year[:3000])
+        return "series" in set(card.table()["feature"])
+
+    assert sum(has_the_series(0, seed) for seed in range(8)) <= 1
+    assert sum(has_the_series(0.4, seed) for seed in range(4)) == 4
+
+
+def test_a_new_label_is_like_the_known_ones_and_a_word_for_a_blank_like_the_blanks():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"kind": pd.Series(rng.choice(["a", "b"], 1500)).mask(rng.random(1500) < 0.2)})
+    card = LGDScorecard().fit(X, draw_losses(rng, -2, -3 + 4 * X["kind"].isna(), np.zeros(1500)))
+    known, new, blank, *words = card.predict(pd.DataFrame({"kind": ["a", "new", None, "", "N/A"]}))
+    assert new == pytest.approx(known, abs=0.01) and blank > known + 0.2 and words == [blank, blank]
+
+
+def test_a_blank_in_a_pair_keeps_the_other_features_effect():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"z": rng.random(4000), "kind": rng.choice(["a", "b"], 4000)})
+    y = draw_losses(rng, -30, -30, np.where(X["kind"] == "a", 1.5 * (X["z"] > 0.2), 0) - 0.8)
+    card = LGDScorecard().fit(X, y)
+    assert "z and kind" in set(card.table()["feature"])
+    forecasts = card.predict(pd.DataFrame({"z": np.nan, "kind": ["a", "b"]}))
+    at_median = card.predict(pd.DataFrame({"z": 0.5, "kind": ["a", "b"]}))
+    assert list(forecasts) == pytest.approx(list(at_median), abs=0.03) and forecasts[0] > forecasts[1] + 0.25
+
+
 def test_recent_years_count_for_more():
     rng = np.random.default_rng(0)
     year = rng.choice([1990, 2010], 8000)
@@ -273,6 +305,7 @@ def test_open_loans_do_not_bias_it_and_months_in_default_get_rows(tmp_path):
 
     months = card.table().query("feature == '(months in default)'")
     assert months["cure"].iloc[0] == 0 > months["cure"].iloc[1] > months["cure"].iloc[-1]
+    assert re.fullmatch(r"open over 0 and up to [\d.]+ months", months["bin"].iloc[1])
     edges = np.array(card.fitted_.in_default.bins.edges)
     np.testing.assert_allclose(months["loans"][2:] / 6000, (length[:, None] > edges).mean(axis=0), atol=0.03)
     chances = card.predict_workout(X[:2], open_for=[0, edges[1]]).to_numpy()
@@ -287,8 +320,9 @@ def test_a_place_is_binned_and_is_needed_only_if_it_matters(book):
     places = np.random.default_rng(0).random((len(book), 2))
     assert LGDScorecard().fit(book[["ltv"]], book["lgd"], places).predict(book[["ltv"]]).shape == (len(book),)
     card = LGDScorecard().fit(book[["ltv"]], book["lgd"] * np.where(places[:, 1] < 0.5, 0.4, 1), places)
-    assert list(card.table().query("feature == 'y'")["bin"])[0] == "under 0.5"
-    assert list(explain(card, book[["ltv"]][:5], places[:5])[:, "y"].data) == list(places[:5, 1])
+    assert card.table().query("feature == 'y'")["bin"].iloc[0] == "under 0.5"
+    explanation = explain(card, book[["ltv"]][:5], places[:5])
+    assert list(explanation.data[:, explanation.feature_names.index("y")]) == list(places[:5, 1])
     with pytest.raises(InputError, match="needs coords"):
         card.predict(book[["ltv"]])
 
@@ -333,10 +367,7 @@ def test_it_is_stored_simulated_stressed_and_reported(card, book, new_loans, tmp
     assert estimate_shock(LGDScorecard().fit(X, y, time=year), X, y, time=year, n_periods=3).quantile(0.84) > 0.05
     write_report(card, tmp_path / "card.html", new_loans)
     page = (tmp_path / "card.html").read_text()
-    assert (
-        all(f"Points for {feature}." in page for feature in card.table()["feature"][1:])
-        and "under 60; under 500" in page
-    )
+    assert all(f"Points for {feature}." in page for feature in card.table()["feature"][1:]) and "60 or more" in page
     drawn = {line.get_label(): line.get_xdata() for line in plots.scorecard_points(card, "kind").lines}
     assert list(drawn["Total loss"]) == list(card.table().query("feature == 'kind'")["total_loss"])
 

@@ -5,6 +5,7 @@
   - `outcomes`: what each stage is fitted to. `open_loans` completes that, and adds the rows for months in default.
   - `binning`: fine bins with round edges.
   - `regression`: a penalised logit for each stage.
+  - `levels`: each period's level, and the test of economic series.
   - `pairs`: tables of two features.
   - `merging`: fewer rows.
 """

@@ -21,7 +21,7 @@ _MAX_SIGNIFICANT_DIGITS = 14
 
 
 def roundest(above: float, up_to: float) -> float:
-    """Return the number with the fewest digits that lies above one value and at most at another. A last 5 is half one.
+    """Return the roundest number above one value and at most another. It prefers a last digit of 0, and then 5.
 
     Examples
     --------

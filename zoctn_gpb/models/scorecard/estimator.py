@@ -22,7 +22,7 @@ from zoctn_gpb.models.training_options import TrainingOptions
 if TYPE_CHECKING:
     from zoctn_gpb.models.training.data import TrainingData
 
-_FEWEST_ROWS_ALLOWED = 15  # The base and the months in default can take nearly so many.
+_MIN_TABLE_ROWS = 15  # The base and the months in default can take nearly so many.
 
 
 class LGDScorecard(Estimator):
@@ -135,7 +135,7 @@ class LGDScorecard(Estimator):
         option_checks.check_common_options(self)
         check_monotone_constraints(self.monotone_constraints)
         check_choice("pairs", self.pairs, (True, False))
-        check_integer("max_rows", self.max_rows, _FEWEST_ROWS_ALLOWED)
+        check_integer("max_rows", self.max_rows, _MIN_TABLE_ROWS)
         check_choice("period_effect", self.period_effect, (True, False, "year", "quarter", "month"))
 
     def check(self, loans: Loans) -> None:

@@ -13,19 +13,20 @@ from zoctn_gpb.inputs.column import Column
 from zoctn_gpb.models.scorecard.binning import MIN_LOANS_PER_ROW, fine_binning
 from zoctn_gpb.models.scorecard.levels import Periods
 from zoctn_gpb.models.scorecard.merging import Mergers, merged_terms
-from zoctn_gpb.models.scorecard.model import ScorecardModel, ScoredTerm, input_columns, inputs_of
+from zoctn_gpb.models.scorecard.model import ScorecardModel, ScoredTerm, input_columns, inputs_of, used_inputs
 from zoctn_gpb.models.scorecard.open_loans import Completion
 from zoctn_gpb.models.scorecard.outcomes import Outcomes, shares_of_losses
 from zoctn_gpb.models.scorecard.pairs import MAX_ROWS_OF_A_PAIR, PairFinder
-from zoctn_gpb.models.scorecard.regression import DIRECTION_OF_STAGE, StageFit, blocks_of_term, fit_stages
+from zoctn_gpb.models.scorecard.regression import StageFit, blocks_of_term, fit_stages
 from zoctn_gpb.models.scorecard.severity import fit_bands
-from zoctn_gpb.models.scorecard.terms import POINTS_PER_LOGIT, Binning, Term
+from zoctn_gpb.models.scorecard.terms import DIRECTION_OF_STAGE, POINTS_PER_LOGIT, SEVERITY, Binning, Term
 from zoctn_gpb.models.training.data import TrainingData
 
 _MAX_LOANS_TO_CHOOSE_ROWS = 40_000  # A larger book's rows are chosen on a sample. Their points are fitted to all of it.
 _MAX_FINE_BINS = 700  # With more, the features that tell least on their own are left out.
 _MAX_PAIRS = 5
 _MAX_ROUNDS_OF_PAIRS = 3
+_MIN_CHI_SQUARED_OF_A_SERIES = 5.0  # A series without an effect reaches it in about one stage of forty.
 # Two bins are merged if that loses less deviance than a fixed amount, for chance, plus an amount a loan, for what is
 # too small to matter. A pair must gain its own amount a loan.
 _COST_OF_A_ROW = 2.0
@@ -35,21 +36,21 @@ _MIN_GAIN_OF_A_PAIR_PER_LOAN = 2e-3
 
 @dataclass(frozen=True)
 class _Book:
-    """The loans of a fit. `signs` has each input's monotone constraint, and `rows` selects those that are fitted."""
+    """The loans of a fit. `signs` has each input's monotone constraint, and `selected` picks the loans to fit."""
 
     all_inputs: Array
     all_outcomes: Outcomes
     periods: Periods | None
     signs: Sequence[int]
-    rows: Array | slice
+    selected: Array | slice
 
     @property
     def inputs(self) -> Array:
-        return self.all_inputs[self.rows]
+        return self.all_inputs[self.selected]
 
     @property
     def outcomes(self) -> Outcomes:
-        return self.all_outcomes.take(self.rows)
+        return self.all_outcomes.take(self.selected)
 
     def sign_of(self, term: Term) -> int:
         return 0 if term.is_pair else self.signs[term.binnings[0].feature]
@@ -62,7 +63,7 @@ class _Book:
         by_term = [blocks_of_term(term, term.rows_of(inputs), outcomes.count, self.sign_of(term)) for term in terms]
         blocks = [block for of_term in by_term for block in of_term]
         if self.periods is not None:
-            blocks.append(self.periods.block(self.rows))
+            blocks.append(self.periods.block(self.selected))
         fits = fit_stages(blocks, outcomes, starts)
         ends = np.cumsum([0, *map(len, by_term)])
         effects = [
@@ -89,6 +90,19 @@ def _most_telling(book: _Book, binnings: list[Binning]) -> list[Binning]:
     return [binnings[position] for position in np.sort(order[np.cumsum(sizes[order]) <= _MAX_FINE_BINS])]
 
 
+def _without_idle_series(book: _Book, binnings: list[Binning], series: Sequence[int]) -> list[Binning]:
+    """Leave out the economic series that show no trend in any stage. Their bins would only stand in for periods."""
+    tested = [binning for binning in binnings if binning.feature in series]
+    if book.periods is None or not tested:
+        return binnings
+    fits, _ = book.fit([Term.of_feature(binning) for binning in binnings if binning not in tested])
+    values = book.inputs[:, [binning.feature for binning in tested]]
+    centred = np.nan_to_num((values - np.nanmean(values, axis=0)) / np.nanstd(values, axis=0))
+    chi_squared = np.max([book.periods.chi_squared_of_slopes(fit, book.selected, centred) for fit in fits], axis=0)
+    idle = [binning for binning, statistic in zip(tested, chi_squared) if statistic < _MIN_CHI_SQUARED_OF_A_SERIES]
+    return [binning for binning in binnings if binning not in idle]
+
+
 def _mergers(singles: list[Term], inputs: Array, fits: list[StageFit], effects: list[Array]) -> list[Mergers]:
     """Return the ways to merge each single feature's term. Their `effects` come first among those of the `fits`."""
     mergers = []
@@ -100,22 +114,24 @@ def _mergers(singles: list[Term], inputs: Array, fits: list[StageFit], effects: 
 
 
 def _choose_terms(
-    book: _Book, columns: Sequence[Column], unpaired: Sequence[int], max_pairs: int, max_rows: int, seed: int
+    book: _Book, columns: Sequence[Column], series: Sequence[int], max_pairs: int, max_rows: int, seed: int
 ) -> list[Term]:
-    """Return the features' merged terms and then any pairs, which leave out the `unpaired` features."""
+    """Return the features' merged terms and then any pairs. `series` are the features that move between periods."""
     inputs, outcomes = book.inputs, book.outcomes
     n_loans = outcomes.count.sum()
     binnings = [
         fine_binning(feature, column, inputs[:, feature], outcomes.count, outcomes.lgd)
         for feature, column in enumerate(columns)
     ]
-    binnings = _most_telling(book, binnings)
+    binnings = _without_idle_series(book, _most_telling(book, binnings), series)
     singles = [Term.of_feature(binning) for binning in binnings]
     fits, effects = book.fit(singles)
 
     pairs: list[Term] = []
+    # A pair could turn a constrained feature the other way. A series has too few periods to show an interaction.
+    unpaired = [*np.flatnonzero(book.signs), *series]
     finder = PairFinder([binning for binning in binnings if binning.feature not in unpaired], inputs, outcomes, seed)
-    max_pairs = min(max_pairs, max_rows // 2 // (MAX_ROWS_OF_A_PAIR + 1))
+    max_pairs = min(max_pairs, max_rows // 2 // MAX_ROWS_OF_A_PAIR)
     for _ in range(_MAX_ROUNDS_OF_PAIRS):
         new_pairs = finder.next_pairs(fits, _MIN_GAIN_OF_A_PAIR_PER_LOAN * n_loans) if len(pairs) < max_pairs else []
         if not new_pairs:
@@ -140,7 +156,7 @@ def _scored(book: _Book, term: Term, effects: Array) -> ScoredTerm:
     points = np.round(POINTS_PER_LOGIT * centred.T).astype(int)
     if book.sign_of(term):  # The fit holds a constraint to a tenth of a point, which rounding could make a whole one.
         ordinary = slice(term.n_ordinary_rows)
-        direction = book.sign_of(term) * np.array(DIRECTION_OF_STAGE)
+        direction = book.sign_of(term) * DIRECTION_OF_STAGE
         points[ordinary] = direction * np.maximum.accumulate(direction * points[ordinary])
     return ScoredTerm(term, points, loans.round().astype(int))
 
@@ -184,23 +200,25 @@ def fit_scorecard(training: TrainingData, *, pairs: bool, max_rows: int, verbose
         bar.update()
 
         sample = holdout.random_sample(len(y), _MAX_LOANS_TO_CHOOSE_ROWS, loans.seed, data.group)
-        # A pair could turn a constrained feature the other way. A series has too few periods to show an interaction.
-        unpaired = [*np.flatnonzero(signs), *series]
         fixed_rows = 1 if training.workouts is None else 2 + len(training.workouts.duration_bins)
         terms = _choose_terms(
-            replace(book, rows=sample), columns, unpaired, _MAX_PAIRS * pairs, max(max_rows - fixed_rows, 0), loans.seed
+            replace(book, selected=sample),
+            columns,
+            series,
+            _MAX_PAIRS * pairs,
+            max(max_rows - fixed_rows, 0),
+            loans.seed,
         )
         bar.update()
 
         fits, effects = book.fit(terms)
         scored_terms = [_scored(book, term, of_term) for term, of_term in zip(terms, effects)]
         is_partial = (y > 0) & (y < 1)
-        bands = fit_bands(y[is_partial], fits[2].logits[is_partial])
+        bands = fit_bands(y[is_partial], fits[SEVERITY].logits[is_partial])
         bar.update()
 
     scored_terms = [scored for scored in scored_terms if scored.points.any()]
-    features = [binning.feature for scored in scored_terms for binning in scored.term.binnings]
-    uses_place = max(features, default=0) >= len(loans.schema.columns)
+    uses_place = max(used_inputs(scored_terms), default=0) >= len(loans.schema.columns)
     converged = all(fit.converged for fit in fits)
     if not converged:
         warn("The scorecard's points have not converged. Look for a feature that gives the loss away.", FitWarning)
@@ -211,7 +229,7 @@ def fit_scorecard(training: TrainingData, *, pairs: bool, max_rows: int, verbose
         terms=tuple(scored_terms),
         bands=bands,
         n_loans=round(count.sum()),
-        level=_level_in_words(loans),
+        base_in_words=_level_in_words(loans),
         period_freq=None if loans.clock is None else loans.clock.freq,
         time_varying_features=series,
         is_weighted=loans.is_weighted,

@@ -48,18 +48,45 @@ class Periods:
         correlation = _PERSISTENCE_IN_FIT ** np.abs(self.years[:, None] - self.years)
         return Block(self.position[rows], np.linalg.inv(correlation))
 
-    def next_level(self, fit: StageFit) -> float:
-        """Return the posterior mean of the next period's level. The levels are the last block of the `fit`."""
-        information = np.bincount(self.position, fit.curvature) + _MIN_INFORMATION
-        observed = fit.effects[-1] + np.bincount(self.position, fit.gradient) / information
+    def _evidence(self, fit: StageFit, rows: Array | slice) -> tuple[Array, Array]:
+        """Return each period's level as its loans alone show it, and their information on it."""
+        position = self.position[rows]
+        information = np.bincount(position, fit.curvature, len(self.years)) + _MIN_INFORMATION
+        return fit.effects[-1] + np.bincount(position, fit.gradient, len(self.years)) / information, information
+
+    def _processes(self, observed: Array, information: Array) -> tuple[Array, Array, Array]:
+        """Return three arrays with an entry for each AR(1) process of the grid.
+
+        They are its relative likelihood, the precision of the `observed` levels, and their covariance with the next.
+        """
         years = np.r_[self.years, self.years[-1] + self.step]
-        log_likelihoods, forecasts = [], []
-        for persistence in _PERSISTENCES:
-            correlation = persistence ** np.abs(years[:, None] - years)
-            for sd in _STANDARD_DEVIATIONS:
-                covariance = sd**2 * correlation + _VARIANCE_OF_MEAN
-                of_observed = covariance[:-1, :-1] + np.diag(1 / information)
-                solved = np.linalg.solve(of_observed, observed)
-                log_likelihoods.append(-(observed @ solved + np.linalg.slogdet(of_observed)[1]) / 2)
-                forecasts.append(covariance[-1, :-1] @ solved)
-        return float(np.average(forecasts, weights=np.exp(np.array(log_likelihoods) - max(log_likelihoods))))
+        correlations = [persistence ** np.abs(years[:, None] - years) for persistence in _PERSISTENCES]
+        covariances = np.array([sd**2 * one + _VARIANCE_OF_MEAN for one in correlations for sd in _STANDARD_DEVIATIONS])
+        precisions = np.linalg.inv(covariances[:, :-1, :-1] + np.diag(1 / information))
+        log_likelihoods = (np.linalg.slogdet(precisions)[1] - precisions @ observed @ observed) / 2
+        return np.exp(log_likelihoods - log_likelihoods.max()), precisions, covariances[:, -1, :-1]
+
+    def next_level(self, fit: StageFit) -> float:
+        """Return the posterior mean of the next period's level.
+
+        The levels are the last block of this `fit` of all loans.
+        """
+        observed, information = self._evidence(fit, slice(None))
+        likelihoods, precisions, covariances_with_next = self._processes(observed, information)
+        return float(np.average(np.sum(covariances_with_next * (precisions @ observed), axis=1), weights=likelihoods))
+
+    def chi_squared_of_slopes(self, fit: StageFit, rows: Array | slice, series: Array) -> Array:
+        """Return the score test of a slope on each column of `series`, of shape (loans, series), which the `fit` lacks.
+
+        Its loans are the `rows`. What a series does between periods is judged against how the levels move anyway.
+        """
+        observed, information = self._evidence(fit, rows)
+        likelihoods, precisions, _ = self._processes(observed, information)
+        precision = precisions[likelihoods.argmax()]
+        position = self.position[rows]
+        period_sums = np.array([np.bincount(position, fit.curvature * values, len(self.years)) for values in series.T])
+        period_means = period_sums / information
+        within_period = series.T - period_means[:, position]
+        score = within_period @ fit.gradient + period_means @ precision @ observed
+        variance = within_period**2 @ fit.curvature + np.sum(period_means @ precision * period_means, axis=1)
+        return np.asarray(score**2 / np.maximum(variance, _MIN_INFORMATION))

@@ -12,7 +12,7 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.models.scorecard.terms import Term
 
 _MIN_INFORMATION = 1e-12
-_COST_OF_A_FEATURE = 6.0  # A feature must be worth this more than a row. Few that are mere noise are.
+_COST_OF_A_FEATURE = 6.0  # The deviance that a feature must explain beyond a row's cost. Noise seldom does.
 
 
 def _weighted_mean(effects: Array, information: Array) -> Array:

@@ -1,6 +1,6 @@
 """A fitted scorecard. Its points are whole numbers, and its forecast is exactly what they add up to."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -23,19 +23,17 @@ from zoctn_gpb.models.hurdle.model import HurdleForecast, combine_contributions
 from zoctn_gpb.models.latent import storage
 from zoctn_gpb.models.latent.forecast import IndependentForecast
 from zoctn_gpb.models.scorecard.severity import Band, severity_distribution
-from zoctn_gpb.models.scorecard.terms import POINTS_PER_LOGIT, STAGES, UNSEEN, Term
+from zoctn_gpb.models.scorecard.terms import DIRECTION_OF_STAGE, POINTS_PER_LOGIT, SEVERITY, STAGES, UNSEEN, Term
 
 BASE = "(base)"
 MONTHS_OPEN = "(months in default)"
 _MAX_PROBIT = 8.0  # Beyond it a chance cannot be told from 0 or 1.
 _MIN_SECANT_STEP = 1e-3  # In points. Where a loan's points cancel, the secant over this step stands in for the tangent.
-# A stage's points become the chance of any loss, the chance of a total loss given any, and the mean partial loss.
-_SIGN_IN_HURDLE = np.array([-1, 1, 1])
 
 
 def stage_means(points: Array) -> Array:
     """Turn points of shape (..., stages) into the means of a hurdle's three stages, of shape (stages, ...)."""
-    return np.moveaxis(expit(_SIGN_IN_HURDLE * points / POINTS_PER_LOGIT), -1, 0)
+    return np.moveaxis(expit(DIRECTION_OF_STAGE * points / POINTS_PER_LOGIT), -1, 0)
 
 
 def expected_lgd(points: Array) -> Array:
@@ -65,6 +63,10 @@ class ScoredTerm:
     loans: Array
 
 
+def used_inputs(terms: Sequence[ScoredTerm]) -> set[int]:
+    return {binning.feature for scored in terms for binning in scored.term.binnings}
+
+
 @dataclass(frozen=True)
 class InDefault:
     """What a scorecard adds for loans that have been in default for a while. The arrays have a row for each bin.
@@ -88,6 +90,16 @@ class InDefault:
     probabilities: Array
     n_open: int
     immaturity_sd: float
+
+    @property
+    def labels(self) -> list[str]:
+        """The bins in words. Unlike a feature's, each includes its upper edge."""
+        ends = [f"{edge:.4g}" for edge in self.bins.edges]
+        starts = ["0", *ends]
+        return [
+            *(f"open over {start} and up to {end} months" for start, end in zip(starts, ends)),
+            f"open over {starts[-1]} months",
+        ]
 
     def points(self, batch: Batch) -> Array:
         """Return each loan's further points, of shape (loans, stages). A new default has none."""
@@ -135,7 +147,7 @@ class ScorecardModel(FittedModel):
     bands : tuple of Band
         The shapes of a partial loss.
     n_loans : int
-    level : str
+    base_in_words : str
         What the base points stand for, in words.
     period_freq : str or None
         The length of the periods whose levels the fit allowed for.
@@ -152,7 +164,7 @@ class ScorecardModel(FittedModel):
     terms: tuple[ScoredTerm, ...]
     bands: tuple[Band, ...]
     n_loans: int
-    level: str
+    base_in_words: str
     period_freq: str | None
     time_varying_features: tuple[int, ...]
     is_weighted: bool
@@ -180,7 +192,7 @@ class ScorecardModel(FittedModel):
     def forecast(self, batch: Batch) -> ScorecardForecast:
         points = self.points(batch)
         probits = np.clip(ndtri(stage_means(points)[:2]), -_MAX_PROBIT, _MAX_PROBIT)
-        severity = severity_distribution(self.bands, points[:, 2] / POINTS_PER_LOGIT)
+        severity = severity_distribution(self.bands, points[:, SEVERITY] / POINTS_PER_LOGIT)
         stages = [IndependentForecast(stage) for stage in (Probit(probits[0], 1.0), Probit(probits[1], 1.0), severity)]
         hurdle = HurdleForecast(list(stages), correlations=[1.0] * len(stages))
         return ScorecardForecast(hurdle, 0.0 if self.in_default is None else self.in_default.immaturity_sd)
@@ -239,7 +251,7 @@ class ScorecardModel(FittedModel):
             replace(points, values=points.values * slope[:, None], base=np.full(len(batch), base))
             for points, slope, base in zip(by_stage, secant_slopes, at_base)
         ]
-        return combine_contributions(in_means, n_features=len(self.schema.columns))
+        return replace(combine_contributions(in_means, len(self.schema.columns)), extras=by_stage[0].extras)
 
     def table(self) -> pd.DataFrame:
         """Return the whole table, which `LGDScorecard.table` describes."""
@@ -250,20 +262,20 @@ class ScorecardModel(FittedModel):
             rows += [(name, label, loans, *points) for label, loans, points in zip(labels, scored.loans, scored.points)]
         if self.in_default is not None:
             still_open = np.cumsum(self.in_default.probabilities[::-1])[::-1] * self.n_loans
-            by_bin = zip(self.in_default.bins.labels, still_open.round().astype(int), self.in_default.points_if_open)
+            by_bin = zip(self.in_default.labels, still_open.round().astype(int), self.in_default.points_if_open)
             rows.append((MONTHS_OPEN, "a new default", self.n_loans, 0, 0, 0))
-            rows += [(MONTHS_OPEN, f"open for {label}", loans, *points) for label, loans, points in by_bin]
+            rows += [(MONTHS_OPEN, label, loans, *points) for label, loans, points in by_bin]
         return pd.DataFrame(rows, columns=["feature", "bin", "loans", *STAGES])
 
     def describe(self) -> Description:
         table = self.table()
-        used = {binning.feature for scored in self.terms for binning in scored.term.binnings}
+        used = used_inputs(self.terms)
         left_out = [name for feature, name in enumerate(self.schema.names) if feature not in used]
         n_pairs = sum(scored.term.is_pair for scored in self.terms)
         facts = {
             "Scorecard": f"{len(table)} rows, for {len(self.terms) - n_pairs} feature(s) and {n_pairs} pair(s)",
             "Left out": ", ".join(left_out) or "no feature",
-            "Level": self.level,
+            "Level": self.base_in_words,
             "Data": f"{self.n_loans:,} loans, {len(self.schema.names)} features",
             "Converged": "yes" if self.converged else "NO",
         }

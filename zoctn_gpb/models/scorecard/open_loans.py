@@ -84,7 +84,7 @@ class Completion:
         shares_by_bin = np.array([_shares(forecast) for forecast in forecasts])
 
         def points_under(share_of_bin: Array) -> Array:
-            """Return the points of the loans that are left, if so much of each bin's workouts is."""
+            """Return the further points of the loans that remain, given the share of each bin's workouts that does."""
             chances = share_of_bin[:, None] * ends_in_bin
             shares = np.einsum("kn,ksn->sn", chances / chances.sum(axis=0), shares_by_bin)
             return _points_that_match(logits, shares, weight * chances.sum(axis=0))

@@ -26,13 +26,17 @@ _MIN_STANDARD_ERRORS = 2.0  # The gain on held-out loans must be so many.
 _N_CANDIDATES = 6  # So many of the most promising pairs are tried on held-out loans.
 _N_FOLDS = 4
 
+_GRADIENTS = slice(0, 3)
+_CURVATURES = slice(3, 6)
+_LOANS = 6
+
 Rectangle = tuple[slice, slice]
 
 
 def _gain(sums: Array) -> Array:
     """Return the fall in deviance that a Newton step gives in each cell, or minus infinity if it has too few loans."""
-    gain = np.sum(sums[:3] ** 2 / (sums[3:6] + _PRIOR_PRECISION), axis=0)
-    return np.where(sums[6] >= _MIN_LOANS_PER_CELL, gain, -np.inf)
+    gain = np.sum(sums[_GRADIENTS] ** 2 / (sums[_CURVATURES] + _PRIOR_PRECISION), axis=0)
+    return np.where(sums[_LOANS] >= _MIN_LOANS_PER_CELL, gain, -np.inf)
 
 
 def _best_cut(grid: Array) -> tuple[float, int, int]:
@@ -42,7 +46,7 @@ def _best_cut(grid: Array) -> tuple[float, int, int]:
     """
     best = (0.0, 0, 0)
     for axis, oriented in enumerate((grid, grid.swapaxes(1, 2))):
-        if oriented.shape[1] < 2:
+        if oriented.shape[1] < 2 or oriented[_LOANS].sum() < 2 * _MIN_LOANS_PER_CELL:
             continue
         up_to = oriented.cumsum(axis=1).cumsum(axis=2)
         gains = -_gain(up_to[:, -1, -1])
@@ -75,11 +79,22 @@ def _grow(grid: Array) -> Array:
     return rows
 
 
+def _typical_bin(binning: Binning, bins: Array, count: Array) -> int:
+    """Return the bin of the commonest label, or of the median value."""
+    loans = np.bincount(bins, count, binning.n_ordinary)[: binning.n_ordinary]
+    return int(loans.argmax() if binning.levels else np.searchsorted(loans.cumsum(), loans.sum() / 2))
+
+
 class PairFinder:
     """The search for pairs among some features. Its folds stay the same from one search to the next."""
 
     def __init__(self, binnings: Sequence[Binning], inputs: Array, outcomes: Outcomes, seed: int) -> None:
-        self._bins = {binning: binning.of(inputs) for binning in binnings}
+        self._typical_bin = {}
+        self._bins = {}
+        for binning in binnings:
+            bins = binning.of(inputs)
+            self._typical_bin[binning] = _typical_bin(binning, bins, outcomes.count)
+            self._bins[binning] = np.where(bins < binning.n_ordinary, bins, self._typical_bin[binning])
         self._outcomes = outcomes
         self._folds = holdout.random_folds(len(inputs), _N_FOLDS, seed, outcomes.group)
         self._untried = list(combinations(binnings, 2))
@@ -87,10 +102,10 @@ class PairFinder:
     def _grid(self, pair: tuple[Binning, Binning], by_loan: Array, loans: Array | slice = slice(None)) -> Array:
         """Return the sums of `by_loan`, of shape (sums, loans), over these loans in each pair of ordinary bins."""
         first, second = pair
-        shape = (first.other_bin + 1, second.other_bin + 1)
+        shape = (first.n_ordinary, second.n_ordinary)
         cell = self._bins[first][loans] * shape[1] + self._bins[second][loans]
         sums = np.array([np.bincount(cell, values[loans], shape[0] * shape[1]) for values in by_loan])
-        return sums.reshape(-1, *shape)[:, : first.n_ordinary, : second.n_ordinary]
+        return sums.reshape(-1, *shape)
 
     def _held_out_gain(self, pair: tuple[Binning, Binning], by_loan: Array) -> float:
         """Return what the pair's table gains on loans that it was not grown on, or 0 unless that is clear."""
@@ -98,12 +113,12 @@ class PairFinder:
         whole = self._grid(pair, by_loan)
         for is_held_out in self._folds:
             grid = whole - self._grid(pair, by_loan, is_held_out)
-            term = Term.of_pair(pair, _grow(grid))
-            sums = np.array([np.bincount(term.ordinary_rows.ravel(), one.ravel(), term.n_rows) for one in grid])
-            row = term.row_of_bins[self._bins[pair[0]][is_held_out], self._bins[pair[1]][is_held_out]]
-            steps = (sums[:3] / (sums[3:6] + _PRIOR_PRECISION))[:, row]
+            rows = _grow(grid)
+            sums = np.array([np.bincount(rows.ravel(), by_cell.ravel()) for by_cell in grid])
+            row = rows[self._bins[pair[0]][is_held_out], self._bins[pair[1]][is_held_out]]
+            steps = (sums[_GRADIENTS] / (sums[_CURVATURES] + _PRIOR_PRECISION))[:, row]
             held_out = by_loan[:, is_held_out]
-            gains[is_held_out] = np.sum(2 * held_out[:3] * steps - held_out[3:6] * steps**2, axis=0)
+            gains[is_held_out] = np.sum(2 * held_out[_GRADIENTS] * steps - held_out[_CURVATURES] * steps**2, axis=0)
         count = self._outcomes.count
         std_error = np.sqrt(self._outcomes.variance_of_sum(gains - count * gains.sum() / count.sum()))
         return float(gains.sum()) if gains.sum() > _MIN_STANDARD_ERRORS * std_error else 0.0
@@ -122,5 +137,6 @@ class PairFinder:
                 self._untried.remove(pair)
             elif not any(set(pair) & set(term.binnings) for term in terms):
                 self._untried.remove(pair)
-                terms.append(Term.of_pair(pair, _grow(self._grid(pair, by_loan))))
+                typical_bins = [self._typical_bin[binning] for binning in pair]
+                terms.append(Term.of_pair(pair, _grow(self._grid(pair, by_loan)), typical_bins))
         return terms

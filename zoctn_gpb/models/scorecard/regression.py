@@ -16,14 +16,17 @@ from scipy.special import expit, logit
 from zoctn_gpb._typing import Array
 from zoctn_gpb.models.scorecard.binning import MIN_LOANS_PER_ROW
 from zoctn_gpb.models.scorecard.outcomes import Outcomes
-from zoctn_gpb.models.scorecard.terms import Term
+from zoctn_gpb.models.scorecard.terms import DIRECTION_OF_STAGE, SEVERITY, Term
 
 NO_EFFECT = -1
-DIRECTION_OF_STAGE = (-1, 1, 1)  # More points for a cure lower the loss.
 _INITIAL_VARIANCE = 0.03  # All variances are on the scale of the logit.
 _VARIANCE_LIMITS = (1e-8, 9.0)
 _VARIANCE_OF_INTERCEPT = 25.0  # It keeps the chance of an event finite in a book that has none.
 _FIRM_PRECISION = 1e6  # A prior with this precision is as good as a constraint.
+_CENTRING_PRECISION = (
+    100.0  # It holds the mean of a term's ordinary rows near 0, so that they take nothing from blanks.
+)
+_RIDGE = 1e-6  # It keeps the prior proper for a feature that is always blank.
 _MIN_EVENTS = 5  # A stage with fewer, or with fewer loans, has only its intercept.
 _MIN_DISPERSION_OF_SEVERITY = 1e-4
 _MAX_NEWTON_STEPS = 30
@@ -58,13 +61,15 @@ def blocks_of_term(term: Term, row: Array, count: Array, sign: int) -> list[Bloc
     """Return a block for the term's ordinary rows, and then one for each other row. `row` is each loan's."""
     n_ordinary = term.n_ordinary_rows
     loans = np.bincount(row, count, term.n_rows)
-    precision = np.eye(n_ordinary)
-    if not term.is_pair and not term.binnings[0].levels:
-        # The walk takes a step for each fine bin, so merged rows lie further apart.
+    identity = np.eye(n_ordinary)
+    if term.is_pair or term.binnings[0].levels:
+        contrasts = identity
+        shares = np.full(n_ordinary, 1 / n_ordinary)
+    else:  # The walk takes a step for each fine bin, so merged rows lie further apart.
         centres = np.bincount(term.ordinary_rows, np.arange(len(term.ordinary_rows))) / np.bincount(term.ordinary_rows)
-        steps = np.diff(precision, axis=0) / np.sqrt(np.diff(centres))[:, None]
+        contrasts = np.diff(identity, axis=0) / np.sqrt(np.diff(centres))[:, None]
         shares = loans[:n_ordinary] / max(loans[:n_ordinary].sum(), 1)
-        precision = steps.T @ steps + 100 * np.outer(shares, shares) + 1e-6 * np.eye(n_ordinary)
+    precision = contrasts.T @ contrasts + _CENTRING_PRECISION * np.outer(shares, shares) + _RIDGE * identity
     blocks = [Block(np.where(row < n_ordinary, row, NO_EFFECT), precision, sign)]
     for special in range(n_ordinary, term.n_rows):
         has_effect = (row == special) & (loans[special] >= MIN_LOANS_PER_ROW)
@@ -115,7 +120,7 @@ class _StageFitter:
 
     def _has_enough_loans(self) -> bool:
         loans = self._outcomes.count * self._weight / self._outcomes.weight[0]
-        if self._stage == 2:
+        if self._stage == SEVERITY:
             return bool(loans.sum() >= _MIN_EVENTS)
         return bool(min(loans @ self._target, loans @ (1 - self._target)) >= _MIN_EVENTS)
 
@@ -131,7 +136,7 @@ class _StageFitter:
         if not curvature.any():
             return gradient, curvature
         if_bernoulli = np.sum(self._weight * curvature / self._outcomes.count)
-        least = if_bernoulli * (_MIN_DISPERSION_OF_SEVERITY if self._stage == 2 else 1)
+        least = if_bernoulli * (_MIN_DISPERSION_OF_SEVERITY if self._stage == SEVERITY else 1)
         dispersion = max(self._outcomes.variance_of_sum(gradient), least) / curvature.sum()
         return gradient / dispersion, curvature / dispersion
 

@@ -15,11 +15,12 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.inputs.column import Column
 
 STAGES = ("cure", "total_loss", "severity")
+SEVERITY = STAGES.index("severity")
+DIRECTION_OF_STAGE = np.array([-1, 1, 1])  # More points for a cure lower the loss.
 POINTS_PER_LOGIT = 100
 UNSEEN = -1
 BLANK_ROW = "blank"
 OTHER_LABELS_ROW = "any other label"
-REST_OF_PAIR_ROW = "any other loan"
 
 
 @dataclass(frozen=True)
@@ -70,12 +71,23 @@ class Binning:
         return limits[bins.min()], limits[bins.max() + 1]
 
     def in_words(self, bins: Array, column: Column) -> str:
-        """Describe some ordinary `bins`, as in "0.8 to under 0.9", or by their labels."""
+        """Describe some `bins`, as in "0.8 to under 0.9", or by their labels."""
+        if len(bins) == self.other_bin + 1:
+            return "anything"
+        ordinary = bins[bins < self.n_ordinary]
+        parts = [self._ordinary_in_words(ordinary, column)] if len(ordinary) else []
+        if self.blank_bin in bins:
+            parts.append(BLANK_ROW)
+        if self.levels and self.other_bin in bins:
+            parts.append(OTHER_LABELS_ROW)
+        return ", or ".join(parts)
+
+    def _ordinary_in_words(self, bins: Array, column: Column) -> str:
         if self.levels:
             return ", ".join(map(repr, sorted(column.levels[self.levels[position]] for position in bins)))
         start, end = (None if limit is None else _limit_in_words(limit, column) for limit in self.limits(bins))
         if start is None:
-            return "any value" if end is None else f"under {end}"
+            return "not blank" if end is None else f"under {end}"
         return f"{start} or more" if end is None else f"{start} to under {end}"
 
 
@@ -95,7 +107,7 @@ class Term:
         One, or two for a pair.
     row_of_bins : ndarray of int
         The row of each bin, or of each pair of bins. The ordinary rows come first. A single feature then has a row for
-        blanks, and a category one for other labels. A pair has one last row for all those.
+        blanks, and a category one for other labels. In a pair, those count as a typical bin of their feature.
     """
 
     binnings: tuple[Binning, ...]
@@ -109,9 +121,10 @@ class Term:
         return cls((binning,), np.r_[rows, special_rows])
 
     @classmethod
-    def of_pair(cls, binnings: tuple[Binning, Binning], ordinary_rows: Array) -> "Term":
+    def of_pair(cls, binnings: tuple[Binning, Binning], ordinary_rows: Array, typical_bins: Sequence[int]) -> "Term":
         """Return a pair's term, whose pairs of ordinary bins are in these rows."""
-        return cls(binnings, np.pad(ordinary_rows, (0, 2), constant_values=ordinary_rows.max() + 1))
+        counts_as = (np.r_[: binning.n_ordinary, typical, typical] for binning, typical in zip(binnings, typical_bins))
+        return cls(binnings, ordinary_rows[np.ix_(*counts_as)])
 
     @property
     def is_pair(self) -> bool:
@@ -135,23 +148,21 @@ class Term:
         return np.asarray(self.row_of_bins[tuple(binning.of(inputs) for binning in self.binnings)])
 
     def bins_in(self, row: int) -> list[Array]:
-        """Return for each of the term's features the bins that make up an ordinary row."""
-        return [np.unique(bins) for bins in np.nonzero(self.ordinary_rows == row)]
+        """Return for each of the term's features the bins that make up a row."""
+        return [np.unique(bins) for bins in np.nonzero(self.row_of_bins == row)]
 
     def name(self, columns: Sequence[Column]) -> str:
         return " and ".join(columns[binning.feature].name for binning in self.binnings)
 
     def rows_in_words(self, columns: Sequence[Column]) -> list[str]:
         """Describe each row. The conditions on a pair's two features are parted by a semicolon."""
-        described = [
+        return [
             "; ".join(
                 binning.in_words(bins, columns[binning.feature])
                 for binning, bins in zip(self.binnings, self.bins_in(row))
             )
-            for row in range(self.n_ordinary_rows)
+            for row in range(self.n_rows)
         ]
-        special = [REST_OF_PAIR_ROW] if self.is_pair else [BLANK_ROW, OTHER_LABELS_ROW]
-        return [*described, *special][: self.n_rows]
 
     @classmethod
     def restore(cls, stored: dict[str, Any]) -> "Term":
