@@ -1,6 +1,6 @@
 """The custom engine's speed, memory and accuracy, against LightGBM, NGBoost and GPBoost.
 
-python benchmarks/engine.py [speed defaults accuracy scaling direct]
+python benchmarks/engine.py [speed defaults strong_field accuracy scaling direct]
 """
 
 import multiprocessing
@@ -135,6 +135,23 @@ def defaults():
         lambda: ZOCTNGPBoost().fit(*fit_arguments), lambda: ZOCTNGPBoost(engine="custom").fit(*fit_arguments)
     )
     show("3,000 loans, a spatial GP: auto / custom", times)
+
+
+def _book_with_a_strong_field():
+    """Return a `Sample` of the paper's size with twice the usual field, and without the series that all loans share."""
+    train, _ = train_and_test(field=0.28)
+    is_local = train.X.groupby(train.coords["default_year"]).var().mean() > 0.5 * train.X.var()
+    return train._replace(X=train.X.loc[:, is_local])
+
+
+def strong_field():
+    """Time fits on a second kind of book, where the GP has more to do, and LightGBM less."""
+    warm_up()
+    train = _book_with_a_strong_field()
+    peer = partial(fit_lightgbm, train.X, train.y)
+    show(f"{train.X.shape[1]} features, 300 trees / LightGBM", compare_times(lambda: fit_boosted(train), peer))
+    by_default = partial(ZOCTNGPBoost().fit, train.X, train.y, train.coords)
+    show("default settings / LightGBM with 300 trees", compare_times(by_default, peer))
 
 
 def _fit_ngboost(train, test):
@@ -283,4 +300,4 @@ def direct(max_seconds=480, n_rounds=3):
 
 
 if __name__ == "__main__":
-    run_parts(speed, defaults, accuracy, scaling, direct)
+    run_parts(speed, defaults, strong_field, accuracy, scaling, direct)

@@ -22,39 +22,15 @@ napoleon_use_ivar = True
 strip_signature_backslash = True  # without which `parts_` would lose its underscore
 
 CONTENTS = {
-    "Start": ["docs/install", "docs/guide"],
-    "Models": [
-        "docs/blend",
-        "docs/scorecard",
-        "docs/model",
-        "docs/periods",
-        "docs/workouts",
-        "docs/groups",
-        "docs/inputs",
-        "docs/engines",
-    ],
-    "Using them": [
-        "docs/data",
-        "docs/backtests",
-        "docs/verdict",
-        "docs/portfolio",
-        "docs/regulatory",
-        "docs/in_default",
-        "docs/sql",
-        "docs/cli",
-    ],
-    "Notebooks": ["notebooks/*"],
+    "Start": ["docs/install", "docs/guide", "notebooks/*"],
+    "Forecast": [f"docs/{page}" for page in "data blend scorecard model periods workouts groups portfolio".split()],
+    "Judge a model": ["docs/backtests", "docs/verdict"],
+    "Calibrate and monitor": ["docs/regulatory", "docs/in_default"],
+    "Deploy": ["docs/sql", "docs/inputs", "docs/cli", "docs/formats"],
     "Reference": [
-        "docs/api",
-        "docs/reference",
-        "docs/methods",
-        "docs/glossary",
-        "docs/formats",
-        "docs/benchmarks",
-        "docs/paper",
-        "docs/architecture",
+        *(f"docs/{page}" for page in "api reference benchmarks methods engines paper glossary architecture".split()),
+        "CHANGELOG",
     ],
-    "Releases": ["CHANGELOG"],
 }
 PUBLIC = ("", ".data", ".distributions", ".scores", ".evaluation.validation", ".regulatory", ".report.plots")
 

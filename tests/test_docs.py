@@ -145,9 +145,26 @@ def test_the_guide_runs_on_real_mortgages(real_data, tmp_path, monkeypatch, no_w
     exec("\n".join(code_blocks(page, "python")), variables)
     assert variables["result"].failures.empty and Path("backtest/report.html").exists()
     run_commands(page)
+    assert "incumbent" in variables["result"].models and Path("lgd_test_loans.csv").exists()
     on_the_command_line = pd.read_csv("forecasts.csv")["mean"].mean()
     assert on_the_command_line == pytest.approx(variables["forecast"].mean().mean(), abs=0.03)
     assert 0.4 < on_the_command_line < 0.7  # The loans that ended lost 0.6 on average.
+
+
+@pytest.mark.slow
+def test_the_guides_commands_run_on_a_real_book_without_dates(real_data, tmp_path, monkeypatch, no_workers):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(real_data / "european_mortgages.csv", "loans.csv")
+    for command in (
+        "backtest loans.csv --target lgd --models blend,scorecard",
+        "fit loans.csv --target lgd --model scorecard --out card.zoctn",
+        "predict card.zoctn loans.csv --out forecasts.csv",
+        "export card.zoctn",
+    ):
+        assert main(command.split()) == 0
+    assert pd.read_csv("forecasts.csv")["mean"].mean() == pytest.approx(
+        pd.read_csv("loans.csv")["lgd"].mean(), abs=0.005
+    )
 
 
 def test_links_lead_to_files():

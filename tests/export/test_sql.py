@@ -201,6 +201,13 @@ def test_a_pair_of_a_label_and_a_number_takes_blanks_and_codes_with_decimals(dat
     assert_same_forecasts(run(database, to_sql(card, dialect=database), loans), card.predict_distribution(loans))
 
 
+def test_a_scorecard_reads_both_coordinates_from_the_table():
+    places = pd.DataFrame(np.random.default_rng(0).random((600, 2)), columns=["east", "north"])
+    X = pd.DataFrame({"x": np.zeros(600)})
+    card = LGDScorecard().fit(X, 0.1 + 0.3 * places["east"] + 0.5 * places["north"], places)
+    assert_same_forecasts(run("duckdb", to_sql(card, dialect="duckdb"), places), card.predict_distribution(X, places))
+
+
 def test_no_result_has_the_name_of_a_column_that_the_table_is_known_to_have():
     loans = loans_of_every_type().rename(columns={"region": "pool"})
     by_name = calibrate(LGDScorecard().fit(loans[["ltv"]], loans["lgd"]), loans, time="year", pools="pool")

@@ -23,7 +23,7 @@ from zoctn_gpb import (
 from zoctn_gpb.engines import holdout
 from zoctn_gpb.engines.task import TaskData
 from zoctn_gpb.errors import DataWarning, InputError
-from zoctn_gpb.inputs.groups import read_groups
+from zoctn_gpb.inputs.groups import _looks_like_borrowers, read_groups
 from zoctn_gpb.models.group_correlation import _intraclass_correlation, copula_correlation
 from zoctn_gpb.regulatory import calibrate, monitor
 
@@ -228,6 +228,22 @@ def test_a_price_that_many_loans_share_is_no_borrower():
     price = rng.integers(100, size=3000)
     lgd = np.clip(0.5 + rng.normal(0, 0.3, 100)[price] + rng.normal(0, 0.1, 3000), 0, 1)
     FractionalLinear("tobit").fit(pd.DataFrame({"rate": 5 + price / 10}), lgd)
+
+
+def test_rows_are_one_borrowers_only_if_many_are_tied_in_small_sets():
+    rng = np.random.default_rng(0)
+    for n_pairs, looks_so in ((700, True), (200, False)):
+        values = np.r_[np.repeat(np.arange(n_pairs), 2), n_pairs + np.arange(2000 - 2 * n_pairs)]
+        assert _looks_like_borrowers(values, rng.random(2000)[values]) is looks_so
+
+
+def test_what_a_calendar_years_loans_share_is_not_taken_for_their_groups():
+    rng = np.random.default_rng(0)
+    group = np.arange(2400) // 4
+    time = 2005 + group % 8 + 0.5 * (group % 16 < 8)
+    y = 0.5 + 0.15 * (-1) ** (group % 8) + rng.normal(0, 0.05, 2400)
+    model = FractionalLinear("tobit").fit(pd.DataFrame({"x": rng.normal(size=2400)}), y, time=time, groups=group)
+    assert model.group_correlation_ < 0.1
 
 
 def test_a_number_and_its_text_are_one_group():

@@ -197,13 +197,13 @@ class PortfolioJob:
     errors: list[PeriodError]  # They size the shock. Without any, there is no shock.
     joint: bool  # Whether loans share the model's systematic draws, or are independent.
 
-    def simulate(self, book: Book, loadings: Any, *, allow_for_immaturity: bool = False) -> Array:
+    def simulate(self, book: Book, forecast: Forecast, loadings: Any, *, allow_for_immaturity: bool = False) -> Array:
         """Return draws of ``loadings @ y``, of shape (n_sims, n_sums), where y are the LGDs of the period's loans.
 
-        `loadings` has shape (n_sums, n_loans of the period). `allow_for_immaturity` widens the shock by the error of a
-        fit to a history that is still partly open. A band allows for that, but a validator's test must not.
+        `forecast` is the fold's, and `loadings` has shape (n_sums, n_loans of the period). `allow_for_immaturity`
+        widens the shock by the error of a fit to a history that is still partly open. A band allows for that, but a
+        validator's test must not.
         """
-        forecast = forecast_of(self.fold, book, self.period)
         shock = Shock.from_errors(self.errors) if self.errors else None
         if allow_for_immaturity and self.joint:
             shock = with_normal_error(shock, forecast.immaturity_sd)
@@ -218,5 +218,6 @@ class PortfolioJob:
         assert book.exposure is not None
         rows = book.testing(self.period)
         scored_exposure = np.where(np.isnan(book.y[rows]), 0.0, book.exposure[rows])
-        losses = self.simulate(book, scored_exposure[None], allow_for_immaturity=True)[:, 0]
+        forecast = forecast_of(self.fold, book, self.period)
+        losses = self.simulate(book, forecast, scored_exposure[None], allow_for_immaturity=True)[:, 0]
         return Fold({"losses": losses}, shock_errors=len(self.errors))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from zoctn_gpb import _columns
-from zoctn_gpb._runtime import limit_threads, progress
+from zoctn_gpb._runtime import limit_threads, progress, thread_map, threads
 from zoctn_gpb._tables import series
 from zoctn_gpb.backtesting.book import MIN_LOANS_TO_HINDCAST, Book
 from zoctn_gpb.backtesting.folds import FitJob, earlier_errors
@@ -20,6 +20,7 @@ from zoctn_gpb.inputs import dates
 from zoctn_gpb.inputs.loans import Loans
 from zoctn_gpb.models.base import Estimator, fitted_model
 from zoctn_gpb.portfolio.shock import Shock
+from zoctn_gpb.trees.threads import lightgbm_threads
 
 
 def fit_warm_up_folds(book: Book, manifest: Manifest, name: str, folds: dict[int, Fold]) -> dict[int, Fold]:
@@ -36,12 +37,18 @@ def fit_warm_up_folds(book: Book, manifest: Manifest, name: str, folds: dict[int
         untuned_options = manifest.models[name]
         model.set_params(**{key: untuned_options[key] for key in template.trials[0] if key in untuned_options})
     prefer_native = template.engine == "native"
-    warm_up_folds = {}
-    with limit_threads(model.n_jobs):
-        for period in warm_up_periods(book, manifest.periods[0]):
-            with suppress(InputError, EngineError):  # A period that cannot be fitted gives no forecast error.
-                warm_up_folds[period] = FitJob(model, period, manifest.draws.seed, prefer_native=prefer_native)(book)
-    return warm_up_folds
+
+    def fit(period: int) -> Fold | None:
+        with suppress(InputError, EngineError):  # A period that cannot be fitted gives no forecast error.
+            return FitJob(model, period, manifest.draws.seed, prefer_native=prefer_native)(book)
+        return None
+
+    periods = list(warm_up_periods(book, manifest.periods[0]))
+    # These fits are small, so they gain more from running side by side than from threads of their own. GPBoost is not
+    # safe on threads.
+    with limit_threads(1 if prefer_native else model.n_jobs), lightgbm_threads(threads()):
+        warm_up_folds = thread_map(fit, periods)
+    return {period: fold for period, fold in zip(periods, warm_up_folds) if fold is not None}
 
 
 def _read_loans(

@@ -1,5 +1,6 @@
 """The result of a backtest: its scores, comparisons, verdicts and fitted models, and how to load it from a folder."""
 
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -19,6 +20,7 @@ from zoctn_gpb.backtesting.table import UNCAPPED, used_columns
 from zoctn_gpb.distributions import Distribution
 from zoctn_gpb.errors import InputError, check_choice, check_integer, check_number, collect_warnings, warn
 from zoctn_gpb.inputs.incumbent import INCUMBENT
+from zoctn_gpb.models.contract import Forecast
 from zoctn_gpb.portfolio.shock import Shock
 from zoctn_gpb.validation import scoreboard
 from zoctn_gpb.validation.tables import all_tables
@@ -251,18 +253,22 @@ class BacktestResult(ResultTables):
             raise InputError(f"{name!r} has no scored predictive distribution to size a shock from.")
         return Shock.from_errors(errors)
 
-    def _closed_loan_forecasts(self, folds: dict[int, Fold]) -> tuple[Array, _ConcatenatedDistribution | None]:
-        """Return the book's rows of these folds' test loans that have a loss, and those loans' distributions.
-
-        The distributions are computed again from the folds' models. They are None unless every fold has one.
-        """
-        book = self.book
-        is_closed = {period: ~np.isnan(book.y[book.testing(period)]) for period in folds}
-        rows = np.concatenate([book.testing(period)[is_closed[period]] for period in folds])
+    def _forecasts_by_period(self, folds: dict[int, Fold]) -> dict[int, Forecast] | None:
+        """Compute the folds' forecasts again from their models. Return None unless every fold has a distribution."""
         if not all(fold.has_distribution for fold in folds.values()):
-            return rows, None
-        by_fold = [forecast_of(fold, book, period).distribution()[is_closed[period]] for period, fold in folds.items()]
-        return rows, _ConcatenatedDistribution(by_fold)
+            return None
+        return {period: forecast_of(fold, self.book, period) for period, fold in folds.items()}
+
+    def _is_closed(self, period: int) -> Array:
+        """Return a mask of a period's test loans that have a loss."""
+        return ~np.isnan(self.book.y[self.book.testing(period)])
+
+    def _closed_rows(self, periods: Iterable[int]) -> Array:
+        return np.concatenate([self.book.testing(period)[self._is_closed(period)] for period in periods])
+
+    def _closed_distributions(self, forecasts: dict[int, Forecast]) -> _ConcatenatedDistribution:
+        by_fold = [forecast.distribution()[self._is_closed(period)] for period, forecast in forecasts.items()]
+        return _ConcatenatedDistribution(by_fold)
 
     def forecasts(self, name: str, period: Any = None) -> tuple[Array, Any]:
         """Return the scored loans' `y` and predictive distribution, for the validators' tests and the plots.
@@ -274,27 +280,33 @@ class BacktestResult(ResultTables):
         period : period, optional
             One test period. By default all, whose distribution has only `cdf`, `prob_zero` and `prob_one`.
         """
-        rows, distribution = self._closed_loan_forecasts(self._successful_folds(name, period))
-        if distribution is None:
+        forecasts = self._forecasts_by_period(self._successful_folds(name, period))
+        if forecasts is None:
             raise InputError(f"{name!r} has no predictive distribution that is kept. See `predictions` for its means.")
-        return self.book.y[rows], distribution if period is None else distribution.by_fold[0]
+        distribution = self._closed_distributions(forecasts)
+        return self.book.y[self._closed_rows(forecasts)], distribution if period is None else distribution.by_fold[0]
 
-    def _simulate_sums(self, name: str, folds: dict[int, Fold], rows: Array, n_sims: int, loadings: Any) -> Array:
+    def _simulate_sums(
+        self, name: str, forecasts: dict[int, Forecast], rows: Array, n_sims: int, loadings: Any
+    ) -> Array:
         """Return draws of ``loadings @ y``, of shape (n_sims, n_sums), where y are the LGDs of the loans at `rows`.
 
-        `rows` are the closed test loans of the model's `folds`, and `loadings` is sparse, of shape (n_sums, len(rows)).
-        Each period is drawn jointly, with a shock from the errors before it, and independently of the other periods.
+        `rows` are the closed test loans of the model's `forecasts`, and `loadings` is sparse, of shape (n_sums,
+        len(rows)). Each period is drawn jointly, with a shock from the errors before it, and independently of the other
+        periods.
         """
         book = self.book
         n_sums = loadings.shape[0]
         sums = np.zeros((n_sims, n_sums))
-        for period, fold in folds.items():
+        folds = self._successful_folds(name)
+        for period, forecast in forecasts.items():
+            fold = folds[period]
             errors = [] if fold.follows_periods else earlier_errors(book, self._folds_with_warm_up(name), before=period)
-            is_closed = ~np.isnan(book.y[book.testing(period)])
+            is_closed = self._is_closed(period)
             period_loadings = np.zeros((n_sums, len(is_closed)))
             period_loadings[:, is_closed] = loadings.tocsc()[:, book.period[rows] == period].toarray()
             job = PortfolioJob(fold, period, self.manifest.draws.seed, n_sims, errors, joint=True)
-            sums += job.simulate(book, period_loadings)
+            sums += job.simulate(book, forecast, period_loadings)
         return sums
 
     def validation(
@@ -316,7 +328,7 @@ class BacktestResult(ResultTables):
         check_integer("n_sims", n_sims, 2)
         book = self.book
         folds = self._successful_folds(name, period)
-        rows, distribution = self._closed_loan_forecasts(folds)
+        rows = self._closed_rows(folds)
         if any(self._test_labels[number] in self.immature for number in folds):
             warn(f"These tables are {self._immaturity_note()}.")
         predictions = self._predictions_by_position
@@ -327,7 +339,9 @@ class BacktestResult(ResultTables):
         if name == INCUMBENT and self.has_incumbent:  # Its forecasts are capped, so its losses must be too.
             y = book.y
         pool_of_loan = None if pools is None else _columns.require(self._frame, pools, "pool").iloc[rows].array
-        simulate = None if distribution is None else partial(self._simulate_sums, name, folds, rows, n_sims)
+        forecasts = self._forecasts_by_period(folds)
+        distribution = None if forecasts is None else self._closed_distributions(forecasts)
+        simulate = None if forecasts is None else partial(self._simulate_sums, name, forecasts, rows, n_sims)
         return all_tables(y[rows], mean.to_numpy(), exposure, distribution, simulate, pool_of_loan)
 
     def __repr__(self) -> str:

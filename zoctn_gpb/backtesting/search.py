@@ -7,7 +7,7 @@ This module draws the trials, prunes them and picks the winner. What it knows of
 import math
 import time as clock
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,12 @@ PAPER_GRID: dict[str, Sequence[Any]] = {
 _RECENT_ROUNDS = 8  # A trial's improvement per round is measured over so many of its latest rounds.
 # A trial may gain this multiple of what the leader did, and is pruned only if it still loses.
 _LEADER_GAIN_MARGIN = 1.1
+# A trial with a learning rate up to the first first gets a pilot run at the second, in as many times fewer rounds.
+# Smaller steps gain little, so it is pruned if that ends behind the leader by more than a share of the leader's whole
+# gain.
+_MAX_SLOW_LEARNING_RATE = 0.02
+_PILOT_LEARNING_RATE = 0.1
+_PILOT_ALLOWANCE = 0.02
 
 
 def can_tune(model: Any) -> bool:
@@ -253,21 +259,38 @@ class RandomSearch:
         drawn = ParameterSampler(grid, n_drawn, random_state=self.random_state) if n_drawn else ()
         return [{}, *drawn]
 
-    def _run_trial(self, trials: Trials, settings: dict[str, Any], leader: _Trial | None) -> _Trial:
-        """Boost with one set of options until early stopping ends the trial, or it is pruned against the `leader`."""
-        max_rounds = min(self.max_rounds, trials.model.n_estimators or self.max_rounds)
+    def _boost(
+        self, trials: Trials, settings: dict[str, Any], max_rounds: int, leader: _Trial | None
+    ) -> tuple[list[float], Callable[[], Outcome] | None]:
+        """Boost until early stopping. Return the curve, and what scores the best round, or None if it was pruned."""
         learning_rate = settings.get("learning_rate", trials.model.learning_rate)
         is_pruned = False
 
         def should_continue(history: list[float]) -> bool:
             nonlocal is_pruned
-            if self.prune and leader is not None and len(history) > _RECENT_ROUNDS:
+            if leader is not None and len(history) > _RECENT_ROUNDS:
                 is_pruned = _cannot_catch_up(np.fmin.accumulate(history), learning_rate, max_rounds, leader)
             return not is_pruned
 
         history, assess_best_round = trials.run(settings, self.metric, max_rounds, self.patience, should_continue)
-        curve = np.fmin.accumulate(history).tolist()
-        if is_pruned:
+        return np.fmin.accumulate(history).tolist(), None if is_pruned else assess_best_round
+
+    def _run_trial(self, trials: Trials, settings: dict[str, Any], leader: _Trial | None) -> _Trial:
+        """Boost with one set of options until early stopping ends the trial, or it is pruned against the `leader`."""
+        max_rounds = min(self.max_rounds, trials.model.n_estimators or self.max_rounds)
+        learning_rate = settings.get("learning_rate", trials.model.learning_rate)
+        leader = leader if self.prune else None
+        if leader is not None and 0 < learning_rate <= _MAX_SLOW_LEARNING_RATE:
+            to_beat = leader.curve[-1] + _PILOT_ALLOWANCE * (leader.curve[0] - leader.curve[-1])
+            lenient_leader = replace(leader, curve=np.maximum(leader.curve, to_beat).tolist())
+            pilot_rounds = math.ceil(max_rounds * learning_rate / _PILOT_LEARNING_RATE)
+            curve, _ = self._boost(
+                trials, settings | {"learning_rate": _PILOT_LEARNING_RATE}, pilot_rounds, lenient_leader
+            )
+            if curve[-1] > to_beat:
+                return _Trial(settings, "pruned", learning_rate, curve)
+        curve, assess_best_round = self._boost(trials, settings, max_rounds, leader)
+        if assess_best_round is None:
             return _Trial(settings, "pruned", learning_rate, curve)
         return _Trial(settings, "complete", learning_rate, curve, assess_best_round())
 

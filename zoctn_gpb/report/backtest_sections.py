@@ -21,6 +21,7 @@ from zoctn_gpb.report import model_sections, plots
 from zoctn_gpb.report.blocks import Block, Sections, Text, facts, picture, table
 from zoctn_gpb.report.data_sections import data_section, open_loans_section
 from zoctn_gpb.report.incumbent_sections import incumbent_section
+from zoctn_gpb.report.plots.shares import draw_rootogram
 from zoctn_gpb.report.scorecard_sections import cost_in_accuracy, scorecard_section
 from zoctn_gpb.report.validator_sections import validators_section
 from zoctn_gpb.report.verdict_sections import (
@@ -39,6 +40,10 @@ _NOTES_BY_PORTFOLIO_METHOD = {
     "joint": "The bands have no shock to the whole period, so their tails are too thin.",
     "independent": "The bands use independent draws for each loan, as the paper does, so their tails are far too thin.",
 }
+# The draws behind the simulated p-values. The fewer give a p of 5% to within 1.4 points, and save a fifth of the time.
+_N_SIMS = 1000
+_N_SIMS_IN_A_LARGE_BOOK = 250
+_MAX_LOANS_FOR_ALL_SIMS = 50_000
 _PARAMETERS_TO_TRACK = (
     "sigma",
     "gp_variance",
@@ -132,7 +137,7 @@ def _calibration_section(result: BacktestResult, best: str, validation: dict[str
         picture(
             f"Rootogram of {best}",
             "A bar above zero is a range of LGD with more loans than were forecast, and one below, with fewer.",
-            lambda ax: plots.rootogram(*result.forecasts(best), ax=ax),
+            lambda ax: draw_rootogram(validation["rootogram_counts"], ax),
             height=2.8,
         ),
         table(
@@ -322,8 +327,11 @@ def backtest_page(result: BacktestResult, max_rows: int) -> Sections:
     }
     if ranked:
         best = ranked[0]
+        n_sims = (
+            _N_SIMS if len(scored_predictions(result, best)) <= _MAX_LOANS_FOR_ALL_SIMS else _N_SIMS_IN_A_LARGE_BOOK
+        )
         with collect_warnings():  # The verdict has already said which periods are immature.
-            validation = result.validation(best)
+            validation = result.validation(best, n_sims=n_sims)
         sections |= {
             "Calibration": _calibration_section(result, best, validation),
             "Portfolio loss": _portfolio_section(result, best),

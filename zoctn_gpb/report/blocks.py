@@ -14,6 +14,7 @@ from typing import Any, ClassVar
 import matplotlib.style
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 _PICTURE_WIDTH = 7.6  # In inches.
 # Text stays text, so that the browser finds a font for any script. A fixed salt gives the same ids in every run.
@@ -21,6 +22,7 @@ _SVG_SETTINGS = {
     "svg.fonttype": "none",
     "svg.hashsalt": "zoctn_gpb",
     "font.size": 9,
+    "axes.titley": 1.0,  # Otherwise every tick is measured again to place the title.
     "axes.formatter.useoffset": False,
 }
 _NO_METADATA = dict.fromkeys(("Date", "Creator", "Format", "Type"))
@@ -148,5 +150,8 @@ def picture(title: str, caption: str, draw: Callable[[Any], Any], height: float 
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure = Figure((_PICTURE_WIDTH, height), layout="constrained")
         draw(figure.subplots(**grid))
+        # With a layout engine, saving draws the figure twice.
+        ConstrainedLayoutEngine().execute(figure)
+        figure.set_layout_engine(None)
         figure.savefig(buffer, format="svg", dpi=130, metadata=_NO_METADATA)
     return Picture(title, caption, base64.b64encode(buffer.getvalue()).decode())

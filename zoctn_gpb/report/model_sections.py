@@ -235,7 +235,11 @@ def _maps_picture(
     def draw(grid: Any) -> None:
         for ax, time in zip(grid.flat, times):
             plots.gp_map(model, time, what, limits, colorbar=False, ax=ax)
-            ax.label_outer()
+            has_outlines = len(ax.collections) > 1
+            if has_outlines:  # They say where a place is, and ticks take most of the time of drawing.
+                ax.set_axis_off()
+            else:
+                ax.label_outer()
             remark = " (forecast)" if time == forecast_time else ""
             ax.set_title("" if time is None else f"{time:.6g}{remark}", fontsize=9)
         first = grid.flat[0]

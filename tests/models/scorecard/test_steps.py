@@ -33,6 +33,7 @@ def test_a_round_number_lies_in_its_range(above, width):
 def test_edges_are_round_and_leave_every_bin_its_loans():
     assert edges_of(np.linspace(0, 1, 800)) == pytest.approx(np.arange(1, 20) / 20)
     assert edges_of(np.linspace(0, 100, 8000))[:3] == (1, 3, 5)
+    assert edges_of(np.linspace(0, 100, 8000))[-2:] == (97, 99)
     assert edges_of(np.linspace(0, 1, 100)) == (0.5,)
     assert edges_of([0] * 50 + [1] * 50 + [2] * 14) == (1,)
     assert edges_of([0] * 14 + [1] * 50 + [7] * 15) == (5,)

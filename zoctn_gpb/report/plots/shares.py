@@ -138,7 +138,12 @@ def rootogram(y: Any, distribution: Any, bins: int = 16, ax: Any = None) -> Any:
     ax : Axes, optional
         Where to draw. By default on a new figure.
     """
-    table = measures.rootogram_counts(y, distribution, bins)
+    return draw_rootogram(measures.rootogram_counts(y, distribution, bins), ax)
+
+
+def draw_rootogram(table: pd.DataFrame, ax: Any = None) -> Any:
+    """Draw the table of `rootogram_counts`."""
+    bins = len(table) - 2
     middle = ((table["low"] + table["high"]) / 2).to_numpy()
     residual = table["residual"].to_numpy()
     ax = prepare_axes(ax, "LGD", "√observed less √expected (loans)", percent="x")
