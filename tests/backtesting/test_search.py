@@ -83,3 +83,12 @@ def test_bad_input():
         RandomSearch().run(FractionalLinear(), X, y)
     with pytest.raises(EngineError, match="Every trial.*max_bin"):
         RandomSearch(2).run(ZOCTNGPBoost(tree_params={"max_bin": -1}), X, y)
+
+
+def test_a_slow_trial_is_dropped_after_its_pilot_unless_that_keeps_up():
+    def slow_trial(max_rounds):
+        search = RandomSearch(2, grid={"learning_rate": [0.02]}, max_rounds=max_rounds)
+        return search.run(MODEL, X, y, coords).trials.iloc[1]
+
+    assert list(slow_trial(20)[["status", "rounds_run"]]) == ["pruned", 4]
+    assert slow_trial(800)["rounds_run"] > 50

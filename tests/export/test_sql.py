@@ -1,6 +1,7 @@
 """A database gives the forecasts of `predict`."""
 
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,15 @@ from scipy.special import ndtr
 from sqlglot import exp
 
 from tests.export.databases import DATABASES, run
-from zoctn_gpb import ZOCTN, FractionalBoost, FractionalLinear, LGDBlend, LGDScorecard, ZOCTNGPBoost, to_sql
+from zoctn_gpb import ZOCTN, FractionalBoost, FractionalLinear, LGDBlend, LGDScorecard, ZOCTNGPBoost, load, to_sql
 from zoctn_gpb.cli import main
 from zoctn_gpb.data import simulate_book
 from zoctn_gpb.errors import DataWarning, InputError
 from zoctn_gpb.export.dialects import DIALECTS
+from zoctn_gpb.export.made_up import made_up_loans
 from zoctn_gpb.export.normal import normal_cdf
 from zoctn_gpb.export.query import Query
+from zoctn_gpb.export.subject import Export
 from zoctn_gpb.regulatory import calibrate
 
 pytestmark = pytest.mark.filterwarnings("ignore::zoctn_gpb.errors.DataWarning", "ignore::zoctn_gpb.errors.FitWarning")
@@ -199,6 +202,22 @@ def test_a_pair_of_a_label_and_a_number_takes_blanks_and_codes_with_decimals(dat
     loans = pd.DataFrame({"code": ["0.00", "0.500", ".5", "1.0000", "10.00", "10", "2.00", None] * 3})
     loans["x"] = np.repeat([0.1, 0.9, np.nan], 8)
     assert_same_forecasts(run(database, to_sql(card, dialect=database), loans), card.predict_distribution(loans))
+
+
+def test_a_model_of_the_first_release_takes_a_blank_as_zero_in_sql_too():
+    stored = Path(__file__).parents[1] / "stored" / "v1"
+    model, loans = load(stored / "flexible.zoctn"), pd.read_csv(stored / "loans.csv").assign(default_year=2010)
+    loans.loc[:5, "original_upb"] = None
+    query = to_sql(model, dialect="duckdb", period=2010, places=loans)
+    assert_same_forecasts(
+        run("duckdb", query, loans), model.predict_distribution(loans, loans[["default_year", "lon", "lat"]])
+    )
+
+
+def test_test_loans_leave_out_labels_that_a_csv_file_would_change():
+    X = pd.DataFrame({"kind": ["=x", "NA", "b"] * 40})
+    card = LGDScorecard().fit(X, np.tile([0.2, 0.5, 0.8], 40) + np.linspace(0, 0.1, 120))
+    assert set(made_up_loans(Export.of(card, None, None, None))["kind"].dropna()) == {"b", "B", "?"}
 
 
 def test_a_scorecard_reads_both_coordinates_from_the_table():

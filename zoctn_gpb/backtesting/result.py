@@ -21,12 +21,14 @@ from zoctn_gpb.distributions import Distribution
 from zoctn_gpb.errors import InputError, check_choice, check_integer, check_number, collect_warnings, warn
 from zoctn_gpb.inputs.incumbent import INCUMBENT
 from zoctn_gpb.models.contract import Forecast
-from zoctn_gpb.portfolio.shock import Shock
+from zoctn_gpb.portfolio.shock import PeriodError, Shock
 from zoctn_gpb.validation import scoreboard
 from zoctn_gpb.validation.tables import all_tables
 
 # This is later than any period, yet not infinite, since infinity marks the losses that are not known at all.
 _AFTER_ALL_PERIODS = np.finfo(float).max
+_MIN_PERIODS_WITHOUT_WARM_UP = 12
+_N_PERIODS_THAT_SHARE_ERRORS = 4
 
 
 class _ConcatenatedDistribution:
@@ -286,6 +288,17 @@ class BacktestResult(ResultTables):
         distribution = self._closed_distributions(forecasts)
         return self.book.y[self._closed_rows(forecasts)], distribution if period is None else distribution.by_fold[0]
 
+    def _errors_for_shock(self, name: str, period: int) -> list[PeriodError]:
+        """Return the errors that size a period's shock in the validators' tests, which are the earlier periods'.
+
+        A long backtest without exposures fits no warm-up folds just for this. Its first periods share their own errors.
+        """
+        periods = self.manifest.periods
+        if self.book.exposure is None and len(periods) >= _MIN_PERIODS_WITHOUT_WARM_UP:
+            before = max(period, periods[_N_PERIODS_THAT_SHARE_ERRORS])
+            return earlier_errors(self.book, folds_of_model(self._all_folds, name), before=before)
+        return earlier_errors(self.book, self._folds_with_warm_up(name), before=period)
+
     def _simulate_sums(
         self, name: str, forecasts: dict[int, Forecast], rows: Array, n_sims: int, loadings: Any
     ) -> Array:
@@ -301,7 +314,7 @@ class BacktestResult(ResultTables):
         folds = self._successful_folds(name)
         for period, forecast in forecasts.items():
             fold = folds[period]
-            errors = [] if fold.follows_periods else earlier_errors(book, self._folds_with_warm_up(name), before=period)
+            errors = [] if fold.follows_periods else self._errors_for_shock(name, period)
             is_closed = self._is_closed(period)
             period_loadings = np.zeros((n_sums, len(is_closed)))
             period_loadings[:, is_closed] = loadings.tocsc()[:, book.period[rows] == period].toarray()
