@@ -25,7 +25,7 @@ from zoctn_gpb.validation.verdict import headline
 _SIMULATED_NOTICE = "The data are simulated: no row is a real loan."
 DEMO: dict[str, Any] = {  # These are the demo's settings, as a config file would give them.
     "simulate": {"n_loans": 6000, "first_year": 2001, "last_year": 2014, "realistic_workouts": True},
-    "models": ["boost_spatiotemporal", "blend"],
+    "models": ["blend", "boost_spatiotemporal"],  # The slower comes first, so that the two workers end together.
     "target": "lgd",
     "time": "default_date",
     "resolved": "resolved_date",

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from zoctn_gpb import regimes
-from zoctn_gpb._runtime import blocks, threads
+from zoctn_gpb._runtime import blocks, thread_map, threads
 from zoctn_gpb._typing import Array
 
 # The points that are looked up at once, which bounds the memory.
@@ -54,11 +54,20 @@ def nearest_earlier(points: Array, count: int) -> Array:
     # The first points take all that come before them.
     start = min(n_points, count + 1)
     neighbours[:start] = np.where(np.arange(count) < np.arange(start)[:, None], np.arange(count), -1)
+    # Each segment has a tree with only a few more points than come before it, so that most answers are earlier ones.
+    segments = []
     while start < n_points:
-        # Each tree has only a few more points than come before `start`, so that most answers are earlier ones.
-        stop = min(n_points, start + start // 4 + 32)
-        tree = cKDTree(points[:stop], balanced_tree=False)
-        for block in blocks(stop - start, _POINTS_PER_BLOCK):
-            _fill_nearest_earlier(neighbours, tree, points, np.arange(start + block.start, start + block.stop))
-        start = stop
+        segments.append(range(start, min(n_points, start + start // 4 + 32)))
+        start = segments[-1].stop
+
+    def fill(segment: range) -> None:
+        tree = cKDTree(points[: segment.stop], balanced_tree=False)
+        for block in blocks(len(segment), _POINTS_PER_BLOCK):
+            _fill_nearest_earlier(neighbours, tree, points, segment.start + np.arange(block.start, block.stop))
+
+    if n_points <= regimes.MAX_SINGLE_THREAD_QUERIES:
+        for segment in segments:
+            fill(segment)
+    else:
+        thread_map(fill, segments[::-1])  # The longest come first, so that the threads end together.
     return neighbours
