@@ -11,7 +11,9 @@ from sklearn.linear_model import LinearRegression
 
 from zoctn_gpb import FractionalLinear, backtest, load_backtest
 from zoctn_gpb.backtesting import folds
+from zoctn_gpb.data import simulate_book
 from zoctn_gpb.errors import DataWarning, InputError
+from zoctn_gpb.models.registry import FAMILIES
 
 STORED = Path(__file__).parents[1] / "stored" / "backtest_v3"
 
@@ -143,3 +145,11 @@ def test_without_a_first_test_period_one_is_chosen_and_named(loans_by_year, firs
 def test_a_single_period_points_to_cross_validation():
     with pytest.raises(InputError, match="Leave out time"):
         backtest(["linear"], undated_book().assign(year=2010), target="lgd", time="year")
+
+
+@pytest.mark.filterwarnings("ignore::zoctn_gpb.errors.DataWarning")
+@pytest.mark.parametrize("coords", [None, ["lon", "lat"]])
+@pytest.mark.parametrize("family", [family.name for family in FAMILIES])
+def test_every_family_is_cross_validated_without_time(family, coords, one_fold):
+    result = backtest([family], simulate_book(200), target="lgd", features=["original_upb"], coords=coords, folds=2)
+    assert result.failures.empty and result.summary().loc[family, "n_loans"] == 200

@@ -45,7 +45,7 @@ def fit_warm_up_folds(book: Book, manifest: Manifest, name: str, folds: dict[int
 
     periods = list(warm_up_periods(book, manifest.periods[0]))
     # These fits are small, so they gain more from running side by side than from threads of their own. GPBoost is not
-    # safe on threads.
+    # safe on threads. LightGBM's limit is shared by all threads, so it is set here, where it is lifted last.
     with limit_threads(1 if prefer_native else model.n_jobs), lightgbm_threads(threads()):
         warm_up_folds = thread_map(fit, periods)
     return {period: fold for period, fold in zip(periods, warm_up_folds) if fold is not None}

@@ -27,6 +27,8 @@ from zoctn_gpb.validation.tables import all_tables
 
 # This is later than any period, yet not infinite, since infinity marks the losses that are not known at all.
 _AFTER_ALL_PERIODS = np.finfo(float).max
+# Warm-up folds took a third of a large report's time. They are spared where at most a third of the periods need them.
+_MIN_ERRORS_WITHOUT_WARM_UP = 3
 _MIN_PERIODS_WITHOUT_WARM_UP = 12
 _N_PERIODS_THAT_SHARE_ERRORS = 4
 
@@ -291,12 +293,15 @@ class BacktestResult(ResultTables):
     def _errors_for_shock(self, name: str, period: int) -> list[PeriodError]:
         """Return the errors that size a period's shock in the validators' tests, which are the earlier periods'.
 
-        A long backtest without exposures fits no warm-up folds just for this. Its first periods share their own errors.
+        A long backtest without exposures fits no warm-up folds just for this. Its first four periods use the errors of
+        all four, including their own, unless too few of those were known by the fifth.
         """
         periods = self.manifest.periods
         if self.book.exposure is None and len(periods) >= _MIN_PERIODS_WITHOUT_WARM_UP:
             before = max(period, periods[_N_PERIODS_THAT_SHARE_ERRORS])
-            return earlier_errors(self.book, folds_of_model(self._all_folds, name), before=before)
+            errors = earlier_errors(self.book, folds_of_model(self._all_folds, name), before=before)
+            if len(errors) >= _MIN_ERRORS_WITHOUT_WARM_UP:
+                return errors
         return earlier_errors(self.book, self._folds_with_warm_up(name), before=period)
 
     def _simulate_sums(
@@ -305,7 +310,7 @@ class BacktestResult(ResultTables):
         """Return draws of ``loadings @ y``, of shape (n_sims, n_sums), where y are the LGDs of the loans at `rows`.
 
         `rows` are the closed test loans of the model's `forecasts`, and `loadings` is sparse, of shape (n_sums,
-        len(rows)). Each period is drawn jointly, with a shock from the errors before it, and independently of the other
+        len(rows)). Each period is drawn jointly, with a shock from `_errors_for_shock`, and independently of the other
         periods.
         """
         book = self.book

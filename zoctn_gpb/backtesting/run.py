@@ -26,7 +26,7 @@ from zoctn_gpb.models.base import Estimator
 _RECORDED_PACKAGES = ("numpy", "scipy", "pandas", "scikit-learn", "lightgbm", "gpboost", "numba")
 _OPTIONS_WITHOUT_EFFECT = ("n_jobs", "verbose")  # They change no result, so a fold is reused whatever they are.
 
-_MAX_DRAWS_WITHOUT_WORKERS = 50_000_000  # So many draws of a loan take less time than starting worker processes.
+_MAX_DRAWS_WITHOUT_WORKERS = 50_000_000  # Up to so many simulations times loans, starting workers saves no time.
 
 
 def package_versions() -> dict[str, str]:
@@ -138,19 +138,24 @@ class Run:
         self.manifest = replace(manifest, folds=_file_keys(self._fit_recipes))
 
     def _load_or_compute(
-        self, jobs: dict[Job, Any], recipes: dict[Job, Recipe], label: str, settings: WorkerSettings
+        self, jobs: dict[Job, Any], recipes: dict[Job, Recipe], label: str, *, is_quick: bool = False
     ) -> dict[Job, Fold]:
         """Return each job's fold, in the order of `jobs`. `label` is for the progress bar.
 
         A fold is read from the folder if it is there and did not fail. Otherwise it is computed, and written at once.
-        A job that fails gives a fold with an `error`.
+        A job that fails gives a fold with an `error`. Work that `is_quick` starts no worker processes.
         """
         folder = self._folder
+        settings = self._settings
         folds = {job: folder.read_fold(key_of(recipe)) for job, recipe in recipes.items()} if folder else {}
         pending = {job: work for job, work in jobs.items() if job not in folds or folds[job].error}
         with progress(len(jobs), label, "fold", settings.verbose, len(jobs) - len(pending)) as bar:
             counter = _JobProgress(bar, pending)
-            outcomes = workers.run(pending, self._plan.book, settings.n_jobs, settings.scheduler, counter.trial_ended)
+            book = self._plan.book
+            if is_quick and settings.n_jobs is not None and settings.scheduler is None:
+                outcomes = workers.run_here(pending, book, counter.trial_ended)
+            else:
+                outcomes = workers.run(pending, book, settings.n_jobs, settings.scheduler, counter.trial_ended)
             for job, outcome in outcomes:
                 folds[job] = Fold(error=outcome.reason) if isinstance(outcome, workers.Failure) else outcome
                 if folder:
@@ -182,7 +187,7 @@ class Run:
         """
         if self._folder:
             self._folder.begin_run(self.manifest, stored_columns)
-        folds = self._load_or_compute(self._plan.jobs, self._fit_recipes, "Backtest", self._settings)
+        folds = self._load_or_compute(self._plan.jobs, self._fit_recipes, "Backtest")
         if self._plan.book.exposure is None or self._plan.book.is_cross_validated:
             return folds, {}
         portfolio_jobs = self._portfolio_jobs(folds)
@@ -194,5 +199,5 @@ class Run:
         if self._folder:
             self._folder.write_manifest(self.manifest, stored_columns)
         n_draws = sum(work.n_sims * len(self._plan.book.testing(work.period)) for work in portfolio_jobs.values())
-        settings = self._settings if n_draws > _MAX_DRAWS_WITHOUT_WORKERS else replace(self._settings, n_jobs=None)
-        return folds, self._load_or_compute(portfolio_jobs, recipes, "Portfolio", settings)
+        is_quick = n_draws <= _MAX_DRAWS_WITHOUT_WORKERS
+        return folds, self._load_or_compute(portfolio_jobs, recipes, "Portfolio", is_quick=is_quick)

@@ -35,9 +35,8 @@ PAPER_GRID: dict[str, Sequence[Any]] = {
 _RECENT_ROUNDS = 8  # A trial's improvement per round is measured over so many of its latest rounds.
 # A trial may gain this multiple of what the leader did, and is pruned only if it still loses.
 _LEADER_GAIN_MARGIN = 1.1
-# A trial with a learning rate up to the first first gets a pilot run at the second, in as many times fewer rounds.
-# Smaller steps gain little, so it is pruned if that ends behind the leader by more than a share of the leader's whole
-# gain.
+# A slow trial first runs at the pilot's learning rate, for proportionally fewer rounds. Smaller steps gain little, so
+# it is pruned if that pilot trails the leader by more than the allowance, which is a share of the leader's whole gain.
 _MAX_SLOW_LEARNING_RATE = 0.02
 _PILOT_LEARNING_RATE = 0.1
 _PILOT_ALLOWANCE = 0.02
@@ -282,6 +281,7 @@ class RandomSearch:
         leader = leader if self.prune else None
         if leader is not None and 0 < learning_rate <= _MAX_SLOW_LEARNING_RATE:
             to_beat = leader.curve[-1] + _PILOT_ALLOWANCE * (leader.curve[0] - leader.curve[-1])
+            # The pilot is pruned against `to_beat`, and not against the leader's best score.
             lenient_leader = replace(leader, curve=np.maximum(leader.curve, to_beat).tolist())
             pilot_rounds = math.ceil(max_rounds * learning_rate / _PILOT_LEARNING_RATE)
             curve, _ = self._boost(

@@ -112,6 +112,12 @@ def _run_in_processes(
             worker.shutdown(kill_workers=True)
 
 
+def run_here(jobs: Mapping[Any, Any], shared: Any, tick: Callable[[], Any]) -> Iterator[tuple[Any, Any]]:
+    """Run the jobs one after another in this process, and yield (key, outcome) as each ends."""
+    for key, job in jobs.items():
+        yield key, attempt(job, threads(), shared, tick)
+
+
 def run(
     jobs: Mapping[Any, Any],
     shared: Any,
@@ -137,5 +143,4 @@ def run(
     if n_jobs is not None:
         yield from _run_in_processes(jobs, shared, min(count_jobs(n_jobs), len(jobs)), tick)
     else:
-        for key, job in jobs.items():
-            yield key, attempt(job, threads(), shared, tick)
+        yield from run_here(jobs, shared, tick)

@@ -21,7 +21,7 @@ class Family:
     class_name: str
     help: str = ""  # This is what `--help` says of its names, if the family's own is not enough.
     line: str = "-."  # Plots draw its line in this style of matplotlib's.
-    is_recommended: bool = False  # Plots then draw it in black.
+    colour: str | None = None  # A family without variants may have a colour of its own in plots.
 
     def estimator_class(self) -> Any:
         """Import the family's estimator, and return its class."""
@@ -35,8 +35,10 @@ _ENDINGS = (
 FAMILIES = (
     Family("linear", "linear", "FractionalLinear", f"linear, {_ENDINGS}", line="--"),
     Family("boost", "boosted", "FractionalBoost", "boost, with the same endings, and also _hurdle", line="-"),
-    Family("blend", "blend", "LGDBlend", "blend, which we recommend", line="-", is_recommended=True),
-    Family("scorecard", "scorecard", "LGDScorecard", "scorecard, which is a table of points", line=":"),
+    Family("blend", "blend", "LGDBlend", "blend, which we recommend", line="-", colour="black"),
+    Family(
+        "scorecard", "scorecard", "LGDScorecard", "scorecard, which is a table of points", line="-", colour="#AA4499"
+    ),
 )
 
 

@@ -40,7 +40,7 @@ _NOTES_BY_PORTFOLIO_METHOD = {
     "joint": "The bands have no shock to the whole period, so their tails are too thin.",
     "independent": "The bands use independent draws for each loan, as the paper does, so their tails are far too thin.",
 }
-# The draws behind the simulated p-values. The fewer give a p of 5% to within 1.4 points, and save a fifth of the time.
+# The draws behind the simulated p-values. With 250, a p of 5% has a standard error of 1.4 points.
 _N_SIMS = 1000
 _N_SIMS_IN_A_LARGE_BOOK = 250
 _MAX_LOANS_FOR_ALL_SIMS = 50_000
@@ -336,7 +336,9 @@ def backtest_page(result: BacktestResult, max_rows: int) -> Sections:
             "Calibration": _calibration_section(result, best, validation),
             "Portfolio loss": _portfolio_section(result, best),
             "Validators' tests": validators_section(
-                validation, f"{best} on the defaults of all test {result.book.period_word}s together"
+                validation,
+                f"{best} on the defaults of all test {result.book.period_word}s together, with {n_sims:,} draws for "
+                "any simulated p",
             ),
             **_fitted_model_sections(result, ranked, max_rows),
             "Stability": _stability_section(result, best),

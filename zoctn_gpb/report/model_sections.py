@@ -235,7 +235,7 @@ def _maps_picture(
     def draw(grid: Any) -> None:
         for ax, time in zip(grid.flat, times):
             plots.gp_map(model, time, what, limits, colorbar=False, ax=ax)
-            has_outlines = len(ax.collections) > 1
+            has_outlines = len(ax.collections) > 1  # The first holds the dots, and any second the US states.
             if has_outlines:  # They say where a place is, and ticks take most of the time of drawing.
                 ax.set_axis_off()
             else:

@@ -145,10 +145,12 @@ class LGDBlend(Estimator):
 
     def check(self, loans: Loans) -> None:
         """Check the options and read the loans without fitting, so that a backtest raises their errors at once."""
+        from zoctn_gpb.models.blend.fitting import suited_to_the_loans
         from zoctn_gpb.models.training.reading import read_training_data
 
         self.check_options()
-        read_training_data(self.offered(loans), self._training_options())
+        loans = self.offered(loans)
+        read_training_data(loans, suited_to_the_loans(self._training_options(), loans))
 
     def _fit(self, loans: Loans) -> Self:
         """Check the options, fit and stack the parts, add the hazard of any workouts, and return the estimator."""

@@ -15,7 +15,7 @@ from zoctn_gpb.models.training.reading import read_training_data, spans_several_
 from zoctn_gpb.models.training_options import TrainingOptions
 
 
-def _suited_to_the_loans(options: TrainingOptions, loans: Loans) -> TrainingOptions:
+def suited_to_the_loans(options: TrainingOptions, loans: Loans) -> TrainingOptions:
     """Keep the period effect only if the loans span several periods, and then let any GP follow time too."""
     if options.period_effect and spans_several_periods(loans, options):
         has_place = loans.coords is not None or options.coord_columns is not None
@@ -35,7 +35,7 @@ def fit_and_stack(training: TrainingData, *, verbose: bool) -> BlendModel:
 def fit_blend(loans: Loans, options: TrainingOptions, *, verbose: bool) -> tuple[BlendModel, TrainingData]:
     """Return the fitted mixture, and the training data whose rows all its parts share."""
     options = replace(options, random_state=option_checks.seed(options.random_state))
-    options = _suited_to_the_loans(options, loans)
+    options = suited_to_the_loans(options, loans)
     training = read_training_data(loans, options)
     target.warn_of_a_heap(training.known_losses)
     return fit_and_stack(training, verbose=verbose), training

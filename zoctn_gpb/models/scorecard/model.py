@@ -94,7 +94,7 @@ class InDefault:
     @property
     def labels(self) -> list[str]:
         """The bins in words. Unlike a feature's, each includes its upper edge."""
-        ends = [f"{edge:.4g}" for edge in self.bins.edges]
+        ends = [f"{edge:.3g}" for edge in self.bins.edges]
         starts = ["0", *ends]
         return [
             *(f"open over {start} and up to {end} months" for start, end in zip(starts, ends)),

@@ -257,7 +257,10 @@ class WorkoutModel(FittedModel):
         summary = f"{self.n_open:,} open; {n_bins} spans of length, the longest seen {longest:.3g} months"
         if self.immaturity_sd:
             summary += ". So many are open that the mean may be far off, and bands are widened for that"
-        return replace(loss, facts=loss.facts | {"Workouts": summary}, parameters=loss.parameters | {"spans": n_bins})
+        data = f"{loss.facts['Data']}: the closed loans that train the loss, with their length as one more feature"
+        return replace(
+            loss, facts=loss.facts | {"Data": data, "Workouts": summary}, parameters=loss.parameters | {"spans": n_bins}
+        )
 
     def store(self) -> Stored:
         """Return the model as plain data for a file: the duration bins, the loss model, and any hazard."""

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from zoctn_gpb.errors import InputError, check_choice
 from zoctn_gpb.models.base import Estimator, fitted_model
@@ -41,4 +42,6 @@ def scorecard_points(model: Estimator, feature: str, ax: Any = None) -> Any:
         ax.plot(rows[stage], heights, marker, color=colour, markersize=4, label=label)
     ax.set_yticks(range(len(rows)), [safe_text(label) for label in rows["bin"]])
     ax.set_ylim(len(rows) - 0.5, -0.5)
+    largest = pd.concat([table[1:], rows])[list(_LOOK_BY_STAGE)].abs().to_numpy().max(initial=1)
+    ax.set_xlim(-1.08 * largest, 1.08 * largest)  # All features share the scale.
     return add_legend(ax)

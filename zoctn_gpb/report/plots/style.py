@@ -31,9 +31,10 @@ _COLOUR_AND_MARKER_BY_VARIANT = {
     "quasi_bernoulli": ("#999933", "<"),
     "hurdle": ("#332288", ">"),
 }
-_RECOMMENDED_LINE = {"color": "black", "marker": "*"}
 _FIXED_LINES = {CLIMATOLOGY: {"color": GREY, "linestyle": ":", "marker": "."}} | {
-    family.name: _RECOMMENDED_LINE | {"linestyle": family.line} for family in FAMILIES if family.is_recommended
+    family.name: {"color": family.colour, "marker": "*", "linestyle": family.line}
+    for family in FAMILIES
+    if family.colour
 }
 
 
