@@ -137,14 +137,19 @@ class Query:
         self._working_columns += names
         return table
 
+    def _number_the_loans(self) -> None:
+        """Give each loan a number, once. It tells a loan's rows in a loop, and restores the order after a join."""
+        if not self._row_number:
+            self._row_number = self.column("Number the loans.", "row", f"ROW_NUMBER() OVER ({self.dialect.any_order})")
+
     def look_up(self, comment: str, table: Constants, condition: str) -> None:
         """Give each loan the columns of the one row of `table` that meets the `condition`, or else NULLs."""
+        self._number_the_loans()
         self.step(comment, {}, join=f"LEFT JOIN {table.name} ON {condition}")
 
     def begin_loop(self, comment: str, table: Constants, only_if: str = "") -> None:
         """Repeat each loan for each row of `table`. A loan for which `only_if` does not hold gets the first alone."""
-        if not self._row_number:
-            self._row_number = self.column("Number the loans.", "row", f"ROW_NUMBER() OVER ({self.dialect.any_order})")
+        self._number_the_loans()
         self.step(comment, {}, join=f"CROSS JOIN {table.name}", where=only_if and f"{table.position} = 0 OR {only_if}")
         self._open_loops.append(table)
 
