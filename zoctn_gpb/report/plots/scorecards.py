@@ -42,6 +42,8 @@ def scorecard_points(model: Estimator, feature: str, ax: Any = None) -> Any:
         ax.plot(rows[stage], heights, marker, color=colour, markersize=4, label=label)
     ax.set_yticks(range(len(rows)), [safe_text(label) for label in rows["bin"]])
     ax.set_ylim(len(rows) - 0.5, -0.5)
-    largest = pd.concat([table[1:], rows])[list(_LOOK_BY_STAGE)].abs().to_numpy().max(initial=1)
-    ax.set_xlim(-1.08 * largest, 1.08 * largest)  # All features share the scale.
+    # The loans' features share one scale. The base and the months in default, named in brackets, would dwarf them.
+    rows_of_features = table[~table["feature"].str.startswith("(")]
+    largest = pd.concat([rows_of_features, rows])[list(_LOOK_BY_STAGE)].abs().to_numpy().max(initial=1)
+    ax.set_xlim(-1.08 * largest, 1.08 * largest)
     return add_legend(ax)
