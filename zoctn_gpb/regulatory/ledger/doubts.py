@@ -39,14 +39,24 @@ def _is_rebooked(flows: pd.DataFrame) -> Array:
     return ((sign > 0) & (same_size.transform("min") < 0) & (same_size.transform("sum") > 0)).to_numpy()
 
 
+def _has_a_twin(flows: Flows) -> Array:
+    """Mark the flows, other than those of 0, that share their default, day, kind and absolute amount with another.
+
+    Only those that share a default and a day are compared in full, which saves much memory in a large ledger.
+    """
+    shares_a_day = pd.Series(sort_keys(flows.default, flows.day)).duplicated(keep=False).to_numpy()
+    rows = np.flatnonzero(shares_a_day & (flows.amount != 0))
+    compared = pd.DataFrame(vars(flows.take(rows))).assign(amount=np.abs(flows.amount[rows]))
+    return marked(rows[compared.duplicated(keep=False)], len(flows.day))
+
+
 def find_duplicates(frame: pd.DataFrame, flows: Flows, names: Names) -> tuple[Array, Array]:
     """Mark each flow that repeats an earlier one in every column of the user's table, and each that does in our four.
 
     Kinds are compared in the bank's own words. A flow that was booked, reversed and booked again may stand twice.
     """
-    as_read = pd.DataFrame(vars(flows))
-    is_candidate = as_read.assign(amount=np.abs(flows.amount)).duplicated(keep=False).to_numpy() & (flows.amount != 0)
-    candidates = as_read[is_candidate].reset_index(drop=True)
+    is_candidate = _has_a_twin(flows)
+    candidates = pd.DataFrame(vars(flows.take(is_candidate)))
     n_allowed = 1 + _is_rebooked(candidates)
     words = names.column(frame, "kind", FLOWS)[is_candidate].astype(str).str.strip().str.casefold()
     is_further_column = ~frame.columns.isin([names.name(role) for role in COLUMNS_OF_FLOWS])
