@@ -20,11 +20,12 @@ from zoctn_gpb import (
     simulate_portfolio,
     tobit_tests,
 )
+from zoctn_gpb.distributions import Tobit
 from zoctn_gpb.engines import holdout
 from zoctn_gpb.engines.task import TaskData
 from zoctn_gpb.errors import DataWarning, InputError
 from zoctn_gpb.inputs.groups import _looks_like_borrowers, read_groups
-from zoctn_gpb.models.group_correlation import _intraclass_correlation, copula_correlation
+from zoctn_gpb.models.group_correlation import _censored, _intraclass_correlation, _normal_scores, copula_correlation
 from zoctn_gpb.regulatory import calibrate, monitor
 
 pytestmark = pytest.mark.filterwarnings("ignore::zoctn_gpb.errors.DataWarning")
@@ -228,6 +229,47 @@ def test_a_price_that_many_loans_share_is_no_borrower():
     price = rng.integers(100, size=3000)
     lgd = np.clip(0.5 + rng.normal(0, 0.3, 100)[price] + rng.normal(0, 0.1, 3000), 0, 1)
     FractionalLinear("tobit").fit(pd.DataFrame({"rate": 5 + price / 10}), lgd)
+
+
+def test_only_a_random_effect_with_small_levels_stands_for_the_borrowers(book):
+    with pytest.warns(DataWarning, match="exactly the same 'x'"):
+        FractionalLinear("tobit", random_effects=["year"]).fit(book[["x", "year"]], book["lgd"])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        FractionalLinear("tobit", random_effects=["borrower"]).fit(book[["x", "borrower"]], book["lgd"])
+
+
+@pytest.mark.filterwarnings("error::zoctn_gpb.errors.DataWarning")
+def test_ties_in_a_feature_with_a_common_value_are_no_sign_of_borrowers(book):
+    FractionalLinear("tobit").fit(book[["x"]].clip(lower=-0.5), book["lgd"])
+
+
+def test_tied_rows_must_lose_clearly_more_alike_than_their_neighbours():
+    def looks_so(n_pairs, correlation):
+        rng = np.random.default_rng(0)
+        values = np.repeat(np.arange(n_pairs), 2)
+        shared, own = rng.normal(size=n_pairs)[values], rng.normal(size=len(values))
+        return _looks_like_borrowers(values, 0.05 * (np.sqrt(correlation) * shared + np.sqrt(1 - correlation) * own))
+
+    assert looks_so(3000, 0.45) and not looks_so(3000, 0.25)  # Here the size of the correlation decides.
+    assert looks_so(300, 0.6) and not looks_so(40, 0.6)  # Here its noise does.
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_sample_of_groups_ends_with_the_group_that_fills_it(seed):
+    assert holdout.random_sample(100, 25, seed, np.arange(100) // 10).sum() == 30
+    group = np.r_[np.arange(60) // 10, np.full(40, 6)]
+    sizes = [holdout.random_sample(100, size, seed, group).sum() for size in (1, 60, 99, 100)]
+    assert sizes == [10, 60, 60, 100]  # A very large group is taken only if all of it fits.
+
+
+def test_a_loss_of_0_or_1_gets_the_mean_of_the_scores_that_it_hides():
+    scores, lower, upper = _normal_scores(np.array([0, 0.7, 1]), Tobit(np.full(3, 0.4), 0.5))
+    np.testing.assert_allclose([lower, upper], [[-0.8] * 3, [1.2] * 3])
+    expected = [stats.truncnorm(-np.inf, -0.8).mean(), 0.6, stats.truncnorm(1.2, np.inf).mean()]
+    np.testing.assert_allclose(_censored(scores, lower, upper), expected)
+    impossible = _normal_scores(np.array([0.0, 1.0]), Tobit(np.full(2, 0.5), 0.01))
+    np.testing.assert_allclose(_censored(*impossible), [-4.95, 4.95], atol=0.01)
 
 
 def test_rows_are_one_borrowers_only_if_many_are_tied_in_small_sets():

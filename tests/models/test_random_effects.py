@@ -120,6 +120,33 @@ def test_other_rows_get_their_levels_variance_and_a_blank_the_whole():
     assert list(fitter.on(other, intercepts)) == [-0.2, 0, 0.3]
 
 
+def test_levels_that_each_fill_a_cell_share_their_evidence_with_the_gp():
+    levels = np.repeat(np.arange(3), [2, 5, 9])
+    Z = np.eye(3)[levels]
+    gp_variance, level_variance = 0.7, 0.4
+    gp_posterior_variance = 1 / (4 * Z.sum(axis=0) + 1 / gp_variance)
+    independent_cells = SimpleNamespace(posterior_variance=lambda: gp_posterior_variance)
+    local = LocalExpansion(np.zeros(16), np.full(16, 4.0), cell=levels, factor=independent_cells)
+    fitter = random_intercepts.InterceptFitter(one_factor(levels, 3), np.ones((16, 1)))
+    covariance = random_intercepts._Equations(fitter, local, np.zeros(16)).covariance(np.array([level_variance]))
+    precision_of_rows = np.linalg.inv(np.eye(16) / 4 + gp_variance * Z @ Z.T)
+    dense = np.linalg.inv(Z.T @ precision_of_rows @ Z + np.eye(3) / level_variance)
+    np.testing.assert_allclose(covariance.given_linear, np.diag(dense))
+
+
+def test_rows_are_told_apart_by_their_cell_and_their_level_together():
+    cell, levels = np.repeat(np.arange(4), 4), np.tile([-1, 0, 1, 2], 4)
+    fitter = random_intercepts.InterceptFitter(one_factor(levels, 3), np.ones((16, 1)))
+    assert len(set(fitter.largest_factor_within(cell))) == 16
+
+
+def test_a_period_effect_and_the_variance_of_the_levels_count_as_parameters(book, model):
+    year = np.arange(len(book)) % 10
+    lgd = np.clip(book["lgd"] + np.random.default_rng(0).normal(0, 0.1, 10)[year], 0, 1)
+    both = FractionalLinear(random_effects=["branch"], period_effect=True).fit(book[FEATURES], lgd, time=2010 + year)
+    assert 7 <= both.n_parameters_ - model.n_parameters_ <= 10
+
+
 def test_the_variance_has_its_limits_in_units_of_the_noise():
     levels = np.arange(400) % 4
     fitter = random_intercepts.InterceptFitter(one_factor(levels, 4), np.ones((400, 1)))
