@@ -1,4 +1,5 @@
 import os
+import warnings
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from zoctn_gpb.cli import experiments
 from zoctn_gpb.data import simulate_book
 from zoctn_gpb.distributions import ZOCTNLikelihood
 from zoctn_gpb.engines import holdout
+from zoctn_gpb.errors import DataWarning
 from zoctn_gpb.models.base import Estimator
 
 matplotlib.use("Agg")
@@ -20,6 +22,14 @@ matplotlib.use("Agg")
 def one_thread(request):
     """Tests run side by side, and OpenMP's threads crawl when they must share a core."""
     with nullcontext() if request.node.get_closest_marker("threads") else limit_threads(1):
+        yield
+
+
+@pytest.fixture
+def no_data_warning():
+    """Any DataWarning fails the test. A `filterwarnings` mark would not do, as its module's mark overrules it."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", DataWarning)
         yield
 
 

@@ -7,6 +7,7 @@ from scipy.optimize import minimize_scalar
 
 from tests.helpers import field_data
 from zoctn_gpb import FractionalBoost, FractionalLinear, RandomSearch, ZOCTNGPBoost, scores
+from zoctn_gpb.backtesting.search import _cannot_catch_up, _Trial
 from zoctn_gpb.engines import holdout
 from zoctn_gpb.errors import EngineError, InputError
 from zoctn_gpb.inputs.loans import Loans
@@ -92,3 +93,18 @@ def test_a_slow_trial_is_dropped_after_its_pilot_unless_that_keeps_up():
 
     assert list(slow_trial(20)[["status", "rounds_run"]]) == ["pruned", 4]
     assert slow_trial(800)["rounds_run"] > 50
+
+
+@pytest.mark.parametrize(("leaders_score", "is_pruned"), [(0.71, True), (0.72, False)])
+def test_a_trial_is_credited_with_its_recent_gain_as_it_decays(leaders_score, is_pruned):
+    # After 10 rounds it gains 0.01 a round, which decays over 25. Till round 44 it gains 0.25 (1 - e^-1.36) = 0.186.
+    curve = 1 - 0.01 * np.arange(11)
+    leader = _Trial({}, "complete", 0.1, [leaders_score] * 2)
+    assert _cannot_catch_up(curve, 0.1, 44, leader) is is_pruned
+
+
+@pytest.mark.parametrize(("score", "is_pruned"), [(0.74, False), (0.76, True)])
+def test_a_stalled_trial_is_credited_with_what_the_leader_gained_at_the_same_progress(score, is_pruned):
+    # Its rounds 10 to 60 are the leader's 20 to 120, in which that gained 0.5. With the margin that is 0.55.
+    leader = _Trial({}, "complete", 0.1, 0.8 - 0.005 * np.arange(121))
+    assert _cannot_catch_up(np.full(11, score), 0.2, 60, leader) is is_pruned

@@ -223,7 +223,7 @@ def test_rows_that_look_like_one_borrowers_are_pointed_out(book):
         FractionalLinear("tobit").fit(in_order_of_loss[FEATURES], in_order_of_loss["lgd"])
 
 
-@pytest.mark.filterwarnings("error::zoctn_gpb.errors.DataWarning")
+@pytest.mark.usefixtures("no_data_warning")
 def test_a_price_that_many_loans_share_is_no_borrower():
     rng = np.random.default_rng(0)
     price = rng.integers(100, size=3000)
@@ -239,7 +239,7 @@ def test_only_a_random_effect_with_small_levels_stands_for_the_borrowers(book):
         FractionalLinear("tobit", random_effects=["borrower"]).fit(book[["x", "borrower"]], book["lgd"])
 
 
-@pytest.mark.filterwarnings("error::zoctn_gpb.errors.DataWarning")
+@pytest.mark.usefixtures("no_data_warning")
 def test_ties_in_a_feature_with_a_common_value_are_no_sign_of_borrowers(book):
     FractionalLinear("tobit").fit(book[["x"]].clip(lower=-0.5), book["lgd"])
 

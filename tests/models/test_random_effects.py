@@ -153,6 +153,8 @@ def test_the_variance_has_its_limits_in_units_of_the_noise():
     local = LocalExpansion(25 * (100.0 * levels), np.full(400, 25.0))
     assert fitter.initial(local).variances == pytest.approx(0.1 / 25)
     assert fitter.step(fitter.initial(local), local, 40).variances == pytest.approx(100 / 25)
+    all_alike = LocalExpansion(np.zeros(400), np.full(400, 25.0))
+    assert fitter.step(fitter.initial(local), all_alike, 40).variances == pytest.approx(1e-6 / 25)
 
 
 def test_large_amounts_make_a_level_no_surer(book):

@@ -155,7 +155,7 @@ def test_a_ledger_that_the_model_cannot_forecast_for_is_pointed_out(model, ledge
         young_model.predict(*ledger, as_of=TODAY)
 
 
-@pytest.mark.filterwarnings("error::zoctn_gpb.errors.DataWarning")
+@pytest.mark.usefixtures("no_data_warning")
 def test_a_sound_ledger_draws_no_warning(ledger):
     RecoveryModel(0.0).fit(*ledger, ["type"]).predict(ledger[0].assign(current_balance=100.0), ledger[1])
 
