@@ -306,7 +306,8 @@ def test_open_loans_do_not_bias_it_and_months_in_default_get_rows(tmp_path):
     months = card.table().query("feature == '(months in default)'")
     assert months["cure"].iloc[0] == 0 > months["cure"].iloc[1] > months["cure"].iloc[-1]
     largest_of_x = card.table().query("feature == 'x'")[["cure", "total_loss", "severity"]].abs().max(axis=None)
-    assert largest_of_x < plots.scorecard_points(card, "x").get_xlim()[1] < 1.1 * largest_of_x < -months["cure"].min()
+    left, right = plots.scorecard_points(card, "x").get_xlim()
+    assert largest_of_x < right == -left < 1.1 * largest_of_x < -months["cure"].min()
     assert re.fullmatch(r"open over 0 and up to [\d.]+ months", months["bin"].iloc[1])
     edges = np.array(card.fitted_.in_default.bins.edges)
     np.testing.assert_allclose(months["loans"][2:] / 6000, (length[:, None] > edges).mean(axis=0), atol=0.03)

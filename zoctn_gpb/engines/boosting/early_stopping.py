@@ -26,6 +26,19 @@ class EarlyStopping:
     warm_start: WarmStart | None = None  # What that fit can take over from the early stopping run.
 
 
+def _is_recovering(scores: list[float], best_round: int, patience: int, margin: float) -> bool:
+    """Tell whether the held-out score had a setback after its best round, and is on course to beat that round.
+
+    A refit of the parameters can make the score jump, while the trees still have much to learn. The score is on course
+    if it fell in each round of the last half of the `patience`, at a rate that gives a new best within another one.
+    """
+    latest = np.array(scores[-2 - patience // 2 :])
+    changes = np.diff(latest)
+    had_setback = max(scores[best_round:]) > scores[best_round] + margin
+    is_on_course = latest[-1] + patience * changes.mean() < scores[best_round] - margin
+    return bool(had_setback and (changes < 0).all() and is_on_course)
+
+
 def stop_early(
     runs: Sequence[tuple[Boosting, held_out_scores.Measure]],
     max_rounds: int,
@@ -42,7 +55,7 @@ def stop_early(
     max_rounds : int
         The most rounds to grow.
     patience : int
-        The number of rounds without a new best score that ends the search.
+        The number of rounds without a new best score that ends the search, unless the score `_is_recovering`.
     keep_going : callable
         It is called after each round with the scores so far, and ends the search by returning False.
     margin : float
@@ -64,11 +77,14 @@ def stop_early(
 
     scores = [joint_score()]
     best_states = [run.current for run, _ in runs]
-    while len(scores) <= min(max_rounds, best_states[0].number + patience):
+    while len(scores) <= max_rounds:
+        best_round = best_states[0].number
+        if len(scores) > best_round + patience and not _is_recovering(scores, best_round, patience, margin):
+            break
         for run, _ in runs:
             run.step()
         scores.append(joint_score())
-        if scores[-1] < scores[best_states[0].number] - margin:
+        if scores[-1] < scores[best_round] - margin:
             best_states = [run.current for run, _ in runs]
         if not keep_going(scores):
             break
