@@ -14,6 +14,7 @@ from tests.export.databases import DATABASES, run
 from zoctn_gpb import ZOCTN, FractionalBoost, FractionalLinear, LGDBlend, LGDScorecard, ZOCTNGPBoost, load, to_sql
 from zoctn_gpb.cli import main
 from zoctn_gpb.data import simulate_book
+from zoctn_gpb.distributions import quadrature
 from zoctn_gpb.errors import DataWarning, InputError
 from zoctn_gpb.export.dialects import DIALECTS
 from zoctn_gpb.export.made_up import made_up_loans
@@ -345,14 +346,20 @@ def test_a_model_of_zip_codes_is_exported_by_zip_code(model, tmp_path, monkeypat
     "brazil_housing fannie_nc sba504_chargeoffs fdic_failures rmbs_workouts european_mortgages sba7a_chargeoffs "
     "lending_club corn_drought".split(),
 )
-def test_every_database_agrees_on_the_real_books(book, model, real_data):
+def test_every_database_agrees_on_the_real_books(book, model, real_data, monkeypatch):
     loans = pd.read_csv(real_data / f"{book}.csv").dropna(subset="lgd").sample(frac=1, random_state=0)[:4000]
     X = loans.drop(
         columns=["lgd", "resolved_date", "charge_off_date", "charge_off_amount", "workout_months"], errors="ignore"
     )
     X = X.assign(**{name: pd.to_datetime(X[name]) for name in X if name.endswith("_date")})
     model.fit(X[200:], loans["lgd"][200:])
-    for database in DATABASES:
-        assert_same_forecasts(
-            run(database, to_sql(model, dialect=database), X[:200]), model.predict_distribution(X[:200])
-        )
+    results = [run(database, to_sql(model, dialect=database), X[:200]) for database in DATABASES]
+    predicted = model.predict(X[:200])
+
+    # The quadrature of `predict` errs by up to 2e-8, which is more than the query may. So the reference is a finer one.
+    nodes, weights = np.polynomial.legendre.leggauss(20)
+    for name, value in {"_NODES_PER_PANEL": len(nodes), "_NODES": nodes, "_WEIGHTS": weights}.items():
+        monkeypatch.setattr(quadrature, name, value)
+    for result in results:
+        assert_same_forecasts(result, model.predict_distribution(X[:200]))
+        np.testing.assert_allclose(result["expected_lgd"].astype(float), predicted, atol=1e-7, rtol=0)

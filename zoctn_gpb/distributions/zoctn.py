@@ -1,7 +1,6 @@
 """The zero-one censored transformed normal (ZOC-TN) distribution of Qiang and Sigrist (arXiv 2606.21515)."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -113,13 +112,17 @@ class ZOCTN(CensoredNormal):
     def mean(self) -> Array:
         """Return E[Y] for each row.
 
-        The rows of a fitted model share their interior. Unless they are very sharp, they can then use the rule of
-        `shared_interior`, which is quicker and more exact than the general quadrature.
+        A spline makes the general quadrature slow. The rows of a fitted model share their interior, and so can use the
+        rule of `shared_interior`, unless they are very sharp.
         """
-        if not self.mu.size or np.ptp(self.a) or np.ptp(self.b):
+        if self.spline is None or not self.mu.size or np.ptp(self.a) or np.ptp(self.b):
             return super().mean()
-        a, b = float(self.a.flat[0]), float(self.b.flat[0])
-        nodes, weights = _rule_without_spline(a, b) if self.spline is None else _rule_for_the_mean(a, b, self.spline)
+        first_row = self.flattened(0.0)[0][:1]
+        nodes, weights = shared_interior.gauss_rule(
+            first_row._latent_at_logit,  # noqa: SLF001
+            first_row._logit_from_latent,  # noqa: SLF001
+            self.spline.knots,
+        )
 
         def mean_of_block(block: "ZOCTN", _: Array) -> Array:
             means = np.empty(len(block))
@@ -140,17 +143,6 @@ class ZOCTN(CensoredNormal):
         latent_quantiles = np.clip(self.mu + self.sigma * ndtri(self._breakpoint_probabilities()), 0, 1)
         logits = self._logit_from_latent(latent_quantiles)
         return logits if self.spline is None else self.spline.append_knots(logits)
-
-
-def _rule_for_the_mean(a: float, b: float, spline: Spline | None = None) -> tuple[Array, Array]:
-    """Return the nodes and weights of `shared_interior.gauss_rule` for this shape of the interior."""
-    shape = ZOCTN(0.0, 1.0, a, b, spline=spline)
-    kinks = np.empty(0) if spline is None else spline.knots
-    return shared_interior.gauss_rule(shape._latent_at_logit, shape._logit_from_latent, kinks)  # noqa: SLF001
-
-
-# Making a rule takes longer than using it on a few hundred rows.
-_rule_without_spline = lru_cache(maxsize=64)(_rule_for_the_mean)
 
 
 class ZOCTNLikelihood(TobitLikelihood):
