@@ -162,12 +162,6 @@ def compiler(**options: Any) -> Callable[[Any], Any]:
     return compile_function
 
 
-def _is_missing_openmp(error: Exception) -> bool:
-    """Tell whether an import failed for lack of OpenMP. The system's loader says so only in the text of its error."""
-    text = str(error).lower()
-    return any(library in text for library in ("libgomp", "libomp", "vcomp"))
-
-
 def import_compiled(name: str) -> Any:
     """Import LightGBM, GPBoost or shap by its module's name. If that fails, an `EngineError` says what to install."""
     try:
@@ -176,11 +170,12 @@ def import_compiled(name: str) -> Any:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "IProgress not found")  # This is about progress bars that we never show.
             return import_module(name)
-    except (OSError, ImportError) as error:
-        if _is_missing_openmp(error):
-            raise EngineError(
-                f"{name} needs the OpenMP library, which is missing. Install it with `apt-get install libgomp1` "
-                "(Debian, Ubuntu), `dnf install libgomp` (Fedora, Red Hat), `brew install libomp` (macOS), "
-                "or Microsoft's Visual C++ Redistributable (Windows)."
-            ) from error
+    except ModuleNotFoundError as error:
         raise EngineError(f"{name} could not be imported ({error}). Install it: pip install {name}") from error
+    except (OSError, ImportError) as error:
+        raise EngineError(
+            f"{name} is installed, but could not be loaded ({error}). Usually the OpenMP library is missing. Install "
+            "it with `apt-get install libgomp1` (Debian, Ubuntu), `dnf install libgomp` (Fedora, Red Hat), `brew "
+            "install libomp` (macOS), or Microsoft's Visual C++ Redistributable (Windows). If it is there, install "
+            f"{name} again: pip install --force-reinstall {name}"
+        ) from error

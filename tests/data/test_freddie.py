@@ -144,6 +144,10 @@ def edit(path, change):
             lambda orig, perf: edit(perf, lambda text: text.replace("90000.00", "9o000.00", 1)),
             "line 2: field 3 is not a number",
         ),
+        (
+            lambda orig, perf: edit(perf, lambda text: text.replace("|200805|", "|99999999999|", 1)),
+            "time_2005Q1.txt cannot be read .*Line: 3.*download it again",
+        ),
         (lambda orig, perf: edit(perf, lambda text: text.replace("|RA|", "|Z|", 1)), "line 3: its month, delinquency"),
         (
             lambda orig, perf: edit(perf, lambda text: text.replace("|-36000|", "|36000|")),

@@ -28,7 +28,8 @@ def test_labels_and_cells_are_decoded_in_every_piece(transport_file, monkeypatch
 
 
 @pytest.mark.parametrize(
-    ("encoding", "cause"), [(None, "cannot be decoded"), ("utf-8", "not valid utf-8"), ("ansii", "'ansii' is unknown")]
+    ("encoding", "cause"),
+    [(None, "cannot be decoded"), ("utf-8", "in the encoding 'utf-8'"), ("ansii", "in the encoding 'ansii'")],
 )
 def test_a_wrong_encoding_is_not_taken_for_damage(transport_file, encoding, cause):
     with pytest.raises(InputError, match=f"{cause}.*--encoding"):

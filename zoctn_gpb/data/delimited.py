@@ -77,11 +77,6 @@ def _without_apostrophes(column: pa.Array) -> pa.Array:
     return pa.array(distinct, column.type).take(encoded.indices)
 
 
-def _means_no_rows(error: pa.ArrowInvalid) -> bool:
-    """Tell whether Arrow failed only because nothing follows the header. It says so in its message's text alone."""
-    return "Empty CSV" in str(error) or "Could not skip" in str(error)
-
-
 class _TableStart(NamedTuple):
     """What a file's first rows look like under one delimiter."""
 
@@ -189,7 +184,7 @@ class Delimited:
                     self._refuse_open_quotes(batch, frame)
                     yield frame.set_axis(range(len(names)), axis=1)
         except pa.ArrowInvalid as error:
-            if not ragged.rows and not _means_no_rows(error):
+            if not ragged.rows and self._has_lines_below_header():
                 raise InputError(
                     f"It cannot be read beyond line {last_line}: look for an open quote. ({error})"
                 ) from error
@@ -198,6 +193,11 @@ class Delimited:
                 raise self._ragged_row_error(line, row)
             if any(cell.strip() for cell in row):
                 warn(f"Line {line} is a total or a note, and was left out.")
+
+    def _has_lines_below_header(self) -> bool:
+        """Tell whether anything follows the header. Arrow fails on a file in which nothing does."""
+        with open(self._path, encoding="utf-8", newline="") as file:
+            return any(islice(file, self._header_line, None))
 
     def _open_with_arrow(self, names: list[str], ragged: _RaggedRows) -> Any:
         """Return Arrow's stream of the rows below the header, with every column as text under one of `names`."""

@@ -182,18 +182,13 @@ def _iconv_name(encoding: str) -> str:
     return standard if standard.startswith(("iso8859", "cp125")) else encoding
 
 
-def _refuse_if_about_encoding(error: Exception, encoding: str | None) -> None:
-    """Raise an `InputError` if pyreadstat's error is about the encoding. It says so in its message's text alone."""
-    if "unsupported character set" in str(error):
-        subject = f"The encoding {quoted(encoding)}" if encoding else "The encoding that it declares"
-        raise InputError(
-            f"{subject} is unknown for SAS files. Give --encoding a name such as utf-8, cp1252 or latin1."
-        ) from error
-    if "Unable to convert string" in str(error):
-        raise InputError(
-            f"Its text is not valid {encoding or 'in the encoding that it declares'}. "
-            "Name its code page with --encoding."
-        ) from error
+def _encoding_error(encoding: str | None, reason: Exception) -> InputError:
+    """Return the error for a SAS file that is sound, but cannot be read in this `encoding`, or in its own if None."""
+    subject = f"the encoding {quoted(encoding)}" if encoding else "the encoding that it declares"
+    return InputError(
+        f"Its text cannot be read in {subject} ({reason}). Name its code page with --encoding, such as utf-8, cp1252 "
+        "or latin1."
+    )
 
 
 class SAS:
@@ -222,8 +217,9 @@ class SAS:
             try:
                 return self._pyreadstat_reader(self._path, encoding=encoding, **options)
             except pyreadstat.ReadstatError as error:
-                _refuse_if_about_encoding(error, self._encoding)
-                raise
+                # Every byte is valid in Latin-1. So a damaged file fails here again, and a wrong encoding does not.
+                self._pyreadstat_reader(self._path, encoding=_iconv_name("latin-1"), **options)
+                raise _encoding_error(self._encoding, error) from error
 
     def _batches(self, names: list[str]) -> Iterator[pd.DataFrame]:
         """Yield the named columns, some rows at a time.

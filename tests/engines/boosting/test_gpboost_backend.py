@@ -216,10 +216,18 @@ def test_ctrl_c_stops_within_a_round(monkeypatch, engine):
     assert len(rounds) == 4
 
 
-def test_missing_openmp_says_what_to_install(monkeypatch):
+@pytest.mark.parametrize(
+    ("error", "remedy"),
+    [
+        (OSError("libgomp.so.1: cannot open shared object file"), "libgomp.so.1.*apt-get install libgomp1"),
+        (ImportError("DLL load failed"), "DLL load failed.*Visual C"),
+        (ModuleNotFoundError("No module named 'lightgbm'"), "Install it: pip install lightgbm$"),
+    ],
+)
+def test_a_library_that_cannot_be_imported_says_what_to_install(monkeypatch, error, remedy):
     def fail(name):
-        raise OSError("libgomp.so.1: cannot open shared object file")
+        raise error
 
     monkeypatch.setattr(_runtime, "import_module", fail)
-    with pytest.raises(EngineError, match="apt-get install libgomp1"):
+    with pytest.raises(EngineError, match=remedy):
         ZOCTNGPBoost(n_estimators=2, engine="custom").fit(X, y)

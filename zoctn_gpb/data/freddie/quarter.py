@@ -2,7 +2,7 @@
 
 import glob
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
@@ -27,6 +27,7 @@ _CSV_OPTIONS = (
     "delim='|', quote='', escape='', header=false, auto_detect=false, hive_partitioning=false, "
     "nullstr=['', ' ', '  ', '   ']"
 )
+_NUMBER_OR_BLANK = re.compile(r" *([-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?)? *")
 _MIN_LAST_LOANS_WITHOUT_ROWS_IF_CUT = 5
 _MIN_CLEAR_LOSS_SHARE = 0.1  # A loss or a gain above this share of the balance has a clear sign.
 _MAX_SHARE_OF_WRONG_SIGNS = 0.25
@@ -74,25 +75,34 @@ class TextFile:
         try:
             connection.execute(sql, parameters)
         except (duckdb.InvalidInputException, duckdb.ConversionException) as error:
-            raise self._error_from_duckdb_text(str(error)) from error
+            raise self._unreadable_line_error(error) from error
 
-    def _error_from_duckdb_text(self, text: str) -> InputError:
-        """Return an error that names the faulty line and field, which DuckDB gives in its message's text alone."""
-        line = re.search(r"Line: (\d+)", text)
-        field = re.search(r'converting column "c(\d+)"', text)
-        if line and field:
-            return InputError(
-                f"{self.display_name}, line {line[1]}: field {field[1]} is not a number. {_DOWNLOAD_AGAIN}"
-            )
-        if line and "Number of Columns" not in text:
-            return InputError(f"{self.display_name}, line {line[1]} cannot be read. {_DOWNLOAD_AGAIN}")
-        return self._field_count_error()
+    def _unreadable_line_error(self, reason: Exception) -> InputError:
+        """Return an error that names the first line with a wrong number of fields, or with text in a numeric field.
+
+        DuckDB has refused the file for this `reason`, which is passed on if no such line is found.
+        """
+        n_fields = self.n_fields()
+        for line, fields in self._numbered_lines():
+            if len(fields) != n_fields and fields != [""]:
+                return self._field_count_error()
+            for field, text in enumerate(fields, 1):
+                if field in _SQL_TYPE_BY_FIELD[self.kind] and not _NUMBER_OR_BLANK.fullmatch(text):
+                    return InputError(
+                        f"{self.display_name}, line {line}: field {field} is not a number. {_DOWNLOAD_AGAIN}"
+                    )
+        first_line_of_reason = str(reason).partition("\n")[0]
+        return InputError(f"{self.display_name} cannot be read ({first_line_of_reason}). {_DOWNLOAD_AGAIN}")
+
+    def _numbered_lines(self) -> Iterator[tuple[int, list[str]]]:
+        """Yield each line's number, from 1, and its fields."""
+        with open(self.path, encoding="latin-1") as file:
+            for number, line in enumerate(file, 1):
+                yield number, line.rstrip("\r\n").split("|")
 
     def error_at(self, is_faulty: Callable[[list[str]], bool], problem: str) -> InputError:
         """Return an error that states the `problem` at the first line whose fields satisfy `is_faulty`."""
-        with open(self.path, encoding="latin-1") as file:
-            faulty_lines = (number for number, line in enumerate(file, 1) if is_faulty(line.rstrip("\r\n").split("|")))
-            first_faulty_line = next(faulty_lines, 1)
+        first_faulty_line = next((line for line, fields in self._numbered_lines() if is_faulty(fields)), 1)
         return InputError(f"{self.display_name}, line {first_faulty_line}: {problem}")
 
     def _field_count_error(self) -> InputError:
