@@ -93,6 +93,15 @@ MAX_FEATURES_FOR_ROW_WISE = 100
 # The warm start also takes over most of the trees. It saved 34% at 250,000 loans.
 MIN_ROWS_TO_REUSE_TREES = 200_000
 
+# A larger book's scorecard has its rows chosen on a sample. Their points are still fitted to all loans.
+MAX_LOANS_TO_CHOOSE_SCORECARD_ROWS = 40_000
+
+# A backtest of so many periods, without exposures, fits no warm-up folds. They took a third of a large report's time.
+MIN_PERIODS_WITHOUT_WARM_UP = 12
+
+# The report of a larger backtest simulates its p-values with a quarter of the draws.
+MAX_LOANS_FOR_ALL_REPORT_DRAWS = 50_000
+
 # --- For speed, with the same results.
 
 # Trees are evaluated by QuickScorer, which must parse them first. It saved 55% of forecasting 250,000 loans.
@@ -107,3 +116,6 @@ MIN_VALUES_FOR_TREE_THREADS = 100_000
 
 # A search for the neighbours of no more points than this runs on one thread, for the same reason.
 MAX_SINGLE_THREAD_QUERIES = 500
+
+# Up to so many simulations times loans, a backtest simulates in its own process, as starting workers saves no time.
+MAX_DRAWS_WITHOUT_WORKERS = 50_000_000

@@ -2,7 +2,7 @@
 
 import pytest
 
-from zoctn_gpb import backtest
+from zoctn_gpb import backtest, regimes
 from zoctn_gpb.backtesting import result as results
 from zoctn_gpb.data import simulate_book
 
@@ -16,5 +16,5 @@ def test_its_first_periods_share_their_errors_and_the_p_value_hardly_changes(mon
         n_errors = [len(result._errors_for_shock("linear_tobit", period)) for period in result.manifest.periods]
         p_value = result.validation("linear_tobit")["ecb_backtest"]["p_simulated"].iloc[0]
     assert n_errors == [4, 4, 4, 4, *range(4, 12)]
-    monkeypatch.setattr(results, "_MIN_PERIODS_WITHOUT_WARM_UP", 13)
+    monkeypatch.setattr(regimes, "MIN_PERIODS_WITHOUT_WARM_UP", 13)
     assert p_value == pytest.approx(result.validation("linear_tobit")["ecb_backtest"]["p_simulated"].iloc[0], abs=0.06)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from zoctn_gpb import _columns
+from zoctn_gpb import _columns, regimes
 from zoctn_gpb._typing import Array, PathArg
 from zoctn_gpb.backtesting.cross_validation import make_book
 from zoctn_gpb.backtesting.folder import Folder
@@ -27,9 +27,7 @@ from zoctn_gpb.validation.tables import all_tables
 
 # This is later than any period, yet not infinite, since infinity marks the losses that are not known at all.
 _AFTER_ALL_PERIODS = np.finfo(float).max
-# Warm-up folds took a third of a large report's time. They are spared where at most a third of the periods need them.
 _MIN_ERRORS_WITHOUT_WARM_UP = 3
-_MIN_PERIODS_WITHOUT_WARM_UP = 12
 _N_PERIODS_THAT_SHARE_ERRORS = 4
 
 
@@ -297,7 +295,7 @@ class BacktestResult(ResultTables):
         all four, including their own, unless too few of those were known by the fifth.
         """
         periods = self.manifest.periods
-        if self.book.exposure is None and len(periods) >= _MIN_PERIODS_WITHOUT_WARM_UP:
+        if self.book.exposure is None and len(periods) >= regimes.MIN_PERIODS_WITHOUT_WARM_UP:
             before = max(period, periods[_N_PERIODS_THAT_SHARE_ERRORS])
             errors = earlier_errors(self.book, folds_of_model(self._all_folds, name), before=before)
             if len(errors) >= _MIN_ERRORS_WITHOUT_WARM_UP:

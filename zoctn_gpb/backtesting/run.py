@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from zoctn_gpb import regimes
 from zoctn_gpb._archive import plain
 from zoctn_gpb._release import __version__
 from zoctn_gpb._runtime import progress
@@ -25,8 +26,6 @@ from zoctn_gpb.models.base import Estimator
 
 _RECORDED_PACKAGES = ("numpy", "scipy", "pandas", "scikit-learn", "lightgbm", "gpboost", "numba")
 _OPTIONS_WITHOUT_EFFECT = ("n_jobs", "verbose")  # They change no result, so a fold is reused whatever they are.
-
-_MAX_DRAWS_WITHOUT_WORKERS = 50_000_000  # Up to so many simulations times loans, starting workers saves no time.
 
 
 def package_versions() -> dict[str, str]:
@@ -199,5 +198,5 @@ class Run:
         if self._folder:
             self._folder.write_manifest(self.manifest, stored_columns)
         n_draws = sum(work.n_sims * len(self._plan.book.testing(work.period)) for work in portfolio_jobs.values())
-        is_quick = n_draws <= _MAX_DRAWS_WITHOUT_WORKERS
+        is_quick = n_draws <= regimes.MAX_DRAWS_WITHOUT_WORKERS
         return folds, self._load_or_compute(portfolio_jobs, recipes, "Portfolio", is_quick=is_quick)

@@ -11,6 +11,7 @@ from typing import Any
 
 import pandas as pd
 
+from zoctn_gpb import regimes
 from zoctn_gpb.backtesting.folds import coords_for
 from zoctn_gpb.backtesting.records import CLIMATOLOGY
 from zoctn_gpb.backtesting.result import BacktestResult, quiet_summary
@@ -43,7 +44,6 @@ _NOTES_BY_PORTFOLIO_METHOD = {
 # The draws behind the simulated p-values. With 250, a p of 5% has a standard error of 1.4 points.
 _N_SIMS = 1000
 _N_SIMS_IN_A_LARGE_BOOK = 250
-_MAX_LOANS_FOR_ALL_SIMS = 50_000
 _PARAMETERS_TO_TRACK = (
     "sigma",
     "gp_variance",
@@ -327,9 +327,8 @@ def backtest_page(result: BacktestResult, max_rows: int) -> Sections:
     }
     if ranked:
         best = ranked[0]
-        n_sims = (
-            _N_SIMS if len(scored_predictions(result, best)) <= _MAX_LOANS_FOR_ALL_SIMS else _N_SIMS_IN_A_LARGE_BOOK
-        )
+        is_large = len(scored_predictions(result, best)) > regimes.MAX_LOANS_FOR_ALL_REPORT_DRAWS
+        n_sims = _N_SIMS_IN_A_LARGE_BOOK if is_large else _N_SIMS
         with collect_warnings():  # The verdict has already said which periods are immature.
             validation = result.validation(best, n_sims=n_sims)
         sections |= {

@@ -18,6 +18,7 @@ from zoctn_gpb import (
     estimate_shock,
     explain,
     load,
+    regimes,
     scores,
     simulate_portfolio,
     write_report,
@@ -331,7 +332,7 @@ def test_a_place_is_binned_and_is_needed_only_if_it_matters(book):
 
 
 def test_a_large_book_chooses_rows_on_a_sample_and_a_wide_one_drops_its_worst_features(book, card, monkeypatch):
-    monkeypatch.setattr(fitting, "_MAX_LOANS_TO_CHOOSE_ROWS", 3000)
+    monkeypatch.setattr(regimes, "MAX_LOANS_TO_CHOOSE_SCORECARD_ROWS", 3000)
     monkeypatch.setattr(fitting, "_MAX_FINE_BINS", 32)
     table = LGDScorecard().fit(book[COLUMNS], book["lgd"]).table()
     assert set(table["feature"]) == {"(base)", "ltv", "kind"} and table["loans"][0] == len(book)

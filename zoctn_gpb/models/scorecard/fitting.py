@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from zoctn_gpb import regimes
 from zoctn_gpb._runtime import progress
 from zoctn_gpb._typing import Array
 from zoctn_gpb.engines import holdout
@@ -22,7 +23,6 @@ from zoctn_gpb.models.scorecard.severity import fit_bands
 from zoctn_gpb.models.scorecard.terms import DIRECTION_OF_STAGE, POINTS_PER_LOGIT, SEVERITY, Binning, Term
 from zoctn_gpb.models.training.data import TrainingData
 
-_MAX_LOANS_TO_CHOOSE_ROWS = 40_000  # A larger book's rows are chosen on a sample. Their points are fitted to all of it.
 _MAX_FINE_BINS = 700  # With more, the features that tell least on their own are left out.
 _MAX_PAIRS = 5
 _MAX_ROUNDS_OF_PAIRS = 3
@@ -199,7 +199,7 @@ def fit_scorecard(training: TrainingData, *, pairs: bool, max_rows: int, verbose
         book = _Book(inputs, Outcomes.of(shares, weight, count, data.group), periods, signs, slice(None))
         bar.update()
 
-        sample = holdout.random_sample(len(y), _MAX_LOANS_TO_CHOOSE_ROWS, loans.seed, data.group)
+        sample = holdout.random_sample(len(y), regimes.MAX_LOANS_TO_CHOOSE_SCORECARD_ROWS, loans.seed, data.group)
         fixed_rows = 1 if training.workouts is None else 2 + len(training.workouts.duration_bins)
         terms = _choose_terms(
             replace(book, selected=sample),
