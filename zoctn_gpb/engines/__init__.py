@@ -11,4 +11,5 @@ GPBoost grow the trees and refine the parameters.
 - `linear`: the fit of a linear model, which needs no trees.
 - `boosting`: the fit of a boosted model, which alternates trees with that estimation.
 - `holdout`: which rows are held out. `held_out_scores`: the scores on them, by which early stopping decides.
+- `spread`: the rule by which those rows correct a model's spread.
 """

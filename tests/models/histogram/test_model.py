@@ -33,31 +33,26 @@ def normal_scores(n):
 
 
 def fit_to_errors(errors, *, cure_score=-4.0):
-    """Return the shift and the spread that are fitted where losses have these normal scores under their histograms."""
+    """Return the shift that is fitted where losses have these normal scores under their histograms."""
     cuts = np.linspace(cure_score, 4, 401)
     shares = np.diff(np.r_[0, stats.norm.cdf(cuts), 1])
     training = training_data({"ltv": np.arange(len(errors))}, np.interp(errors, cuts, np.linspace(0, 1, 401)))
     examples = replace(
         fitting._examples(training.task_data, training.matrix, None), bins=LossBins(np.linspace(0, 1, 401), shares)
     )
-    model, sigma = error_fitting.fit_errors(training, examples, np.tile(shares, (len(errors), 1)))
-    return model.fit.intercept / LATENT_PER_NORMAL_SCORE, sigma / LATENT_PER_NORMAL_SCORE
+    model = error_fitting.fit_errors(training, examples, np.tile(shares, (len(errors), 1)))
+    return model.fit.intercept / LATENT_PER_NORMAL_SCORE
 
 
-@pytest.mark.parametrize(("spread", "corrected"), [(0.4, 0.85), (0.9, 0.9), (1.15, 1.15), (1.4, 1.2)])
-def test_the_errors_give_the_shift_and_within_limits_the_spread(spread, corrected):
+@pytest.mark.parametrize("spread", [0.4, 1.4])
+def test_the_errors_give_the_shift_whatever_their_spread(spread):
     errors = 0.3 + spread * normal_scores(100) / normal_scores(100).std()
-    assert fit_to_errors(errors) == pytest.approx((0.3, corrected), abs=0.002)
+    assert fit_to_errors(errors) == pytest.approx(0.3, abs=0.002)
 
 
 def test_cures_do_not_shrink_the_shift():
     """A third of the errors are only known to be negative, and the true shift is 0.4."""
-    errors = 0.4 + normal_scores(400)
-    shift, spread = fit_to_errors(errors, cure_score=0.0)
-    assert shift == pytest.approx(0.4, abs=0.01)
-    expected_errors = np.where(errors < 0, -stats.halfnorm.mean(), errors)
-    unexplained = np.mean(np.where(errors < 0, 1, errors**2)) - shift * expected_errors.mean()
-    assert spread == pytest.approx(np.sqrt(unexplained), rel=2e-3)
+    assert fit_to_errors(0.4 + normal_scores(400), cure_score=0.0) == pytest.approx(0.4, abs=0.01)
 
 
 def test_a_duration_bins_bias_is_shrunk_by_its_sampling_variance():

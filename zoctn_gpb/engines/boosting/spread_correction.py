@@ -1,17 +1,16 @@
 """Correct the spread of a boosted model, which is too small in sample because the trees overfit.
 
 `assess` measures how much wider a fold's held-out rows scatter than the in-sample spread says. `widening` pools the
-folds into one factor, and `widened` applies that factor to a fit. The spread is sigma, or whatever another likelihood
-has in its place as its first parameter.
+folds into one factor, by the rule of `engines/spread.py`, and `widened` applies that factor to a fit. The spread is
+sigma, or whatever another likelihood has in its place as its first parameter.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
 
 from zoctn_gpb._runtime import thinning
 from zoctn_gpb._typing import Array
@@ -19,6 +18,7 @@ from zoctn_gpb.distributions import Distribution, Likelihood
 from zoctn_gpb.engines import held_out_scores, holdout
 from zoctn_gpb.engines.boosting.loop import Boosting, Round
 from zoctn_gpb.engines.likelihood.objective import Objective, Point
+from zoctn_gpb.engines.spread import shift_for_mean, spread_factor
 from zoctn_gpb.engines.task import TaskData
 from zoctn_gpb.gp.kernel import find_cells
 from zoctn_gpb.latent_fit import Fit
@@ -26,7 +26,7 @@ from zoctn_gpb.scores import crps
 from zoctn_gpb.trees.evaluation import sum_of_trees
 
 _MAX_SAMPLE_ROWS = 1000  # So many rows are enough to compare two spreads on.
-_MAX_EXCESS = 4.0  # The spread is widened to at most five times the in-sample one.
+_FACTOR_LIMITS = (1.0, 5.0)  # Trees that overfit can only make the in-sample spread too small.
 _MIN_EXCESS_TO_TEMPER = 0.25  # From this excess on, CRPS has a say beside the log score.
 _N_CRPS_CANDIDATES = 6  # The number of spreads among which CRPS chooses.
 _MAX_SHIFT_IN_SPREADS = 3.0  # It bounds the search for the shift of the intercept that keeps the mean forecast.
@@ -116,14 +116,11 @@ def _tempered(assessment: Assessment, likelihood: Likelihood, held_out: TaskData
 def widening(assessments: Sequence[Assessment]) -> float:
     """Return the factor, from 1 to 5, by which to multiply the in-sample spread.
 
-    It is 1 plus the folds' median excess, shrunk towards 0: with few held-out rows, an excess within their sampling
-    error is mostly noise.
+    It is the `spread_factor` for the folds' median excess.
     """
     n_rows = sum(assessment.effective_rows for assessment in assessments)
     excess = float(np.median([assessment.excess for assessment in assessments]))
-    sampling_variance = 0.5 / n_rows  # This is the variance of an estimated log spread.
-    shrunk_excess = excess * excess**2 / (excess**2 + sampling_variance)
-    return 1 + float(np.clip(shrunk_excess, 0, _MAX_EXCESS))
+    return spread_factor(excess, n_rows, _FACTOR_LIMITS)
 
 
 class _MeanForecast:
@@ -169,12 +166,9 @@ def widened(fit: Fit, objective: Objective, point: Point, factor: float) -> Fit:
         new_parameters[0] = factor * old_parameters[0]
 
     mean_forecast = _MeanForecast(objective, point)
-    old_mean = mean_forecast(old_parameters)
-    mean_error = cache(lambda shift: mean_forecast(new_parameters, shift) - old_mean)
     max_shift = _MAX_SHIFT_IN_SPREADS * link_slope * max(np.exp(theta[0]), 1.0)
-    shift = 0.0
-    if mean_error(-max_shift) < 0 < mean_error(max_shift):
-        shift = brentq(mean_error, -max_shift, max_shift, xtol=_SHIFT_TOLERANCE)
+    mean_at = partial(mean_forecast, new_parameters)
+    shift = shift_for_mean(mean_at, mean_forecast(old_parameters), max_shift, _SHIFT_TOLERANCE) or 0.0
 
     in_sample = None if fit.in_sample is None else replace(fit.in_sample, mu=fit.in_sample.mu + shift)
     parameters = dict(zip(likelihood.names, map(float, new_parameters)))

@@ -6,11 +6,13 @@ import numpy as np
 
 from zoctn_gpb._runtime import progress, thinning, thread_map, threads
 from zoctn_gpb._typing import Array
+from zoctn_gpb.engines.task import TaskData
 from zoctn_gpb.errors import EngineError, FitWarning, reason, warn
 from zoctn_gpb.models.blend.model import BlendModel, PartScore
 from zoctn_gpb.models.blend.parts import Job
+from zoctn_gpb.models.blend.spread_correction import can_be_corrected, factor_for_mixture, with_corrected_spread
 from zoctn_gpb.models.blend.stacking_weights import crps_cross_products, integration_edges, stacking_weights
-from zoctn_gpb.models.contract import FittedModel
+from zoctn_gpb.models.contract import FittedModel, Forecast
 from zoctn_gpb.models.training.data import TrainingData
 from zoctn_gpb.trees.threads import lightgbm_threads
 
@@ -54,28 +56,35 @@ def fit_parts(parts: dict[str, list[Job]], verbose: bool) -> dict[str, list[Fitt
     return {name: models[name] for name in parts if name not in failures}
 
 
-def _held_out_products(models: dict[str, list[FittedModel]], training: TrainingData, scored: Sequence[Array]) -> Array:
-    """Return the `crps_cross_products` of the parts' forecasts of each fold's `scored` rows, one fold after another."""
-    edges = integration_edges(training.task_data.y)
+def _cross_products(forecasts: Sequence[Sequence[Forecast]], held_out: Sequence[TaskData], edges: Array) -> Array:
+    """Return the `crps_cross_products` of the parts' forecasts of each fold's loans, one fold after another."""
     products = []
-    for fold, rows in enumerate(scored):
-        loans = training.take(rows)
-        forecasts = [by_fold[fold].forecast(loans.batch()).distribution() for by_fold in models.values()]
-        products.append(crps_cross_products(loans.task_data.y, forecasts, edges))
+    for by_part, loans in zip(forecasts, held_out):
+        distributions = [forecast.distribution() for forecast in by_part]
+        products.append(crps_cross_products(loans.y, distributions, edges))
     return np.concatenate(products)
 
 
 def stack(models: dict[str, list[FittedModel]], training: TrainingData, folds: Sequence[Array]) -> BlendModel:
-    """Return the blend of the parts' last models, under the weights that their other models earn on the `folds`."""
+    """Return the blend of the parts' last models, with the weights and the spread that suit the held-out `folds`.
+
+    `models` is what `fit_parts` returned. The scores that the blend records are from before its spread is corrected.
+    """
     scored = [np.flatnonzero(fold)[thinning(fold.sum(), _MAX_SCORED_LOANS_PER_FOLD)] for fold in folds]
-    products = _held_out_products(models, training, scored)
-    held_out = training.task_data.take(np.concatenate(scored))
-    part_weights = stacking_weights(products, held_out.weight, held_out.period)
+    batches = (training.take(rows).batch() for rows in scored)
+    forecasts = [[by_fold[fold].forecast(batch) for by_fold in models.values()] for fold, batch in enumerate(batches)]
+    held_out = [training.task_data.take(rows) for rows in scored]
+    products = _cross_products(forecasts, held_out, integration_edges(training.task_data.y))
+    all_held_out = training.task_data.take(np.concatenate(scored))
+    part_weights = stacking_weights(products, all_held_out.weight, all_held_out.period)
 
     # The mean CRPS under the weights w is w @ mean_products @ w.
-    mean_products = np.average(products, axis=0, weights=held_out.weight)
+    mean_products = np.average(products, axis=0, weights=all_held_out.weight)
     scores = [PartScore(*row) for row in zip(models, part_weights.tolist(), np.diag(mean_products).tolist())]
     final_models = {name: by_fold[-1] for name, by_fold in models.items()}
+    if can_be_corrected(final_models.values(), training):
+        factor = factor_for_mixture(forecasts, part_weights, held_out)
+        final_models = {name: with_corrected_spread(model, factor, training) for name, model in final_models.items()}
     for name, model in final_models.items():
         if not model.describe().converged:
             warn(

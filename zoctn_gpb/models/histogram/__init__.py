@@ -10,5 +10,5 @@ Its fit:
 
 - `fitting`: the steps, in their order. `examples`: the loans as those steps share them.
 - `rank_fitting`, `forest_fitting` and `network_fitting` learn the three pieces above.
-- `error_fitting`: the period effect and the spread, from the errors of out-of-fold forecasts.
+- `error_fitting`: the intercept and the period effect, from the errors of out-of-fold forecasts.
 """

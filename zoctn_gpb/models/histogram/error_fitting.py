@@ -1,7 +1,7 @@
-"""Fit a period effect and a spread to the errors of out-of-fold histograms.
+"""Fit a period effect to the errors of out-of-fold histograms.
 
 A loan's error is the normal score of its loss under its histogram. If the histograms are right, those errors are
-standard normal. So their mean in a period shifts the distributions, and their spread widens or narrows them.
+standard normal. So their mean in a period shows how far that period's distributions are to be shifted.
 """
 
 from dataclasses import replace
@@ -23,10 +23,8 @@ from zoctn_gpb.models.training.assembly import assemble
 from zoctn_gpb.models.training.data import LatentProblem, TrainingData
 from zoctn_gpb.models.training.tree_defaults import internal_tree_options
 
-_MAX_NORMAL_SCORE = 9.0  # It stands in for infinity at the two ends of a distribution.
+MAX_NORMAL_SCORE = 9.0  # It stands in for infinity at the two ends of a distribution.
 _MIN_OBSERVED_INFORMATION = 0.05  # This limits the shift of a book in which nearly all losses are 0 or 1.
-# One spread serves all loans, and it moves the mean of a skewed histogram. So it may only be a small correction.
-_SPREAD_LIMITS = (0.85, 1.2)
 
 
 def _error_moments(examples: Examples, histograms: Array) -> tuple[Array, Array]:
@@ -34,12 +32,15 @@ def _error_moments(examples: Examples, histograms: Array) -> tuple[Array, Array]
 
     They are those of a standard normal variable, truncated to the normal scores at the two ends of that bin.
     """
-    ends = (-_MAX_NORMAL_SCORE, _MAX_NORMAL_SCORE)
+    ends = (-MAX_NORMAL_SCORE, MAX_NORMAL_SCORE)
     scores = np.pad(examples.bins.normal_scores(histograms), ((0, 0), (1, 1)), constant_values=ends)
     loans = np.arange(len(histograms))
     bin_of_loan = examples.bins.of(examples.y)
-    low = scores[loans, bin_of_loan]
-    high = scores[loans, bin_of_loan + 1]
+    return truncated_normal_moments(scores[loans, bin_of_loan], scores[loans, bin_of_loan + 1])
+
+
+def truncated_normal_moments(low: Array, high: Array) -> tuple[Array, Array]:
+    """Return the mean and the mean square of a standard normal variable, given that it lies between finite limits."""
     density_at_low, density_at_high = (np.exp(-(end**2) / 2) / np.sqrt(2 * np.pi) for end in (low, high))
     probability = ndtr(high) - ndtr(low)
     mean = (density_at_low - density_at_high) / probability
@@ -94,8 +95,8 @@ def levels_in_histograms(examples: Examples, period: Array, at_own_time: Array, 
     return PeriodLevels(periods, np.bincount(position, examples.weight * fall) / np.bincount(position, examples.weight))
 
 
-def fit_errors(training: TrainingData, examples: Examples, histograms: Array) -> tuple[LatentModel, float]:
-    """Return the model of the errors' mean, and their standard deviation around it, both on the latent scale.
+def fit_errors(training: TrainingData, examples: Examples, histograms: Array) -> LatentModel:
+    """Return the model of the errors' mean, on the latent scale.
 
     `histograms` are the out-of-fold forecasts of the `examples`, which are the loans of `training`.
     """
@@ -109,14 +110,8 @@ def fit_errors(training: TrainingData, examples: Examples, histograms: Array) ->
     fit = ensemble.fit_rounds(problem.task, options, "custom", no_trees, verbose=False)
     assert fit.in_sample is not None
     model = assemble(problem, fit, BoostRecord(n_rows=len(mean_error), widening=1.0, validation_scores=[]))
-    shift = fit.in_sample.mu / LATENT_PER_NORMAL_SCORE
-    if training.workouts is not None:
-        offsets = _shrunk_means_by_duration(training, working_response - shift, len(training.workouts.duration_bins))
-        model = replace(model, duration_offsets=LATENT_PER_NORMAL_SCORE * offsets)
-
-    # This expands the square of (error - shift), in which the bins let only the share `information` of the shift show.
-    # The result is one step of EM from a spread of 1, and so stays nearer to 1 where many losses are 0 or 1.
-    squares_after_shift = mean_square_error - 2 * shift * mean_error + information * shift**2
-    variance = np.average(squares_after_shift, weights=examples.recent_weight)
-    spread = np.clip(np.sqrt(max(variance, 0.0)), *_SPREAD_LIMITS)
-    return model, float(LATENT_PER_NORMAL_SCORE * spread)
+    if training.workouts is None:
+        return model
+    residuals = working_response - fit.in_sample.mu / LATENT_PER_NORMAL_SCORE
+    offsets = _shrunk_means_by_duration(training, residuals, len(training.workouts.duration_bins))
+    return replace(model, duration_offsets=LATENT_PER_NORMAL_SCORE * offsets)

@@ -12,6 +12,7 @@ import numpy as np
 
 from zoctn_gpb import regimes
 from zoctn_gpb._typing import Array
+from zoctn_gpb.distributions.composite import LATENT_PER_NORMAL_SCORE
 from zoctn_gpb.engines import holdout
 from zoctn_gpb.engines.task import TaskData
 from zoctn_gpb.models.histogram.bins import LossBins
@@ -74,6 +75,7 @@ def fit_histograms(training: TrainingData) -> HistogramModel:
         histograms = (by_other_trees(latest_ranks) + by_other_network(latest_ranks)) / 2
         levels = levels_in_histograms(examples, period, at_own_time, at_latest_time=histograms)
 
-    error_model, sigma = fit_errors(training, examples, histograms)
+    error_model = fit_errors(training, examples, histograms)
     error_model = replace(error_model, record=replace(error_model.record, n_rows=n_loans))  # Reports show the book's.
+    sigma = LATENT_PER_NORMAL_SCORE  # This leaves the histograms' spread as it is. A blend corrects it later.
     return HistogramModel(training.geometry, rank_table, examples.bins, forest, networks, error_model, sigma, levels)

@@ -121,6 +121,10 @@ class HistogramModel(FittedModel):
         errors = self.error_model.forecast(batch)
         return replace(errors, likelihood=shapes, parameters=[self.sigma], fixed=errors.fixed - self._held_level(batch))
 
+    def rescaled(self, factor: float, shift: float) -> Self:
+        """Return the model with sigma multiplied by `factor`, and with `shift` added to every latent mean."""
+        return replace(self, sigma=factor * self.sigma, error_model=self.error_model.rescaled(1.0, shift))
+
     def _input_contributions(self, ranks: Array) -> Array:
         """Return what each input adds to the mean of each loan's histogram, of shape (loans, inputs)."""
         centres = self.bins.centres

@@ -193,6 +193,11 @@ class LatentModel(FittedModel):
         levels = random_effects.forecast_levels(self.random_features, self.fit.level_effects, batch)
         return LatentForecast(self.likelihood, parameters, self.fixed_effects(batch.matrix), gp, period, levels)
 
+    def rescaled(self, factor: float, shift: float) -> Self:
+        """Return the model with its sigma multiplied by `factor`, and with `shift` added to every latent mean."""
+        parameters = self.fit.parameters | {"sigma": factor * self.fit.parameters["sigma"]}
+        return replace(self, fit=replace(self.fit, parameters=parameters, intercept=self.fit.intercept + shift))
+
     def _log_sigma_contributions(self, matrix: Array) -> Contributions:
         """Return the SHAP values of log sigma, rescaled to allow for the soft clipping of its predictor."""
         values, base = self._predictor_shap(matrix, self.fit.scale_coef, self.fit.scale_trees)

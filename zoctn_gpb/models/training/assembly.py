@@ -1,14 +1,13 @@
 """Turn an engine's fit into a fitted model."""
 
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
-from scipy.optimize import brentq
 
 from zoctn_gpb._runtime import thinning
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Distribution, Likelihood
+from zoctn_gpb.engines.spread import shift_for_mean
 from zoctn_gpb.latent_fit import Fit
 from zoctn_gpb.models.latent.design import Design
 from zoctn_gpb.models.latent.model import LatentModel
@@ -30,19 +29,12 @@ def in_sample_distribution(likelihood: Likelihood, fit: Fit, rows: Array) -> Dis
     return likelihood.distribution(fit.in_sample.mu[rows], parameters)
 
 
-def _shift_for_mean(distribution: Distribution, change: float, wanted_mean: float) -> float:
+def _bounded_shift(distribution: Distribution, change: float, wanted_mean: float) -> float:
     """Return the latent shift that gives the loans the wanted mean LGD, or the largest one in the sign of `change`."""
     latent_sd = 1 / np.sqrt(np.abs(distribution.derivatives(0.5).d2_mu).mean())
     limit = _MAX_OFFSET_IN_SDS * latent_sd
-
-    @cache
-    def excess(shift: float) -> float:
-        """Return by how much the loans' mean LGD exceeds the wanted one, with their latent means moved by `shift`."""
-        return float(distribution.shifted(shift).mean().mean() - wanted_mean)
-
-    if excess(-limit) * excess(limit) >= 0:
-        return float(np.copysign(limit, change))
-    return float(brentq(excess, -limit, limit, xtol=limit / 1000))
+    shift = shift_for_mean(lambda shift: distribution.shifted(shift).mean().mean(), wanted_mean, limit, limit / 1000)
+    return float(np.copysign(limit, change)) if shift is None else shift
 
 
 def _duration_offset(problem: LatentProblem, fit: Fit, rows: Array) -> float:
@@ -60,7 +52,7 @@ def _duration_offset(problem: LatentProblem, fit: Fit, rows: Array) -> float:
     if bias**2 <= sampling_variance:
         return 0.0
     sample = fitted[thinning(len(rows), _MAX_ROWS_FOR_A_BINS_SHIFT)]
-    return _shift_for_mean(sample, bias, wanted_mean=sample.mean().mean() + bias - sampling_variance / bias)
+    return _bounded_shift(sample, bias, wanted_mean=sample.mean().mean() + bias - sampling_variance / bias)
 
 
 def _duration_offsets(problem: LatentProblem, fit: Fit) -> Array | None:

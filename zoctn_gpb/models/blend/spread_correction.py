@@ -1,0 +1,100 @@
+"""Correct the spread of a blend by what its held-out loans show, with one factor for the sigma of all parts.
+
+A mixture of calibrated forecasts is too wide, since the gaps between their means add to its spread. A common factor
+mends that, as in the spread-adjusted linear pool of Gneiting and Ranjan (2013). Parts that overfit are too narrow, and
+the same factor widens those.
+"""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from scipy.special import ndtri
+
+from zoctn_gpb._runtime import thinning
+from zoctn_gpb._typing import Array
+from zoctn_gpb.distributions import Distribution
+from zoctn_gpb.distributions.composite import Mixture
+from zoctn_gpb.engines import holdout
+from zoctn_gpb.engines.spread import shift_for_mean, spread_factor
+from zoctn_gpb.engines.task import TaskData
+from zoctn_gpb.models.contract import FittedModel, Forecast
+from zoctn_gpb.models.histogram.error_fitting import MAX_NORMAL_SCORE, truncated_normal_moments
+from zoctn_gpb.models.histogram.model import HistogramModel
+from zoctn_gpb.models.latent.forecast import LatentForecast
+from zoctn_gpb.models.latent.model import LatentModel
+from zoctn_gpb.models.training.data import TrainingData
+
+# One factor serves all loans, and only their mean LGD as a whole is kept. So it may only be a small correction.
+_FACTOR_LIMITS = (0.85, 1.2)
+_MIN_TAIL_PROBABILITY = 1e-5  # A loss that was less likely counts as this likely, so one outlier cannot set the spread.
+_MAX_LOANS_FOR_THE_MEAN = 1000
+_MAX_SHIFT_IN_SIGMAS = 3.0
+_SHIFT_TOLERANCE = 1e-4
+
+_PartWithSigma = LatentModel | HistogramModel
+
+
+def can_be_corrected(parts: Iterable[FittedModel], training: TrainingData) -> bool:
+    """Tell whether a blend of these parts gets a correction of its spread.
+
+    A hurdle has no one sigma. With workouts, the latest closed loans are all quick ones, and so say little of the rest.
+    """
+    return training.workouts is None and all(isinstance(part, _PartWithSigma) for part in parts)
+
+
+def _given_shared_error(forecast: Forecast, weight: Array) -> Distribution:
+    """Return the loans' distributions without the variance of the error that they all share, such as their period's."""
+    assert isinstance(forecast, LatentForecast)
+    own_variance = np.maximum(forecast.variance - forecast.shared_variance(weight), 0)
+    return forecast.likelihood.distribution(forecast.mu, forecast.parameters, own_variance)
+
+
+def variance_of_normal_scores(y: Array, weight: Array, forecast: Distribution) -> float:
+    """Return the weighted variance of the losses' normal scores, which is 1 if the `forecast` has the right spread.
+
+    A loss's normal score is the standard normal quantile of its CDF. That of a loss of 0 or 1 is known only to lie in a
+    tail, so its expected value and square there stand in for it.
+    """
+    is_censored = (y <= 0) | (y >= 1)
+    probability = np.where(y >= 1, forecast.prob_one(), forecast.cdf(y))
+    score = ndtri(np.clip(probability, _MIN_TAIL_PROBABILITY, 1 - _MIN_TAIL_PROBABILITY))
+    # A loss of 0 lies below `score`. The upper tail of a loss of 1 is taken as a lower one, and its mean is mirrored.
+    tail_mean, tail_square = truncated_normal_moments(np.full(len(y), -MAX_NORMAL_SCORE), score)
+    mean = np.where(is_censored, np.where(y >= 1, -tail_mean, tail_mean), score)
+    square = np.where(is_censored, tail_square, score**2)
+    return float(np.average(square, weights=weight) - np.average(mean, weights=weight) ** 2)
+
+
+def factor_for_mixture(
+    forecasts: Sequence[Sequence[Forecast]], part_weights: Array, held_out: Sequence[TaskData]
+) -> float:
+    """Return the factor for the parts' sigmas. For each fold of `held_out` loans, `forecasts` has every part's.
+
+    A fold may lie high or low as a whole, which says nothing of the spread. So its mean score is taken out, and so is
+    the variance that the parts forecast for that.
+    """
+    variances = []
+    for by_part, loans in zip(forecasts, held_out):
+        mixture = Mixture([_given_shared_error(forecast, loans.weight) for forecast in by_part], part_weights)
+        variances.append(variance_of_normal_scores(loans.y, loans.weight, mixture))
+    n_rows = [holdout.effective_rows(loans) for loans in held_out]
+    excess = np.sqrt(np.average(variances, weights=n_rows)) - 1
+    return spread_factor(excess, sum(n_rows), _FACTOR_LIMITS)
+
+
+def with_corrected_spread(part: FittedModel, factor: float, training: TrainingData) -> FittedModel:
+    """Return the part with sigma multiplied by `factor`, and shifted to keep the training loans' mean LGD."""
+    assert isinstance(part, _PartWithSigma)
+    rows = np.arange(len(training.task_data.y))
+    sample = training.take(rows[thinning(len(rows), _MAX_LOANS_FOR_THE_MEAN)])
+    weight = sample.task_data.weight
+    forecast = part.forecast(sample.batch())
+    sigma, *shape_parameters = forecast.parameters
+    rescaled = forecast.likelihood.distribution(forecast.mu, [factor * sigma, *shape_parameters], forecast.variance)
+    shift = shift_for_mean(
+        lambda shift: np.average(rescaled.shifted(shift).mean(), weights=weight),
+        wanted_mean=np.average(forecast.distribution().mean(), weights=weight),
+        max_shift=_MAX_SHIFT_IN_SIGMAS * np.mean(sigma),
+        tolerance=_SHIFT_TOLERANCE,
+    )
+    return part.rescaled(factor, shift or 0.0)
