@@ -174,8 +174,8 @@ def import_compiled(name: str) -> Any:
         raise EngineError(f"{name} could not be imported ({error}). Install it: pip install {name}") from error
     except (OSError, ImportError) as error:
         raise EngineError(
-            f"{name} is installed, but could not be loaded ({error}). Usually the OpenMP library is missing. Install "
-            "it with `apt-get install libgomp1` (Debian, Ubuntu), `dnf install libgomp` (Fedora, Red Hat), `brew "
-            "install libomp` (macOS), or Microsoft's Visual C++ Redistributable (Windows). If it is there, install "
-            f"{name} again: pip install --force-reinstall {name}"
+            f"{name} is installed, but could not be loaded ({error}). If that names OpenMP (libgomp, libomp or "
+            "vcomp), install it with `apt-get install libgomp1` (Debian, Ubuntu), `dnf install libgomp` (Fedora, Red "
+            "Hat), `brew install libomp` (macOS), or Microsoft's Visual C++ Redistributable (Windows). Otherwise "
+            f"install {name} again: pip install --force-reinstall {name}"
         ) from error

@@ -1,8 +1,8 @@
-"""The sizes of book at which fitting or forecasting changes its method, each with its reason.
+"""The sizes of book at which a fit, a forecast, a backtest or a report changes its method, each with its reason.
 
 A saving is the share of a whole job's CPU time, on simulated loans and one thread, against the same job with that
 switch off. Repeated runs differ by up to 7%. A switch that is there for speed should save about a tenth, or go.
-The sizes of samples and of blocks, and the inner limits of one method, stand beside their code.
+The sizes of blocks, of samples that serve a single figure, and the inner limits of one method stand beside their code.
 """
 
 # --- For accuracy: which rows are held out.
@@ -42,6 +42,9 @@ MIN_LOANS_FOR_A_VARYING_SIGMA = 100
 
 # With fewer rows at 0, at 1 or in the interior, a and b are weakly identified, and boosting gives them a prior.
 MIN_ROWS_TO_IDENTIFY_SHAPE = 5
+
+# With fewer rows, a regression of the recovery model has no trees, which would only fit noise.
+MIN_ROWS_FOR_RECOVERY_TREES = 500
 
 # More periods than this are treated like quarters or months, which may have white noise around the cycle.
 MAX_PERIODS_WITHOUT_NOISE = 40

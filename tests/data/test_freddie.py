@@ -146,7 +146,7 @@ def edit(path, change):
         ),
         (
             lambda orig, perf: edit(perf, lambda text: text.replace("|200805|", "|99999999999|", 1)),
-            "time_2005Q1.txt cannot be read .*Line: 3.*download it again",
+            "time_2005Q1.txt cannot be read .*download it again",
         ),
         (lambda orig, perf: edit(perf, lambda text: text.replace("|RA|", "|Z|", 1)), "line 3: its month, delinquency"),
         (

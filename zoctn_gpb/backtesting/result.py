@@ -27,6 +27,8 @@ from zoctn_gpb.validation.tables import all_tables
 
 # This is later than any period, yet not infinite, since infinity marks the losses that are not known at all.
 _AFTER_ALL_PERIODS = np.finfo(float).max
+# A long backtest fits no warm-up folds. Its first four periods share their errors, if three of those were known in
+# time.
 _MIN_ERRORS_WITHOUT_WARM_UP = 3
 _N_PERIODS_THAT_SHARE_ERRORS = 4
 

@@ -26,10 +26,10 @@ def spread_factor(excess: float, n_rows: float, limits: tuple[float, float]) -> 
 def shift_for_mean(
     mean_at: Callable[[float], float], wanted_mean: float, max_shift: float, tolerance: float
 ) -> float | None:
-    """Return the shift of the latent mean, to within `tolerance`, at which mean LGD is `wanted_mean`.
+    """Return the shift of the latent mean, to within `tolerance`, at which some mean is `wanted_mean`.
 
-    `mean_at` gives mean LGD for a shift, and rises with it. The result is None if no shift up to `max_shift` either way
-    reaches the wanted mean.
+    `mean_at` gives that mean, such as mean LGD, for a shift, and rises with it. The result is None if no shift up to
+    `max_shift` either way reaches the wanted mean.
     """
     mean_error = cache(lambda shift: mean_at(shift) - wanted_mean)
     if not mean_error(-max_shift) < 0 < mean_error(max_shift):

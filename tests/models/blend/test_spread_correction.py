@@ -33,10 +33,10 @@ def shrunk(excess, n):
 
 
 @pytest.mark.parametrize("mu", [-0.2, 0.1, 0.5, 1.1])
-def test_true_forecasts_have_scores_of_variance_one_however_many_are_censored(mu):
+def test_true_forecasts_have_standard_normal_scores_however_many_are_censored(mu):
     y = np.clip(mu + 0.4 * normal_scores(4000), 0, 1)
-    variance = spread_correction.variance_of_normal_scores(y, np.ones(4000), Tobit(np.full(4000, mu), 0.4))
-    assert variance == pytest.approx(1, abs=0.003)
+    moments = spread_correction.normal_score_moments(y, np.ones(4000), Tobit(np.full(4000, mu), 0.4))
+    assert moments == pytest.approx((0, 1), abs=0.003)
 
 
 def test_censored_losses_count_by_their_tails_moments():
@@ -46,14 +46,14 @@ def test_censored_losses_count_by_their_tails_moments():
     weight = np.array([0.2, 0.3, 0.5])
     mean = weight @ [below.mean(), above.mean(), 0.8]
     square = weight @ [below.moment(2), above.moment(2), 0.64]
-    variance = spread_correction.variance_of_normal_scores(np.array([0, 1, 0.9]), 10 * weight, forecast)
-    assert variance == pytest.approx(square - mean**2)
+    moments = spread_correction.normal_score_moments(np.array([0, 1, 0.9]), 10 * weight, forecast)
+    assert moments == pytest.approx((mean, square))
 
 
 def test_an_impossible_loss_counts_as_one_in_a_hundred_thousand():
     forecast = Tobit(np.full(2, 0.5), 0.001)
-    variance = spread_correction.variance_of_normal_scores(np.array([0.1, 0.9]), np.ones(2), forecast)
-    assert variance == pytest.approx(stats.norm.ppf(1e-5) ** 2)
+    moments = spread_correction.normal_score_moments(np.array([0.1, 0.9]), np.ones(2), forecast)
+    assert moments == pytest.approx((0, stats.norm.ppf(1e-5) ** 2), abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -63,6 +63,13 @@ def test_the_factor_is_the_held_out_spread_shrunk_and_limited_whatever_the_folds
     held_out = [loans_with(level + 0.04 * ratio * normal_scores(100)) for level in (0.48, 0.53)]
     forecasts = [[tobit_forecast(0.5, 0.04, 100)]] * 2
     assert spread_correction.factor_for_mixture(forecasts, np.ones(1), held_out) == pytest.approx(factor)
+
+
+@pytest.mark.parametrize("level", [-0.12, 0.12])
+def test_the_level_of_a_fold_with_many_cures_is_not_taken_for_spread(level):
+    held_out = [loans_with(np.clip(level + 0.3 * normal_scores(4000), 0, 1))]
+    factor = spread_correction.factor_for_mixture([[tobit_forecast(0.0, 0.3, 4000)]], np.ones(1), held_out)
+    assert factor == pytest.approx(1, abs=0.001)
 
 
 def test_a_fold_counts_by_its_loans():
@@ -106,7 +113,9 @@ def blend_with_factor(monkeypatch, factor, book, workout=None, **options):
 
 def test_every_part_gets_the_factor_and_keeps_its_mean(monkeypatch, skewed_book):
     X, _ = skewed_book
-    plain, narrowed = (blend_with_factor(monkeypatch, factor, skewed_book).forecast(X) for factor in (1.0, 0.85))
+    blends = [blend_with_factor(monkeypatch, factor, skewed_book) for factor in (1.0, 0.85)]
+    assert blends[1].fitted_.describe().facts["Spread"] == "0.85 times the parts' own"
+    plain, narrowed = (blend.forecast(X) for blend in blends)
     assert len(plain.parts) == 2
     for before, after in zip(plain.parts, narrowed.parts):
         assert_allclose(after.parameters[0], 0.85 * before.parameters[0])

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from importlib import resources
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,7 @@ _CSV_OPTIONS = (
     "delim='|', quote='', escape='', header=false, auto_detect=false, hive_partitioning=false, "
     "nullstr=['', ' ', '  ', '   ']"
 )
-_NUMBER_OR_BLANK = re.compile(r" *([-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?)? *")
+_NUMBER_OR_BLANK = r" *(?:[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)? *)?"
 _MIN_LAST_LOANS_WITHOUT_ROWS_IF_CUT = 5
 _MIN_CLEAR_LOSS_SHARE = 0.1  # A loss or a gain above this share of the balance has a clear sign.
 _MAX_SHARE_OF_WRONG_SIGNS = 0.25
@@ -83,14 +84,17 @@ class TextFile:
         DuckDB has refused the file for this `reason`, which is passed on if no such line is found.
         """
         n_fields = self.n_fields()
+        numeric_fields = sorted(field for field in _SQL_TYPE_BY_FIELD[self.kind] if field <= n_fields)
+        all_numbers = re.compile(r"\|".join([_NUMBER_OR_BLANK] * len(numeric_fields)))
+        numeric_texts = itemgetter(*(field - 1 for field in numeric_fields))
         for line, fields in self._numbered_lines():
-            if len(fields) != n_fields and fields != [""]:
-                return self._field_count_error()
-            for field, text in enumerate(fields, 1):
-                if field in _SQL_TYPE_BY_FIELD[self.kind] and not _NUMBER_OR_BLANK.fullmatch(text):
-                    return InputError(
-                        f"{self.display_name}, line {line}: field {field} is not a number. {_DOWNLOAD_AGAIN}"
-                    )
+            if fields == [""]:
+                continue
+            if len(fields) != n_fields:
+                return self._error_in_line(line, f"it does not have {n_fields} fields. {_DOWNLOAD_AGAIN}")
+            if not all_numbers.fullmatch("|".join(numeric_texts(fields))):  # One match a line is quick enough.
+                field = next(field for field in numeric_fields if not re.fullmatch(_NUMBER_OR_BLANK, fields[field - 1]))
+                return self._error_in_line(line, f"field {field} is not a number. {_DOWNLOAD_AGAIN}")
         first_line_of_reason = str(reason).partition("\n")[0]
         return InputError(f"{self.display_name} cannot be read ({first_line_of_reason}). {_DOWNLOAD_AGAIN}")
 
@@ -103,7 +107,10 @@ class TextFile:
     def error_at(self, is_faulty: Callable[[list[str]], bool], problem: str) -> InputError:
         """Return an error that states the `problem` at the first line whose fields satisfy `is_faulty`."""
         first_faulty_line = next((line for line, fields in self._numbered_lines() if is_faulty(fields)), 1)
-        return InputError(f"{self.display_name}, line {first_faulty_line}: {problem}")
+        return self._error_in_line(first_faulty_line, problem)
+
+    def _error_in_line(self, line: int, problem: str) -> InputError:
+        return InputError(f"{self.display_name}, line {line}: {problem}")
 
     def _field_count_error(self) -> InputError:
         """Return an error that names the first line, other than an empty one, with a wrong number of fields."""

@@ -49,8 +49,9 @@ def _rows_for_sigma(task: Task, objective: Objective, eta: Array, theta: Array) 
 
 
 def _tree_params(task: Task, options: TreeOptions) -> dict[str, Any]:
-    """Return LightGBM's parameters for small, strongly regularised trees that split on the scale's features alone.
+    """Return LightGBM's parameters for the trees for log sigma, which are small and strongly regularised.
 
+    They split only on the features that sigma may depend on.
     Of the user's parameters, only those that concern the bins are kept.
     """
     n_rows = len(task.data.y)

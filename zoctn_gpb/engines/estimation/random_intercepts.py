@@ -100,10 +100,10 @@ class _Equations:
 
     @cached_property
     def _information_beside_gp(self) -> sparse.csr_array:
-        """The equations' information, less roughly what a GP can explain as well.
+        """The information on the random intercepts, less roughly what a GP can explain as well.
 
-        This is a heuristic. A row's weight is multiplied by 1 - p v, where p is the sum of the weights of its level's
-        rows in its cell, and v is the GP's posterior variance there.
+        Their posterior variances come from it. It is a heuristic. A row's weight is multiplied by 1 - p v, where p is
+        the sum of the weights of its level's rows in its cell, and v is the GP's posterior variance there.
         """
         local = self._local
         if local.cell is None or local.factor is None:

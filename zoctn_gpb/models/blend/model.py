@@ -96,7 +96,7 @@ class BlendModel(FittedModel):
     part_scores : list of PartScore
         The weight and the score of each. A blend of release 0.2.0 may also list parts of weight 0, which have no model.
     crps : float
-        The blend's mean CRPS on the held-out loans.
+        The blend's mean CRPS on the held-out loans, before its spread was corrected.
     n_held_out : int
         The number of those loans.
     """
@@ -143,6 +143,7 @@ class BlendModel(FittedModel):
         facts = {
             "Parts": ", ".join(f"{score.name} {score.weight:.0%}" for score in kept),
             "Held-out CRPS": f"{self.crps:.4f}, on {self.n_held_out:,} loans",
+            "Spread": f"{heaviest.parameters.get('sigma_correction', 1.0):.2f} times the parts' own",
             "Period effect": "none" if with_periods is None else with_periods.facts["Period effect"],
             "Data": heaviest.facts["Data"],
             "Converged": "yes" if converged else "NO",

@@ -26,7 +26,8 @@ from zoctn_gpb.models.training.data import TrainingData
 
 # One factor serves all loans, and only their mean LGD as a whole is kept. So it may only be a small correction.
 _FACTOR_LIMITS = (0.85, 1.2)
-_MIN_TAIL_PROBABILITY = 1e-5  # A loss that was less likely counts as this likely, so one outlier cannot set the spread.
+_MIN_TAIL_PROBABILITY = 1e-5  # A loss further out in a tail counts as lying here, so that it cannot set the spread.
+_MAX_LEVEL_OF_A_FOLD = 1.0  # On the latent scale, where 1 spans all of LGD.
 _MAX_LOANS_FOR_THE_MEAN = 1000
 _MAX_SHIFT_IN_SIGMAS = 3.0
 _SHIFT_TOLERANCE = 1e-4
@@ -49,11 +50,12 @@ def _given_shared_error(forecast: Forecast, weight: Array) -> Distribution:
     return forecast.likelihood.distribution(forecast.mu, forecast.parameters, own_variance)
 
 
-def variance_of_normal_scores(y: Array, weight: Array, forecast: Distribution) -> float:
-    """Return the weighted variance of the losses' normal scores, which is 1 if the `forecast` has the right spread.
+def normal_score_moments(y: Array, weight: Array, forecast: Distribution) -> tuple[float, float]:
+    """Return the weighted mean and mean square of the losses' normal scores, which are 0 and 1 under a true `forecast`.
 
     A loss's normal score is the standard normal quantile of its CDF. That of a loss of 0 or 1 is known only to lie in a
-    tail, so its expected value and square there stand in for it.
+    tail, so its expected value and square there stand in for it. That keeps the mean square nearer to 1 where many
+    losses are 0 or 1, as one step of EM would.
     """
     is_censored = (y <= 0) | (y >= 1)
     probability = np.where(y >= 1, forecast.prob_one(), forecast.cdf(y))
@@ -62,21 +64,30 @@ def variance_of_normal_scores(y: Array, weight: Array, forecast: Distribution) -
     tail_mean, tail_square = truncated_normal_moments(np.full(len(y), -MAX_NORMAL_SCORE), score)
     mean = np.where(is_censored, np.where(y >= 1, -tail_mean, tail_mean), score)
     square = np.where(is_censored, tail_square, score**2)
-    return float(np.average(square, weights=weight) - np.average(mean, weights=weight) ** 2)
+    return float(np.average(mean, weights=weight)), float(np.average(square, weights=weight))
+
+
+def _score_variance(by_part: Sequence[Forecast], part_weights: Array, loans: TaskData) -> float:
+    """Return the variance of one fold's normal scores under the mixture of these forecasts of its `loans`.
+
+    A fold may lie high or low as a whole, which says nothing of the spread. So the mixture is first shifted until the
+    mean score is 0, and it leaves out the variance that the parts forecast for such a shift.
+    """
+    mixture = Mixture([_given_shared_error(forecast, loans.weight) for forecast in by_part], part_weights)
+
+    def moments_at(shift: float) -> tuple[float, float]:
+        return normal_score_moments(loans.y, loans.weight, mixture.shifted(shift))
+
+    level = shift_for_mean(lambda shift: -moments_at(shift)[0], 0.0, _MAX_LEVEL_OF_A_FOLD, _SHIFT_TOLERANCE)
+    mean, mean_square = moments_at(level or 0.0)
+    return mean_square - mean**2
 
 
 def factor_for_mixture(
     forecasts: Sequence[Sequence[Forecast]], part_weights: Array, held_out: Sequence[TaskData]
 ) -> float:
-    """Return the factor for the parts' sigmas. For each fold of `held_out` loans, `forecasts` has every part's.
-
-    A fold may lie high or low as a whole, which says nothing of the spread. So its mean score is taken out, and so is
-    the variance that the parts forecast for that.
-    """
-    variances = []
-    for by_part, loans in zip(forecasts, held_out):
-        mixture = Mixture([_given_shared_error(forecast, loans.weight) for forecast in by_part], part_weights)
-        variances.append(variance_of_normal_scores(loans.y, loans.weight, mixture))
+    """Return the factor for the parts' sigmas. For each fold of `held_out` loans, `forecasts` has every part's."""
+    variances = [_score_variance(by_part, part_weights, loans) for by_part, loans in zip(forecasts, held_out)]
     n_rows = [holdout.effective_rows(loans) for loans in held_out]
     excess = np.sqrt(np.average(variances, weights=n_rows)) - 1
     return spread_factor(excess, sum(n_rows), _FACTOR_LIMITS)

@@ -86,7 +86,9 @@ def _information(mean_error: Array, mean_square_error: Array, weight: Array) -> 
 def levels_in_histograms(examples: Examples, period: Array, at_own_time: Array, at_latest_time: Array) -> PeriodLevels:
     """Return how much of each period's level, above that of the latest, the histograms of that period already hold.
 
-    It is the mean by which the loans' errors fall when they are forecast at their own time, and not at the latest.
+    Both arguments are out-of-fold histograms of the `examples`: with each loan's own period as the input, and with the
+    latest. The level is the mean by which the errors fall from the second to the first. A forecast takes it off the
+    period effect, so that it does not count twice.
     """
     mean_error, mean_square_error = _error_moments(examples, at_latest_time)
     fall = mean_error - _error_moments(examples, at_own_time)[0]

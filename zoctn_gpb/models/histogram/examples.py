@@ -22,7 +22,7 @@ class Examples:
         The number of distinct values in each column of `ranks`, among all training loans. A blank counts as one.
     y, weight : ndarray of shape (loans,)
     recent_weight : ndarray of shape (loans,)
-        The weights, lowered for the loans of earlier periods. The forest and the spread use these. The networks scored
+        The weights, lowered for the loans of earlier periods. The forest uses these. The networks scored
         no better with them, and use `weight`, as the period effect does.
     bins : LossBins
     group : ndarray of shape (loans,), or None

@@ -77,5 +77,5 @@ def fit_histograms(training: TrainingData) -> HistogramModel:
 
     error_model = fit_errors(training, examples, histograms)
     error_model = replace(error_model, record=replace(error_model.record, n_rows=n_loans))  # Reports show the book's.
-    sigma = LATENT_PER_NORMAL_SCORE  # This leaves the histograms' spread as it is. A blend corrects it later.
+    sigma = LATENT_PER_NORMAL_SCORE  # This leaves the histograms' spread as it is.
     return HistogramModel(training.geometry, rank_table, examples.bins, forest, networks, error_model, sigma, levels)

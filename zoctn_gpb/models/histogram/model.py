@@ -123,7 +123,7 @@ class HistogramModel(FittedModel):
 
     def rescaled(self, factor: float, shift: float) -> Self:
         """Return the model with sigma multiplied by `factor`, and with `shift` added to every latent mean."""
-        return replace(self, sigma=factor * self.sigma, error_model=self.error_model.rescaled(1.0, shift))
+        return replace(self, sigma=factor * self.sigma, error_model=self.error_model.rescaled(factor, shift))
 
     def _input_contributions(self, ranks: Array) -> Array:
         """Return what each input adds to the mean of each loan's histogram, of shape (loans, inputs)."""

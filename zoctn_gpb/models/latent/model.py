@@ -194,9 +194,11 @@ class LatentModel(FittedModel):
         return LatentForecast(self.likelihood, parameters, self.fixed_effects(batch.matrix), gp, period, levels)
 
     def rescaled(self, factor: float, shift: float) -> Self:
-        """Return the model with its sigma multiplied by `factor`, and with `shift` added to every latent mean."""
+        """Return a boosted model with its sigma multiplied by `factor`, and with `shift` added to every latent mean."""
         parameters = self.fit.parameters | {"sigma": factor * self.fit.parameters["sigma"]}
-        return replace(self, fit=replace(self.fit, parameters=parameters, intercept=self.fit.intercept + shift))
+        fit = replace(self.fit, parameters=parameters, intercept=self.fit.intercept + shift)
+        assert isinstance(self.record, BoostRecord)
+        return replace(self, fit=fit, record=replace(self.record, widening=factor * self.record.widening))
 
     def _log_sigma_contributions(self, matrix: Array) -> Contributions:
         """Return the SHAP values of log sigma, rescaled to allow for the soft clipping of its predictor."""

@@ -76,9 +76,10 @@ class Periods:
         return float(np.average(np.sum(covariances_with_next * (precisions @ observed), axis=1), weights=likelihoods))
 
     def chi_squared_of_slopes(self, fit: StageFit, rows: Array | slice, series: Array) -> Array:
-        """Return the score test of a slope on each column of `series`, of shape (loans, series), which the `fit` lacks.
+        """Return for each economic series the score test's chi-squared for a slope on it, which the `fit` lacks.
 
-        Its loans are the `rows`. What a series does between periods is judged against how the levels move anyway.
+        It decides which series enter a scorecard. `series` has the shape (loans, series), for the loans `rows` that
+        the fit was made on. The test allows for the periods' random levels, which could mimic a series.
         """
         observed, information = self._evidence(fit, rows)
         likelihoods, precisions, _ = self._processes(observed, information)

@@ -34,7 +34,7 @@ class Mergers:
 
     @classmethod
     def of(cls, term: Term, effects: Array, information: Array) -> "Mergers":
-        """Merge the cheapest two rows again and again: any two of a category, and neighbours of a number."""
+        """Merge the cheapest two of a term's table rows again and again: any of a category, neighbours of a number."""
         information = information + _MIN_INFORMATION
         cost_of_dropping = float(np.sum(information * (effects - _weighted_mean(effects, information)) ** 2))
         effects = effects[:, : term.n_ordinary_rows].copy()

@@ -104,6 +104,7 @@ class _StageFitter:
     """Newton's method for one stage, which updates the blocks' variances and monotone constraints as it goes."""
 
     def __init__(self, blocks: Sequence[Block], design: sparse.csr_array, outcomes: Outcomes, stage: int) -> None:
+        """Prepare to fit the `stage` of these `outcomes`. `design` is what `_design` returns for the `blocks`."""
         self._blocks = blocks
         self._design = design
         self._outcomes = outcomes
@@ -116,7 +117,8 @@ class _StageFitter:
         self._positions = [slice(start, end) for start, end in zip(ends[:-1], ends[1:])]
         self._precision = linalg.block_diag([[1.0]], *(block.precision for block in blocks))
         self._block_of_effect = np.repeat(np.arange(len(blocks) + 1), [1, *map(len, blocks)])
-        self._ties = np.zeros(self._precision.shape)  # This is a precision that holds some neighbours equal.
+        # This precision holds neighbouring effects equal where they would break a monotone constraint.
+        self._ties = np.zeros(self._precision.shape)
 
     def _has_enough_loans(self) -> bool:
         loans = self._outcomes.count * self._weight / self._outcomes.weight[0]

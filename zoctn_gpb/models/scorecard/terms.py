@@ -115,7 +115,7 @@ class Term:
 
     @classmethod
     def of_feature(cls, binning: Binning, ordinary_rows: Array | None = None) -> "Term":
-        """Return a single feature's term, whose ordinary bins are in these rows. By default each has its own."""
+        """Return a single feature's term, given the table's row for each ordinary bin. By default each has its own."""
         rows = np.arange(binning.n_ordinary) if ordinary_rows is None else ordinary_rows
         special_rows = rows.max() + 1 + np.arange(2 if binning.levels else 1)
         return cls((binning,), np.r_[rows, special_rows])

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from zoctn_gpb import regimes
 from zoctn_gpb._runtime import thread_map
 from zoctn_gpb._typing import Array
 from zoctn_gpb.regulatory.recoveries.model import RateRegression, Standardiser
@@ -30,7 +31,6 @@ _TREE_PARAMS = {
     "extra_trees": True,
     "feature_fraction": 0.6,
 }
-_MIN_ROWS_FOR_TREES = 500
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ def _boost_one_fold(X: Array, target: Array, weight: Array, is_held_out: Array, 
 
 def _boost(rows: Snapshots, target: Array, weight: Array, seed: int) -> str:
     """Return the mean of one ensemble for each fold as a single text, or no trees if the rows are too few."""
-    if len(target) < _MIN_ROWS_FOR_TREES or len(np.unique(rows.fold)) < N_FOLDS:
+    if len(target) < regimes.MIN_ROWS_FOR_RECOVERY_TREES or len(np.unique(rows.fold)) < N_FOLDS:
         return ""
     X = np.column_stack([rows.inputs, rows.months])
     trees = ""
