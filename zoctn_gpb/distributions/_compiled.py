@@ -41,6 +41,19 @@ def ndtr(values: Array) -> Array:
 
 
 @_compiled
+def _fill_ndtri(values: Array, out: Array) -> None:
+    for i in range(len(values)):
+        out[i] = _elementary.ndtri(values[i])
+
+
+def ndtri(probabilities: Array) -> Array:
+    """Return the standard normal quantile of each entry of an array of any shape. They lie from 1e-15 to below 1."""
+    out = np.empty(probabilities.size)
+    _fill_ndtri(as_vector(probabilities, probabilities.size), out)
+    return out.reshape(probabilities.shape)
+
+
+@_compiled
 def _fill_expit(values: Array, out: Array) -> None:
     for i in range(len(values)):
         out[i] = _elementary.expit(values[i])

@@ -1,4 +1,4 @@
-"""exp, log and the normal CDF, written so that a compiled loop over them uses SIMD instructions.
+"""exp, log, and the normal CDF and its inverse, written so that a compiled loop over them uses SIMD instructions.
 
 A call to the C library, or to SciPy, handles one number at a time, and most of a fit's time would go there. These
 functions are inlined into the loop, and are as exact, to a few units in the last place.
@@ -40,6 +40,10 @@ _BITS_OF_TWO_TO_52 = np.float64(2.0**52).view(np.uint64)
 # The Taylor coefficients of exp(x) in x, and of 2 atanh(x) / x in x^2.
 _EXP_SERIES = tuple(1 / special.factorial(np.arange(14)))
 _ATANH_SERIES = tuple(2 / np.arange(1.0, 22, 2))
+
+# The coefficients of the first guess at a normal quantile.
+_QUANTILE_NUMERATOR = (2.515517, 0.802853, 0.010328)
+_QUANTILE_DENOMINATOR = (1.0, 1.432788, 0.189269, 0.001308)
 
 # (1 + 2x) erfcx(x) is so smooth in t = (x - centre) / (x + centre) that one polynomial serves for all x >= 0 (Shepherd
 # and Laframboise, 1981).
@@ -148,6 +152,23 @@ def ndtr(t: float) -> float:
     """Return the standard normal CDF, Phi(t)."""
     tail = _scaled_tail(t) * exp(-t * t / 2)
     return 0.5 if t == 0 else tail if t < 0 else 1 - tail
+
+
+@_inlined
+def ndtri(probability: float) -> float:
+    """Return the standard normal quantile of a probability from 1e-15 to below 1, to 1e-13.
+
+    A rational approximation gives the lower tail's quantile to 5e-4 (Abramowitz and Stegun, 1964, 26.2.23). The Taylor
+    series of the quantile function around that guess does the rest.
+    """
+    tail = probability if probability < 0.5 else 1 - probability
+    root = np.sqrt(-2 * log(tail))
+    guess = _polynomial(_QUANTILE_NUMERATOR, root) / _polynomial(_QUANTILE_DENOMINATOR, root) - root
+    square = guess * guess
+    newton_step = (tail - ndtr(guess)) * np.sqrt(2 * np.pi) * exp(square / 2)
+    series = (1.0, guess / 2, (2 * square + 1) / 6, guess * (6 * square + 7) / 24)
+    quantile = guess + newton_step * _polynomial(series, newton_step)
+    return quantile if probability < 0.5 else -quantile
 
 
 @_inlined

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from numba import config, extending
+from numba.cpython.unsafe import numbers
 
 JIT_IS_DISABLED = bool(config.DISABLE_JIT)  # type: ignore[attr-defined]
 
@@ -23,3 +24,11 @@ def intrinsic(*, in_python: Callable[..., Any]) -> Callable[[Any], Any]:
         return in_python if JIT_IS_DISABLED else extending.intrinsic(definition)
 
     return decorate
+
+
+def _trailing_zeros_in_python(word: Any) -> int:
+    return (int(word) & -int(word)).bit_length() - 1
+
+
+# It gives the position of the lowest bit that is set in an unsigned integer.
+trailing_zeros: Any = _trailing_zeros_in_python if JIT_IS_DISABLED else numbers.trailing_zeros

@@ -26,6 +26,8 @@ _TIME, _X, _Y, _NOISE = range(4)
 _NOISE_SCALE, _VARIANCE, _SPACE_RANGE, _TIME_RANGE = range(4)
 _N_PARAMETERS = 4
 
+_FLOATS_PER_CACHE_LINE = 8
+
 # From this distance on, points count as unrelated.
 _MAX_DISTANCE = 40.0
 # The exponential kernel's derivative divides by the distance, which is kept above this.
@@ -52,6 +54,15 @@ def _squared_gap(batch: Array, axis: int, i: int, j: int) -> SimdVector:
     """Return the squared difference between the batch's points i and j in one coordinate."""
     gap = load(batch, (axis, i)) - load(batch, (axis, j))
     return gap * gap
+
+
+@_compiled
+def _empty_matrices(size: int) -> Array:
+    """Return an array of shape (size, size, lanes) that starts on a cache line, so that no load spans two lines."""
+    n_entries = size * size * SIMD_WIDTH
+    entries = np.empty(n_entries + _FLOATS_PER_CACHE_LINE)
+    first = -np.int64(entries.ctypes.data // entries.itemsize) % _FLOATS_PER_CACHE_LINE
+    return entries[first : first + n_entries].reshape((size, size, SIMD_WIDTH))
 
 
 @_compiled
@@ -102,6 +113,26 @@ def _fill_covariances(batch: Array, variance: float, smoothness: float, covarian
                 store(slope, (i, j), if_less(u, _MAX_DISTANCE, pair_slope, 0.0))
 
 
+@_inlined
+def _eliminate(chol: Array, j: int, top: int, middle: int, bottom: int) -> None:
+    """Turn column j of three rows below row j from covariances into entries of L. The rows need not be distinct.
+
+    Row j of `chol`, and these rows' earlier columns, must be those of L already.
+    """
+    top_entry = load(chol, (top, j))
+    middle_entry = load(chol, (middle, j))
+    bottom_entry = load(chol, (bottom, j))
+    for k in range(j):
+        from_row_j = load(chol, (j, k))
+        top_entry -= load(chol, (top, k)) * from_row_j
+        middle_entry -= load(chol, (middle, k)) * from_row_j
+        bottom_entry -= load(chol, (bottom, k)) * from_row_j
+    inverse_diagonal = load(chol, (j, j))
+    store(chol, (top, j), top_entry * inverse_diagonal)
+    store(chol, (middle, j), middle_entry * inverse_diagonal)
+    store(chol, (bottom, j), bottom_entry * inverse_diagonal)
+
+
 @_compiled
 def _factorise(batch: Array, variance: float, smoothness: float, chol: Array, slope: Array, contrast: Array) -> None:
     """Build each lane's covariance, factorise it, and solve for the target's kriging weights.
@@ -113,22 +144,18 @@ def _factorise(batch: Array, variance: float, smoothness: float, chol: Array, sl
     size = batch.shape[1]
     min_pivot = _MIN_RELATIVE_PIVOT * variance
     _fill_covariances(batch, variance, smoothness, chol, slope)
-    for j in range(size):
-        pivot = variance + load(batch, (_NOISE, j))
-        for k in range(j):
-            pivot -= load(chol, (j, k)) * load(chol, (j, k))
-        inverse_diagonal = 1 / sqrt(if_less(pivot, min_pivot, min_pivot, pivot))
-        store(chol, (j, j), inverse_diagonal)
-        for i in range(j + 1, size, 2):  # Two rows at a time share their loads of row j.
-            next_i = min(i + 1, size - 1)
-            entry = load(chol, (i, j))
-            next_entry = load(chol, (next_i, j))
-            for k in range(j):
-                from_row_j = load(chol, (j, k))
-                entry -= load(chol, (i, k)) * from_row_j
-                next_entry -= load(chol, (next_i, k)) * from_row_j
-            store(chol, (i, j), entry * inverse_diagonal)
-            store(chol, (next_i, j), next_entry * inverse_diagonal)
+    # Three rows at a time stay in the processor's fastest cache, and share one pass over the rows above them.
+    for top in range(0, size, 3):
+        middle = min(top + 1, size - 1)
+        bottom = min(top + 2, size - 1)
+        for j in range(bottom + 1):
+            if j >= top:
+                pivot = variance + load(batch, (_NOISE, j))
+                for k in range(j):
+                    pivot -= load(chol, (j, k)) * load(chol, (j, k))
+                store(chol, (j, j), 1 / sqrt(if_less(pivot, min_pivot, min_pivot, pivot)))
+            if j < bottom:
+                _eliminate(chol, j, max(top, j + 1), max(middle, j + 1), bottom)
     # Back substitution.
     store(contrast, (size - 1,), broadcast(1.0))
     for i in range(size - 2, -1, -1):
@@ -188,7 +215,7 @@ def condition(
     """
     n_targets, m = neighbours.shape
     batch = np.zeros((4, m + 1, SIMD_WIDTH))
-    chol = np.empty((m + 1, m + 1, SIMD_WIDTH))
+    chol = _empty_matrices(m + 1)
     contrast = np.empty((m + 1, SIMD_WIDTH))
     no_slope = np.empty((0, 0, 0))
     for first in range(0, n_targets, SIMD_WIDTH):
@@ -223,9 +250,9 @@ def score(
     """
     n_targets, m = neighbours.shape
     batch = np.zeros((4, m + 1, SIMD_WIDTH))
-    chol = np.empty((m + 1, m + 1, SIMD_WIDTH))
+    chol = _empty_matrices(m + 1)
     contrast = np.empty((m + 1, SIMD_WIDTH))
-    slope = np.empty_like(chol)
+    slope = _empty_matrices(m + 1)
     x = np.empty_like(contrast)
     x_tilt = np.empty_like(contrast)  # This is to `tilt` what x is to `values`.
     w = np.empty((_N_PARAMETERS, m + 1, SIMD_WIDTH))

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import spsolve_triangular
 from scipy.spatial import cKDTree
 
 from zoctn_gpb import regimes
-from zoctn_gpb._runtime import blocks
+from zoctn_gpb._runtime import blocks, thread_map
 from zoctn_gpb._typing import Array
 from zoctn_gpb.gp.kernel import Kernel, find_cells
 from zoctn_gpb.gp.neighbours import nearest, nearest_earlier
@@ -18,8 +18,8 @@ from zoctn_gpb.gp.vecchia import condition
 # A new cell is conditioned on this many times as many training cells as a training cell is. Its neighbours all lie on
 # one side in time, and it has no pseudo-observation of its own.
 _PREDICTION_NEIGHBOURS_FACTOR = 3
-# The cells that are predicted at once, which bounds the memory.
-_CELLS_PER_BLOCK = 32768
+# The cells that a thread predicts at once.
+_CELLS_PER_BLOCK = 1024
 # New cells are conditioned on each other with a noise of this share of the GP's variance, for numerical stability.
 _RELATIVE_JITTER = 1e-9
 
@@ -168,39 +168,44 @@ class Posterior:
         if not regimes.MIN_CACHED_CELLS <= len(cells) <= regimes.MAX_CACHED_CELLS:
             predictions = self._predict_uncached(cells, extra_pseudo)
             return predictions.mean, predictions.variance, predictions.extra_means
-        cached = self._updated_cache(cells, extra_pseudo)
-        rows = cached.positions(cells)
+        cached, rows = self._updated_cache(cells, extra_pseudo)
         extra_means = None if cached.extra_means is None else cached.extra_means[rows]
         return cached.mean[rows], cached.variance[rows], extra_means
 
-    def _updated_cache(self, cells: Array, extra_pseudo: sparse.csr_array | None) -> _Predictions:
-        """Predict those of `cells` that this posterior's cache lacks, add them to it, and return the whole cache."""
+    def _updated_cache(self, cells: Array, extra_pseudo: sparse.csr_array | None) -> tuple[_Predictions, Array]:
+        """Add those of `cells` that this posterior's cache lacks. Return the whole cache, and each cell's row in it."""
         cached = _PREDICTION_CACHE.get(self)
         if cached is None or cached.extra_pseudo is not extra_pseudo or len(cached.cells) > regimes.MAX_CACHED_CELLS:
             cached = self._predict_uncached(cells, extra_pseudo)
+            rows = np.arange(len(cells))
         else:
-            is_new = cached.positions(cells) < 0
+            rows = cached.positions(cells)
+            is_new = rows < 0
             if is_new.any():
+                rows[is_new] = len(cached.cells) + np.arange(is_new.sum())
                 cached = cached.extended(self._predict_uncached(cells[is_new], extra_pseudo))
         _PREDICTION_CACHE[self] = cached
-        return cached
+        return cached, rows
 
     def _predict_uncached(self, cells: Array, extra_pseudo: sparse.csr_array | None) -> _Predictions:
-        """Compute the results of `predict_with` by kriging, a block of cells at a time."""
+        """Compute the results of `predict_with` by kriging, in blocks of cells, on threads."""
         tree = cKDTree(self.kernel.scaled(self.cells))
-        mean = np.empty(len(cells))
-        variance = np.empty(len(cells))
-        extra_blocks = []
-        for block in blocks(len(cells), _CELLS_PER_BLOCK):
-            neighbours, weights, variance[block] = self.kriging(cells[block], tree)
-            mean[block] = np.einsum("ij,ij->i", weights, self.pseudo[neighbours])
-            if extra_pseudo is not None:
-                row_starts = np.arange(len(neighbours) + 1) * neighbours.shape[1]
-                shape = (len(neighbours), len(self.cells))
-                weight_matrix = sparse.csr_array((weights.ravel(), neighbours.ravel(), row_starts), shape)
-                extra_blocks.append(weight_matrix @ extra_pseudo)
-        extra_means = sparse.csr_array(sparse.vstack(extra_blocks)) if extra_blocks else None
-        return _Predictions(cells, extra_pseudo, mean, variance, extra_means)
+
+        def predict_block(block: slice) -> tuple[Array, Array, sparse.csr_array | None]:
+            neighbours, weights, variance = self.kriging(cells[block], tree)
+            mean = np.einsum("ij,ij->i", weights, self.pseudo[neighbours])
+            if extra_pseudo is None:
+                return mean, variance, None
+            row_starts = np.arange(len(neighbours) + 1) * neighbours.shape[1]
+            shape = (len(neighbours), len(self.cells))
+            weight_matrix = sparse.csr_array((weights.ravel(), neighbours.ravel(), row_starts), shape)
+            return mean, variance, weight_matrix @ extra_pseudo
+
+        if not len(cells):
+            return _Predictions(cells, extra_pseudo, np.empty(0), np.empty(0), None)
+        means, variances, extra_blocks = zip(*thread_map(predict_block, blocks(len(cells), _CELLS_PER_BLOCK)))
+        extra_means = None if extra_pseudo is None else sparse.csr_array(sparse.vstack(extra_blocks))
+        return _Predictions(cells, extra_pseudo, np.concatenate(means), np.concatenate(variances), extra_means)
 
     def joint_error(self, cells: Array) -> JointError:
         """Return the joint distribution of the GP's error at new `cells`, which must be distinct.

@@ -18,6 +18,7 @@ _MAX_SITES_FOR_GAPS = 20_000
 _MAX_DISTANCE_SHARE_IF_UNDONE = 0.05  # A mistake is believed if undoing it leaves less than this share of the distance.
 _NEGLIGIBLE_DISTANCE_SHARE = 1e-6  # A distance this small beside another counts as none.
 
+_MAX_PLACES_FOR_THE_MEDIAN = 500  # So many show whether all places share one mistake.
 _MAX_HISTORIES_AWAY = 5.0  # A time is far at more than this many lengths of the training history outside it.
 _YEARS_ALWAYS_NEAR = 30.0  # On a calendar, it must also be more than this many years outside.
 _YEAR_NUMBER_LIMIT = 3000  # A whole number below this is a year, and not a date such as 201007.
@@ -74,6 +75,7 @@ class TrainingDomain:
         Otherwise return the empty text. Places are judged by their median distance. If that is not far to begin with,
         undoing the mistake must put them exactly on training sites.
         """
+        places = places[thinning(len(places), _MAX_PLACES_FOR_THE_MEDIAN)]
         distance = np.median(self._distances_to_training(places))
         if distance <= _NEGLIGIBLE_DISTANCE_SHARE * self._far_distance:
             return ""

@@ -111,6 +111,10 @@ class Forecast(ABC):
     def distribution(self) -> Distribution:
         """Return each loan's marginal distribution, in which the systematic part is integrated out."""
 
+    def mean(self) -> Array:
+        """Return each loan's expected LGD. A forecast may have a quicker way to it than through its `distribution`."""
+        return self.distribution().mean()
+
     @abstractmethod
     def sampler(self, joint: bool) -> Sampler:
         """Return a sampler of the whole batch. Unless `joint`, each loan draws its systematic part independently."""

@@ -6,7 +6,7 @@ coefficients on the joint vector. `docs/periods.md` describes the method.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -118,6 +118,8 @@ class PeriodForecast:
         How much of each entry's error the GP offsets in each cell.
     cell : ndarray of shape (loans,), or None without a GP
         Each loan's cell.
+    n_copies : int
+        If it is above 1, the loans are so many copies of the same ones, one copy after another.
     """
 
     joint: Joint
@@ -127,6 +129,7 @@ class PeriodForecast:
     last_training_period: int
     gp_loadings: sparse.csr_array | None = None
     cell: Array | None = None
+    n_copies: int = 1
 
     @property
     def cycle_mean(self) -> Array:
@@ -144,6 +147,17 @@ class PeriodForecast:
         """The posterior mean of the whole period effect at each loan."""
         return self.cycle_mean + self.series_means.sum(axis=1)
 
+    def repeated(self, n_copies: int) -> "PeriodForecast":
+        """Return the forecast of so many copies of the loans, one copy after another."""
+        return replace(
+            self,
+            period=np.tile(self.period, n_copies),
+            series=np.tile(self.series, (n_copies, 1)),
+            slope_loadings=np.tile(self.slope_loadings, (n_copies, 1)),
+            cell=None if self.cell is None else np.tile(self.cell, n_copies),
+            n_copies=n_copies * self.n_copies,
+        )
+
     def _loadings(self, rows: slice) -> Array:
         """Return these loans' loadings, of shape (loans, length of the joint vector)."""
         period_indicators = np.eye(len(self.joint.times))[self.period[rows]]
@@ -154,14 +168,14 @@ class PeriodForecast:
 
     def variance(self) -> Array:
         """Return the variance that the period effect adds to each loan's latent mean."""
-        variance = np.empty(len(self.period))
+        variance = np.empty(len(self.period) // self.n_copies)
 
         def fill(rows: slice) -> None:
             loadings = self._loadings(rows)
             variance[rows] = np.einsum("ij,ij->i", loadings @ self.joint.covariance, loadings)
 
         thread_map(fill, blocks(len(variance), _ROWS_PER_BLOCK))
-        return np.maximum(variance, 0)
+        return np.tile(np.maximum(variance, 0), self.n_copies)
 
     def mean_loading(self, weight: Array) -> Array:
         """Return the weighted mean of the loans' loadings, which is the loading of the book's mean."""

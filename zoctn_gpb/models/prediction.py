@@ -10,7 +10,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from zoctn_gpb import _columns
-from zoctn_gpb._runtime import blocks, limit_threads
+from zoctn_gpb._runtime import blocks, limit_threads, thread_map
 from zoctn_gpb._tables import series, table
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Distribution
@@ -21,8 +21,8 @@ from zoctn_gpb.models.contract import FittedModel, Forecast
 from zoctn_gpb.models.latent.forecast import GPForecast
 from zoctn_gpb.models.period_effect import PeriodEffect
 
-# This limits memory: a model of workouts holds a copy of each loan for every duration bin.
-_MAX_LOANS_AT_ONCE = 100_000
+# A model of workouts holds a copy of each loan for every duration bin. So a thread takes only this many loans at once.
+_LOANS_PER_BLOCK_WITH_WORKOUTS = 5120
 
 
 def _is_one_column(values: Any, n_rows: int) -> bool:
@@ -57,9 +57,10 @@ class Predictor(RegressorMixin, BaseEstimator):
 
     def means(self, batch: Batch) -> Array:
         """Return the mean forecast of each loan of an encoded batch."""
-        has_workouts = self.fitted_.encoder.duration_bins is not None
-        pieces = blocks(len(batch), _MAX_LOANS_AT_ONCE) if has_workouts and len(batch) else [slice(None)]
-        return np.concatenate([self.fitted_.forecast(batch.take(rows)).distribution().mean() for rows in pieces])
+        if self.fitted_.encoder.duration_bins is None or not len(batch):
+            return self.fitted_.forecast(batch).mean()
+        pieces = blocks(len(batch), _LOANS_PER_BLOCK_WITH_WORKOUTS)
+        return np.concatenate(thread_map(lambda rows: self.fitted_.forecast(batch.take(rows)).mean(), pieces))
 
     def forecast(self, X: Any, coords: Any = None, *, time: Any = None, open_for: Any = None) -> Forecast:
         """Return the fitted model's whole forecast, which can also draw the loans jointly."""

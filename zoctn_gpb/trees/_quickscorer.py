@@ -11,11 +11,10 @@ import re
 from typing import NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from zoctn_gpb._runtime import compiler
 from zoctn_gpb._typing import Array
-from zoctn_gpb.distributions._intrinsics import JIT_IS_DISABLED
+from zoctn_gpb.distributions._intrinsics import JIT_IS_DISABLED, trailing_zeros
 
 _compiled = compiler(nogil=True)
 
@@ -185,4 +184,4 @@ def add_tree_sums(scorer: QuickScorer, columns: Array, start: int, stop: int, ou
                     for i in range(len(reachable)):
                         reachable[i] &= _ALL_LEAVES if block[feature, i] <= threshold else if_right
             for i in range(n_rows):
-                out[first_row + i] += leaf_values[tree, trailing_zeros(reachable[i])]  # type: ignore[index, call-arg]
+                out[first_row + i] += leaf_values[tree, trailing_zeros(reachable[i])]

@@ -1,13 +1,20 @@
-"""The compiled loops that walk the trees of a `forest.HistogramForest`, whose docstring describes the arrays."""
+"""The compiled loops of the forest and the networks. `forest.HistogramForest` describes the trees' arrays."""
+
+from typing import Any
 
 import numpy as np
 
 from zoctn_gpb._runtime import compiler
 from zoctn_gpb._typing import Array
+from zoctn_gpb.distributions._elementary import NUMBA_OPTIONS, exp
+from zoctn_gpb.distributions._intrinsics import trailing_zeros
+from zoctn_gpb.models.histogram.ranks import N_RANK_STEPS
 
-_compiled = compiler(nogil=True)
+_compiled = compiler(nogil=True, **NUMBA_OPTIONS)
 LEAF = -1  # This stands in a leaf where a split has its input.
 Splits = tuple[Array, Array, Array, Array]  # A forest's inputs, thresholds, blank_goes_right and children.
+MAX_LOGIT = 300.0  # Logits are kept within this and its negative, so that the softmax neither overflows nor is 0 / 0.
+_LOANS_PER_WORD = 64  # A set of loans is a row of 64-bit words, with a bit for each loan.
 
 
 @compiler(nogil=True, inline="always")
@@ -17,80 +24,98 @@ def _side(rank: float, threshold: float, blank_goes_right: bool) -> np.uint32:
 
 
 @_compiled
-def _descend(splits: Splits, ranks: Array, varied_input: int, nodes: Array, loans: Array) -> None:
-    """Move each walker down from its place in `nodes` to the next leaf or split on the varied input.
+def _loan_sets(ranks: Array) -> tuple[Array, Array, Array]:
+    """Return the sets of loans that a split may ask for. `ranks` has the shape (loans, inputs).
 
-    A walker is an entry of `nodes` and of `loans`. All take one step before any takes the next, and the loop has no
-    branch, so the processor works on many at once. Unsigned positions spare numba a check of their sign.
+    The first holds all loans. The second, of shape (inputs, steps + 1, words), holds those whose rank of an input is
+    above each step of the ranks. The third, of shape (inputs, words), holds those for which an input is blank.
     """
-    inputs, thresholds, blank_goes_right, children = splits
-    moving = np.empty(len(nodes), np.uint32)
-    n_moving = np.uint64(0)
-    for walker in range(len(nodes)):
-        position = inputs[nodes[walker]]
-        moving[n_moving] = walker
-        n_moving += np.uint64((position != LEAF) & (position != varied_input))
-    while n_moving:
-        n_still_moving = np.uint64(0)
-        for k in range(n_moving):
-            walker = moving[k]
-            node = nodes[walker]
-            rank = ranks[loans[walker], np.uint32(inputs[node])]
-            child = np.uint32(children[node, _side(rank, thresholds[node], blank_goes_right[node])])
-            nodes[walker] = child
-            moving[n_still_moving] = walker
-            n_still_moving += np.uint64((inputs[child] != LEAF) & (inputs[child] != varied_input))
-        n_moving = n_still_moving
+    n_loans, n_inputs = ranks.shape
+    n_words = -(-n_loans // _LOANS_PER_WORD)
+    all_loans = np.zeros(n_words, np.uint64)
+    above = np.zeros((n_inputs, N_RANK_STEPS + 1, n_words), np.uint64)
+    blank = np.zeros((n_inputs, n_words), np.uint64)
+    for loan in range(n_loans):
+        word = loan // _LOANS_PER_WORD
+        bit = np.uint64(1) << np.uint64(loan % _LOANS_PER_WORD)
+        all_loans[word] |= bit
+        for position in range(n_inputs):
+            rank = ranks[loan, position]
+            if np.isnan(rank):
+                blank[position, word] |= bit
+            elif rank > 0:
+                above[position, int(np.ceil(min(rank, 1.0) * N_RANK_STEPS)) - 1, word] |= bit
+    # So far a loan is only in the set of the highest step that it lies above.
+    for position in range(n_inputs):
+        for step in range(N_RANK_STEPS - 1, -1, -1):
+            for word in range(n_words):
+                above[position, step, word] |= above[position, step + 1, word]
+    return all_loans, above, blank
+
+
+@compiler(nogil=True, inline="always")
+def _add_leaf(packed: Array, leaf: Any, loan_sets: Array, top: int, start: int, stop: int, changes: Array) -> None:
+    """Add a leaf's histogram to each loan in the set at `top`, for its variants from `start` to before `stop`."""
+    for word in range(loan_sets.shape[1]):
+        bits = loan_sets[top, word]
+        while bits:
+            loan = np.uint64(word * _LOANS_PER_WORD) + trailing_zeros(bits)
+            bits &= bits - np.uint64(1)
+            for k in range(packed.shape[1]):
+                changes[loan, start, k] += packed[leaf, k]
+                changes[loan, stop, k] -= packed[leaf, k]
 
 
 @_compiled
-def add_histogram_steps(
-    roots: Array, splits: Splits, packed: Array, ranks: Array, varied_input: int, variant_ranks: Array, steps: Array
+def add_histogram_changes(
+    roots: Array, splits: Splits, packed: Array, ranks: Array, varied_input: int, variant_ranks: Array, changes: Array
 ) -> None:
-    """Add to `steps` by how much each loan's sum of leaves changes from one variant to the next.
+    """Add to `changes` by how much each loan's sum of leaves changes from one variant to the next.
 
     `ranks` has the shape (loans, inputs). The varied input is never blank. `packed` has the leaves' histograms, with
-    four shares in a 64-bit word, in the shape (leaves, words). `steps` is a difference array of such words, of shape
+    four shares in a 64-bit word, in the shape (leaves, words). `changes` is a difference array of such words, of shape
     (loans, variants + 1, words).
 
-    A walker is a loan with a range of its variants, and a split on the varied input divides it in two. At a leaf, the
-    histogram is added where the range starts and subtracted where it stops. So the cumulative sum over the variants is
-    the forest's.
+    Each tree is searched depth first, for all loans at once. A node on the stack has the set of loans that reach it,
+    and the range of variants in which they do. A split on the varied input divides the range, and any other split the
+    set. At a leaf, the histogram is added where the range starts and subtracted where it stops. So the cumulative sum
+    over the variants is the forest's.
     """
-    inputs, thresholds, _, children = splits
-    n_loans = len(ranks)
-    # Each round of walkers is written behind the last. A variant is in one walker a round, so two rounds fill this.
-    nodes, loans, starts, stops = np.empty((4, 2 * n_loans * len(variant_ranks)), np.uint32)
+    inputs, thresholds, blank_goes_right, children = splits
+    all_loans, above, blank = _loan_sets(ranks)
+    n_words = len(all_loans)
+    max_depth = len(inputs) + 1
+    nodes, starts, stops = np.empty((3, max_depth), np.uint32)
+    loan_sets = np.empty((max_depth, n_words), np.uint64)
     for root in roots:
-        n_walkers = n_loans
-        nodes[:n_loans] = root
-        loans[:n_loans] = np.arange(n_loans)
-        starts[:n_loans] = 0
-        stops[:n_loans] = len(variant_ranks)
-        while n_walkers:
-            _descend(splits, ranks, varied_input, nodes[:n_walkers], loans[:n_walkers])
-            end = n_walkers
-            for k in range(n_walkers):
-                node, loan, start, stop = nodes[k], loans[k], starts[k], stops[k]
-                if inputs[node] == LEAF:
-                    leaf = np.uint32(children[node, 0])
-                    for word in range(packed.shape[1]):
-                        steps[loan, start, word] += packed[leaf, word]
-                        steps[loan, stop, word] -= packed[leaf, word]
-                    continue
+        top = 0
+        nodes[0], starts[0], stops[0] = root, 0, len(variant_ranks)
+        loan_sets[0] = all_loans
+        while top >= 0:
+            node, start, stop = nodes[top], starts[top], stops[top]
+            position = inputs[node]
+            if position == LEAF:
+                _add_leaf(packed, np.uint32(children[node, 0]), loan_sets, top, start, stop, changes)
+                top -= 1
+                continue
+            # The left child takes the node's place on the stack, and the right one goes above it.
+            nodes[top], nodes[top + 1] = children[node, 0], children[node, 1]
+            starts[top + 1], stops[top + 1] = start, stop
+            if position == varied_input:
                 middle = start
                 for variant in range(start, stop):
                     middle += np.uint32(variant_ranks[variant] <= thresholds[node])
-                if start < middle:
-                    nodes[end], loans[end], starts[end], stops[end] = children[node, 0], loan, start, middle
-                    end += 1
-                if middle < stop:
-                    nodes[end], loans[end], starts[end], stops[end] = children[node, 1], loan, middle, stop
-                    end += 1
-            for k in range(end - n_walkers):
-                later = n_walkers + k
-                nodes[k], loans[k], starts[k], stops[k] = nodes[later], loans[later], starts[later], stops[later]
-            n_walkers = end - n_walkers
+                stops[top] = starts[top + 1] = middle
+                for word in range(n_words):
+                    loan_sets[top + 1, word] = loan_sets[top, word]
+            else:
+                step = int(min(max(thresholds[node], 0.0), 1.0) * N_RANK_STEPS)
+                blanks_if_right = ~np.uint64(0) if blank_goes_right[node] else np.uint64(0)
+                for word in range(n_words):
+                    goes_right = above[position, step, word] | (blank[position, word] & blanks_if_right)
+                    loan_sets[top + 1, word] = loan_sets[top, word] & goes_right
+                    loan_sets[top, word] &= ~goes_right
+            top += 1
 
 
 @_compiled
@@ -124,3 +149,29 @@ def sum_path_changes(roots: Array, splits: Splits, means: Array, ranks: Array) -
                 changes[loan, position] += means[child] - means[node]
                 node = child
     return changes
+
+
+@_compiled
+def fill_activations(preactivations: Array, added: Array, out: Array) -> None:
+    """Write the rectified sums of `preactivations`, of shape (units, loans), and of what is `added` to each unit."""
+    for unit in range(len(out)):
+        for loan in range(out.shape[1]):
+            out[unit, loan] = max(preactivations[unit, loan] + added[unit], 0.0)
+
+
+@_compiled
+def add_softmax(logits: Array, biases: Array, out: Array) -> None:
+    """Add to `out` each loan's softmax of its `logits` plus the bins' `biases`. The `logits` are overwritten.
+
+    `logits` and `out` have the shape (bins, loans), so that the inner loops run over the loans, with SIMD instructions.
+    """
+    n_bins, n_loans = logits.shape
+    totals = np.zeros(n_loans)
+    for k in range(n_bins):
+        for loan in range(n_loans):
+            logits[k, loan] = exp(min(max(logits[k, loan] + biases[k], -MAX_LOGIT), MAX_LOGIT))
+            totals[loan] += logits[k, loan]
+    inverse_totals = 1 / totals
+    for k in range(n_bins):
+        for loan in range(n_loans):
+            out[k, loan] += logits[k, loan] * inverse_totals[loan]

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.special import ndtri
 
-from zoctn_gpb._runtime import blocks, thread_map
 from zoctn_gpb._typing import Array
+from zoctn_gpb.distributions._compiled import ndtri
 
 # The fewest loans behind a stored figure of their losses: a leaf of the forest, a category's rank, or a bin's edge.
 MIN_LOANS_PER_GROUP = 14
@@ -16,7 +15,6 @@ _MAX_QUANTILE_BINS = 16  # The interior is cut at its quantiles, where losses ar
 _N_EVEN_BINS = 8  # ... and at even steps, where they are rare.
 _EDGE_DECIMALS = 4
 _PRIOR_LOANS_PER_BIN = 0.05  # They are added to the whole book's histogram, so that no bin is empty.
-_ROWS_PER_BLOCK = 8192
 _BOOK_WEIGHT = 0.01  # The weight of the whole book's histogram in every forecast, so that no loss is impossible.
 
 
@@ -66,10 +64,9 @@ class LossBins:
         The CDF at the last edge leaves out the mass at 1.
         """
         is_below_edge = np.triu(np.ones((len(self), len(self.edges))))
-        cdf = shares @ ((1 - _BOOK_WEIGHT) * is_below_edge)
+        cdf = np.tensordot(shares, (1 - _BOOK_WEIGHT) * is_below_edge, 1)
         cdf += _BOOK_WEIGHT * self.book_shares @ is_below_edge
-        thread_map(lambda block: ndtri(cdf[block], out=cdf[block]), blocks(len(cdf), _ROWS_PER_BLOCK))
-        return np.asarray(cdf)
+        return ndtri(cdf)
 
 
 def _bin_of(y: Array, edges: Array) -> Array:

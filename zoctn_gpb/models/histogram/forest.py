@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 
+from zoctn_gpb._runtime import blocks
 from zoctn_gpb._typing import Array
 from zoctn_gpb.models.histogram import _compiled
 from zoctn_gpb.models.histogram._compiled import LEAF
@@ -17,6 +18,7 @@ from zoctn_gpb.models.histogram.ranks import Variants
 
 HISTOGRAM_TOTAL = 255  # A leaf's shares are stored in one byte each.
 _SHARES_PER_WORD = 4
+_LOANS_PER_SEARCH = 1024  # So many go through the trees together. Their sets take 130 kB for each input.
 _MAX_TREES = np.iinfo(np.uint16).max // HISTOGRAM_TOTAL  # The sum of their shares fills two bytes.
 
 
@@ -96,12 +98,16 @@ class HistogramForest:
     def shares(self, ranks: Array, variants: Variants) -> Array:
         """Return the average of the histograms in each loan's leaves, of shape (loans, variants, bins)."""
         packed = self._packed_histograms
-        steps = np.zeros((len(ranks), len(variants.ranks) + 1, packed.shape[1]), np.uint64)
-        _compiled.add_histogram_steps(self.roots, self._splits, packed, ranks, variants.position, variants.ranks, steps)
-        # A step may wrap around, but the sums do not.
+        changes = np.zeros((len(ranks), len(variants.ranks) + 1, packed.shape[1]), np.uint64)
+        for block in blocks(len(ranks), _LOANS_PER_SEARCH):
+            _compiled.add_histogram_changes(
+                self.roots, self._splits, packed, ranks[block], variants.position, variants.ranks, changes[block]
+            )
+        # A change may wrap around, but the sums do not.
         assert len(self.roots) <= _MAX_TREES
-        sums = np.cumsum(steps[:, :-1], axis=1).view(np.uint16)[..., : self.histograms.shape[1]].astype(float)
-        return np.asarray(sums / (sums @ np.ones((sums.shape[-1], 1))))
+        sums = np.cumsum(changes[:, :-1], axis=1).view(np.uint16)[..., : self.histograms.shape[1]].astype(float)
+        sums /= np.tensordot(sums, np.ones((sums.shape[-1], 1)), 1)
+        return np.asarray(sums)
 
     def contributions(self, ranks: Array, centres: Array) -> Array:
         """Return what each input adds to each loan's mean LGD, of shape (loans, inputs). `centres` are the bins'.

@@ -85,31 +85,40 @@ class HistogramModel(FittedModel):
         """The error model's encoder, which also reads the place if that is an input."""
         return self._encoder
 
-    def _by_loan(self, function: Callable[[Array], Array], batch: Batch) -> Array:
-        """Apply a function of the loans' ranks in blocks, on threads. A rare blank is averaged over its stand-ins."""
-
-        def in_blocks(inputs: Array) -> Array:
-            ranks = self.rank_table.of(inputs)
-            pieces = [ranks[block] for block in blocks(len(ranks), _LOANS_PER_BLOCK)] or [ranks]
-            return np.concatenate(thread_map(function, pieces))
-
+    def _inputs(self, batch: Batch) -> Array:
+        """Return the batch's features, and then its place and its period as far as they are inputs."""
         points = None if self.geometry.kind is None else batch.points
-        inputs = joined_inputs(batch.matrix, points, None if self.held_levels is None else batch.period)
-        return self.error_model.schema.averaged_over_blanks(in_blocks, inputs)
+        return joined_inputs(batch.matrix, points, None if self.held_levels is None else batch.period)
+
+    def _of_ranks(self, function: Callable[[Array], Array], inputs: Array) -> Array:
+        """Apply a function of the loans' ranks. A rare blank is averaged over its stand-ins."""
+        return self.error_model.schema.averaged_over_blanks(lambda rows: function(self.rank_table.of(rows)), inputs)
 
     def _shares(self, ranks: Array, variants: Variants) -> Array:
         """Return the average of the forest's and the networks' histograms, of shape (loans, variants, bins)."""
-        return (self.forest.shares(ranks, variants) + self.networks.shares(ranks, variants)) / 2
+        shares = self.forest.shares(ranks, variants)
+        shares += self.networks.shares(ranks, variants)
+        shares /= 2
+        return shares
 
-    def histograms(self, batch: Batch) -> Array:
-        """Return the histogram of each row of the batch before the error model moves it, of shape (rows, bins)."""
+    def cut_points(self, batch: Batch) -> CutPoints:
+        """Return each row's histogram as the latent values at the bins' edges, before the error model moves it."""
+        n_loans = len(batch) // batch.n_copies
+        inputs = self._inputs(batch.take(slice(n_loans)))
         variants = NO_VARIANTS
         if batch.n_copies > 1:
             duration = batch.matrix.shape[1] - 1
             variants = Variants(duration, self.rank_table.of_one(duration, np.arange(batch.n_copies)))
-        loans = batch.take(slice(len(batch) // batch.n_copies))
-        by_loan = self._by_loan(partial(self._shares, variants=variants), loans)
-        return by_loan.transpose(1, 0, 2).reshape(len(batch), len(self.bins))
+        n_edges = len(self.bins.edges)
+        cuts = np.empty((batch.n_copies, n_loans, n_edges))
+
+        def fill(loans: slice) -> None:
+            shares = self._of_ranks(partial(self._shares, variants=variants), inputs[loans])
+            scores = self.bins.normal_scores(shares).transpose(1, 0, 2)
+            np.multiply(LATENT_PER_NORMAL_SCORE, scores, out=cuts[:, loans])
+
+        thread_map(fill, blocks(n_loans, _LOANS_PER_BLOCK))
+        return CutPoints(self.bins.edges, cuts.reshape(len(batch), n_edges))
 
     def _held_level(self, batch: Batch) -> Array | float:
         """Return the part of each loan's period effect that its histogram already holds."""
@@ -117,7 +126,7 @@ class HistogramModel(FittedModel):
 
     def forecast(self, batch: Batch) -> LatentForecast:
         """Return the error model's latent mean, under an ordered probit with cut points from each loan's histogram."""
-        shapes = CutPoints(self.bins.edges, LATENT_PER_NORMAL_SCORE * self.bins.normal_scores(self.histograms(batch)))
+        shapes = self.cut_points(batch)
         errors = self.error_model.forecast(batch)
         return replace(errors, likelihood=shapes, parameters=[self.sigma], fixed=errors.fixed - self._held_level(batch))
 
@@ -125,10 +134,20 @@ class HistogramModel(FittedModel):
         """Return the model with sigma multiplied by `factor`, and with `shift` added to every latent mean."""
         return replace(self, sigma=factor * self.sigma, error_model=self.error_model.rescaled(factor, shift))
 
-    def _input_contributions(self, ranks: Array) -> Array:
+    def _input_contributions(self, batch: Batch) -> Array:
         """Return what each input adds to the mean of each loan's histogram, of shape (loans, inputs)."""
         centres = self.bins.centres
-        return (self.forest.contributions(ranks, centres) + self.networks.contributions(ranks, centres)) / 2
+        inputs = self._inputs(batch)
+        contributions = np.empty(inputs.shape)
+
+        def of_both(ranks: Array) -> Array:
+            return (self.forest.contributions(ranks, centres) + self.networks.contributions(ranks, centres)) / 2
+
+        def fill(loans: slice) -> None:
+            contributions[loans] = self._of_ranks(of_both, inputs[loans])
+
+        thread_map(fill, blocks(len(inputs), _LOANS_PER_BLOCK))
+        return contributions
 
     def contributions(self, batch: Batch, units: str) -> Contributions:
         """Return the contributions to expected LGD: those of the error model, plus those of the inputs.
@@ -141,7 +160,7 @@ class HistogramModel(FittedModel):
         latent = self.error_model.contributions(batch, "latent")
         latent.values[:, -1] -= self._held_level(batch)  # Where there is one, the last column is the period's.
         of_errors = in_lgd(latent, self.forecast(batch))
-        of_inputs = self._by_loan(self._input_contributions, batch)
+        of_inputs = self._input_contributions(batch)
         values = of_errors.values
         extras = of_errors.extras
         values[:, :n_features] += of_inputs[:, :n_features]

@@ -9,9 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from zoctn_gpb._typing import Array
+from zoctn_gpb.models.histogram._compiled import MAX_LOGIT, add_softmax, fill_activations
 from zoctn_gpb.models.histogram.ranks import Variants
-
-_MAX_LOGIT = 300.0  # Logits are kept within this and its negative, so that the softmax neither overflows nor is 0 / 0.
 
 
 @dataclass(frozen=True)
@@ -62,7 +61,7 @@ class Layers:
         """Return each network's histogram for each loan, of shape (networks, loans, bins)."""
         logits = np.maximum(preactivations, 0) @ self.output_weights
         logits += self.output_biases
-        odds = np.exp(np.clip(logits, -_MAX_LOGIT, _MAX_LOGIT, out=logits), out=logits)
+        odds = np.exp(np.clip(logits, -MAX_LOGIT, MAX_LOGIT, out=logits), out=logits)
         odds /= odds @ np.ones((odds.shape[-1], 1))
         return np.asarray(odds)
 
@@ -80,16 +79,26 @@ class Networks:
     background: Array
 
     def shares(self, ranks: Array, variants: Variants) -> Array:
-        """Return the average of the networks' histograms, of shape (loans, variants, bins)."""
+        """Return the average of the networks' histograms, of shape (loans, variants, bins).
+
+        It is what `Layers.histograms` gives, in half the time: the arrays in between have the loans on their last axis.
+        """
+        layers = self.layers
         is_varied = self.terms.inputs == variants.position
-        shared_preactivations = self.layers.preactivations(self.terms.of(ranks) * ~is_varied)
+        shared_terms = (self.terms.of(ranks) * ~is_varied).T
         ranks_of_variants = np.repeat(variants.ranks[:, None], ranks.shape[1], axis=1)
-        added_by_variant = (self.terms.of(ranks_of_variants) * is_varied) @ self.layers.hidden_weights
-        histograms = [
-            self.layers.histograms(shared_preactivations + added_by_variant[:, [variant]]).mean(axis=0)
-            for variant in range(len(variants.ranks))
-        ]
-        return np.stack(histograms, axis=1)
+        added_by_variant = layers.preactivations(self.terms.of(ranks_of_variants) * is_varied)
+        n_networks, n_units, n_bins = layers.output_weights.shape
+        activations = np.empty((n_units, len(ranks)))
+        sums = np.zeros((len(variants.ranks), n_bins, len(ranks)))
+        for network in range(n_networks):
+            shared_preactivations = layers.hidden_weights[network].T @ shared_terms
+            for added, sum_of_variant in zip(added_by_variant[network], sums):
+                fill_activations(shared_preactivations, added, activations)
+                logits = layers.output_weights[network].T @ activations
+                add_softmax(logits, layers.output_biases[network, 0], sum_of_variant)
+        sums /= n_networks
+        return sums.transpose(2, 0, 1)
 
     def contributions(self, ranks: Array, centres: Array) -> Array:
         """Return what each input adds to each loan's mean LGD, of shape (loans, inputs). `centres` are the bins'.

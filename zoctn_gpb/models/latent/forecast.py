@@ -1,7 +1,7 @@
 """The forecast of a model whose latent mean is a fixed part, and perhaps a GP and a period effect."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -46,6 +46,11 @@ class GPForecast:
         cells, cell = find_cells(points)
         mean, variance, kriged = posterior.predict_with(cells, to_krige)
         return cls(posterior, cells, cell, mean[cell], variance[cell], kriged)
+
+    def repeated(self, n_copies: int) -> "GPForecast":
+        """Return the forecast of so many copies of the loans, one copy after another."""
+        cell, mean, variance = (np.tile(by_loan, n_copies) for by_loan in (self.cell, self.mean, self.variance))
+        return replace(self, cell=cell, mean=mean, variance=variance)
 
 
 def _at_loans(by_unit: Array, unit: Array, rows: slice | Array) -> Array:

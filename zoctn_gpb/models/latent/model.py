@@ -188,8 +188,12 @@ class LatentModel(FittedModel):
     def forecast(self, batch: Batch) -> LatentForecast:
         """Return the loans' forecast, from the fixed part and the posteriors of any GP and period effect."""
         parameters = self._likelihood_parameters(batch.matrix)
-        gp = self._forecast_gp(batch)
-        period = self._forecast_period(batch, gp)
+        # The copies of a loan in several duration bins share its GP and its period effect.
+        loans = batch.take(slice(len(batch) // batch.n_copies))
+        gp = self._forecast_gp(loans)
+        period = self._forecast_period(loans, gp)
+        gp = gp and gp.repeated(batch.n_copies)
+        period = period and period.repeated(batch.n_copies)
         levels = random_effects.forecast_levels(self.random_features, self.fit.level_effects, batch)
         return LatentForecast(self.likelihood, parameters, self.fixed_effects(batch.matrix), gp, period, levels)
 

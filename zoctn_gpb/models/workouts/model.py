@@ -10,10 +10,11 @@ from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
-from scipy.special import logit, ndtr, ndtri, roots_hermitenorm
+from scipy.special import logit, ndtri, roots_hermitenorm
 
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Distribution, QuasiBernoulli
+from zoctn_gpb.distributions._compiled import ndtr
 from zoctn_gpb.distributions.composite import Mixture
 from zoctn_gpb.inputs.encoder import Batch, InputEncoder
 from zoctn_gpb.inputs.workouts import DurationBins
@@ -81,6 +82,10 @@ class WorkoutForecast(Forecast):
         if isinstance(given_bin, QuasiBernoulli):
             return QuasiBernoulli(logit(np.clip(mixture.mean(), _LOGIT_MARGIN, 1 - _LOGIT_MARGIN)))
         return mixture
+
+    def mean(self) -> Array:
+        """Return each loan's expected LGD, from its means in all duration bins at once."""
+        return _average_over_bins(self.given_bin.mean(), self.bin_probabilities)
 
     def sampler(self, joint: bool) -> Sampler:
         """Return a sampler that draws each loan's duration bin and then its loss. If `joint`, they share a frailty."""
@@ -197,6 +202,12 @@ class WorkoutModel(FittedModel):
         """The encoder of new loans, which takes the user's features without the duration bin."""
         return self._encoder
 
+    @cached_property
+    def _frailty_correlation(self) -> float:
+        """The correlation of the hazard's period effect with that of the loss."""
+        hazard_periods = self.hazard.periods if self.hazard else None
+        return cycle_correlation(self.loss.describe().periods, hazard_periods, _PRIOR_FRAILTY_CORRELATION)
+
     def _bin_probabilities_by_frailty(self, batch: Batch) -> Array:
         """Return the probability that each workout ends in each bin, of shape (frailties, bins, loans).
 
@@ -212,8 +223,9 @@ class WorkoutModel(FittedModel):
             return np.ones((_N_FRAILTIES, 1, n_loans))
         hazard = self.hazard.forecast(_in_every_bin(batch, n_bins - 1))
         # Averaging a probit over the frailty divides its mean by this factor. So each bin's hazard stays ndtr(mu).
-        scaled_mu = hazard.mu * np.sqrt(1 + hazard.variance)
-        frailty_shifts = np.outer(FRAILTIES, np.sqrt(hazard.variance))
+        variance = hazard.variance
+        scaled_mu = hazard.mu * np.sqrt(1 + variance)
+        frailty_shifts = np.outer(FRAILTIES, np.sqrt(variance))
         survives_bin = ndtr(-scaled_mu - frailty_shifts).reshape(_N_FRAILTIES, n_bins - 1, n_loans)
         if batch.open_for is not None:
             share_of_bin_ahead = 1 - self.duration_bins.outlasted(batch.open_for) * (batch.open_for > 0)
@@ -228,10 +240,8 @@ class WorkoutModel(FittedModel):
 
     def forecast(self, batch: Batch) -> WorkoutForecast:
         """Forecast each loan's loss in every duration bin, and the probabilities of those bins."""
-        hazard_periods = self.hazard.periods if self.hazard else None
-        correlation = cycle_correlation(self.loss.describe().periods, hazard_periods, _PRIOR_FRAILTY_CORRELATION)
         given_bin = self.loss.forecast(_in_every_bin(batch, len(self.duration_bins)))
-        return WorkoutForecast(given_bin, self._bin_probabilities_by_frailty(batch), correlation, self)
+        return WorkoutForecast(given_bin, self._bin_probabilities_by_frailty(batch), self._frailty_correlation, self)
 
     def contributions(self, batch: Batch, units: str) -> Contributions:
         """Return the loss model's contributions, averaged over each loan's duration bins.
