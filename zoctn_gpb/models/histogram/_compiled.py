@@ -54,10 +54,10 @@ def _loan_sets(ranks: Array) -> tuple[Array, Array, Array]:
 
 
 @compiler(nogil=True, inline="always")
-def _add_leaf(packed: Array, leaf: Any, loan_sets: Array, top: int, start: int, stop: int, changes: Array) -> None:
-    """Add a leaf's histogram to each loan in the set at `top`, for its variants from `start` to before `stop`."""
-    for word in range(loan_sets.shape[1]):
-        bits = loan_sets[top, word]
+def _add_leaf(packed: Array, leaf: Any, loans: Array, start: int, stop: int, changes: Array) -> None:
+    """Add a leaf's histogram to each loan in the set `loans`, for its variants from `start` to before `stop`."""
+    for word in range(len(loans)):
+        bits = loans[word]
         while bits:
             loan = np.uint64(word * _LOANS_PER_WORD) + trailing_zeros(bits)
             bits &= bits - np.uint64(1)
@@ -84,38 +84,41 @@ def add_histogram_changes(
     inputs, thresholds, blank_goes_right, children = splits
     all_loans, above, blank = _loan_sets(ranks)
     n_words = len(all_loans)
-    max_depth = len(inputs) + 1
-    nodes, starts, stops = np.empty((3, max_depth), np.uint32)
-    loan_sets = np.empty((max_depth, n_words), np.uint64)
+    loans = np.empty_like(all_loans)
+    # The right children that wait on the stack: each one's node, the range of its variants, and its set of loans.
+    waiting = np.empty((len(inputs), 3), np.uint32)
+    waiting_loans = np.empty((len(inputs), n_words), np.uint64)
     for root in roots:
-        top = 0
-        nodes[0], starts[0], stops[0] = root, 0, len(variant_ranks)
-        loan_sets[0] = all_loans
-        while top >= 0:
-            node, start, stop = nodes[top], starts[top], stops[top]
-            position = inputs[node]
-            if position == LEAF:
-                _add_leaf(packed, np.uint32(children[node, 0]), loan_sets, top, start, stop, changes)
-                top -= 1
-                continue
-            # The left child takes the node's place on the stack, and the right one goes above it.
-            nodes[top], nodes[top + 1] = children[node, 0], children[node, 1]
-            starts[top + 1], stops[top + 1] = start, stop
-            if position == varied_input:
-                middle = start
-                for variant in range(start, stop):
-                    middle += np.uint32(variant_ranks[variant] <= thresholds[node])
-                stops[top] = starts[top + 1] = middle
-                for word in range(n_words):
-                    loan_sets[top + 1, word] = loan_sets[top, word]
-            else:
-                step = int(min(max(thresholds[node], 0.0), 1.0) * N_RANK_STEPS)
-                blanks_if_right = ~np.uint64(0) if blank_goes_right[node] else np.uint64(0)
-                for word in range(n_words):
-                    goes_right = above[position, step, word] | (blank[position, word] & blanks_if_right)
-                    loan_sets[top + 1, word] = loan_sets[top, word] & goes_right
-                    loan_sets[top, word] &= ~goes_right
-            top += 1
+        waiting[0] = root, 0, len(variant_ranks)
+        waiting_loans[0] = all_loans
+        n_waiting = 1
+        while n_waiting:
+            n_waiting -= 1
+            top = np.uint32(n_waiting)
+            node, start, stop = waiting[top, 0], waiting[top, 1], waiting[top, 2]
+            for word in range(n_words):
+                loans[word] = waiting_loans[top, word]
+            while inputs[node] != LEAF:
+                top = np.uint32(n_waiting)
+                n_waiting += 1
+                position = np.uint32(inputs[node])
+                waiting[top, 0], waiting[top, 1], waiting[top, 2] = children[node, 1], start, stop
+                if position == varied_input:
+                    middle = start
+                    for variant in range(start, stop):
+                        middle += np.uint32(variant_ranks[variant] <= thresholds[node])
+                    waiting[top, 1] = stop = np.uint32(middle)
+                    for word in range(n_words):
+                        waiting_loans[top, word] = loans[word]
+                else:
+                    step = np.uint32(min(max(thresholds[node], 0.0), 1.0) * N_RANK_STEPS)
+                    blanks_if_right = ~np.uint64(0) if blank_goes_right[node] else np.uint64(0)
+                    for word in range(n_words):
+                        goes_right = above[position, step, word] | (blank[position, word] & blanks_if_right)
+                        waiting_loans[top, word] = loans[word] & goes_right
+                        loans[word] &= ~goes_right
+                node = np.uint32(children[node, 0])
+            _add_leaf(packed, np.uint32(children[node, 0]), loans, start, stop, changes)
 
 
 @_compiled
