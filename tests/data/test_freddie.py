@@ -148,6 +148,10 @@ def edit(path, change):
             lambda orig, perf: edit(perf, lambda text: text.replace("|200805|", "|99999999999|", 1)),
             "time_2005Q1.txt cannot be read .*download it again",
         ),
+        (
+            lambda orig, perf: edit(orig, lambda text: "\xef\xbb\xbf" + text.replace("\n", "\nx", 1)),
+            "data_2005Q1.txt, line 2: field 1 is not a number",
+        ),
         (lambda orig, perf: edit(perf, lambda text: text.replace("|RA|", "|Z|", 1)), "line 3: its month, delinquency"),
         (
             lambda orig, perf: edit(perf, lambda text: text.replace("|-36000|", "|36000|")),

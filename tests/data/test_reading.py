@@ -154,6 +154,9 @@ def test_cells_are_read_as_they_are_meant(tmp_path, text, options, expected):
         ("a,b\n13/04/2010,x\n14/04/2010,x\n04/13/2010,x\n", "holds dates, but not in 1 row .line 4"),
         ("a,b,c\n1,2,3\n1,2\n1,2,3\n1,2,3\n", "Line 3 has 2 fields"),
         ("a,b,c\n1,2,3\n1,2,3\n1,2", "Line 4 has 2 fields"),
+        ('id,"lgd\r1,0.5\r2,0.3\r3,0.1\r', "Line 1 has an open quote.* 3 more"),
+        ('id,lgd,"name\n1,0.5,a\n', "Line 1 has an open quote.* 1 more"),
+        ('Report\n\nid,lgd,"name\n' + "1,0.5,a\n" * 20, "Line 3 has an open quote.* 20 more"),
         ('a,b,c\n1,2,3\n1,"2,3\n1,2,3\n', "Line 3 has 2 fields.*open quote"),
         ("a,a\n1,2\n", "More than one column"),
         ("a,b\n", "no rows"),
@@ -220,3 +223,9 @@ def test_the_simulated_book_is_seeded_and_like_the_papers():
     assert book["default_year"].between(2008, 2012).mean() > 0.5 and 850 < book["zip3"].nunique() < 900
     months = (book["resolved_date"] - book["default_date"]).dt.days / 30.4
     assert months.median() == pytest.approx(15, abs=1) and months.corr(book["lgd"]) > 0.1
+
+
+def test_a_name_of_two_lines_may_hold_the_delimiter(tmp_path):
+    path = tmp_path / "book.csv"
+    path.write_text('id,"lgd\n(net, in full)"\n1,0.5\n2,0.3\n')
+    assert read_table(path).iloc[:, 1].tolist() == [0.5, 0.3]

@@ -34,3 +34,15 @@ def test_labels_and_cells_are_decoded_in_every_piece(transport_file, monkeypatch
 def test_a_wrong_encoding_is_not_taken_for_damage(transport_file, encoding, cause):
     with pytest.raises(InputError, match=f"{cause}.*--encoding"):
         read_table(transport_file, encoding=encoding)
+
+
+@pytest.mark.parametrize("version", [5, 8])
+@pytest.mark.parametrize("n_records_lost", [1, 2, 7])
+def test_a_transport_file_that_is_cut_at_the_end_of_a_record_is_refused(tmp_path, version, n_records_lost):
+    path = tmp_path / "book.xpt"
+    table = pd.DataFrame({"lgd": [0.37] * 100, "ltv": range(1, 101), "city": "Antwerp"})
+    pyreadstat.write_xport(table, str(path), file_format_version=version)
+    assert len(read_table(path)) == 100
+    path.write_bytes(path.read_bytes()[: -80 * n_records_lost])
+    with pytest.raises(InputError, match="cut short"):
+        read_table(path)

@@ -63,7 +63,8 @@ def _has_swallowed_rows(row: list[str], position: int, delimiter: str) -> bool:
 
 def _open_quote_error(line: int, n_swallowed_lines: int) -> InputError:
     return InputError(
-        f"Line {line} has an open quote, which runs on over {n_swallowed_lines:,} more line(s) that look like rows. "
+        f"Line {line} has an open quote, which runs on over at least {n_swallowed_lines:,} more line(s) that look "
+        "like rows. "
         'Close it, or write a quote inside a value as "".'
     )
 
@@ -75,6 +76,18 @@ def _without_apostrophes(column: pa.Array) -> pa.Array:
     encoded = column.dictionary_encode()
     distinct = [without_apostrophe(cell) for cell in encoded.dictionary.to_pylist()]
     return pa.array(distinct, column.type).take(encoded.indices)
+
+
+def _refuse_open_quote_in_header(header: list[str], delimiter: str, last_line: int) -> None:
+    """Refuse a header in which a name has swallowed rows below it. The header ends on `last_line`."""
+    delimiters_in_a_row = max(len(header) - 1, 1)
+    for name in header:
+        later_lines = name.splitlines()[1:]
+        holds_two_rows = len(later_lines) > 1 and name.count(delimiter) >= 2 * delimiters_in_a_row
+        holds_the_only_row = name.endswith(("\n", "\r")) and name.count(delimiter) >= delimiters_in_a_row
+        if holds_two_rows or (later_lines and holds_the_only_row):
+            n_line_breaks = sum(len(cell.splitlines()[1:]) for cell in header)
+            raise _open_quote_error(last_line - n_line_breaks, len(later_lines))
 
 
 class _TableStart(NamedTuple):
@@ -154,9 +167,7 @@ class Delimited:
             trials = [_try_delimiter(sample, wanted, candidate) for candidate in delimiter or _USUAL_DELIMITERS]
         self.delimiter, header, self._header_line, row_width, _ = max(trials, key=lambda trial: trial.plausibility)
         check_width(len(header))
-        delimiters_in_two_rows = 2 * max(len(header) - 1, 1)
-        if any(name.count("\n") > 1 and name.count(self.delimiter) >= delimiters_in_two_rows for name in header):
-            raise _open_quote_error(1, self._header_line - 1)
+        _refuse_open_quote_in_header(header, self.delimiter, self._header_line)
         # A delimiter at the end of every row, or of the header alone, adds an empty field.
         self._rows_have_extra_field = row_width == len(header) + 1
         header_has_extra_fields = row_width < len(header) and not any(header[row_width:])

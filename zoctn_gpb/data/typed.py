@@ -2,8 +2,10 @@
 
 import codecs
 import math
+import os
 import re
 from collections.abc import Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +37,7 @@ _SAS_DATE_FORMAT = re.compile(
 _SAS_TIME_FORMAT = re.compile(r"TIME|TIMEAMPM|HHMM|HOUR|MMSS|TOD|([BE]|IS)8601(T[MXZ]|LZ)|NLTIM(E|AP)")
 _SECONDS_PER_DAY = 86_400
 _MAX_SECONDS_FROM_EPOCH = 3e11  # This is about 9,500 years.
+_LAST_TRANSPORT_HEADER = b"HEADER RECORD*******OBS"  # The rows follow the record that starts with this.
 _TRANSPORT_RECORD_BYTES = 80
 
 
@@ -191,6 +194,17 @@ def _encoding_error(encoding: str | None, reason: Exception) -> InputError:
     )
 
 
+def _ends_within_a_row(path: Path, row_bytes: int) -> bool:
+    """Tell whether a transport file ends in part of a row. After its last row, a whole one has only blanks."""
+    with open(path, "rb") as file:
+        records = iter(partial(file.read, _TRANSPORT_RECORD_BYTES), b"")
+        if not row_bytes or not any(record.startswith(_LAST_TRANSPORT_HEADER) for record in records):
+            return False
+        n_bytes_left_over = (path.stat().st_size - file.tell()) % row_bytes
+        file.seek(-n_bytes_left_over, os.SEEK_END)
+        return bool(file.read().strip(b" \0"))
+
+
 class SAS:
     """The table in a SAS data set (.sas7bdat) or transport file (.xpt). An `encoding` overrides the file's own."""
 
@@ -204,6 +218,8 @@ class SAS:
         self._path = str(path)
         self._encoding = encoding
         _, metadata = self._read(metadataonly=True)
+        if is_transport and _ends_within_a_row(path, sum(metadata.variable_storage_width.values())):
+            raise InputError("It is cut short. Export it again.")
         self._n_rows = metadata.number_rows or math.inf
         self.header = list(metadata.column_names)
         self._formats = [metadata.original_variable_types.get(name) or "" for name in self.header]

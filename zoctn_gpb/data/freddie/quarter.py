@@ -100,7 +100,7 @@ class TextFile:
 
     def _numbered_lines(self) -> Iterator[tuple[int, list[str]]]:
         """Yield each line's number, from 1, and its fields."""
-        with open(self.path, encoding="latin-1") as file:
+        with open(self.path, encoding="utf-8-sig", errors="replace") as file:
             for number, line in enumerate(file, 1):
                 yield number, line.rstrip("\r\n").split("|")
 
