@@ -23,6 +23,13 @@ def test_the_normal_cdf_and_expit_are_exact_far_into_the_tails():
     )
 
 
+def test_the_normal_quantile_is_exact_far_into_both_tails():
+    tails = np.r_[np.geomspace(1e-15, 0.01, 60), np.linspace(0.01, 0.5, 60)]
+    probabilities = np.r_[tails, 1 - tails]
+    exact = exact_values(lambda probability: mpmath.sqrt(2) * mpmath.erfinv(2 * probability - 1), probabilities)
+    np.testing.assert_allclose(_compiled.ndtri(probabilities), exact, rtol=0, atol=1e-13)
+
+
 def test_infinite_arguments_give_the_limits_and_nan_stays_nan():
     extremes = np.array([-np.inf, -1e300, 0.0, 1e300, np.inf, np.nan])
     for function in (_compiled.ndtr, _compiled.expit):

@@ -23,7 +23,7 @@ _GRID_POINTS = 400
 _GRID_MARGIN = 0.5  # The grid reaches this far beyond the rows, so that it serves for later rounds too.
 
 
-def _level_groups(data: TaskData) -> Array:
+def level_groups(data: TaskData) -> Array:
     """Return each row's group, numbered from 0, where the rows of a group share an intercept.
 
     Under a period effect each year is a group, if the years are large enough. Otherwise all rows are one group.
@@ -60,7 +60,7 @@ class LogScore:
         is_interior = (data.y > 0) & (data.y < 1)
         self._interior_share = max(float(self._row_terms.weight @ is_interior), _MIN_INTERIOR_SHARE)
         self._free_level = free_level
-        self._group = _level_groups(data)
+        self._group = level_groups(data)
         self._group_shifts = np.zeros(self._group.max() + 1)
         self.total_weight = float(data.weight.sum())
         self.log_spread: Array | None = None

@@ -19,13 +19,18 @@ def normal_scores(n):
     return scores / scores.std()
 
 
-def loans_with(y, weight=None):
+def loans_with(y, year=None):
     X = pd.DataFrame({"ltv": np.random.default_rng(0).standard_normal(len(y))})
-    return FractionalBoost(engine="custom").prepare(Loans(X, y, weight=weight)).task_data
+    return FractionalBoost(engine="custom", period_effect=year is not None).prepare(Loans(X, y, time=year)).task_data
 
 
 def tobit_forecast(mu, sigma, n):
     return LatentForecast(LIKELIHOODS["tobit"], [sigma], np.full(n, mu))
+
+
+def factor_for(forecasts, held_out):
+    """Return the factor for a mixture of two equal parts. `forecasts` has one for each fold."""
+    return spread_correction.factor_for_mixture([[forecast] * 2 for forecast in forecasts], np.full(2, 0.5), held_out)
 
 
 def shrunk(excess, n):
@@ -61,29 +66,51 @@ def test_an_impossible_loss_counts_as_one_in_a_hundred_thousand():
 )
 def test_the_factor_is_the_held_out_spread_shrunk_and_limited_whatever_the_folds_levels(ratio, factor):
     held_out = [loans_with(level + 0.04 * ratio * normal_scores(100)) for level in (0.48, 0.53)]
-    forecasts = [[tobit_forecast(0.5, 0.04, 100)]] * 2
-    assert spread_correction.factor_for_mixture(forecasts, np.ones(1), held_out) == pytest.approx(factor)
+    forecasts = [tobit_forecast(0.5, 0.04, 100)] * 2
+    assert factor_for(forecasts, held_out) == pytest.approx(factor)
 
 
 @pytest.mark.parametrize("level", [-0.12, 0.12])
 def test_the_level_of_a_fold_with_many_cures_is_not_taken_for_spread(level):
     held_out = [loans_with(np.clip(level + 0.3 * normal_scores(4000), 0, 1))]
-    factor = spread_correction.factor_for_mixture([[tobit_forecast(0.0, 0.3, 4000)]], np.ones(1), held_out)
+    factor = factor_for([tobit_forecast(0.0, 0.3, 4000)], held_out)
     assert factor == pytest.approx(1, abs=0.001)
 
 
 def test_a_fold_counts_by_its_loans():
     held_out = [loans_with(0.5 + 0.04 * ratio * normal_scores(n)) for ratio, n in [(0.8, 300), (1.2, 100)]]
-    forecasts = [[tobit_forecast(0.5, 0.04, n)] for n in (300, 100)]
+    forecasts = [tobit_forecast(0.5, 0.04, n) for n in (300, 100)]
     excess = np.sqrt(0.75 * 0.8**2 + 0.25 * 1.2**2) - 1
-    assert spread_correction.factor_for_mixture(forecasts, np.ones(1), held_out) == pytest.approx(shrunk(excess, 400))
+    assert factor_for(forecasts, held_out) == pytest.approx(shrunk(excess, 400))
 
 
-def test_parts_that_disagree_make_a_mixture_that_is_narrowed():
+def test_parts_that_disagree_on_the_loans_are_narrowed_but_not_if_only_on_their_level():
     held_out = [loans_with(0.5 + 0.05 * normal_scores(2000))]
-    forecasts = [[tobit_forecast(mu, 0.05, 2000) for mu in (0.48, 0.52)]]
-    factor = spread_correction.factor_for_mixture(forecasts, np.full(2, 0.5), held_out)
-    assert factor == pytest.approx(0.05 / np.hypot(0.05, 0.02), abs=0.005)
+
+    def factor_if_apart_by(gap):
+        forecasts = [[tobit_forecast(0.5 + side * gap / 2, 0.05, 2000) for side in (-1, 1)]]
+        return spread_correction.factor_for_mixture(forecasts, np.full(2, 0.5), held_out)
+
+    assert factor_if_apart_by(np.tile([0.04, -0.04], 1000)) == pytest.approx(0.05 / np.hypot(0.05, 0.02), abs=0.005)
+    assert factor_if_apart_by(0.04) == pytest.approx(1)
+
+
+def test_the_step_between_two_years_of_one_fold_is_not_taken_for_spread():
+    y = np.concatenate([level + 0.04 * normal_scores(200) for level in (0.47, 0.53)])
+    held_out = [loans_with(y, year=np.repeat([2008, 2009], 200))]
+    assert factor_for([tobit_forecast(0.5, 0.04, 400)], held_out) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("miss", "factor"), [(0.9, 0.85), (1.1, 1.0), (-1.1, 1.0)])
+def test_a_year_that_is_missed_by_over_one_sigma_leaves_the_spread_as_it_is(miss, factor):
+    held_out = [loans_with(0.5 + 0.04 * (level + 0.5 * normal_scores(100))) for level in (0, miss)]
+    assert factor_for([tobit_forecast(0.5, 0.04, 100)] * 2, held_out) == factor
+
+
+@pytest.mark.parametrize(("ratio", "factor"), [(0.5, 1.0), (2.0, 1.2)])
+def test_a_single_part_is_only_widened(ratio, factor):
+    held_out = [loans_with(0.5 + 0.04 * ratio * normal_scores(100))]
+    assert spread_correction.factor_for_mixture([[tobit_forecast(0.5, 0.04, 100)]], np.ones(1), held_out) == factor
 
 
 def test_the_variance_of_the_periods_level_is_not_taken_for_spread():
@@ -96,7 +123,7 @@ def test_the_variance_of_the_periods_level_is_not_taken_for_spread():
     (sigma,) = forecast.parameters
     assert forecast.variance.min() > sigma**2 / 2
     held_out = [loans_with(forecast.mu + 0.03 + sigma * normal_scores(400))]
-    assert spread_correction.factor_for_mixture([[forecast]], np.ones(1), held_out) == pytest.approx(1)
+    assert factor_for([forecast], held_out) == pytest.approx(1)
 
 
 @pytest.fixture(scope="module")

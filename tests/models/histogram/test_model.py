@@ -147,8 +147,9 @@ def test_with_workouts_every_duration_bin_gets_its_own_mean_and_copies_share_the
     loans = training.all_loans.take(np.arange(30)).batch()
     loans.matrix[0, 0] = np.nan
     copies = _in_every_bin(loans, len(training.workouts.duration_bins))
-    one_by_one = model.cut_points(replace(copies, n_copies=1))
-    assert_allclose(stats.norm.cdf(model.cut_points(copies).cuts), stats.norm.cdf(one_by_one.cuts), rtol=0, atol=1e-14)
+    batches = (copies, replace(copies, n_copies=1))
+    together, one_by_one = (stats.norm.cdf(model.cut_points(batch).cuts / LATENT_PER_NORMAL_SCORE) for batch in batches)
+    assert_allclose(together, one_by_one, rtol=0, atol=1e-14)
 
 
 def test_a_blank_that_training_never_had_is_averaged_over_the_features_values():

@@ -105,6 +105,16 @@ def test_the_squared_error_of_the_split_targets_integrates_over_lgd():
     assert_array_equal(forest_fitting._split_targets(np.r_[0.3, np.ones(20)])[:2], [[1], [0]])
 
 
+def leaves_by_walking(forest, root, ranks):
+    """Return each loan's leaf in one tree, found by taking one split after another."""
+    nodes = np.full(len(ranks), root)
+    while (is_split := forest.inputs[nodes] >= 0).any():
+        rank = ranks[np.arange(len(ranks)), forest.inputs[nodes]]
+        is_right = np.where(np.isnan(rank), forest.blank_goes_right[nodes], rank > forest.thresholds[nodes])
+        nodes = np.where(is_split, forest.children[nodes, is_right.astype(int)], nodes)
+    return forest.children[nodes, 0]
+
+
 def test_a_tree_gives_the_weighted_histogram_of_the_leaf_that_scikit_learn_finds():
     loans = examples(weight=np.tile([1.0, 1.9], 300))
     used = np.array([0, 1, 3])
@@ -117,6 +127,16 @@ def test_a_tree_gives_the_weighted_histogram_of_the_leaf_that_scikit_learn_finds
     assert_allclose(forest.shares(loans.ranks, NO_VARIANTS)[:, 0], weights / weights.sum(1, keepdims=True), atol=0.005)
 
 
+@pytest.mark.parametrize("n_loans", [1, 63, 64, 65, 1024, 1100])
+def test_any_number_of_loans_gets_the_leaves_that_a_plain_walk_finds(n_loans):
+    forest, _ = forest_fitting.fit_forest(examples(), 0)
+    rng = np.random.default_rng(0)
+    steps = np.r_[0, 1, np.nan, forest.thresholds[(forest.inputs >= 0) & (forest.thresholds < 1)][:40]]
+    ranks = np.minimum(rng.choice(steps, (n_loans, 4)) + rng.integers(2, size=(n_loans, 4)) / 1024, 1)
+    sums = sum(forest.histograms[leaves_by_walking(forest, root, ranks)].astype(float) for root in forest.roots)
+    assert_allclose(forest.shares(ranks, NO_VARIANTS)[:, 0], sums / sums.sum(axis=1, keepdims=True), atol=1e-15)
+
+
 def test_one_heavy_loan_fills_only_a_third_of_its_leaf():
     loans = replace(examples(15, weight=np.r_[1000, np.ones(14)]), y=np.r_[1, np.zeros(14)])
     assert forest_fitting._leaf_histograms(np.zeros(15, int), loans).tolist() == [[170, *[0] * 8, 85]]
@@ -126,13 +146,8 @@ def test_no_leaf_has_under_14_loans_however_uneven_the_weights_are():
     loans = examples(weight=np.random.default_rng(0).lognormal(0, 3, 600))
     forest, _ = forest_fitting.fit_forest(loans, 0)
     reached = np.zeros(len(forest.histograms))
-    for node in forest.roots:
-        nodes = np.full(600, node)
-        while (is_split := forest.inputs[nodes] >= 0).any():
-            rank = loans.ranks[np.arange(600), forest.inputs[nodes]]
-            is_right = np.where(np.isnan(rank), forest.blank_goes_right[nodes], rank > forest.thresholds[nodes])
-            nodes = np.where(is_split, forest.children[nodes, is_right.astype(int)], nodes)
-        reached += np.bincount(forest.children[nodes, 0], minlength=len(reached))
+    for root in forest.roots:
+        reached += np.bincount(leaves_by_walking(forest, root, loans.ranks), minlength=len(reached))
     assert len(forest.roots) == 48 and forest.leaf_loans.min() == 14 and (reached >= forest.leaf_loans).all()
 
 

@@ -1,5 +1,8 @@
 """Open workouts: a complete history is cut at a past date, so the truth is known."""
 
+import warnings
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +10,8 @@ import pytest
 from zoctn_gpb import ZOCTN, backtest, make_model
 from zoctn_gpb.errors import DataWarning, InputError
 from zoctn_gpb.inputs.workouts import survival
+from zoctn_gpb.models import prediction
+from zoctn_gpb.models.workouts.model import _in_every_bin
 
 rng = np.random.default_rng(0)
 N = 5000
@@ -85,3 +90,31 @@ def test_what_cannot_be_known_is_warned_of_and_contradictions_are_refused():
         make_model("linear").fit(X, known_lgd)
     with pytest.raises(InputError, match="workout="):
         make_model("linear").fit(X, final).predict(X, open_for=3)
+
+
+@pytest.fixture(scope="module")
+def model_with_all_effects():
+    book = workout_book(1500, wave=0.3)
+    X = book[["ltv", "kind"]].assign(rate=np.sin(book["year"]))
+    model = make_model("boost_spatiotemporal", period_effect=True, period_features=["rate"], n_estimators=10)
+    coords = book[["year", "lon", "lat"]]
+    with warnings.catch_warnings(action="ignore"):
+        return model.fit(X, book["lgd"], coords, workout=book["months"]), X[:50], coords[:50]
+
+
+def test_the_copies_of_a_loan_get_the_effects_that_each_would_get_alone(model_with_all_effects):
+    model, X, coords = model_with_all_effects
+    copies = _in_every_bin(model.fitted_.encoder.read(X, coords), 3)
+    together, one_by_one = (model.fitted_.loss.forecast(batch) for batch in (copies, replace(copies, n_copies=1)))
+    weight = np.arange(150.0)
+    np.testing.assert_allclose(together.mu, one_by_one.mu, rtol=1e-12)
+    np.testing.assert_allclose(together.variance, one_by_one.variance, rtol=1e-12)
+    assert together.shared_variance(weight) == pytest.approx(one_by_one.shared_variance(weight), rel=1e-12)
+
+
+def test_means_in_blocks_are_those_of_the_whole_distribution(model_with_all_effects, monkeypatch):
+    model, X, coords = model_with_all_effects
+    monkeypatch.setattr(prediction, "_LOANS_PER_BLOCK_WITH_WORKOUTS", 16)
+    open_for = np.arange(50) % 20
+    whole = model.predict_distribution(X, coords, open_for=open_for).mean()
+    np.testing.assert_allclose(model.predict(X, coords, open_for=open_for), whole, rtol=1e-10)

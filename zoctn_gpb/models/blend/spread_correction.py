@@ -5,7 +5,7 @@ mends that, as in the spread-adjusted linear pool of Gneiting and Ranjan (2013).
 the same factor widens those.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from scipy.special import ndtri
@@ -15,6 +15,7 @@ from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Distribution
 from zoctn_gpb.distributions.composite import Mixture
 from zoctn_gpb.engines import holdout
+from zoctn_gpb.engines.held_out_scores import level_groups
 from zoctn_gpb.engines.spread import shift_for_mean, spread_factor
 from zoctn_gpb.engines.task import TaskData
 from zoctn_gpb.models.contract import FittedModel, Forecast
@@ -25,9 +26,13 @@ from zoctn_gpb.models.latent.model import LatentModel
 from zoctn_gpb.models.training.data import TrainingData
 
 # One factor serves all loans, and only their mean LGD as a whole is kept. So it may only be a small correction.
-_FACTOR_LIMITS = (0.85, 1.2)
+_MIN_FACTOR = 0.85
+_MAX_FACTOR = 1.2
 _MIN_TAIL_PROBABILITY = 1e-5  # A loss further out in a tail counts as lying here, so that it cannot set the spread.
-_MAX_LEVEL_OF_A_FOLD = 1.0  # On the latent scale, where 1 spans all of LGD.
+_MAX_LEVEL = 1.0  # On the latent scale, where 1 spans all of LGD.
+# A held-out year that is missed by more is a break, such as a crisis. The folds' models then differ too much from the
+# final one to judge its spread, which is left as it is.
+_MAX_MEAN_SCORE_OF_A_YEAR = 1.0
 _MAX_LOANS_FOR_THE_MEAN = 1000
 _MAX_SHIFT_IN_SIGMAS = 3.0
 _SHIFT_TOLERANCE = 1e-4
@@ -41,13 +46,6 @@ def can_be_corrected(parts: Iterable[FittedModel], training: TrainingData) -> bo
     A hurdle has no one sigma. With workouts, the latest closed loans are all quick ones, and so say little of the rest.
     """
     return training.workouts is None and all(isinstance(part, _PartWithSigma) for part in parts)
-
-
-def _given_shared_error(forecast: Forecast, weight: Array) -> Distribution:
-    """Return the loans' distributions without the variance of the error that they all share, such as their period's."""
-    assert isinstance(forecast, LatentForecast)
-    own_variance = np.maximum(forecast.variance - forecast.shared_variance(weight), 0)
-    return forecast.likelihood.distribution(forecast.mu, forecast.parameters, own_variance)
 
 
 def normal_score_moments(y: Array, weight: Array, forecast: Distribution) -> tuple[float, float]:
@@ -67,30 +65,56 @@ def normal_score_moments(y: Array, weight: Array, forecast: Distribution) -> tup
     return float(np.average(mean, weights=weight)), float(np.average(square, weights=weight))
 
 
-def _score_variance(by_part: Sequence[Forecast], part_weights: Array, loans: TaskData) -> float:
-    """Return the variance of one fold's normal scores under the mixture of these forecasts of its `loans`.
+def _given_shared_error(forecast: Forecast, weight: Array, rows: Array) -> Distribution:
+    """Return the distributions of the mask `rows`, without the variance of the error that those loans all share."""
+    assert isinstance(forecast, LatentForecast)
+    own_variance = np.maximum(forecast.variance - forecast.shared_variance(weight * rows), 0)
+    return forecast.likelihood.distribution(forecast.mu, forecast.parameters, own_variance)[rows]
 
-    A fold may lie high or low as a whole, which says nothing of the spread. So the mixture is first shifted until the
-    mean score is 0, and it leaves out the variance that the parts forecast for such a shift.
+
+def _at_their_level(distribution: Distribution, loans: TaskData) -> Distribution:
+    """Return the distribution of these `loans`, shifted so that their mean normal score is 0."""
+
+    def mean_overestimate(shift: float) -> float:
+        return -normal_score_moments(loans.y, loans.weight, distribution.shifted(shift))[0]
+
+    return distribution.shifted(shift_for_mean(mean_overestimate, 0.0, _MAX_LEVEL, _SHIFT_TOLERANCE) or 0.0)
+
+
+def _held_out_years(
+    forecasts: Sequence[Sequence[Forecast]], held_out: Sequence[TaskData]
+) -> Iterator[tuple[TaskData, list[Distribution]]]:
+    """Yield the loans of each year of each fold, and each part's distribution of them given their shared error.
+
+    A fold without periods, or with too few loans a year, counts as one year.
     """
-    mixture = Mixture([_given_shared_error(forecast, loans.weight) for forecast in by_part], part_weights)
-
-    def moments_at(shift: float) -> tuple[float, float]:
-        return normal_score_moments(loans.y, loans.weight, mixture.shifted(shift))
-
-    level = shift_for_mean(lambda shift: -moments_at(shift)[0], 0.0, _MAX_LEVEL_OF_A_FOLD, _SHIFT_TOLERANCE)
-    mean, mean_square = moments_at(level or 0.0)
-    return mean_square - mean**2
+    for by_part, loans in zip(forecasts, held_out):
+        year = level_groups(loans)
+        for rows in year == np.unique(year)[:, None]:
+            yield loans.take(rows), [_given_shared_error(forecast, loans.weight, rows) for forecast in by_part]
 
 
 def factor_for_mixture(
     forecasts: Sequence[Sequence[Forecast]], part_weights: Array, held_out: Sequence[TaskData]
 ) -> float:
-    """Return the factor for the parts' sigmas. For each fold of `held_out` loans, `forecasts` has every part's."""
-    variances = [_score_variance(by_part, part_weights, loans) for by_part, loans in zip(forecasts, held_out)]
-    n_rows = [holdout.effective_rows(loans) for loans in held_out]
+    """Return the factor for the parts' sigmas. For each fold of `held_out` loans, `forecasts` has every part's.
+
+    It comes from the variance of the losses' normal scores under the mixture. A year may lie high or low as a whole,
+    which says nothing of the spread, so every part is first shifted to that year's level.
+    """
+    variances = []
+    n_rows = []
+    for loans, by_part in _held_out_years(forecasts, held_out):
+        mean_score, _ = normal_score_moments(loans.y, loans.weight, Mixture(by_part, part_weights))
+        if abs(mean_score) > _MAX_MEAN_SCORE_OF_A_YEAR:
+            return 1.0
+        mixture = Mixture([_at_their_level(distribution, loans) for distribution in by_part], part_weights)
+        mean_score, mean_square = normal_score_moments(loans.y, loans.weight, mixture)
+        variances.append(mean_square - mean_score**2)
+        n_rows.append(holdout.effective_rows(loans))
     excess = np.sqrt(np.average(variances, weights=n_rows)) - 1
-    return spread_factor(excess, sum(n_rows), _FACTOR_LIMITS)
+    min_factor = _MIN_FACTOR if len(part_weights) > 1 else 1.0  # One part alone is no mixture, and is not too wide.
+    return spread_factor(excess, sum(n_rows), (min_factor, _MAX_FACTOR))
 
 
 def with_corrected_spread(part: FittedModel, factor: float, training: TrainingData) -> FittedModel:
