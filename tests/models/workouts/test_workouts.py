@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.helpers import workout_book
 from zoctn_gpb import ZOCTN, backtest, make_model
 from zoctn_gpb.errors import DataWarning, InputError
 from zoctn_gpb.inputs.workouts import survival
