@@ -68,3 +68,33 @@ def by_borrower_types(n_loans, first_year, last_year, seed):
             for month, share, word in own_flows
         ]
     return pd.DataFrame(defaults), pd.DataFrame(flows, columns=["loan_id", "date", "amount", "kind"])
+
+
+def by_half_years(n_loans, first_year, last_year, seed):
+    """Return the complete defaults and flows of an unsecured book in which most loans stay open for four years.
+
+    About half of the open loans have paid nothing. 45% of those who paid in one half-year pay in the next, and 8% of
+    the others. What is left is written off at the first end of a year after 42 months.
+    """
+    rng = np.random.default_rng(seed)
+    first_day = np.datetime64(f"{first_year}-01-01")
+    start = first_day + rng.integers(365 * (last_year + 1 - first_year), size=n_loans)
+    write_off = ((start + 42 * 30).astype("datetime64[Y]") + 1).astype("datetime64[D]") - 1
+    x = rng.standard_normal(n_loans)
+    balance = rng.lognormal(8, 1, n_loans).round(2)
+    owed = balance.copy()
+    end = write_off.copy()
+    chance_of_paying = np.full(n_loans, 0.6)
+    flows = []
+    for half_year in range(10):
+        date = start + 182 * half_year + rng.integers(1, 183, n_loans)
+        pays = (rng.random(n_loans) < chance_of_paying) & (owed > 0) & (date < write_off)
+        settles = rng.random(n_loans) < 0.13
+        instalment = balance * rng.beta(1, 3, n_loans) * np.exp(0.3 * x)
+        amount = pays * np.where(settles, owed, np.minimum(instalment, owed)).round(2)
+        flows.append(pd.DataFrame({"loan_id": range(n_loans), "date": date, "amount": amount})[amount > 0])
+        owed = (owed - amount).round(2)
+        end = np.where(pays & (owed == 0), date, end)
+        chance_of_paying = np.where(pays, 0.45, 0.08)
+    loans = {"loan_id": range(n_loans), "default_date": start, "balance": balance, "end_date": end, "x": x}
+    return pd.DataFrame(loans).assign(ending="closed"), pd.concat(flows, ignore_index=True).assign(kind="recovery")

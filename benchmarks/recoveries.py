@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 from common import in_fresh_process, on_all_cores, run_parts, show, timed
-from ledgers import by_borrower_types
+from ledgers import by_borrower_types, by_half_years
 
 from zoctn_gpb import FractionalLinear, ZOCTNGPBoost
 from zoctn_gpb.data import FEATURES, simulate_cash_flows
@@ -40,6 +40,7 @@ _LEDGERS = {
     "instalments, three years": (_simulated(16_000, 2016, "unsecured"), _UNSECURED_FEATURES, 2007),
     "borrower types": (lambda seed: by_borrower_types(5000, 2005, 2016, seed), ["x", "region"], 2016),
     "borrower types, three years": (lambda seed: by_borrower_types(4000, 2005, 2007, seed), ["x", "region"], 2007),
+    "half-years, three years": (lambda seed: by_half_years(4000, 2005, 2007, seed), ["x"], 2007),
     "mortgages": (_simulated(12_000, 2034, "mortgage"), FEATURES, 2016),
     "only a sale": (_only_a_sale, ["x", "z"], 2019),
 }
@@ -59,6 +60,18 @@ def _cut(defaults, flows, day):
     return defaults, flows[~(flows["date"] > flows["loan_id"].map(cure_date))]
 
 
+def _without_flows_beyond_the_data(defaults, flows, day):
+    """Return a complete ledger without the flows that came later in a workout than any loan had lasted by `day`."""
+    first_default = flows["loan_id"].map(defaults.groupby("loan_id")["default_date"].min())
+    is_within = flows["date"] - first_default <= day - defaults["default_date"].min()
+    return defaults, flows[is_within]
+
+
+def _final_lgd(loans, defaults, flows):
+    """Return the LGD that a complete ledger gives each of these loans."""
+    return loans[["loan_id", "default_date"]].merge(realised_lgd(defaults, flows, rate=_RATE), how="left")["lgd"]
+
+
 def _errors(name, seed):
     """Return the errors of a recovery model, and of `open_for=`, for the loans that are open at one ledger's cut."""
     warnings.simplefilter("ignore")
@@ -68,7 +81,8 @@ def _errors(name, seed):
     ledger = _cut(*complete, day)
     history = realised_lgd(*ledger, rate=_RATE, as_of=day)
     open_loans = history[history["lgd"].isna()]
-    truth = open_loans[["loan_id", "default_date"]].merge(realised_lgd(*complete, rate=_RATE), how="left")["lgd"]
+    truth = _final_lgd(open_loans, *complete)
+    truth_within_data = _final_lgd(open_loans, *_without_flows_beyond_the_data(*complete, day))
 
     peer = ZOCTNGPBoost(engine="custom", n_jobs=1)
     peer.fit(history[features], history["lgd_capped"], workout=history["workout_months"])
@@ -80,6 +94,7 @@ def _errors(name, seed):
         "open, %": 100 * len(open_loans) / len(history),
         "RMSE / open_for's": np.sqrt((error**2).mean() / (peer_error**2).mean()),
         "bias": 100 * error.mean(),
+        "recovered beyond the data": 100 * (truth_within_data - truth).mean(),
         "open_for's bias": 100 * peer_error.mean(),
         "warns": "Caution" in model.notes_,
     }

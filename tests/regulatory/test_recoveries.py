@@ -194,6 +194,27 @@ def test_nothing_is_forecast_beyond_the_data_and_a_short_history_warns(model):
     assert model.horizon_ == 48 and "Caution" not in model.notes_
 
 
+@pytest.mark.parametrize(
+    ("n_old_loans", "n_months", "horizon"), [(29, 14, 12), (30, 14, 14), (30, 13, 13), (30, 12, 12)]
+)
+def test_the_horizon_is_the_last_whole_month_that_thirty_loans_have_reached(n_old_loans, n_months, horizon):
+    """Each loan pays 2 of 100 a month, so a loan that is a month old will have paid twice the horizon in the end."""
+    ages = [n_months] * n_old_loans + [12] * 5 + [1]
+    starts = [after(TODAY, -age) - pd.Timedelta(days=3) for age in ages]
+    defaults = pd.DataFrame({"loan_id": range(len(ages)), "default_date": starts, "balance": 100.0})
+    defaults = defaults.assign(end_date=pd.NaT, ending="open")
+    payments = [
+        (loan, after(start, month) - pd.Timedelta(days=10), 2.0, "recovery")
+        for loan, (start, age) in enumerate(zip(starts, ages))
+        for month in range(1, age + 1)
+    ]
+    flows = pd.DataFrame(payments, columns=["loan_id", "date", "amount", "kind"])
+    with pytest.warns(DataWarning, match=f"reach only {horizon} months"):
+        model = RecoveryModel(0.0, spread=0.0).fit(defaults, flows, as_of=TODAY)
+    assert model.horizon_ == horizon
+    assert model.predict(defaults, flows, as_of=TODAY)["lgd"].iloc[-1] == pytest.approx(1 - 0.02 * horizon, abs=0.004)
+
+
 def test_a_ledger_without_its_old_workouts_is_pointed_out(ledger):
     defaults, flows = ledger
     for purged_until, message in (

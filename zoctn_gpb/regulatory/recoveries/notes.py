@@ -11,8 +11,8 @@ from zoctn_gpb.regulatory.recoveries.model import FittedRecoveries, OpenForecast
 from zoctn_gpb.regulatory.recoveries.recursion import MAX_MULTIPLE_OF_BALANCE
 
 CAUTION = "Caution"  # A fit warns of the note that has this name.
-# The horizon is too near if loans recover more of their balance after it, or in the last year that the data show.
-_MAX_RECOVERY_LEFT_OUT = 0.02
+_MAX_RECOVERY_LEFT_OUT = 0.02  # The horizon is too near if loans recover more of their balance after it.
+_MAX_RECOVERY_IN_LAST_YEAR = 0.01  # That of the data's last year. About two such years are then usually still to come.
 _MAX_EXPECTED_EARLIER_ENDS = 15  # If more were to be expected, it is no chance that there are none.
 _MAX_RATE_BEYOND_TRAINING = 0.01  # Discount rates may lie so far outside those of training, on average.
 # A saved model is outdated if over this share of the loans, and over this number, are a year beyond its horizon.
@@ -37,7 +37,7 @@ def _short_history(fitted: FittedRecoveries, forecasts: OpenForecasts, max_month
     horizon = months[-1]
     in_last_year = fitted.timing[-1] - np.interp(horizon - 12, months, fitted.timing)
     reaches_the_horizon = (forecasts.months >= horizon).any()
-    if horizon == max_months or not reaches_the_horizon or in_last_year <= _MAX_RECOVERY_LEFT_OUT:
+    if horizon == max_months or not reaches_the_horizon or in_last_year <= _MAX_RECOVERY_IN_LAST_YEAR:
         return ""
     return (
         f"The data reach only {horizon:g} months after default, and in the last year of those the loans still "

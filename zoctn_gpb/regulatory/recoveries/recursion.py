@@ -25,7 +25,8 @@ from zoctn_gpb.regulatory.recoveries.model import FeatureEncoder, FittedRecoveri
 from zoctn_gpb.regulatory.recoveries.regression import N_FOLDS, Snapshots, fit_rate
 
 _REFERENCE_MONTHS = np.r_[0:36:3, 36:120:6, 120:601:12].astype(float)
-_MIN_LOANS_PER_DATE = 3  # The horizon is the first date from which fewer open loans have been followed to the next.
+_MIN_LOANS_PER_DATE = 3  # The dates end at the first from which fewer open loans have been followed to the next.
+_MIN_LOANS_FOR_A_SHORTER_STEP = 30  # The error of their mean recovery enters every open loan's forecast.
 _MAX_LOANS_PER_DATE = 20_000  # A date with more trains on a random sample.
 # Linear passes are quick, and after so many the forecasts no longer move. The passes with trees follow them.
 _N_LINEAR_PASSES = 8
@@ -41,17 +42,34 @@ def _trains_at(accounts: Accounts, months: float, next_months: float) -> Array:
     return np.asarray(old_enough[accounts.value_at_stake(old_enough, accounts.day_after(old_enough, months)) > 0])
 
 
+def _shorter_step(accounts: Accounts, months: float, next_months: float) -> tuple[float, Array] | None:
+    """Return the latest whole month between two reference dates that enough loans have reached, and those loans.
+
+    It becomes the horizon, so that the last months of the data are used too. The result is None if there is none.
+    """
+    for horizon in np.arange(np.ceil(next_months) - 1, months, -1):
+        defaults = _trains_at(accounts, months, horizon)
+        if len(defaults) >= _MIN_LOANS_FOR_A_SHORTER_STEP:
+            return horizon, defaults
+    return None
+
+
 def _reference_dates(accounts: Accounts, max_months: float | None) -> tuple[Array, list[Array]]:
     """Return the reference dates up to the horizon, and for each but the last the defaults that train there."""
     months = _REFERENCE_MONTHS
     if max_months is not None:
         months = np.r_[months[months < max_months], max_months]
-    defaults_by_date = []
+    defaults_by_date: list[Array] = []
     for this, following in zip(months, months[1:]):
         defaults = _trains_at(accounts, this, following)
-        if len(defaults) < _MIN_LOANS_PER_DATE:
-            break
-        defaults_by_date.append(defaults)
+        if len(defaults) >= _MIN_LOANS_PER_DATE:
+            defaults_by_date.append(defaults)
+            continue
+        step = _shorter_step(accounts, this, following) if defaults_by_date else None
+        if step is not None:
+            horizon, defaults = step
+            return np.r_[months[months <= this], horizon], [*defaults_by_date, defaults]
+        break
     if not defaults_by_date:
         raise InputError(
             f"Under {_MIN_LOANS_PER_DATE} defaults have been open, and are {months[1]:g} months old or more, so there "
