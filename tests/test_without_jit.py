@@ -9,13 +9,17 @@ import numpy as np
 import pytest
 
 from tests.helpers import field_data
+from tests.models.histogram.test_pieces import STUMP, random_layers
 from zoctn_gpb import ZOCTNGPBoost, regimes
 from zoctn_gpb.distributions import _compiled as distribution_loops
 from zoctn_gpb.gp import _compiled as gp_loops
+from zoctn_gpb.models.histogram.networks import Networks, Terms
+from zoctn_gpb.models.histogram.ranks import Variants
 from zoctn_gpb.trees._compiled import summable
 from zoctn_gpb.trees.evaluation import sum_of_trees
 
 TOLERANCES = {"ndtr": 1e-12, "expit": 1e-14, "summable": 0, "kriging": 1e-8, "score": 1e-8, "trees": 0, "model": 1e-4}
+TOLERANCES |= {"ndtri": 1e-12, "histograms": 1e-12}
 
 
 def kriging_and_score(rng):
@@ -40,6 +44,14 @@ def forecasts_of_trees(rng):
     return sum_of_trees(booster.model_to_string(), X)
 
 
+def forecasts_of_histograms():
+    """Return the shares of a forest with one split and of two small networks, for two loans in two variants."""
+    ranks = np.array([[0.25, 0.25], [np.nan, 1.0]])
+    variants = Variants(0, np.array([0.0, 1.0]))
+    networks = Networks(Terms(np.array([1]), np.array([0.0]), np.array([0.5]), np.array([0.1])), random_layers(1), None)
+    return np.concatenate([learner.shares(ranks, variants).ravel() for learner in (STUMP, networks)])
+
+
 def results():
     """Run every kind of compiled loop, and then a model that needs them together."""
     rng = np.random.default_rng(0)
@@ -49,6 +61,8 @@ def results():
     return {
         "ndtr": distribution_loops.ndtr(arguments),
         "expit": distribution_loops.expit(arguments),
+        "ndtri": distribution_loops.ndtri(np.array([1e-12, 0.03, 0.7])),
+        "histograms": forecasts_of_histograms(),
         "summable": summable(rng.normal(size=500).astype(np.float32)),
         **kriging_and_score(rng),
         "trees": forecasts_of_trees(rng),

@@ -14,6 +14,7 @@ from zoctn_gpb.engines.likelihood.laplace import LatentField
 from zoctn_gpb.engines.likelihood.objective import Objective
 from zoctn_gpb.engines.likelihood.row_terms import RowTerms
 from zoctn_gpb.engines.task import GPOptions, Task, TaskData
+from zoctn_gpb.gp.kernel import Kernel
 from zoctn_gpb.gp.neighbours import nearest_earlier
 
 
@@ -103,3 +104,13 @@ def test_nearest_earlier_neighbours_equal_brute_force():
     distances = cdist(points, points)
     for i, neighbours in enumerate(nearest_earlier(points, 8)):
         assert set(neighbours[neighbours >= 0]) == set(np.argsort(distances[i, :i])[:8])
+
+
+def test_the_last_digits_of_the_ranges_do_not_choose_among_equally_near_neighbours():
+    rng = np.random.default_rng(0)
+    cells = rng.permutation([(year, *site) for site in rng.random((6, 2)) for year in range(2000, 2010)])
+    kernels = [Kernel(1.0, 0.7 * (1 + error), 2.3 * (1 - error)) for error in np.arange(8) * 1e-10]
+    assert len({nearest_earlier(kernel.scaled(cells), 8).tobytes() for kernel in kernels}) > 1
+    assert len({nearest_earlier(kernel.scaled_for_neighbours(cells), 8).tobytes() for kernel in kernels}) == 1
+    kernel = Kernel(1.0, 0.712345, 2.345678)
+    np.testing.assert_array_equal(kernel.scaled_for_neighbours(cells), Kernel(1.0, 0.7123, 2.346).scaled(cells))

@@ -183,7 +183,7 @@ class RandomSearch:
     max_rounds : int
         The most boosting rounds in a trial. A model's own `n_estimators` lowers it.
     patience : int
-        A trial stops early after this many rounds without improvement.
+        A trial stops early after this many rounds without improvement, unless its score is recovering from a jump.
     prune : bool
         Stop trials that cannot catch up with the best so far.
     copy_spatial : bool

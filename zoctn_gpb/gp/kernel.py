@@ -54,6 +54,15 @@ class Kernel:
             in_ranges[:, 0] = points[:, 0] / self.time_range
         return in_ranges * np.sqrt(2 * self.smoothness)
 
+    def scaled_for_neighbours(self, points: Array) -> Array:
+        """Return the points as `scaled` does, but under ranges that are rounded to four significant digits.
+
+        The periods before and after a cell are equally far from it, so rounding errors choose which is its neighbour.
+        Under rounded ranges that choice is the same on every machine, though the estimates differ in their last digits.
+        """
+        time_range = self.time_range and float(f"{self.time_range:.4g}")
+        return replace(self, space_range=float(f"{self.space_range:.4g}"), time_range=time_range).scaled(points)
+
     def params(self) -> dict[str, float]:
         """Return the parameters by name. A spatial kernel has no time range among them."""
         return {name: float(value) for name, value in vars(self).items() if value is not None}

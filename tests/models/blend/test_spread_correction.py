@@ -107,6 +107,12 @@ def test_a_year_that_is_missed_by_over_one_sigma_leaves_the_spread_as_it_is(miss
     assert factor_for([tobit_forecast(0.5, 0.04, 100)] * 2, held_out) == factor
 
 
+@pytest.mark.parametrize(("miss", "factor"), [(1.3, 0.85), (1.4, 1.0)])
+def test_a_year_of_nine_loans_is_a_break_only_beyond_four_standard_errors(miss, factor):
+    held_out = [loans_with(0.5 + 0.04 * (level + 0.5 * normal_scores(n))) for level, n in [(0, 100), (miss, 9)]]
+    assert factor_for([tobit_forecast(0.5, 0.04, n) for n in (100, 9)], held_out) == factor
+
+
 @pytest.mark.parametrize(("ratio", "factor"), [(0.5, 1.0), (2.0, 1.2)])
 def test_a_single_part_is_only_widened(ratio, factor):
     held_out = [loans_with(0.5 + 0.04 * ratio * normal_scores(100))]
@@ -141,7 +147,8 @@ def blend_with_factor(monkeypatch, factor, book, workout=None, **options):
 def test_every_part_gets_the_factor_and_keeps_its_mean(monkeypatch, skewed_book):
     X, _ = skewed_book
     blends = [blend_with_factor(monkeypatch, factor, skewed_book) for factor in (1.0, 0.85)]
-    assert blends[1].fitted_.describe().facts["Spread"] == "0.85 times the parts' own"
+    facts = [blend.fitted_.describe().facts["Spread"] for blend in blends]
+    assert facts == ["not corrected", "0.85 times the parts' own"]
     plain, narrowed = (blend.forecast(X) for blend in blends)
     assert len(plain.parts) == 2
     for before, after in zip(plain.parts, narrowed.parts):

@@ -214,6 +214,9 @@ def test_a_split_credits_its_input_with_the_change_in_the_mean():
         {"children": [[1, 2], [0, 0], [2, 2]]},
         {"thresholds": [0.5]},
         {"leaf_loans": [30]},
+        {"thresholds": [np.nan, 0, 0]},
+        {"thresholds": [-0.5, 0, 0]},
+        {"children": [[1, 1], [0, 0], [1, 1]]},
     ],
 )
 def test_a_forest_that_a_walk_could_leave_is_refused(damage):
@@ -234,6 +237,14 @@ def test_an_input_has_up_to_eight_centred_ramps_and_a_flag_if_it_is_often_blank(
 def random_layers(n_terms):
     rng = np.random.default_rng(0)
     return Layers(*(rng.normal(size=shape) for shape in [(2, n_terms, 3), (2, 1, 3), (2, 3, 10), (2, 1, 10)]))
+
+
+@pytest.mark.parametrize("name", ["hidden_weights", "hidden_biases", "output_weights", "output_biases"])
+def test_layers_that_do_not_fit_each_other_are_refused(name):
+    layers = random_layers(4)
+    layers.check(n_terms=4, n_bins=10)
+    with pytest.raises(ValueError, match="do not fit"):
+        replace(layers, **{name: getattr(layers, name)[..., 1:]}).check(n_terms=4, n_bins=10)
 
 
 def test_the_networks_average_a_softmax_over_rectified_units():

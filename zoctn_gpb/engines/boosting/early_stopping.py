@@ -30,7 +30,7 @@ def _is_recovering(scores: list[float], best_round: int, patience: int, margin: 
     """Tell whether the held-out score had a setback after its best round, and is on course to beat that round.
 
     A refit of the parameters can make the score jump, while the trees still have much to learn. The score is on course
-    if it fell in each round of the last half of the `patience`, at a rate that gives a new best within another one.
+    if it has fallen for over half of the `patience`, at a rate that gives a new best within another `patience` rounds.
     """
     latest = np.array(scores[-2 - patience // 2 :])
     changes = np.diff(latest)

@@ -1,8 +1,8 @@
 """Whole boosted fits, with a given number of rounds or with the number that early stopping chooses.
 
 By default a model calls `choose_rounds`, which holds rows out, and then `fit_rounds` on all rows. An `engine` is a key
-of `ENGINES`, `patience` is the number of rounds without a better score that ends early stopping, and `verbose` shows a
-progress bar.
+of `ENGINES`, `patience` is the number of rounds without a better score that usually ends early stopping, and `verbose`
+shows a progress bar.
 """
 
 from collections.abc import Sequence
@@ -133,7 +133,7 @@ def cross_fit(
     """Choose the number of rounds by early stopping on `folds`, and return it with the fit without each fold.
 
     `folds` are masks of the rows to hold out. If one of them is empty, the folds of `holdout.folds` choose the rounds
-    instead. The spread is not widened, since these fits are parts of a mixture, which is wider than they are.
+    instead. The spread is not widened, since a blend corrects that later, for all its parts together.
     """
     every_fold_has_rows = all(is_held.any() for is_held in folds)
     stopping_folds = folds if every_fold_has_rows else holdout.folds(task.data, task.seed)

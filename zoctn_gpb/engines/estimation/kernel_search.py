@@ -64,7 +64,8 @@ class _RoughLikelihood:
         """Return the rough log-likelihood of the kernel whose free parameters have these logs."""
         kernel = self._field.kernel(kernel_logs, self._smoothness, self._link_slope)
         if kernel.ratio not in self._neighbours_by_range_ratio:
-            self._neighbours_by_range_ratio[kernel.ratio] = nearest_earlier(kernel.scaled(self._cells), _N_NEIGHBOURS)
+            points = kernel.scaled_for_neighbours(self._cells)
+            self._neighbours_by_range_ratio[kernel.ratio] = nearest_earlier(points, _N_NEIGHBOURS)
         near = self._neighbours_by_range_ratio[kernel.ratio]
         return VecchiaFactor(kernel, self._cells, self._precision, near).log_density(self._pseudo)
 

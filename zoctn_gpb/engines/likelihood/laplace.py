@@ -179,7 +179,7 @@ class LatentField:
 
     def new_mode(self, kernel: Kernel, values: Array | None = None) -> Mode:
         """Return a start for the search for the mode, at `values` or zero, with neighbours chosen for this kernel."""
-        near = nearest_earlier(kernel.scaled(self.cells), self.options.n_neighbors)
+        near = nearest_earlier(kernel.scaled_for_neighbours(self.cells), self.options.n_neighbors)
         if values is None:
             values = np.zeros(len(self.cells))
         return Mode(kernel, values, near, kernel.ratio)

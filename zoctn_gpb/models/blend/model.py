@@ -140,10 +140,11 @@ class BlendModel(FittedModel):
         with_periods = next((description for description in descriptions if description.periods), None)
         kept = sorted((score for score in self.part_scores if score.weight), key=lambda score: -score.weight)
         converged = all(description.converged for description in descriptions)
+        spread_factor = heaviest.parameters.get("sigma_correction", 1.0)
         facts = {
             "Parts": ", ".join(f"{score.name} {score.weight:.0%}" for score in kept),
             "Held-out CRPS": f"{self.crps:.4f}, on {self.n_held_out:,} loans",
-            "Spread": f"{heaviest.parameters.get('sigma_correction', 1.0):.2f} times the parts' own",
+            "Spread": "not corrected" if spread_factor == 1 else f"{spread_factor:.2f} times the parts' own",
             "Period effect": "none" if with_periods is None else with_periods.facts["Period effect"],
             "Data": heaviest.facts["Data"],
             "Converged": "yes" if converged else "NO",

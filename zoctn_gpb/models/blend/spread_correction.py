@@ -33,6 +33,7 @@ _MAX_LEVEL = 1.0  # On the latent scale, where 1 spans all of LGD.
 # A held-out year that is missed by more is a break, such as a crisis. The folds' models then differ too much from the
 # final one to judge its spread, which is left as it is.
 _MAX_MEAN_SCORE_OF_A_YEAR = 1.0
+_MIN_STANDARD_ERRORS_OF_A_BREAK = 4.0  # A year of a few loans can be missed by chance.
 _MAX_LOANS_FOR_THE_MEAN = 1000
 _MAX_SHIFT_IN_SIGMAS = 3.0
 _SHIFT_TOLERANCE = 1e-4
@@ -90,7 +91,8 @@ def _held_out_years(
     """
     for by_part, loans in zip(forecasts, held_out):
         year = level_groups(loans)
-        for rows in year == np.unique(year)[:, None]:
+        for this_year in np.unique(year):
+            rows = year == this_year
             yield loans.take(rows), [_given_shared_error(forecast, loans.weight, rows) for forecast in by_part]
 
 
@@ -100,18 +102,19 @@ def factor_for_mixture(
     """Return the factor for the parts' sigmas. For each fold of `held_out` loans, `forecasts` has every part's.
 
     It comes from the variance of the losses' normal scores under the mixture. A year may lie high or low as a whole,
-    which says nothing of the spread, so every part is first shifted to that year's level.
+    which says nothing of the spread, so every part is first shifted to that year's level. The factor is 1 if
+    any year lies so far off that it is a break.
     """
     variances = []
     n_rows = []
     for loans, by_part in _held_out_years(forecasts, held_out):
         mean_score, _ = normal_score_moments(loans.y, loans.weight, Mixture(by_part, part_weights))
-        if abs(mean_score) > _MAX_MEAN_SCORE_OF_A_YEAR:
+        n_rows.append(holdout.effective_rows(loans))
+        if abs(mean_score) > max(_MAX_MEAN_SCORE_OF_A_YEAR, _MIN_STANDARD_ERRORS_OF_A_BREAK / np.sqrt(n_rows[-1])):
             return 1.0
         mixture = Mixture([_at_their_level(distribution, loans) for distribution in by_part], part_weights)
         mean_score, mean_square = normal_score_moments(loans.y, loans.weight, mixture)
         variances.append(mean_square - mean_score**2)
-        n_rows.append(holdout.effective_rows(loans))
     excess = np.sqrt(np.average(variances, weights=n_rows)) - 1
     min_factor = _MIN_FACTOR if len(part_weights) > 1 else 1.0  # One part alone is no mixture, and is not too wide.
     return spread_factor(excess, sum(n_rows), (min_factor, _MAX_FACTOR))

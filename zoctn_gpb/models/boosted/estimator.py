@@ -43,7 +43,8 @@ class FractionalBoost(LatentEstimator):
     tree_params : dict, optional
         LightGBM's other tree parameters, such as ``{"max_bin": 63}``. They need the custom engine.
     early_stopping_rounds : int
-        How many rounds without a better held-out score end the search for the number of trees.
+        How many rounds without a better held-out score end the search for the number of trees, unless the score is
+        recovering from a jump.
     gp : {"auto", None, "spatial", "spatiotemporal"}
         "auto" follows the width of `coords`.
     smoothness : {0.5, 1.5, 2.5, "auto"}

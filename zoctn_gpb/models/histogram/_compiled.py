@@ -29,6 +29,7 @@ def _loan_sets(ranks: Array) -> tuple[Array, Array, Array]:
 
     The first holds all loans. The second, of shape (inputs, steps + 1, words), holds those whose rank of an input is
     above each step of the ranks. The third, of shape (inputs, words), holds those for which an input is blank.
+    Thresholds lie on those steps, so the sets agree with `_side`.
     """
     n_loans, n_inputs = ranks.shape
     n_words = -(-n_loans // _LOANS_PER_WORD)
@@ -73,8 +74,8 @@ def add_histogram_changes(
     """Add to `changes` by how much each loan's sum of leaves changes from one variant to the next.
 
     `ranks` has the shape (loans, inputs). The varied input is never blank. `packed` has the leaves' histograms, with
-    four shares in a 64-bit word, in the shape (leaves, words). `changes` is a difference array of such words, of shape
-    (loans, variants + 1, words).
+    four shares in one 64-bit integer, in the shape (leaves, integers). `changes` is a difference array of such
+    integers, of shape (loans, variants + 1, integers).
 
     Each tree is searched depth first, for all loans at once. A node on the stack has the set of loans that reach it,
     and the range of variants in which they do. A split on the varied input divides the range, and any other split the

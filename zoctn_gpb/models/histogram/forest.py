@@ -32,6 +32,7 @@ class HistogramForest:
         Each tree's first node.
     inputs, thresholds, blank_goes_right : ndarray of shape (nodes,)
         A loan goes right if its rank of the split's input is above the threshold. A leaf has the input `LEAF`.
+        A threshold is not negative, and is a multiple of 1 / `N_RANK_STEPS`, as the ranks are.
     children : ndarray of shape (nodes, 2)
         A split's left and right node. A leaf has its row of `histograms` in both places.
     histograms : ndarray of shape (leaves, bins)
@@ -70,15 +71,18 @@ class HistogramForest:
     def check(self, n_inputs: int) -> None:
         """Raise a ValueError if a walk could leave the arrays or never end. The compiled loops do not check that."""
         n_nodes = len(self.inputs)
+        if self.children.shape != (n_nodes, 2) or not len(self.thresholds) == len(self.blank_goes_right) == n_nodes:
+            raise ValueError("its forest has a node that leads nowhere")
         is_leaf = (self.inputs == LEAF)[:, None]
         lowest_child = np.where(is_leaf, 0, np.arange(n_nodes)[:, None] + 1)
         highest_child = np.where(is_leaf, len(self.histograms), n_nodes) - 1
+        descendants = self.children[self.inputs != LEAF].ravel()
         conditions = (
-            self.children.shape == (n_nodes, 2),
-            len(self.thresholds) == len(self.blank_goes_right) == n_nodes,
             len(self.leaf_loans) == len(self.histograms),
             np.all((self.roots >= 0) & (self.roots < n_nodes)),
             np.all((self.inputs >= LEAF) & (self.inputs < n_inputs)),
+            np.all(self.thresholds[self.inputs != LEAF] >= 0),  # NaN is not.
+            len(np.unique(descendants)) == len(descendants),  # No node has two parents.
             np.all((self.children >= lowest_child) & (self.children <= highest_child)),
         )
         if not all(conditions):
@@ -99,11 +103,11 @@ class HistogramForest:
         """Return the average of the histograms in each loan's leaves, of shape (loans, variants, bins)."""
         packed = self._packed_histograms
         changes = np.zeros((len(ranks), len(variants.ranks) + 1, packed.shape[1]), np.uint64)
-        for block in blocks(len(ranks), _LOANS_PER_SEARCH):
-            _compiled.add_histogram_changes(
-                self.roots, self._splits, packed, ranks[block], variants.position, variants.ranks, changes[block]
-            )
-        # A change may wrap around, but the sums do not.
+        with np.errstate(over="ignore"):  # A change may wrap around, but the sums do not.
+            for block in blocks(len(ranks), _LOANS_PER_SEARCH):
+                _compiled.add_histogram_changes(
+                    self.roots, self._splits, packed, ranks[block], variants.position, variants.ranks, changes[block]
+                )
         assert len(self.roots) <= _MAX_TREES
         sums = np.cumsum(changes[:, :-1], axis=1).view(np.uint16)[..., : self.histograms.shape[1]].astype(float)
         sums /= np.tensordot(sums, np.ones((sums.shape[-1], 1)), 1)

@@ -203,12 +203,15 @@ class HistogramModel(FittedModel):
         rank_table = RankTable(*([np.array(row, float) for row in content[name]] for name in ("knots", "ranks")))
         forest = piece("forest", HistogramForest)
         forest.check(n_inputs=len(rank_table.knots))
+        bins = piece("bins", LossBins)
+        networks = Networks(piece("terms", Terms), piece("layers", Layers), stored.arrays["background"])
+        networks.layers.check(n_terms=len(networks.terms.inputs), n_bins=len(bins))
         return cls(
             geometry=storage.restore_geometry(content["geometry"]),
             rank_table=rank_table,
-            bins=piece("bins", LossBins),
+            bins=bins,
             forest=forest,
-            networks=Networks(piece("terms", Terms), piece("layers", Layers), stored.arrays["background"]),
+            networks=networks,
             error_model=LatentModel.restore(stored.part("errors")),
             sigma=content["sigma"],
             held_levels=piece("held_levels", PeriodLevels) if "held_levels" in content else None,

@@ -50,6 +50,13 @@ class Layers:
     output_weights: Array  # (networks, units, bins)
     output_biases: Array  # (networks, 1, bins)
 
+    def check(self, n_terms: int, n_bins: int) -> None:
+        """Raise a ValueError unless the shapes fit each other. The compiled loops do not check that."""
+        n_networks, _, n_units = self.hidden_weights.shape
+        expected = [(n_terms, n_units), (1, n_units), (n_units, n_bins), (1, n_bins)]
+        if [array.shape for array in vars(self).values()] != [(n_networks, *shape) for shape in expected]:
+            raise ValueError("the layers of its networks do not fit each other")
+
     def preactivations(self, terms: Array) -> Array:
         """Return the hidden units' inputs, of shape (networks, loans, units).
 

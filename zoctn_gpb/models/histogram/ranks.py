@@ -37,7 +37,8 @@ class RankTable:
 
     def of(self, inputs: Array) -> Array:
         """Return the ranks of `inputs`. Both have the shape (loans, inputs)."""
-        return np.column_stack([rounded_ranks(*column) for column in zip(inputs.T, self.knots, self.ranks)])
+        columns = zip(inputs.T, self.knots, self.ranks, strict=True)
+        return np.column_stack([rounded_ranks(*column) for column in columns])
 
     def of_one(self, position: int, values: Array) -> Array:
         """Return the ranks of some values of the input at this position."""

@@ -19,7 +19,7 @@ class BoostRecord:
     n_rows : int
         The number of training loans.
     widening : float
-        The factor that corrected sigma, since trees leave smaller errors in their training loans than in new ones.
+        The factor by which held-out loans corrected sigma. For a part of a blend it is the blend's, and may be below 1.
     validation_scores : list of float
         The held-out log score after 0, 1, ... rounds. It is empty if no loans were held out.
     settings : dict

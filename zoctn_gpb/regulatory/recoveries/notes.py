@@ -12,7 +12,8 @@ from zoctn_gpb.regulatory.recoveries.recursion import MAX_MULTIPLE_OF_BALANCE
 
 CAUTION = "Caution"  # A fit warns of the note that has this name.
 _MAX_RECOVERY_LEFT_OUT = 0.02  # The horizon is too near if loans recover more of their balance after it.
-_MAX_RECOVERY_IN_LAST_YEAR = 0.01  # That of the data's last year. About two such years are then usually still to come.
+# It is also too near if they recovered more than this in the data's last year, as about two such years usually follow.
+_MAX_RECOVERY_IN_LAST_YEAR = 0.01
 _MAX_EXPECTED_EARLIER_ENDS = 15  # If more were to be expected, it is no chance that there are none.
 _MAX_RATE_BEYOND_TRAINING = 0.01  # Discount rates may lie so far outside those of training, on average.
 # A saved model is outdated if over this share of the loans, and over this number, are a year beyond its horizon.

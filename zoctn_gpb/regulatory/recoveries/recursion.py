@@ -26,7 +26,8 @@ from zoctn_gpb.regulatory.recoveries.regression import N_FOLDS, Snapshots, fit_r
 
 _REFERENCE_MONTHS = np.r_[0:36:3, 36:120:6, 120:601:12].astype(float)
 _MIN_LOANS_PER_DATE = 3  # The dates end at the first from which fewer open loans have been followed to the next.
-_MIN_LOANS_FOR_A_SHORTER_STEP = 30  # The error of their mean recovery enters every open loan's forecast.
+# A last, shorter step needs so many loans, since the error of their mean recovery enters every forecast.
+_MIN_LOANS_FOR_A_SHORTER_STEP = 30
 _MAX_LOANS_PER_DATE = 20_000  # A date with more trains on a random sample.
 # Linear passes are quick, and after so many the forecasts no longer move. The passes with trees follow them.
 _N_LINEAR_PASSES = 8
