@@ -6,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import sklearn
+from sklearn.utils.fixes import parse_version
 
 from tests.helpers import SETUP, SOME, WHERE, workout_book
 from zoctn_gpb import (
@@ -171,6 +173,8 @@ def results(case):
 
 @pytest.mark.parametrize("case", CASES)
 def test_results_are_as_they_were(case):
+    if case == "blend" and parse_version(sklearn.__version__) < parse_version("1.9"):
+        pytest.skip("Earlier releases of scikit-learn may choose another of two equally good splits in the forest.")
     actual = results(case)
     expected = json.loads(GOLDEN.read_text())[case]
     assert actual.keys() == expected.keys()

@@ -150,7 +150,7 @@ def test_a_ledger_that_the_model_cannot_forecast_for_is_pointed_out(model, ledge
         model.predict(defaults.loc[[101]], flows.query("loan_id == 101"))
     with pytest.warns(DataWarning, match="average 2.0%, and those of training were 0.0% to 0.0%"):
         copy(model).set_params(rate=0.02).predict(*ledger, as_of=TODAY)
-    young_model = RecoveryModel(0.0).fit(*as_on(TODAY, *complete_ledger(14)))
+    young_model = RecoveryModel(0.0).fit(*as_on(TODAY, *complete_ledger(14)), as_of=TODAY)
     with pytest.warns(DataWarning, match="^72 open loans are over a year older than the 12 months"):
         young_model.predict(*ledger, as_of=TODAY)
 
@@ -199,7 +199,7 @@ def test_nothing_is_forecast_beyond_the_data_and_a_short_history_warns(model):
 )
 def test_the_horizon_is_the_last_whole_month_that_thirty_loans_have_reached(n_old_loans, n_months, horizon):
     """Each loan pays 2 of 100 a month, so a loan that is a month old will have paid twice the horizon in the end."""
-    ages = [n_months] * n_old_loans + [12] * 5 + [1]
+    ages = [n_months] * n_old_loans + [12] * 300 + [1]
     starts = [after(TODAY, -age) - pd.Timedelta(days=3) for age in ages]
     defaults = pd.DataFrame({"loan_id": range(len(ages)), "default_date": starts, "balance": 100.0})
     defaults = defaults.assign(end_date=pd.NaT, ending="open")
@@ -213,6 +213,46 @@ def test_the_horizon_is_the_last_whole_month_that_thirty_loans_have_reached(n_ol
         model = RecoveryModel(0.0, spread=0.0).fit(defaults, flows, as_of=TODAY)
     assert model.horizon_ == horizon
     assert model.predict(defaults, flows, as_of=TODAY)["lgd"].iloc[-1] == pytest.approx(1 - 0.02 * horizon, abs=0.004)
+
+
+def ledger_of_sales(months, years):
+    """Return a ledger of so many `years` in which each loan is sold for 60 of 100 after its `months`."""
+    start = TODAY - pd.to_timedelta(np.random.default_rng(0).integers(int(365 * years), size=len(months)), "D")
+    end = start + pd.to_timedelta((months * 30.4).astype(int), "D")
+    defaults = pd.DataFrame({"loan_id": range(len(months)), "default_date": start, "balance": 100.0, "end_date": end})
+    flows = pd.DataFrame({"loan_id": range(len(months)), "date": end, "amount": 60.0, "kind": "recovery"})
+    return as_on(TODAY, defaults.assign(ending="closed"), flows)
+
+
+@pytest.mark.parametrize(("soonest", "latest"), [(1, 3), (1, 6), (11, 12), (24, 48)])
+def test_a_loan_that_is_about_to_be_sold_keeps_its_expected_recovery(soonest, latest, no_data_warning):
+    sales = ledger_of_sales(np.linspace(soonest, latest, 3000), years=8)
+    open_now = RecoveryModel(0.0, spread=0.0).fit(*sales, as_of=TODAY).predict(*sales, as_of=TODAY)
+    np.testing.assert_allclose(open_now["lgd"], 0.4, atol=0.03)
+
+
+def test_between_two_reference_dates_each_counts_by_what_is_then_at_stake():
+    """Four fifths are sold, evenly over the first three months, and the others recover nothing."""
+    months = np.r_[np.linspace(0.04, 2.96, 8000), np.full(2000, 500)]
+    sales = ledger_of_sales(months, years=2)
+    open_now = RecoveryModel(0.0, spread=0.0, max_months=6).fit(*sales, as_of=TODAY).predict(*sales, as_of=TODAY)
+    still_to_sell = 0.8 * np.maximum(1 - open_now["months_in_default"] / 3, 0)
+    np.testing.assert_allclose(open_now["lgd"], 1 - 0.6 * still_to_sell / (still_to_sell + 0.2), atol=0.02)
+
+
+@pytest.mark.parametrize(("share_slow", "max_months"), [(0.8, None), (0.8, 72), (0.25, None)])
+def test_a_short_ledger_warns_also_if_its_last_year_was_quiet(share_slow, max_months):
+    sales = ledger_of_sales(np.where(np.arange(2000) < 2000 * share_slow, 40, 2), years=2)
+    with pytest.warns(
+        DataWarning, match=rf"reach only 23 months.* [{share_slow * 10 - 1:.0f}-9]\d% of the balance was"
+    ):
+        RecoveryModel(0.0, spread=0.0, max_months=max_months).fit(*sales, as_of=TODAY)
+
+
+@pytest.mark.parametrize(("share_slow", "max_months"), [(0.03, None), (0.8, 20)])
+def test_a_few_old_open_loans_or_the_users_own_limit_give_no_warning(share_slow, max_months, no_data_warning):
+    sales = ledger_of_sales(np.where(np.arange(2000) < 2000 * share_slow, 40, 2), years=2)
+    assert "Caution" not in RecoveryModel(0.0, spread=0.0, max_months=max_months).fit(*sales, as_of=TODAY).notes_
 
 
 def test_a_ledger_without_its_old_workouts_is_pointed_out(ledger):

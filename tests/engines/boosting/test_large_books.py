@@ -86,9 +86,9 @@ def test_merged_places_forecast_no_worse(request):
 @pytest.mark.parametrize("options", [{}, {"period_effect": True, "line_search": True}])
 def test_a_warm_start_keeps_the_trees_that_it_reused(options, monkeypatch):
     X, y, coords = loans(8000, sites=30)
+    coords[:, 0] = 2002 + np.arange(8000) % 10  # Trees are reused only if about a tenth of the loans are held out.
     new_X, new_y, new_coords = loans(4000, seed=1, sites=30)
     model = ZOCTNGPBoost(engine="custom", **options)
-    monkeypatch.setattr(warm_start, "_MAX_HELD_SHARE_TO_REUSE_TREES", 0.2)
     monkeypatch.setattr(regimes, "MIN_ROWS_TO_REUSE_PARAMETERS", 10**9)
     cold_crps = scores.crps(new_y, model.fit(X, y, coords).predict_distribution(new_X, new_coords)).mean()
 

@@ -85,7 +85,7 @@ class WorkoutForecast(Forecast):
 
     def mean(self) -> Array:
         """Return each loan's expected LGD, from its means in all duration bins at once."""
-        return _average_over_bins(self.given_bin.mean(), self.bin_probabilities)
+        return np.minimum(_average_over_bins(self.given_bin.mean(), self.bin_probabilities), 1)
 
     def sampler(self, joint: bool) -> Sampler:
         """Return a sampler that draws each loan's duration bin and then its loss. If `joint`, they share a frailty."""

@@ -14,7 +14,7 @@ def recovery_curves(accounts: Accounts, fitted: FittedRecoveries, forecasts: Ope
     year = pd.DatetimeIndex(as_dates(accounts.ledger.defaults.start)).year.to_numpy(int)
     is_open = np.isin(every, forecasts.default)
     tables = []
-    for months in fitted.regression.months:
+    for months in fitted.regression.reference_months:
         value = accounts.total("net_value", every, accounts.day_after(every, months))
         value[forecasts.default] += fitted.value_by(forecasts, months) * (forecasts.months < months)
         is_known = ~is_open | (accounts.months_at_extract >= months)

@@ -57,10 +57,11 @@ class RateRegression:
 
     Attributes
     ----------
-    months : ndarray of shape (dates,)
-        The reference dates, in months since default. The last is the horizon, after which nothing is recovered.
-    means, sds : ndarray of shape (dates,)
-        The rate's mean and standard deviation at each date. Both are 0 at the horizon, and are interpolated between.
+    months : ndarray of shape (knots,)
+        The reference dates and any knots between them, in months since default. The last is the horizon, after which
+        nothing is recovered.
+    means, sds : ndarray of shape (knots,)
+        The rate's mean and standard deviation at each. Both are 0 at the horizon, and are interpolated between.
     standardiser, coefficients
         The linear part of the score.
     trees : str
@@ -77,6 +78,11 @@ class RateRegression:
     trees: str
     lowest: float
     highest: float
+
+    @property
+    def reference_months(self) -> Array:
+        """The reference dates, of which the last is the horizon."""
+        return np.r_[self.standardiser.months, self.months[-1]]
 
     def predict(self, inputs: Array, months: Array) -> Array:
         """Return the rates of loans with these `inputs`, of shape (loans, inputs), after so many `months`."""
@@ -153,8 +159,8 @@ class FittedRecoveries:
 
         Every loan is taken to have the book's timing from its present age on.
         """
-        now = np.interp(forecasts.months, self.regression.months, self.timing)
-        then = np.interp(months, self.regression.months, self.timing)
+        now = np.interp(forecasts.months, self.regression.reference_months, self.timing)
+        then = np.interp(months, self.regression.reference_months, self.timing)
         left = self.timing[-1] - now
         share = np.divide(then - now, left, out=np.ones(len(now)), where=left > 0)
         return np.asarray(forecasts.value_to_come * np.clip(share, 0, 1))

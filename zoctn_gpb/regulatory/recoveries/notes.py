@@ -14,6 +14,9 @@ CAUTION = "Caution"  # A fit warns of the note that has this name.
 _MAX_RECOVERY_LEFT_OUT = 0.02  # The horizon is too near if loans recover more of their balance after it.
 # It is also too near if they recovered more than this in the data's last year, as about two such years usually follow.
 _MAX_RECOVERY_IN_LAST_YEAR = 0.01
+_MAX_OPEN_AT_THE_HORIZON = (
+    0.1  # So it is if more of the balance is then in open workouts, even where none has paid yet.
+)
 _MAX_EXPECTED_EARLIER_ENDS = 15  # If more were to be expected, it is no chance that there are none.
 _MAX_RATE_BEYOND_TRAINING = 0.01  # Discount rates may lie so far outside those of training, on average.
 # A saved model is outdated if over this share of the loans, and over this number, are a year beyond its horizon.
@@ -32,19 +35,31 @@ def point_out_huge_flows(accounts: Accounts) -> None:
     point_out(is_huge, column, DEFAULTS, fault, "Check the amounts. A fit counts no more of them than that.")
 
 
-def _short_history(fitted: FittedRecoveries, forecasts: OpenForecasts, max_months: float | None) -> str:
-    """Return a sentence if recoveries had not died out where the data end, and else the empty text."""
-    months = fitted.regression.months
+def _short_history(
+    accounts: Accounts, fitted: FittedRecoveries, forecasts: OpenForecasts, max_months: float | None
+) -> str:
+    """Return a sentence if the oldest loans were still paying, or still open, where the data end, and else none."""
+    months = fitted.regression.reference_months
     horizon = months[-1]
-    in_last_year = fitted.timing[-1] - np.interp(horizon - 12, months, fitted.timing)
-    reaches_the_horizon = (forecasts.months >= horizon).any()
-    if horizon == max_months or not reaches_the_horizon or in_last_year <= _MAX_RECOVERY_IN_LAST_YEAR:
+    if horizon == max_months or not len(forecasts.default):
         return ""
-    return (
-        f"The data reach only {horizon:g} months after default, and in the last year of those the loans still "
-        f"recovered {in_last_year:.0%} of their balance. Nothing later is forecast, so the open loans' LGD is likely "
-        "too high."
-    )
+    in_last_year = fitted.timing[-1] - np.interp(horizon - 12, months, fitted.timing)
+    oldest = np.flatnonzero(accounts.months_at_extract >= horizon)
+    day = accounts.day_after(oldest, horizon)
+    is_open = accounts.value_at_stake(oldest, day) > 0
+    still_open = np.mean(np.minimum(accounts.outstanding(oldest, day), 1) * is_open)
+    reach = f"The data reach only {horizon:g} months after default, and"
+    if in_last_year > _MAX_RECOVERY_IN_LAST_YEAR and (forecasts.months >= horizon).any():
+        return (
+            f"{reach} in the last {min(horizon, 12):g} of those the loans still recovered {in_last_year:.0%} of their "
+            "balance. Nothing later is forecast, so the open loans' LGD is likely too high."
+        )
+    if still_open > _MAX_OPEN_AT_THE_HORIZON:
+        return (
+            f"{reach} {still_open:.0%} of the balance was then still in open workouts. Nothing later is forecast, so "
+            "the open loans' LGD is too high if such workouts still recover. If they do not, say so with max_months."
+        )
+    return ""
 
 
 def _recoveries_beyond_the_limit(accounts: Accounts, max_months: float | None) -> str:
@@ -84,7 +99,7 @@ def _cautions(accounts: Accounts, fitted: FittedRecoveries, forecasts: OpenForec
     """Return the reasons why a fit's LGDs may be too high, or the empty text."""
     sentences = (
         _purged_workouts(accounts.ledger.defaults),
-        _short_history(fitted, forecasts, max_months),
+        _short_history(accounts, fitted, forecasts, max_months),
         _recoveries_beyond_the_limit(accounts, max_months),
     )
     return " ".join(filter(None, sentences))

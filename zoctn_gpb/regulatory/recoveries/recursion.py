@@ -8,7 +8,7 @@ from there on. The forecasts start at 0 and are refitted in passes, each of whic
 recoveries further back to young ones. This is fitted value iteration (Gordon, 1995), with multi-step returns.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -21,17 +21,21 @@ from zoctn_gpb.errors import InputError
 from zoctn_gpb.inputs.schema import Schema
 from zoctn_gpb.models.histogram.rank_fitting import learn_ranks
 from zoctn_gpb.regulatory.recoveries.accounts import Accounts
-from zoctn_gpb.regulatory.recoveries.model import FeatureEncoder, FittedRecoveries
+from zoctn_gpb.regulatory.recoveries.model import FeatureEncoder, FittedRecoveries, RateRegression
 from zoctn_gpb.regulatory.recoveries.regression import N_FOLDS, Snapshots, fit_rate
 
 _REFERENCE_MONTHS = np.r_[0:36:3, 36:120:6, 120:601:12].astype(float)
 _MIN_LOANS_PER_DATE = 3  # The dates end at the first from which fewer open loans have been followed to the next.
-# A last, shorter step needs so many loans, since the error of their mean recovery enters every forecast.
-_MIN_LOANS_FOR_A_SHORTER_STEP = 30
+# So many loans, open or not, must be as old as the horizon, since the error of their mean recovery enters every
+# forecast. In a small ledger a share of the loans will do.
+_MIN_LOANS_AT_THE_HORIZON = 30
+_MIN_SHARE_AT_THE_HORIZON = 0.1
 _MAX_LOANS_PER_DATE = 20_000  # A date with more trains on a random sample.
 # Linear passes are quick, and after so many the forecasts no longer move. The passes with trees follow them.
 _N_LINEAR_PASSES = 8
 _N_PASSES_WITH_TREES = 2
+_KNOTS_PER_STEP = 32  # A rate is interpolated between so many, from one reference date to the next.
+_MIN_SURVIVAL = 1e-4  # It keeps those knots apart.
 # A loan with a tiny balance can have flows of many times that. Its weight and its net value to come are limited to this
 # multiple of the balance, so that it cannot sway the fit.
 MAX_MULTIPLE_OF_BALANCE = 3.0
@@ -43,34 +47,23 @@ def _trains_at(accounts: Accounts, months: float, next_months: float) -> Array:
     return np.asarray(old_enough[accounts.value_at_stake(old_enough, accounts.day_after(old_enough, months)) > 0])
 
 
-def _shorter_step(accounts: Accounts, months: float, next_months: float) -> tuple[float, Array] | None:
-    """Return the latest whole month between two reference dates that enough loans have reached, and those loans.
-
-    It becomes the horizon, so that the last months of the data are used too. The result is None if there is none.
-    """
-    for horizon in np.arange(np.ceil(next_months) - 1, months, -1):
-        defaults = _trains_at(accounts, months, horizon)
-        if len(defaults) >= _MIN_LOANS_FOR_A_SHORTER_STEP:
-            return horizon, defaults
-    return None
+def _months_reached(accounts: Accounts) -> float:
+    """Return the whole months since default that enough loans have reached to show what is recovered by then."""
+    ages = np.sort(accounts.months_at_extract)
+    n_loans = np.clip(_MIN_SHARE_AT_THE_HORIZON * len(ages), _MIN_LOANS_PER_DATE, _MIN_LOANS_AT_THE_HORIZON)
+    return float(np.floor(ages[-int(n_loans) :][0]))
 
 
 def _reference_dates(accounts: Accounts, max_months: float | None) -> tuple[Array, list[Array]]:
     """Return the reference dates up to the horizon, and for each but the last the defaults that train there."""
-    months = _REFERENCE_MONTHS
-    if max_months is not None:
-        months = np.r_[months[months < max_months], max_months]
-    defaults_by_date: list[Array] = []
+    latest = min(max(_months_reached(accounts), _REFERENCE_MONTHS[1]), max_months or np.inf)
+    months = np.r_[_REFERENCE_MONTHS[latest > _REFERENCE_MONTHS], latest]
+    defaults_by_date = []
     for this, following in zip(months, months[1:]):
         defaults = _trains_at(accounts, this, following)
-        if len(defaults) >= _MIN_LOANS_PER_DATE:
-            defaults_by_date.append(defaults)
-            continue
-        step = _shorter_step(accounts, this, following) if defaults_by_date else None
-        if step is not None:
-            horizon, defaults = step
-            return np.r_[months[months <= this], horizon], [*defaults_by_date, defaults]
-        break
+        if len(defaults) < _MIN_LOANS_PER_DATE:
+            break
+        defaults_by_date.append(defaults)
     if not defaults_by_date:
         raise InputError(
             f"Under {_MIN_LOANS_PER_DATE} defaults have been open, and are {months[1]:g} months old or more, so there "
@@ -133,6 +126,35 @@ def _timing(accounts: Accounts, months: Array) -> Array:
     return np.r_[0.0, np.cumsum(np.maximum(steps, 0))]
 
 
+def _survival_by_step(accounts: Accounts, months: Array, defaults_by_date: list[Array]) -> Array:
+    """Return for each step between two reference dates the share of the value at stake that is still so at its end."""
+    shares = []
+    for this, following, loans in zip(months, months[1:], defaults_by_date):
+        at_stake = (accounts.value_at_stake(loans, accounts.day_after(loans, m)) for m in (this, following))
+        before, after = (np.minimum(values, MAX_MULTIPLE_OF_BALANCE).sum() for values in at_stake)
+        shares.append(after / before)
+    return np.array(shares)
+
+
+def _interpolated_by_survival(regression: RateRegression, survival: Array) -> RateRegression:
+    """Return the regression with further knots between its reference dates. `survival` is that of each step.
+
+    Within a step, the book's value at stake and its value to come both change about linearly, and a rate is the second
+    over the first. So each end of the step counts by what is at stake there. Where all workouts end within a step, one
+    that is still open keeps the rate of its start.
+    """
+    dates = np.arange(len(regression.months))
+    knots = np.arange(dates[-1] * _KNOTS_PER_STEP) / _KNOTS_PER_STEP
+    step = knots.astype(int)
+    weight_of_end = knots - step
+    survival = np.maximum(survival[step], _MIN_SURVIVAL)
+    share_of_step = weight_of_end / (weight_of_end + survival * (1 - weight_of_end))
+    months = regression.months[step] + share_of_step * np.diff(regression.months)[step]
+    means, sds = (np.interp(knots, dates, by_date) for by_date in (regression.means, regression.sds))
+    horizon = regression.months[-1]
+    return replace(regression, months=np.r_[months, horizon], means=np.r_[means, 0.0], sds=np.r_[sds, 0.0])
+
+
 def fit_recoveries(
     accounts: Accounts, features: pd.DataFrame, group: Array, max_months: float | None, seed: int, verbose: bool
 ) -> FittedRecoveries:
@@ -168,5 +190,6 @@ def fit_recoveries(
             regression = fit_rate(rows, value_to_come / at_stake, with_trees=with_trees, seed=seed)
             value_after_last = regression.predict(last_inputs, months[last.date]) * last.at_stake
             bar.update()
+    regression = _interpolated_by_survival(regression, _survival_by_step(accounts, months, defaults_by_date))
     discount_rates = np.quantile(accounts.ledger.yearly_rates, [0, 1])
     return FittedRecoveries(encoder, regression, _timing(accounts, months), accounts.ledger.extract_day, discount_rates)
