@@ -117,6 +117,9 @@ MAX_CACHED_CELLS = 100_000
 # With fewer values in X, a tree is done before threads have paid for their overhead.
 MIN_VALUES_FOR_TREE_THREADS = 100_000
 
+# So it is with the likelihood of fewer rows.
+MIN_ROWS_FOR_LIKELIHOOD_THREADS = 25_000
+
 # A search for the neighbours of no more points than this runs on one thread, for the same reason.
 MAX_SINGLE_THREAD_QUERIES = 500
 

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from zoctn_gpb import regimes
 from zoctn_gpb._runtime import blocks, thread_map
 from zoctn_gpb._typing import Array
 from zoctn_gpb.distributions import Likelihood
@@ -47,7 +48,10 @@ class RowTerms:
             with np.errstate(all="ignore"):  # A trial step may overflow. Its value is then refused.
                 return function(block, lambda eta, theta: self.likelihood.terms(response, eta, theta, block_offsets))
 
-        return thread_map(call_on_block, range(len(self._blocks)))
+        numbers = range(len(self._blocks))
+        if len(self.y) < regimes.MIN_ROWS_FOR_LIKELIHOOD_THREADS:
+            return [call_on_block(number) for number in numbers]
+        return thread_map(call_on_block, numbers)
 
     def gradient_and_curvature(
         self, eta: Array, theta: Array, log_sigma_offsets: Array | None, floor: float

@@ -47,20 +47,20 @@ def warn_of_a_missed_segment(problem: LatentProblem, fit: Fit) -> None:
     for column, values in zip(training.schema.columns, training.matrix[rows].T):
         segments |= _segments(column, values)
 
+    residuals = losses - forecast
     largest_bias = 0.0
     message = ""
     for description, is_inside in segments.items():
         if not _MIN_SEGMENT_SHARE <= is_inside.mean() < 1:
             continue
-        share = weight[is_inside] / weight[is_inside].sum()
-        residuals = (losses - forecast)[is_inside]
+        share = weight * is_inside / (weight @ is_inside)
         bias = share @ residuals
         standard_error = np.sqrt(share**2 @ (residuals - bias) ** 2)
         if abs(bias) > max(_MIN_BIAS_IN_LGD, largest_bias, _MIN_BIAS_IN_STANDARD_ERRORS * standard_error):
             largest_bias = abs(bias)
             message = (
                 f"Where {description}, which is {is_inside.mean():.0%} of the training loans, the model forecasts "
-                f"{share @ forecast[is_inside]:.1%} and {share @ losses[is_inside]:.1%} was lost. Its shape does not "
+                f"{share @ forecast:.1%} and {share @ losses:.1%} was lost. Its shape does not "
                 "suit this book. Use LGDBlend."
             )
     if message:
