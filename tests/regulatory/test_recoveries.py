@@ -4,6 +4,7 @@ In the ledger without chance, every loan owes 100. A payer pays 4 a month for 20
 pay nothing, have a cost of 5 in month 10, and are written off after 48 months.
 """
 
+import warnings
 from copy import copy
 from pathlib import Path
 
@@ -253,6 +254,20 @@ def test_a_short_ledger_warns_also_if_its_last_year_was_quiet(share_slow, max_mo
 def test_a_few_old_open_loans_or_the_users_own_limit_give_no_warning(share_slow, max_months, no_data_warning):
     sales = ledger_of_sales(np.where(np.arange(2000) < 2000 * share_slow, 40, 2), years=2)
     assert "Caution" not in RecoveryModel(0.0, spread=0.0, max_months=max_months).fit(*sales, as_of=TODAY).notes_
+
+
+@pytest.mark.parametrize(
+    ("n_old", "n_young", "warns"), [(3, 10, False), (4, 10, True), (9, 191, False), (11, 189, True)]
+)
+def test_a_model_is_outdated_once_a_twentieth_of_the_loans_and_over_three_are_far_beyond_it(n_old, n_young, warns):
+    sales = ledger_of_sales(np.linspace(1, 6, 300), years=3)
+    model = RecoveryModel(0.0, spread=0.0).fit(*sales, as_of=TODAY)
+    starts = [after(TODAY, -20)] * n_old + [after(TODAY, -2)] * n_young
+    defaults = pd.DataFrame({"loan_id": range(len(starts)), "default_date": starts, "balance": 100.0})
+    flows = pd.DataFrame({"loan_id": [0], "date": [TODAY], "amount": 1.0, "kind": "recovery"})
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model.predict(defaults.assign(end_date=pd.NaT, ending="open"), flows, as_of=TODAY)
+    assert any("Fit the model again" in str(warning.message) for warning in caught) == warns
 
 
 def test_a_ledger_without_its_old_workouts_is_pointed_out(ledger):
