@@ -1,5 +1,7 @@
 """The short cuts that large books take, tested on small books by lowering the thresholds."""
 
+from types import SimpleNamespace
+
 import lightgbm
 import numpy as np
 import pandas as pd
@@ -7,7 +9,7 @@ import pytest
 
 from zoctn_gpb import ZOCTN, ZOCTNGPBoost, regimes, scores
 from zoctn_gpb.distributions import LIKELIHOODS
-from zoctn_gpb.engines.boosting import cell_merging, ensemble, warm_start
+from zoctn_gpb.engines.boosting import cell_merging, ensemble, subsampled_objective, warm_start
 from zoctn_gpb.engines.task import Task, TaskData
 from zoctn_gpb.gp import posterior
 from zoctn_gpb.gp.kernel import find_cells
@@ -128,3 +130,12 @@ def test_cells_that_were_forecast_before_get_the_same_forecast(monkeypatch):
     monkeypatch.setattr(regimes, "MAX_CACHED_CELLS", 0)
     for rows, forecast in zip(row_slices, remembered):
         np.testing.assert_array_equal(forecast, model.predict(X[rows], coords[rows]))
+
+
+@pytest.mark.parametrize(
+    ("n_cells", "n_rows", "n_kept"),
+    [(8000, 20_000, 8000), (8000, 80_000, 4000), (8000, 400_000, 1500), (30_000, 50_000, 12_000)],
+)
+def test_estimates_between_trees_take_the_cells_of_about_40000_rows(n_cells, n_rows, n_kept):
+    field = SimpleNamespace(cells=range(n_cells), options=SimpleNamespace(n_neighbors=30), first=lambda *sizes: sizes)
+    assert subsampled_objective._subsampled_field(field, n_rows) == (n_kept, 12)
