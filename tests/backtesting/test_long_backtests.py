@@ -1,9 +1,12 @@
 """The validators' tests of a long backtest need no further fits."""
 
+from types import SimpleNamespace
+
 import pytest
 
 from zoctn_gpb import backtest, regimes
 from zoctn_gpb.backtesting import result as results
+from zoctn_gpb.backtesting.hindcast import fit_warm_up_folds
 from zoctn_gpb.data import simulate_book
 
 
@@ -18,3 +21,9 @@ def test_its_first_periods_share_their_errors_and_the_p_value_hardly_changes(mon
     assert n_errors == [4, 4, 4, 4, *range(4, 12)]
     monkeypatch.setattr(regimes, "MIN_PERIODS_WITHOUT_WARM_UP", 13)
     assert p_value == pytest.approx(result.validation("linear_tobit")["ecb_backtest"]["p_simulated"].iloc[0], abs=0.06)
+
+
+@pytest.mark.parametrize(("has_distribution", "follows_periods"), [(True, True), (False, False)])
+def test_a_model_that_needs_no_shock_gets_no_warm_up_folds(has_distribution, follows_periods):
+    fold = SimpleNamespace(has_distribution=has_distribution, follows_periods=follows_periods)
+    assert fit_warm_up_folds(None, None, "model", {2010: fold}) == {}

@@ -108,3 +108,10 @@ def test_a_stalled_trial_is_credited_with_what_the_leader_gained_at_the_same_pro
     # Its rounds 10 to 60 are the leader's 20 to 120, in which that gained 0.5. With the margin that is 0.55.
     leader = _Trial({}, "complete", 0.1, 0.8 - 0.005 * np.arange(121))
     assert _cannot_catch_up(np.full(11, score), 0.2, 60, leader) is is_pruned
+
+
+@pytest.mark.parametrize(("score", "is_pruned"), [(0.30, False), (0.32, True)])
+def test_a_slow_trial_is_not_credited_with_what_the_leader_gained_beyond_its_reach(score, is_pruned):
+    # Its rounds 10 to 50 are the leader's 5 to 25, in which that gained 0.1. With the margin that is 0.11.
+    leader = _Trial({}, "complete", 0.1, 0.8 - 0.005 * np.arange(121))
+    assert _cannot_catch_up(np.full(11, score), 0.05, 50, leader) is is_pruned

@@ -24,7 +24,7 @@ from zoctn_gpb.distributions import Tobit
 from zoctn_gpb.engines import holdout
 from zoctn_gpb.engines.task import TaskData
 from zoctn_gpb.errors import DataWarning, InputError
-from zoctn_gpb.inputs.groups import _looks_like_borrowers, read_groups
+from zoctn_gpb.inputs.groups import _MIN_PAIRS, _looks_like_borrowers, read_groups
 from zoctn_gpb.models.group_correlation import _censored, _intraclass_correlation, _normal_scores, copula_correlation
 from zoctn_gpb.regulatory import calibrate, monitor
 
@@ -318,3 +318,9 @@ def test_faulty_groups_are_refused(book):
     ):
         with pytest.raises(InputError, match=message):
             LGDBlend().fit(book[FEATURES], book["lgd"], groups=groups)
+
+
+@pytest.mark.parametrize(("n_values", "is_judged"), [(_MIN_PAIRS, False), (_MIN_PAIRS + 1, True)])
+def test_a_feature_is_judged_only_with_enough_steps_between_its_values(n_values, is_judged):
+    values = np.repeat(np.arange(n_values, dtype=float), 3)
+    assert _looks_like_borrowers(values, y=values % 2) is is_judged
