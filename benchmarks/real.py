@@ -154,8 +154,8 @@ def _crps_ratio_on_simulated_book(n_loans, seed):
 
 def true_model():
     """Print what the blend loses on books for which the paper's model is the true one."""
-    for n_loans in (5000, 20_000):
-        ratios = on_all_cores(_crps_ratio_on_simulated_book, [(n_loans, seed) for seed in range(4)])
+    for n_loans, n_books in ((5000, 12), (20_000, 4)):  # One small book's ratio has a standard deviation of 0.01.
+        ratios = on_all_cores(_crps_ratio_on_simulated_book, [(n_loans, seed) for seed in range(n_books)])
         show(
             f"{n_loans:,} simulated loans: the blend's CRPS / the paper's model's",
             f"{np.mean(ratios):.3f}, at worst {max(ratios):.3f}",

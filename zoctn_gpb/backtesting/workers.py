@@ -13,6 +13,7 @@ from concurrent.futures import FIRST_COMPLETED, wait
 from dataclasses import dataclass
 from typing import Any
 
+from zoctn_gpb._garbage import collect_garbage_less_often
 from zoctn_gpb._runtime import count_jobs, limit_threads, threads
 from zoctn_gpb.errors import reason
 
@@ -46,6 +47,7 @@ def _exit_when_orphaned(parent_pid: int) -> None:
 
 def _initialise_worker(shared: Any, tick_sender: Any, parent_pid: int) -> None:
     """Set up a new worker process: keep the shared data for all its jobs, and on POSIX start watching the parent."""
+    collect_garbage_less_often()
     _worker_state.update(shared=shared, tick_sender=tick_sender)
     if os.name == "posix":
         threading.Thread(target=_exit_when_orphaned, args=(parent_pid,), daemon=True).start()
@@ -107,7 +109,7 @@ def _run_in_processes(
                     yield key, Failure(_WORKER_DIED if isinstance(error, TerminatedWorkerError) else reason(error))
     finally:
         for worker in idle_workers:
-            worker.shutdown()
+            worker.shutdown(wait=False)  # Python takes most of a second to exit, and the caller can go on meanwhile.
         for _, worker in running.values():
             worker.shutdown(kill_workers=True)
 

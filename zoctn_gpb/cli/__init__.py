@@ -16,6 +16,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
+from zoctn_gpb._garbage import collect_garbage_less_often
 from zoctn_gpb.cli.arguments import parser
 from zoctn_gpb.cli.console import say
 from zoctn_gpb.errors import DataWarning, EngineError, FitWarning, InputError, reason
@@ -54,6 +55,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command in `arguments`, by default those of the process, and return its exit code."""
     flags = vars(parser().parse_args(arguments))
     handler = flags.pop("command")
+    if arguments is None:  # The process is ours.
+        collect_garbage_less_often()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # A Windows console may lack a user's letters.
