@@ -64,8 +64,7 @@ def _has_swallowed_rows(row: list[str], position: int, delimiter: str) -> bool:
 def _open_quote_error(line: int, n_swallowed_lines: int) -> InputError:
     return InputError(
         f"Line {line} has an open quote, which runs on over at least {n_swallowed_lines:,} more line(s) that look "
-        "like rows. "
-        'Close it, or write a quote inside a value as "".'
+        'like rows. Close it, or write a quote inside a value as "".'
     )
 
 

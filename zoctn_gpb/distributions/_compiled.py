@@ -3,6 +3,7 @@
 The loops write their results into arrays that the caller provides, and release the GIL.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,13 @@ def as_vector(values: Any, size: int) -> Array:
     return vector
 
 
+def _by_entry(fill: Callable[[Array, Array], None], values: Array) -> Array:
+    """Return what a compiled loop over a vector writes for each entry of an array of any shape."""
+    out = np.empty(values.size)
+    fill(as_vector(values, values.size), out)
+    return out.reshape(values.shape)
+
+
 @_compiled
 def _fill_ndtr(values: Array, out: Array) -> None:
     for i in range(len(values)):
@@ -35,9 +43,7 @@ def _fill_ndtr(values: Array, out: Array) -> None:
 
 def ndtr(values: Array) -> Array:
     """Return the standard normal CDF of each entry of an array of any shape."""
-    out = np.empty(values.size)
-    _fill_ndtr(as_vector(values, values.size), out)
-    return out.reshape(values.shape)
+    return _by_entry(_fill_ndtr, values)
 
 
 @_compiled
@@ -48,9 +54,7 @@ def _fill_ndtri(values: Array, out: Array) -> None:
 
 def ndtri(probabilities: Array) -> Array:
     """Return the standard normal quantile of each entry of an array of any shape. They lie from 1e-15 to below 1."""
-    out = np.empty(probabilities.size)
-    _fill_ndtri(as_vector(probabilities, probabilities.size), out)
-    return out.reshape(probabilities.shape)
+    return _by_entry(_fill_ndtri, probabilities)
 
 
 @_compiled
@@ -61,9 +65,7 @@ def _fill_expit(values: Array, out: Array) -> None:
 
 def expit(values: Array) -> Array:
     """Return the logistic function of each entry of an array of any shape."""
-    out = np.empty(values.size)
-    _fill_expit(as_vector(values, values.size), out)
-    return out.reshape(values.shape)
+    return _by_entry(_fill_expit, values)
 
 
 @_compiled

@@ -46,14 +46,15 @@ def read_groups(groups: Any) -> Array:
 
 def _looks_like_borrowers(values: Array, y: Array) -> bool:
     """Tell whether rows with equal `values` lose far more alike than those with neighbouring ones."""
+    is_known = ~np.isnan(values + y)
     # Most features have too few small sets of equal values, which is quick to see without putting the rows in order.
-    _, set_sizes = np.unique(values[~np.isnan(values + y)], return_counts=True)
+    _, set_sizes = np.unique(values[is_known], return_counts=True)
     n_tied = int(np.sum(set_sizes[set_sizes <= _MAX_ROWS_PER_BORROWER] - 1))
     n_apart = len(set_sizes) - 1
     if min(n_tied, n_apart) < _MIN_PAIRS or n_tied / (set_sizes.sum() - 1) < _MIN_TIED_SHARE:
         return False
     # Ties are put in a random order, since neighbours in a sorted file lose alike whoever their borrowers are.
-    known = np.random.default_rng(0).permutation(np.flatnonzero(~np.isnan(values + y)))
+    known = np.random.default_rng(0).permutation(np.flatnonzero(is_known))
     order = known[np.argsort(values[known], kind="stable")]
     set_of_row = np.repeat(np.arange(len(set_sizes)), set_sizes)
     is_apart = np.diff(set_of_row) > 0

@@ -14,9 +14,8 @@ CAUTION = "Caution"  # A fit warns of the note that has this name.
 _MAX_RECOVERY_LEFT_OUT = 0.02  # The horizon is too near if loans recover more of their balance after it.
 # It is also too near if they recovered more than this in the data's last year, as about two such years usually follow.
 _MAX_RECOVERY_IN_LAST_YEAR = 0.01
-_MAX_OPEN_AT_THE_HORIZON = (
-    0.1  # So it is if more of the balance is then in open workouts, even where none has paid yet.
-)
+# So it is if more of the balance is then in open workouts, even where none has paid yet.
+_MAX_OPEN_AT_THE_HORIZON = 0.1
 _MAX_EXPECTED_EARLIER_ENDS = 15  # If more were to be expected, it is no chance that there are none.
 _MAX_RATE_BEYOND_TRAINING = 0.01  # Discount rates may lie so far outside those of training, on average.
 # A saved model is outdated if over this share of the loans, and over this number, are a year beyond its horizon.
